@@ -1,0 +1,101 @@
+//! The typed settings. A value of one of these types is complete and valid, so nothing checks it again.
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use crate::placement::Scheme;
+
+/// Everything that a configuration file says, validated, with defaults filled in.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub(crate) threads: usize,
+    /// Bytes of requests and replies that the whole process may hold.
+    pub(crate) buffer_budget: usize,
+    pub(crate) max_clients: usize,
+    /// How long to go on serving after SIGTERM, before draining.
+    pub(crate) shutdown_grace: Duration,
+    pub(crate) reuse_port: bool,
+    /// Empty means the system's.
+    pub(crate) name_servers: Vec<SocketAddr>,
+    pub(crate) admin: Option<AdminConfig>,
+    pub(crate) pools: Vec<PoolConfig>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct AdminConfig {
+    pub listen: Address,
+    pub hot_keys: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct PoolConfig {
+    pub name: String,
+    pub listen: Address,
+    /// Permissions of a Unix socket listener.
+    pub socket_mode: Option<u32>,
+    /// Empty exactly when `discovery` is set.
+    pub servers: Vec<ServerConfig>,
+    pub discovery: Option<Discovery>,
+    pub scheme: Scheme,
+    pub timeout: Duration,
+    pub connections: usize,
+    pub max_value_size: usize,
+    pub read_errors: ReadErrors,
+    pub allow_flush: bool,
+    pub handover: Duration,
+    /// Keys that a sweep moves in a second.
+    pub sweep_rate: u32,
+    /// Others use these servers too, so they are never swept or flushed unasked.
+    pub shared_servers: bool,
+    pub health: HealthConfig,
+    pub journal: JournalConfig,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct ServerConfig {
+    /// The `name`, or else the address as written.
+    pub label: String,
+    pub named: bool,
+    pub address: Address,
+    pub weight: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Address {
+    /// `host` is a name or an IP address, without brackets.
+    Tcp { host: String, port: u16 },
+    Unix(PathBuf),
+}
+
+/// Where a pool finds its servers when the file does not list them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Discovery {
+    Srv(String),
+    Addresses { host: String, port: u16 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ReadErrors {
+    Miss,
+    Error,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct HealthConfig {
+    pub interval: Duration,
+    pub eject_after: u32,
+    pub readmit_after: u32,
+    pub on_eject: OnEject,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum OnEject {
+    Rehash,
+    Fail,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct JournalConfig {
+    pub max_size: usize,
+    pub flush_on_overflow: bool,
+    pub stand_in_ttl: Duration,
+}

@@ -1,0 +1,84 @@
+//! A real memcached, which can be killed, restarted at the same address, and frozen.
+
+use std::path::Path;
+
+use super::{Client, Port, Process, Signal, eventually, tool};
+
+pub struct Memcached {
+    process: Process,
+    address: String,
+    arguments: Vec<String>,
+    _port: Option<Port>,
+}
+
+impl Memcached {
+    pub fn start() -> Self {
+        Self::with_flags(&[])
+    }
+
+    pub fn several(count: usize) -> Vec<Self> {
+        (0..count).map(|_| Self::start()).collect()
+    }
+
+    pub fn with_flags(flags: &[&str]) -> Self {
+        Self::on_host("127.0.0.1", flags)
+    }
+
+    /// `host` is a loopback address, in brackets if it is IPv6.
+    pub fn on_host(host: &str, flags: &[&str]) -> Self {
+        let port = Port::claim();
+        let address = format!("{host}:{}", port.number());
+        Self::launch(&address, &[&["-l", &address], flags].concat(), Some(port))
+    }
+
+    pub fn on_unix_socket(path: &Path) -> Self {
+        let path = path.to_str().unwrap();
+        Self::launch(&format!("unix:{path}"), &["-s", path], None)
+    }
+
+    fn launch(address: &str, flags: &[&str], port: Option<Port>) -> Self {
+        // memcached insists on `-u` when it is run by root, and ignores it otherwise.
+        let common = ["-u", "root", "-U", "0", "-t", "2"];
+        let arguments: Vec<_> = common.iter().chain(flags).map(ToString::to_string).collect();
+        Self { process: run(address, &arguments), address: address.into(), arguments, _port: port }
+    }
+
+    pub fn address(&self) -> String {
+        self.address.clone()
+    }
+
+    /// A connection that bypasses the proxy.
+    pub fn client(&self) -> Client {
+        Client::connect(&self.address)
+    }
+
+    pub fn kill(&mut self) {
+        self.process.kill();
+    }
+
+    /// Starts it again, empty, killing it first if need be.
+    pub fn restart(&mut self) {
+        self.kill();
+        self.process = run(&self.address, &self.arguments);
+    }
+
+    /// The kernel still accepts connections and bytes for a frozen server, but nothing answers.
+    pub fn freeze(&self) {
+        self.process.freeze();
+    }
+
+    pub fn thaw(&self) {
+        self.process.signal(Signal::CONT);
+    }
+}
+
+fn run(address: &str, arguments: &[String]) -> Process {
+    let mut process = Process::spawn(tool("memcached").args(arguments));
+    eventually("memcached listens", || {
+        assert_eq!(process.exit_status(), None, "memcached {arguments:?} exited");
+        Client::try_connect(address).is_ok()
+    });
+    // It listens a moment before it serves, which could outlast a short time-out in the proxy.
+    Client::connect(address).ask("version");
+    process
+}

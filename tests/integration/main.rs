@@ -1,0 +1,3 @@
+//! Black-box tests: the real binary, real memcached servers and real sockets.
+
+mod harness;

@@ -1,6 +1,12 @@
-//! A sharding memcached proxy.
+//! A sharding memcached proxy: it looks like one memcached to its clients and spreads their keys over many.
+//!
+//! Most people want the `mcring` command. The library lets a program place keys as the proxy does ([`Ring`]),
+//! validate a configuration ([`Config`]), or run the proxy itself.
 
-/// Runs the `mcring` command with this process's arguments.
-pub fn run_command_line() -> std::process::ExitCode {
-    std::process::ExitCode::FAILURE
-}
+mod cli;
+mod config;
+mod placement;
+
+pub use cli::run_command_line;
+pub use config::{Config, ConfigError};
+pub use placement::{Ring, RingError};

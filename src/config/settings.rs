@@ -1,6 +1,6 @@
 //! The typed settings. A value of one of these types is complete and valid, so nothing checks it again.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{fmt, net::SocketAddr, path::PathBuf, time::Duration};
 
 use crate::placement::Scheme;
 
@@ -23,6 +23,7 @@ pub struct Config {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct AdminConfig {
     pub listen: Address,
+    pub listen_at: Place,
     pub hot_keys: bool,
 }
 
@@ -30,9 +31,10 @@ pub(crate) struct AdminConfig {
 pub(crate) struct PoolConfig {
     pub name: String,
     pub listen: Address,
+    pub listen_at: Place,
     /// Permissions of a Unix socket listener.
     pub socket_mode: Option<u32>,
-    /// Empty exactly when `discovery` is set.
+    /// Empty when `discovery` is set, until [`PoolConfig::with_servers`] supplies what was found.
     pub servers: Vec<ServerConfig>,
     pub discovery: Option<Discovery>,
     pub scheme: Scheme,
@@ -48,6 +50,12 @@ pub(crate) struct PoolConfig {
     pub shared_servers: bool,
     pub health: HealthConfig,
     pub journal: JournalConfig,
+    pub tls: Option<ListenerTls>,
+    pub server_tls: Option<ServerTls>,
+    /// What clients must present.
+    pub auth: Option<Credentials>,
+    /// What the proxy presents to servers.
+    pub server_auth: Option<Credentials>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -62,7 +70,10 @@ pub(crate) struct ServerConfig {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Address {
     /// `host` is a name or an IP address, without brackets.
-    Tcp { host: String, port: u16 },
+    Tcp {
+        host: String,
+        port: u16,
+    },
     Unix(PathBuf),
 }
 
@@ -98,4 +109,67 @@ pub(crate) struct JournalConfig {
     pub max_size: usize,
     pub flush_on_overflow: bool,
     pub stand_in_ttl: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct ListenerTls {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+    /// When set, clients must present a certificate that it signed.
+    pub client_ca: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct ServerTls {
+    /// `None` means the usual public roots.
+    pub ca: Option<PathBuf>,
+    /// The proxy's own certificate and key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    /// The name that servers' certificates must bear, in place of each server's host.
+    pub server_name: Option<String>,
+    pub verify: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Credentials {
+    pub username: String,
+    pub password: Secret,
+}
+
+/// A password, which cannot be printed by accident. Its `==` is for comparing settings, not for checking
+/// a client: it does not take constant time.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Secret(Vec<u8>);
+
+impl Secret {
+    pub fn new(bytes: impl Into<Vec<u8>>) -> Self {
+        Self(bytes.into())
+    }
+
+    pub fn expose(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<redacted>")
+    }
+}
+
+/// Where a setting was written, such as `pool.toml:3` or `--listen`, for an error that is found later.
+/// All places are equal, because moving a line changes no setting.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Place(pub String);
+
+impl PartialEq for Place {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
 }

@@ -1,0 +1,111 @@
+//! The command line: one file a subcommand.
+//!
+//! Results go to stdout and everything else to stderr. The exit code is 0 for success, 1 for failure and 2 for
+//! a mistake in usage.
+
+mod logging;
+mod options;
+mod serve;
+
+use std::{
+    env,
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::config::ConfigError;
+
+const EXAMPLES: &str = "\
+Examples:
+  mcring --server cache-1.example --server cache-2.example=2
+  mcring --config mcring.toml
+  mcring check --config mcring.toml
+  mcring route --config mcring.toml user:42
+  mcring plan mcring.toml bigger.toml
+  mcring import nutcracker.yml > mcring.toml";
+
+/// A sharding memcached proxy. With no command, it serves.
+#[derive(Parser)]
+#[command(name = "mcring", version, args_conflicts_with_subcommands = true, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    serving: options::Serving,
+    #[command(flatten)]
+    logging: logging::Logging,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(mcring completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Why a command did not succeed.
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    /// The arguments make no sense together.
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    Failed(String),
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error("cannot write the output: {0}")]
+    Output(#[from] io::Error),
+}
+
+/// Runs the `mcring` command with this process's arguments and environment, and returns its exit code.
+pub fn run_command_line() -> ExitCode {
+    let parsed = command()
+        .try_get_matches()
+        .and_then(|matches| Ok((Cli::from_arg_matches(&matches)?, matches)));
+    let (cli, matches) = match parsed {
+        Ok(parsed) => parsed,
+        Err(error) => {
+            let _ = error.print();
+            return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
+        }
+    };
+    match run(cli, &matches) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, such as `head`, has all that it wants.
+        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+            ExitCode::SUCCESS
+        }
+        Err(failure) => {
+            logging::report(&failure);
+            ExitCode::from(if matches!(failure, Failure::Usage(_)) { 2 } else { 1 })
+        }
+    }
+}
+
+fn run(cli: Cli, matches: &ArgMatches) -> Result<(), Failure> {
+    match cli.command {
+        None => {
+            cli.logging.start();
+            let (config, file) = cli.serving.resolve(matches)?;
+            serve::run(config, file)
+        }
+        Some(Command::Completions { shell }) => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut command(), "mcring", &mut script);
+            Ok(io::stdout().write_all(&script)?)
+        }
+    }
+}
+
+/// The arguments' definition. A variable that is set to nothing, as templates often leave one, counts as unset.
+fn command() -> clap::Command {
+    fn without_empty_variables(command: clap::Command) -> clap::Command {
+        command.mut_args(|arg| match arg.get_env().and_then(env::var_os) {
+            Some(value) if value.is_empty() => arg.env(None),
+            _ => arg,
+        })
+    }
+    without_empty_variables(Cli::command()).mut_subcommands(without_empty_variables)
+}

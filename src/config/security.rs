@@ -1,0 +1,93 @@
+//! The TLS and authentication tables.
+//!
+//! No error here quotes a value: a password is easily typed where its file or variable belongs.
+
+use std::{env, os::unix::ffi::OsStringExt};
+
+use super::{
+    Credentials, ListenerTls, Secret, ServerTls,
+    address::is_host_name,
+    document::{Result, Value},
+    text::read_limited,
+};
+
+const MAX_PASSWORD: usize = 1024;
+
+pub(super) fn listener_tls(value: Value<'_>) -> Result<ListenerTls> {
+    let table = value.table(&["cert", "key", "client_ca"])?;
+    Ok(ListenerTls {
+        cert: table.require("cert", "\"cert.pem\"")?.path()?,
+        key: table.require("key", "\"key.pem\"").and_then(key_path)?,
+        client_ca: table.optional("client_ca", Value::path)?,
+    })
+}
+
+pub(super) fn server_tls(value: Value<'_>) -> Result<ServerTls> {
+    let table = value.table(&["ca", "cert", "key", "server_name", "verify"])?;
+    let identity = match (table.optional("cert", Value::path)?, table.optional("key", key_path)?) {
+        (Some(cert), Some(key)) => Some((cert, key)),
+        (None, None) => None,
+        _ => return Err(value.error("cert and key go together; give both or neither")),
+    };
+    let server_name = |value: Value<'_>| match value.string()? {
+        name if is_host_name(name) || name.parse::<std::net::IpAddr>().is_ok() => {
+            Ok(name.to_owned())
+        }
+        _ => Err(value.error("expected the name on the servers' certificates, with no port")),
+    };
+    Ok(ServerTls {
+        ca: table.optional("ca", Value::path)?,
+        identity,
+        server_name: table.optional("server_name", server_name)?,
+        verify: table.optional("verify", Value::boolean)?.unwrap_or(true),
+    })
+}
+
+pub(super) fn credentials(value: Value<'_>) -> Result<Credentials> {
+    let table = value.table(&["username", "password_file", "password_env"])?;
+    let username = table.require("username", "\"app\"")?;
+    // memcached's text login is the user name, a space and the password.
+    if username
+        .string()?
+        .contains(|character: char| character.is_whitespace() || character.is_control())
+    {
+        return Err(username.error("a user name cannot hold spaces or control characters"));
+    }
+    let (source, bytes) = match (table.get("password_file"), table.get("password_env")) {
+        (Some(file), None) => {
+            (file, read_limited(&file.path()?).map_err(|cause| file.error(cause))?)
+        }
+        (None, Some(variable)) => {
+            let unset = || {
+                variable
+                    .error("that variable is not set; give the name of one that holds the password")
+            };
+            (variable, env::var_os(variable.string()?).ok_or_else(unset)?.into_vec())
+        }
+        _ => return Err(value.error("give exactly one of password_file and password_env")),
+    };
+    let password = password(&bytes).map_err(|cause| source.error(cause))?;
+    Ok(Credentials { username: username.string()?.to_owned(), password })
+}
+
+/// A key pasted in place of its path would be printed by the first error that names the file.
+fn key_path(value: Value<'_>) -> Result<std::path::PathBuf> {
+    match value.string()?.contains("-----BEGIN") {
+        true => Err(value.error("expected the path of a PEM file, not its contents")),
+        false => value.path(),
+    }
+}
+
+fn password(bytes: &[u8]) -> std::result::Result<Secret, String> {
+    let mut password = bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(bytes);
+    while let [rest @ .., b'\r' | b'\n'] = password {
+        password = rest;
+    }
+    match password.len() {
+        0 => Err("the password is empty".into()),
+        1..=MAX_PASSWORD if !password.iter().any(u8::is_ascii_control) => Ok(Secret::new(password)),
+        _ => Err(format!(
+            "the password must be one line of UTF-8 or ASCII text, of at most {MAX_PASSWORD} bytes"
+        )),
+    }
+}

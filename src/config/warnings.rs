@@ -1,0 +1,119 @@
+//! Settings that are valid but probably not meant.
+
+use super::{Address, PoolConfig};
+use crate::placement::{KeyHash, Kind};
+
+/// A ring above this size is slow enough to build that it deserves a word, if smaller weights would do.
+const LARGE_RING: u64 = 1 << 20;
+
+pub(super) fn of_pool(pool: &PoolConfig) -> Vec<String> {
+    let checks = [
+        open_listener,
+        unverified_tls,
+        crc32_ketama,
+        starved_servers,
+        unstable_edits,
+        foreign_identity,
+        heavy_weights,
+    ];
+    checks
+        .iter()
+        .filter_map(|check| check(pool))
+        .map(|warning| format!("pool {:?}: {warning}", pool.name))
+        .collect()
+}
+
+fn open_listener(pool: &PoolConfig) -> Option<String> {
+    let authenticates =
+        pool.auth.is_some() || pool.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some());
+    (!pool.listen.is_local() && !authenticates).then(|| {
+        format!(
+            "{} is open to the network with no authentication; listen on loopback, or add auth or tls.client_ca",
+            pool.listen
+        )
+    })
+}
+
+fn unverified_tls(pool: &PoolConfig) -> Option<String> {
+    let unverified = pool.server_tls.as_ref().is_some_and(|tls| !tls.verify);
+    unverified.then(|| {
+        "server_tls.verify is off, so anyone on the path can pose as a server; set ca instead"
+            .into()
+    })
+}
+
+fn crc32_ketama(pool: &PoolConfig) -> Option<String> {
+    (pool.scheme.kind == Kind::TwemproxyKetama(KeyHash::Crc32)).then(|| {
+        "hash \"crc32\" has only 15 bits, so with ketama nearly every key goes to one server; \
+         change to placement \"ring\""
+            .into()
+    })
+}
+
+fn starved_servers(pool: &PoolConfig) -> Option<String> {
+    // Every server has a point on the default ring, which is also the only placement that is slow to build.
+    if matches!(pool.scheme.kind, Kind::Ring { .. } | Kind::TwemproxyKetama(KeyHash::Crc32)) {
+        return None;
+    }
+    let shares = pool.placement().shares();
+    let starved = pool.servers.iter().zip(shares).filter(|(_, share)| *share == 0.0);
+    let labels: Vec<String> = starved.map(|(server, _)| format!("{:?}", server.label)).collect();
+    (!labels.is_empty()).then(|| {
+        format!(
+            "no key belongs to {}, whose weight is too small beside the others; raise it",
+            labels.join(", ")
+        )
+    })
+}
+
+fn unstable_edits(pool: &PoolConfig) -> Option<String> {
+    let uneven = pool.servers.windows(2).any(|pair| pair[0].weight != pair[1].weight);
+    let effect = match pool.scheme.kind {
+        Kind::Ring { .. } | Kind::Pymemcache => return None,
+        Kind::TwemproxyModula(_) => "adding or removing a server moves most keys",
+        _ if uneven => "with unequal weights, any edit to the servers moves keys",
+        Kind::TwemproxyKetama(_) | Kind::LibmemcachedKetama => {
+            "changing a weight or the number of servers can move keys"
+        }
+        Kind::SpymemcachedKetama | Kind::Dalli => "changing a weight moves keys",
+    };
+    Some(format!(
+        "under {}, {effect} between untouched servers; preview edits with `mcring plan`, or change to placement \"ring\"",
+        pool.scheme.kind.name()
+    ))
+}
+
+/// A client scheme keeps the cache warm only if it hashes the same text as the client did.
+fn foreign_identity(pool: &PoolConfig) -> Option<String> {
+    let kind = pool.scheme.kind;
+    if matches!(kind, Kind::Ring { .. } | Kind::TwemproxyKetama(_) | Kind::TwemproxyModula(_)) {
+        return None;
+    }
+    if pool.scheme.hash_tag.is_some() {
+        return Some(format!(
+            "{} has no hash tags, so tagged keys are not where that client put them",
+            kind.name()
+        ));
+    }
+    pool.servers.iter().find_map(|server| match &server.address {
+        // A name with a port or a dotted host in it is taken to be the client's spelling of the address.
+        _ if server.named => (!server.label.contains([':', '.', '/'])).then(|| {
+            format!(
+                "the name {:?} is hashed in place of its address, which {} never does; remove it to match that client",
+                server.label,
+                kind.name()
+            )
+        }),
+        Address::Tcp { host, port } if kind == Kind::SpymemcachedKetama && super::address::is_host_name(host) => {
+            Some(format!("spymemcached hashes the resolved address too; give {host} the name \"{host}/IP:{port}\""))
+        }
+        _ => None,
+    })
+}
+
+fn heavy_weights(pool: &PoolConfig) -> Option<String> {
+    let points = pool.scheme.ring_points(&pool.members());
+    (points > LARGE_RING && pool.servers.iter().all(|server| server.weight >= 10.0)).then(|| {
+        format!("these weights make a ring of {points} points; only their ratios matter, so smaller ones save memory")
+    })
+}

@@ -1,0 +1,187 @@
+//! Which server owns a key, and which stand in for it.
+//!
+//! A [`Placement`] is immutable and a pure function of a [`Scheme`] and a list of [`Member`]s. What a released
+//! scheme answers never changes: users' caches depend on it, and recorded vectors pin it.
+
+mod circle;
+mod failover;
+mod hash;
+mod ketama;
+mod modula;
+mod rendezvous;
+mod ring;
+mod scheme;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+pub use self::ring::{Ring, RingError};
+use self::{
+    circle::Circle,
+    failover::{Failover, Order},
+    modula::Modula,
+    rendezvous::Rendezvous,
+};
+pub(crate) use self::{
+    hash::KeyHash,
+    ring::DEFAULT_POINTS_PER_WEIGHT,
+    scheme::{HashTag, Kind, Member, Scheme},
+};
+
+/// The most servers in one pool.
+pub(crate) const MAX_SERVERS: usize = 4096;
+/// The most points on one ring.
+pub(crate) const MAX_POINTS: u64 = 1 << 24;
+
+/// Maps keys to indices into the server list that it was built from.
+#[derive(Clone, Debug)]
+pub(crate) struct Placement {
+    layout: Layout,
+    hash_tag: Option<HashTag>,
+    servers: usize,
+}
+
+#[derive(Clone, Debug)]
+enum Layout {
+    Circle(Circle, Projection),
+    Modula(Modula),
+    Rendezvous(Rendezvous),
+}
+
+/// How a key finds its position on a circle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Projection {
+    Xxh3,
+    Ketama(KeyHash),
+    /// Dalli searches downwards, which is a clockwise search of the mirrored circle.
+    Dalli,
+}
+
+impl Projection {
+    fn position(self, key: &[u8]) -> u64 {
+        match self {
+            Self::Xxh3 => xxh3_64(key),
+            Self::Ketama(hash) => ketama::position(hash.of(key)),
+            Self::Dalli => ketama::position(!KeyHash::Crc32a.of(key)),
+        }
+    }
+}
+
+impl Placement {
+    /// Builds the placement of `members`, which [`Scheme::check`] has accepted. A large ring takes a
+    /// noticeable fraction of a second.
+    pub fn new(scheme: &Scheme, members: &[Member<'_>]) -> Self {
+        let identities: Vec<String> =
+            members.iter().map(|member| scheme.identity(member)).collect();
+        let weights: Vec<f64> = members.iter().map(|member| member.weight).collect();
+        let precedence = scheme.precedence(&identities);
+        let ketama = |digests: &[u32], hash| {
+            Layout::Circle(
+                ketama::circle(&identities, digests, &precedence),
+                Projection::Ketama(hash),
+            )
+        };
+        let layout = match scheme.kind {
+            Kind::Ring { points_per_weight } => Layout::Circle(
+                ring::circle(&identities, &weights, points_per_weight, &precedence),
+                Projection::Xxh3,
+            ),
+            Kind::TwemproxyKetama(hash) => ketama(&ketama::weighted_digests(&weights), hash),
+            Kind::SpymemcachedKetama if weights.iter().all(|&weight| weight == 1.0) => {
+                ketama(&vec![ketama::DIGESTS; members.len()], KeyHash::Md5)
+            }
+            Kind::LibmemcachedKetama | Kind::SpymemcachedKetama => {
+                ketama(&ketama::weighted_digests(&weights), KeyHash::Md5)
+            }
+            Kind::Dalli => Layout::Circle(
+                ketama::dalli_circle(&identities, &weights, &precedence),
+                Projection::Dalli,
+            ),
+            Kind::TwemproxyModula(hash) => {
+                Layout::Modula(Modula::new(&identities, &weights, &precedence, hash))
+            }
+            Kind::Pymemcache => Layout::Rendezvous(Rendezvous::new(&identities, &precedence)),
+        };
+        Self { layout, hash_tag: scheme.hash_tag, servers: members.len() }
+    }
+
+    /// The server that owns `key`. With no servers the answer is 0, which indexes nothing.
+    #[inline]
+    pub fn owner(&self, key: &[u8]) -> usize {
+        let key = self.hashed_part(key);
+        match &self.layout {
+            Layout::Circle(circle, Projection::Xxh3) => circle.owner(xxh3_64(key)),
+            _ => self.compatible_owner(key),
+        }
+    }
+
+    /// Out of line, so that the other schemes add no code to the default ring's callers.
+    #[inline(never)]
+    fn compatible_owner(&self, key: &[u8]) -> usize {
+        match &self.layout {
+            Layout::Circle(circle, projection) => circle.owner(projection.position(key)),
+            Layout::Modula(modula) => modula.owner(modula.hash(key)),
+            Layout::Rendezvous(rendezvous) => rendezvous.best(key, |_| true).unwrap_or(0),
+        }
+    }
+
+    /// Every server that can own keys, once each: the owner of `key`, then its stand-ins. Allocates nothing.
+    pub fn failover<'a>(&'a self, key: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
+        let key = self.hashed_part(key);
+        match &self.layout {
+            Layout::Circle(circle, projection) => Failover::new(
+                Order::Clockwise(circle.walk(projection.position(key))),
+                circle.owners(),
+            ),
+            Layout::Modula(modula) => {
+                Failover::new(Order::Modula(modula, modula.hash(key)), self.servers)
+            }
+            Layout::Rendezvous(rendezvous) => {
+                Failover::new(Order::Rendezvous(rendezvous, key), self.servers)
+            }
+        }
+    }
+
+    /// The fraction of all keys that each server owns.
+    pub fn shares(&self) -> Vec<f64> {
+        let mut shares = vec![0.0; self.servers];
+        let mut credit = |server: usize, share: f64| {
+            if let Some(total) = shares.get_mut(server) {
+                *total += share;
+            }
+        };
+        // twemproxy's crc32 has so few values that they are counted, not assumed to fill the hash space.
+        let crc32_share = 1.0 / f64::from(hash::CRC32_VALUES);
+        match &self.layout {
+            Layout::Circle(circle, Projection::Ketama(KeyHash::Crc32)) => {
+                (0..hash::CRC32_VALUES)
+                    .for_each(|hash| credit(circle.owner(ketama::position(hash)), crc32_share));
+            }
+            Layout::Modula(modula) if modula.key_hash == KeyHash::Crc32 => {
+                (0..hash::CRC32_VALUES).for_each(|hash| credit(modula.owner(hash), crc32_share));
+            }
+            Layout::Circle(circle, _) => {
+                circle.arcs().for_each(|arc| credit(arc.server, arc.share()))
+            }
+            Layout::Modula(modula) => {
+                modula.shares().for_each(|(server, share)| credit(server, share))
+            }
+            Layout::Rendezvous(_) => {
+                (0..self.servers).for_each(|server| credit(server, 1.0 / self.servers as f64))
+            }
+        }
+        shares
+    }
+
+    /// The owners at `count` evenly spaced positions, clockwise from hash 0: enough to draw the ring.
+    /// `None` for a scheme that has no ring.
+    pub fn arcs(&self, count: usize) -> Option<Vec<usize>> {
+        let Layout::Circle(circle, _) = &self.layout else { return None };
+        let step = u64::MAX.checked_div(count as u64).filter(|_| self.servers > 0)?;
+        Some((0..count as u64).map(|index| circle.owner(index * step + step / 2)).collect())
+    }
+
+    #[inline]
+    fn hashed_part<'k>(&self, key: &'k [u8]) -> &'k [u8] {
+        self.hash_tag.map_or(key, |tag| tag.part_of(key))
+    }
+}

@@ -1,0 +1,39 @@
+# Each target gets what it needs. Servers and linters go into target/tools, never into the system.
+TOOLS := $(CURDIR)/target/tools
+BUILD := $(or $(CARGO_TARGET_DIR),target)
+export PATH := $(PATH):$(TOOLS)/bin
+
+.PHONY: help
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' Makefile
+
+.PHONY: run
+run: rust memcached ## Start the proxy and three servers on loopback
+	cargo build --locked
+	@scripts/demo "$(BUILD)/debug/mcring"
+
+.PHONY: test
+test: rust memcached ## Run the unit and black-box tests
+	@scripts/get-tools memccapable:libmemcached-tools nutcracker:nutcracker
+	cargo test --locked
+
+.PHONY: lint
+lint: rust target/tools/bin/ruff ## Check the format and lints of all source
+	@scripts/get-tools shellcheck:shellcheck
+	scripts/lint
+
+.PHONY: rust
+rust:
+	@command -v cargo >/dev/null || { \
+	  echo "Rust is not installed (no cargo on the PATH). Get 1.95 or later from https://rustup.rs" >&2; \
+	  exit 1; }
+	@command -v cc >/dev/null || scripts/install-packages gcc libc6-dev
+
+.PHONY: memcached
+memcached:
+	@scripts/get-tools memcached:memcached
+
+target/tools/bin/ruff:
+	@python3 -m pip --version >/dev/null 2>&1 || scripts/install-packages python3-pip
+	python3 -m pip install --quiet --target "$(TOOLS)/ruff" ruff==0.17.8
+	mkdir -p $(@D) && ln -sf ../ruff/bin/ruff $@

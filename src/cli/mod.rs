@@ -3,9 +3,14 @@
 //! Results go to stdout and everything else to stderr. The exit code is 0 for success, 1 for failure and 2 for
 //! a mistake in usage.
 
+mod check;
+mod import;
 mod logging;
 mod options;
+mod plan;
+mod route;
 mod serve;
+mod table;
 
 use std::{
     env,
@@ -40,6 +45,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Validate a file, print each server's share of the keys, and warn of traps
+    Check(check::Check),
+    /// Print the servers that keys belong to
+    Route(route::Route),
+    /// Show which keys an edit would move
+    Plan(plan::Plan),
+    /// Convert twemproxy's configuration to TOML
+    Import(import::Import),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(mcring completions bash)")]
     Completions { shell: clap_complete::Shell },
@@ -91,6 +104,10 @@ fn run(cli: Cli, matches: &ArgMatches) -> Result<(), Failure> {
             let (config, file) = cli.serving.resolve(matches)?;
             serve::run(config, file)
         }
+        Some(Command::Check(check)) => check.run(),
+        Some(Command::Route(route)) => route.run(),
+        Some(Command::Plan(plan)) => plan.run(),
+        Some(Command::Import(import)) => import.run(),
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut command(), "mcring", &mut script);

@@ -150,7 +150,7 @@ impl<'a> Table<'a> {
 }
 
 fn place(origin: &Path, text: &str, offset: usize) -> Place {
-    Place(format!("{}:{}", origin.display(), line_index(text, offset) + 1))
+    Place::line(origin, line_index(text, offset) + 1)
 }
 
 /// An offset at the very end counts as the last line that has text.

@@ -3,6 +3,7 @@
 //! Every error is one line that says where, what and what to do. None quotes a value that could be a secret.
 
 mod address;
+mod change;
 mod document;
 mod error;
 mod file;
@@ -12,13 +13,21 @@ mod security;
 mod servers;
 mod settings;
 mod text;
+mod twemproxy;
 mod value;
 mod warnings;
 
 use std::path::Path;
 
+pub(crate) use self::{
+    change::{Change, Move, Percent, ServerChange},
+    file::THREADS,
+    settings::*,
+    text::{from_utf16, read},
+    twemproxy::Imported,
+    value::duration,
+};
 pub use self::{error::ConfigError, settings::Config};
-pub(crate) use self::{file::THREADS, settings::*, text::read, value::duration};
 
 impl Config {
     /// Reads and validates the TOML file at `path`, and any password that it refers to. No server is contacted

@@ -41,6 +41,7 @@ pub(super) const HEALTH_KEYS: &[&str] = &["interval", "eject_after", "readmit_af
 pub(super) const JOURNAL_KEYS: &[&str] = &["max_size", "flush_on_overflow", "stand_in_ttl"];
 pub(super) const MAX_CONNECTIONS: usize = 64;
 pub(super) const MAX_EJECT_AFTER: u32 = 1000;
+pub(super) const MAX_READMIT_AFTER: u32 = 100_000;
 
 impl PoolConfig {
     /// A pool with the default settings and no servers yet.
@@ -142,10 +143,9 @@ fn scheme(table: &Table<'_>) -> Result<Scheme> {
         };
         *points_per_weight = value.whole(1..=1 << 20)?;
     }
-    scheme.hash_tag = table.optional("hash_tag", |value| match *value.string()?.as_bytes() {
-        [opener, closer] if opener.is_ascii() => Ok(HashTag([opener, closer])),
-        _ => Err(value.error("expected two ASCII characters, such as \"{}\"")),
-    })?;
+    let hash_tag =
+        |value: Value<'_>| HashTag::parse(value.string()?).map_err(|cause| value.error(cause));
+    scheme.hash_tag = table.optional("hash_tag", hash_tag)?;
     Ok(scheme)
 }
 
@@ -154,7 +154,9 @@ fn health(value: Value<'_>, health: &mut HealthConfig) -> Result<()> {
     table
         .set("interval", &mut health.interval, |value| value.duration(Duration::from_millis(1)))?;
     table.set("eject_after", &mut health.eject_after, |value| value.whole(1..=MAX_EJECT_AFTER))?;
-    table.set("readmit_after", &mut health.readmit_after, |value| value.whole(1..=100_000))?;
+    table.set("readmit_after", &mut health.readmit_after, |value| {
+        value.whole(1..=MAX_READMIT_AFTER)
+    })?;
     let on_eject = [("rehash", OnEject::Rehash), ("fail", OnEject::Fail)];
     table.set("on_eject", &mut health.on_eject, |value| value.choice(&on_eject))
 }

@@ -19,7 +19,7 @@ const MAX_NAME: usize = 255;
 #[error("{message}")]
 pub(crate) struct ServersError {
     /// The index of the server at fault, if it is one server.
-    server: Option<usize>,
+    pub(super) server: Option<usize>,
     message: String,
 }
 

@@ -1,6 +1,11 @@
 //! The typed settings. A value of one of these types is complete and valid, so nothing checks it again.
 
-use std::{fmt, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    fmt,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use crate::placement::Scheme;
 
@@ -161,6 +166,12 @@ impl fmt::Debug for Secret {
 /// All places are equal, because moving a line changes no setting.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Place(pub String);
+
+impl Place {
+    pub fn line(file: &Path, line: usize) -> Self {
+        Self(format!("{}:{line}", file.display()))
+    }
+}
 
 impl PartialEq for Place {
     fn eq(&self, _: &Self) -> bool {

@@ -29,11 +29,7 @@ pub(super) fn read_limited(path: &Path) -> Result<Vec<u8>, String> {
 /// Bytes of a legacy code page become U+FFFD. That is harmless in a comment; whoever reads a value refuses it
 /// there with [`check_decoded`], since guessing the code page could change a server's name and so move keys.
 pub(super) fn decode(bytes: &[u8], origin: &Path) -> Result<String, ConfigError> {
-    let text = match bytes {
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
+    let text = from_utf16(bytes).unwrap_or_else(|| String::from_utf8_lossy(bytes).into_owned());
     if text.contains('\0') {
         let message =
             "the file holds NUL bytes, so it is half written or not text; save it as UTF-8";
@@ -56,9 +52,13 @@ pub(super) fn check_decoded(text: &str) -> Result<&str, &'static str> {
     }
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
-    let units = bytes.as_chunks().0.iter().copied().map(unit);
-    char::decode_utf16(units)
-        .map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER))
-        .collect()
+/// The text of `bytes` if they begin as UTF-16 does: with its byte-order mark, or with an ASCII character.
+pub(crate) fn from_utf16(bytes: &[u8]) -> Option<String> {
+    let unit = match bytes {
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => u16::from_le_bytes,
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => u16::from_be_bytes,
+        _ => return None,
+    };
+    let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+    Some(String::from_utf16_lossy(&units))
 }

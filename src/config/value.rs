@@ -28,14 +28,9 @@ pub(super) const MAX_SIZE: usize =
     if usize::BITS > 32 { (1u64 << 40) as usize } else { usize::MAX };
 
 impl<'a> Value<'a> {
-    /// A string exactly as written.
-    pub fn verbatim(self) -> Result<&'a str> {
-        let text = self.toml.as_str().ok_or_else(|| self.expected("a string in quotes"))?;
-        check_decoded(text).map_err(|cause| self.error(cause))
-    }
-
     pub fn string(self) -> Result<&'a str> {
-        match self.verbatim()?.trim() {
+        let text = self.toml.as_str().ok_or_else(|| self.expected("a string in quotes"))?;
+        match check_decoded(text).map_err(|cause| self.error(cause))?.trim() {
             "" => Err(self.error("it is empty; give a value or remove the key")),
             text => Ok(text),
         }

@@ -28,10 +28,9 @@ pub(super) struct Arc {
     pub server: usize,
 }
 
-impl Arc {
-    pub fn share(&self) -> f64 {
-        ((self.last - self.first) as f64 + 1.0) / 2f64.powi(64)
-    }
+/// The fraction of all hashes that lie in `first..=last`.
+pub(super) fn share(first: u64, last: u64) -> f64 {
+    ((last - first) as f64 + 1.0) / 2f64.powi(64)
 }
 
 /// The slots of one full turn.

@@ -41,6 +41,10 @@ impl KeyHash {
         ("jenkins", Self::Jenkins),
     ];
 
+    pub fn name(self) -> &'static str {
+        Self::NAMED.iter().find(|(_, hash)| *hash == self).map_or("", |(name, _)| name)
+    }
+
     pub(super) fn of(self, key: &[u8]) -> u32 {
         match self {
             Self::OneAtATime => one_at_a_time(key),

@@ -4,6 +4,7 @@
 //! scheme answers never changes: users' caches depend on it, and recorded vectors pin it.
 
 mod circle;
+mod difference;
 mod failover;
 mod hash;
 mod ketama;
@@ -22,6 +23,7 @@ use self::{
     rendezvous::Rendezvous,
 };
 pub(crate) use self::{
+    difference::Stretch,
     hash::KeyHash,
     ring::DEFAULT_POINTS_PER_WEIGHT,
     scheme::{HashTag, Kind, Member, Scheme},
@@ -160,7 +162,7 @@ impl Placement {
                 (0..hash::CRC32_VALUES).for_each(|hash| credit(modula.owner(hash), crc32_share));
             }
             Layout::Circle(circle, _) => {
-                circle.arcs().for_each(|arc| credit(arc.server, arc.share()))
+                circle.arcs().for_each(|arc| credit(arc.server, circle::share(arc.first, arc.last)))
             }
             Layout::Modula(modula) => {
                 modula.shares().for_each(|(server, share)| credit(server, share))

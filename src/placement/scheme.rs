@@ -1,6 +1,6 @@
 //! The placement schemes: what each calls a server, how it breaks ties, and which server lists it accepts.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, fmt};
 
 use memchr::memchr;
 
@@ -34,7 +34,7 @@ pub(crate) enum Kind {
 
 /// Two bytes that enclose the part of a key to hash, so that related keys share a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct HashTag(pub [u8; 2]);
+pub(crate) struct HashTag([u8; 2]);
 
 /// What placement knows of a server.
 #[derive(Clone, Copy, Debug)]
@@ -76,6 +76,14 @@ impl Kind {
         }
     }
 
+    /// The key hash, if the scheme offers a choice.
+    pub fn hash(self) -> Option<KeyHash> {
+        match self {
+            Self::TwemproxyKetama(hash) | Self::TwemproxyModula(hash) => Some(hash),
+            _ => None,
+        }
+    }
+
     /// Whether reordering the server list can move a key.
     pub fn depends_on_order(self) -> bool {
         matches!(self, Self::LibmemcachedKetama | Self::SpymemcachedKetama | Self::Dalli)
@@ -85,6 +93,21 @@ impl Kind {
 impl Default for Scheme {
     fn default() -> Self {
         Self { kind: Kind::ALL[0], hash_tag: None }
+    }
+}
+
+impl fmt::Display for Scheme {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.kind.name())?;
+        if let Some(hash) = self.kind.hash() {
+            write!(f, " ({})", hash.name())?;
+        }
+        if let Kind::Ring { points_per_weight } = self.kind
+            && points_per_weight != DEFAULT_POINTS_PER_WEIGHT
+        {
+            write!(f, " ({points_per_weight} points per weight)")?;
+        }
+        self.hash_tag.map_or(Ok(()), |tag| write!(f, " with hash tag {tag}"))
     }
 }
 
@@ -168,7 +191,20 @@ impl Scheme {
     }
 }
 
+impl fmt::Display for HashTag {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", char::from(self.0[0]), char::from(self.0[1]))
+    }
+}
+
 impl HashTag {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let bytes = <[u8; 2]>::try_from(text.as_bytes())
+            .ok()
+            .filter(|bytes| bytes.iter().all(u8::is_ascii_graphic));
+        bytes.map(Self).ok_or("expected two ASCII characters, such as \"{}\"")
+    }
+
     /// What lies between the first opener and the next closer, or the whole key if that is nothing.
     pub(super) fn part_of(self, key: &[u8]) -> &[u8] {
         let Self([opener, closer]) = self;

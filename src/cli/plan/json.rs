@@ -1,0 +1,104 @@
+//! A plan for programs to read. docs/commands.md describes the fields.
+
+use std::io::{self, Write};
+
+use serde::{Serialize, Serializer};
+
+use super::{Outcome, PoolPlan};
+use crate::config::{Change, Move, ServerChange};
+
+#[derive(Serialize)]
+struct Report<'a> {
+    pools: Vec<Pool<'a>>,
+}
+
+#[derive(Serialize)]
+struct Pool<'a> {
+    name: &'a str,
+    status: &'static str,
+    #[serde(flatten)]
+    comparison: Option<Comparison<'a>>,
+}
+
+#[derive(Serialize)]
+struct Comparison<'a> {
+    exact: bool,
+    sample_size: Option<usize>,
+    hash_tag_changed: bool,
+    moved: f64,
+    moved_between_untouched: f64,
+    least_possible: f64,
+    moved_by_modulo: f64,
+    servers: Vec<Server<'a>>,
+    moves: Vec<Flow<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ranges: Option<Ranges<'a>>,
+}
+
+#[derive(Serialize)]
+struct Server<'a> {
+    server: &'a str,
+    address: Option<String>,
+    weight_before: Option<f64>,
+    weight_after: Option<f64>,
+    share_before: f64,
+    share_after: f64,
+}
+
+#[derive(Serialize)]
+struct Flow<'a> {
+    from: &'a str,
+    to: &'a str,
+    share: f64,
+}
+
+/// Written as they are found, since there can be millions.
+struct Ranges<'a>(&'a Change<'a>);
+
+impl Serialize for Ranges<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(super::ranges(self.0))
+    }
+}
+
+pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) -> io::Result<()> {
+    let pools = pools.iter().map(|pool| {
+        let (status, comparison) = match &pool.outcome {
+            Outcome::Added => ("added", None),
+            Outcome::Removed => ("removed", None),
+            Outcome::Discovered => ("discovered", None),
+            Outcome::Compared(.., change) => ("compared", Some(comparison(change, ranges))),
+        };
+        Pool { name: pool.name, status, comparison }
+    });
+    serde_json::to_writer_pretty(&mut *out, &Report { pools: pools.collect() })?;
+    writeln!(out)
+}
+
+fn comparison<'a>(change: &'a Change<'a>, ranges: bool) -> Comparison<'a> {
+    let server = |server: &'a ServerChange<'a>| Server {
+        server: &server.title,
+        address: server.config().map(|config| config.address.to_string()),
+        weight_before: server.old.map(|config| config.weight),
+        weight_after: server.new.map(|config| config.weight),
+        share_before: server.before,
+        share_after: server.after,
+    };
+    let flow = |&Move { from, to, share }| Flow {
+        from: &change.servers[from].title,
+        to: &change.servers[to].title,
+        share,
+    };
+    Comparison {
+        exact: change.sample.is_none(),
+        sample_size: change.sample,
+        hash_tag_changed: change.tag_changed,
+        moved: change.moved(),
+        moved_between_untouched: change.moved_between_untouched(),
+        least_possible: change.least_possible(),
+        moved_by_modulo: change.moved_by_modulo(),
+        servers: change.servers.iter().map(server).collect(),
+        moves: change.moves.iter().map(flow).collect(),
+        ranges: (ranges && change.sample.is_none()).then_some(Ranges(change)),
+    }
+}

@@ -1,0 +1,343 @@
+//! A plan as a picture.
+//!
+//! A real ring is thousands of slivers, so each ring is drawn with every server's arcs gathered into one, and
+//! a close-up shows a short piece as it really is.
+
+use std::{
+    f64::consts::TAU,
+    fmt::{self, Display, Formatter, Write},
+};
+
+use super::{Outcome, PoolPlan};
+use crate::{
+    config::{Change, Percent},
+    placement::Stretch,
+};
+
+const WIDTH: f64 = 1280.0;
+const MARGIN: f64 = 40.0;
+const HEADING: f64 = 70.0;
+const RINGS: f64 = 610.0;
+const CLOSE_UP: f64 = 150.0;
+const LINE: f64 = 22.0;
+/// The radii of the servers' band, and of the band outside it that marks what moves.
+const SERVER_BAND: (f64, f64) = (92.0, 136.0);
+const MOVING_BAND: (f64, f64) = (140.0, 152.0);
+const LABEL_RADIUS: f64 = 162.0;
+const MOVES_SHOWN: usize = 6;
+
+const MOVING: &str = "#d62839";
+const PALETTE: [&str; 8] =
+    ["#3b78b8", "#f0a93b", "#4aa579", "#8f6bb8", "#5fc0d6", "#9c7254", "#c9c94f", "#e79ac4"];
+/// For untouched servers, when there are too many to give each a colour.
+const GREYS: [&str; 3] = ["#cfd6dd", "#b2bcc6", "#97a3b0"];
+
+pub(super) struct Drawing<'a>(pub &'a [PoolPlan<'a>]);
+
+/// The picture of one pool, drawn downwards from y = 0.
+struct Panel<'a> {
+    change: &'a Change<'a>,
+    colours: Vec<&'static str>,
+    close_up: Vec<Stretch>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Side {
+    Before,
+    After,
+}
+
+impl Display for Drawing<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let panels: Vec<Option<Panel<'_>>> = self
+            .0
+            .iter()
+            .map(|pool| match &pool.outcome {
+                Outcome::Compared(.., change) => Some(Panel::new(change)),
+                _ => None,
+            })
+            .collect();
+        let height =
+            |panel: &Option<Panel<'_>>| HEADING + panel.as_ref().map_or(0.0, Panel::height);
+        let total = panels.iter().map(height).sum::<f64>() + MARGIN / 2.0;
+        writeln!(
+            f,
+            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{total}" viewBox="0 0 {WIDTH} {total}" font-family="sans-serif" font-size="14" fill="#1d2733">"##
+        )?;
+        rect(f, (0.0, 0.0), (WIDTH, total), "#fff")?;
+        let mut top = 0.0;
+        for (pool, panel) in self.0.iter().zip(&panels) {
+            text(
+                f,
+                (MARGIN, top + 36.0),
+                r#"font-size="22" font-weight="bold""#,
+                format_args!("Pool {}", pool.name),
+            )?;
+            text(f, (MARGIN, top + 60.0), r#"font-size="16""#, pool.outcome.summary())?;
+            if let Some(panel) = panel {
+                writeln!(f, r#"<g transform="translate(0 {})">{panel}</g>"#, top + HEADING)?;
+            }
+            top += height(panel);
+        }
+        writeln!(f, "</svg>")
+    }
+}
+
+impl Display for Panel<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        for (side, x) in [(Side::Before, WIDTH * 0.25), (Side::After, WIDTH * 0.75)] {
+            writeln!(f, r#"<g transform="translate({x} {})">"#, RINGS / 2.0 - 10.0)?;
+            self.ring(f, side)?;
+            writeln!(f, "</g>")?;
+        }
+        rect(f, (MARGIN, RINGS - 23.0), (28.0, 10.0), MOVING)?;
+        text(
+            f,
+            (MARGIN + 36.0, RINGS - 13.0),
+            "",
+            "keys that move. Above, each server's arcs are gathered into one.",
+        )?;
+        self.draw_close_up(f, RINGS)?;
+        self.largest_moves(f, RINGS + self.close_up_height())
+    }
+}
+
+impl<'a> Panel<'a> {
+    fn new(change: &'a Change<'a>) -> Self {
+        let crowded = change.servers.len() > PALETTE.len();
+        let (mut palette, mut greys) = (PALETTE.into_iter().cycle(), GREYS.into_iter().cycle());
+        let colours =
+            change.servers.iter().filter_map(|server| match crowded && server.untouched {
+                true => greys.next(),
+                false => palette.next(),
+            });
+        // Long enough to show several moves, and short enough that its arcs can be told apart.
+        let mut moving = 0;
+        let close_up = change.stretches().into_iter().flatten().take(240).enumerate().map_while(
+            |(index, stretch)| {
+                moving += usize::from(stretch.from != stretch.to);
+                (index < 60 || moving < 6).then_some(stretch)
+            },
+        );
+        Self { change, colours: colours.collect(), close_up: close_up.collect() }
+    }
+
+    fn close_up_height(&self) -> f64 {
+        if self.close_up.is_empty() { 0.0 } else { CLOSE_UP }
+    }
+
+    fn height(&self) -> f64 {
+        let lines = match self.change.moves.len() {
+            0 => 0,
+            moves => moves.min(MOVES_SHOWN + 1) + 2,
+        };
+        RINGS + self.close_up_height() + lines as f64 * LINE
+    }
+
+    /// Draws one ring around the origin.
+    fn ring(&self, f: &mut Formatter<'_>, side: Side) -> fmt::Result {
+        let mut moving = vec![0.0; self.change.servers.len()];
+        for step in &self.change.moves {
+            moving[side.pick(step.from, step.to)] += step.share;
+        }
+        let servers = self.change.servers.iter().enumerate();
+        let servers: Vec<_> =
+            servers.filter(|(_, server)| side.pick(server.old, server.new).is_some()).collect();
+        let (mut start, mut last_label) = (0.0, f64::MIN);
+        for &(index, server) in &servers {
+            let share = side.pick(server.before, server.after);
+            let middle = start + share / 2.0;
+            let marked = f64::min(moving[index], share);
+            sector(f, SERVER_BAND, (start, start + share), self.colours[index])?;
+            // Widened to a hairline at least, or a fiftieth of a fiftieth would not show.
+            let half = if marked > 0.0 { (marked / 2.0).max(share.min(0.001) / 2.0) } else { 0.0 };
+            sector(f, MOVING_BAND, (middle - half, middle + half), MOVING)?;
+            if (middle - last_label) * TAU * LABEL_RADIUS >= 12.0 {
+                let weight = if server.untouched { "normal" } else { "bold" };
+                label(f, middle, servers.len() > PALETTE.len(), weight, &server.title, share)?;
+                last_label = middle;
+            }
+            start += share;
+        }
+        let centred = r#"text-anchor="middle""#;
+        text(
+            f,
+            (0.0, -4.0),
+            &format!(r#"{centred} font-size="22" font-weight="bold""#),
+            side.pick("Before", "After"),
+        )?;
+        text(
+            f,
+            (0.0, 20.0),
+            centred,
+            format_args!("{} server{}", servers.len(), if servers.len() == 1 { "" } else { "s" }),
+        )
+    }
+
+    fn draw_close_up(&self, f: &mut Formatter<'_>, top: f64) -> fmt::Result {
+        let Some(end) = self.close_up.last().map(|stretch| stretch.last as f64 + 1.0) else {
+            return Ok(());
+        };
+        let title = format_args!(
+            "Close-up: the first {} of the ring, unrolled",
+            Percent(end / u64::MAX as f64)
+        );
+        text(f, (MARGIN, top + 24.0), r#"font-weight="bold""#, title)?;
+        let left = MARGIN + 60.0;
+        let scale = (WIDTH - MARGIN - left) / end;
+        for (name, y) in [("before", 58.0), ("moves", 85.0), ("after", 112.0)] {
+            text(f, (MARGIN, top + y), "", name)?;
+        }
+        for stretch in &self.close_up {
+            let x = left + stretch.first as f64 * scale;
+            let width = ((stretch.last - stretch.first) as f64 * scale).max(1.0);
+            rect(f, (x, top + 38.0), (width + 0.5, 30.0), self.colours[stretch.from])?;
+            rect(f, (x, top + 92.0), (width + 0.5, 30.0), self.colours[stretch.to])?;
+            if stretch.from != stretch.to {
+                rect(f, (x, top + 74.0), (width + 0.5, 12.0), MOVING)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn largest_moves(&self, f: &mut Formatter<'_>, top: f64) -> fmt::Result {
+        let Change { moves, servers, .. } = self.change;
+        if moves.is_empty() {
+            return Ok(());
+        }
+        let y = |line: usize| top + (line + 1) as f64 * LINE;
+        let share = |f: &mut Formatter<'_>, line, share| {
+            text(f, (MARGIN + 56.0, y(line)), r#"text-anchor="end""#, Percent(share))
+        };
+        text(f, (MARGIN, y(0)), r#"font-weight="bold""#, "Largest moves, as shares of all keys")?;
+        let (shown, rest) = moves.split_at(moves.len().min(MOVES_SHOWN));
+        for (line, step) in (1..).zip(shown) {
+            share(f, line, step.share)?;
+            for (x, word, server) in
+                [(MARGIN + 72.0, "from", step.from), (MARGIN + 420.0, "to", step.to)]
+            {
+                rect(f, (x, y(line) - 11.0), (12.0, 12.0), self.colours[server])?;
+                text(
+                    f,
+                    (x + 18.0, y(line)),
+                    "",
+                    format_args!("{word} {}", shorten(&servers[server].title, 34)),
+                )?;
+            }
+        }
+        if !rest.is_empty() {
+            share(f, shown.len() + 1, rest.iter().map(|step| step.share).sum())?;
+            text(
+                f,
+                (MARGIN + 72.0, y(shown.len() + 1)),
+                "",
+                format_args!("in {} smaller moves", rest.len()),
+            )?;
+        }
+        Ok(())
+    }
+}
+
+impl Side {
+    fn pick<T>(self, before: T, after: T) -> T {
+        if self == Self::Before { before } else { after }
+    }
+}
+
+/// The point at `turn`, a fraction of the way clockwise from the top.
+fn point(radius: f64, turn: f64) -> (f64, f64) {
+    (radius * (turn * TAU).sin(), -radius * (turn * TAU).cos())
+}
+
+fn sector(
+    f: &mut Formatter<'_>,
+    (inner, outer): (f64, f64),
+    (start, end): (f64, f64),
+    colour: &str,
+) -> fmt::Result {
+    if end <= start {
+        return Ok(());
+    }
+    // In two halves, because an SVG arc cannot be a whole circle.
+    let radius = f64::midpoint(inner, outer);
+    let [(x0, y0), (x1, y1), (x2, y2)] =
+        [start, f64::midpoint(start, end), end].map(|turn| point(radius, turn));
+    let (arc, width) = (format!("A{radius} {radius} 0 0 1"), outer - inner);
+    writeln!(
+        f,
+        r#"<path d="M{x0:.2} {y0:.2} {arc} {x1:.2} {y1:.2} {arc} {x2:.2} {y2:.2}" fill="none" stroke="{colour}" stroke-width="{width}"/>"#
+    )
+}
+
+/// Writes a server's name and share outside the ring: along a spoke if there are many, or else level.
+fn label(
+    f: &mut Formatter<'_>,
+    turn: f64,
+    spoke: bool,
+    weight: &str,
+    title: &str,
+    share: f64,
+) -> fmt::Result {
+    let (x, y) = point(LABEL_RADIUS, turn);
+    let (anchor, upright) = if turn < 0.5 { ("start", -90.0) } else { ("end", 90.0) };
+    let style = format!(r#"text-anchor="{anchor}" font-weight="{weight}""#);
+    if spoke {
+        let angle = turn * 360.0 + upright;
+        let style = format!(
+            r#"{style} font-size="10" transform="translate({x:.1} {y:.1}) rotate({angle:.1})""#
+        );
+        return text(
+            f,
+            (0.0, 3.5),
+            &style,
+            format_args!("{} {}", shorten(title, 14), Percent(share)),
+        );
+    }
+    let y = y * 1.1;
+    text(f, (x, y - 3.0), &format!(r#"{style} font-size="13""#), shorten(title, 20))?;
+    text(f, (x, y + 13.0), &format!(r#"{style} font-size="13""#), Percent(share))
+}
+
+fn rect(
+    f: &mut Formatter<'_>,
+    (x, y): (f64, f64),
+    (width, height): (f64, f64),
+    colour: &str,
+) -> fmt::Result {
+    writeln!(
+        f,
+        r#"<rect x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" fill="{colour}"/>"#
+    )
+}
+
+/// The only place where words enter the picture, so the only one that must escape them.
+fn text(
+    f: &mut Formatter<'_>,
+    (x, y): (f64, f64),
+    attributes: &str,
+    content: impl Display,
+) -> fmt::Result {
+    write!(f, r#"<text x="{x:.1}" y="{y:.1}" {attributes}>"#)?;
+    content.to_string().chars().try_for_each(|character| match character {
+        '&' | '<' | '>' => write!(f, "&#{};", u32::from(character)),
+        '\u{FFFE}' | '\u{FFFF}' => f.write_char(char::REPLACEMENT_CHARACTER),
+        _ => f.write_char(character),
+    })?;
+    writeln!(f, "</text>")
+}
+
+/// Cuts a title to `limit` characters. Servers' names mostly differ before their domain, or else at their end.
+fn shorten(title: &str, limit: usize) -> String {
+    let characters: Vec<char> = title.chars().collect();
+    if characters.len() <= limit {
+        return title.to_owned();
+    }
+    let host = title
+        .split_once('.')
+        .map(|(host, _)| host)
+        .filter(|host| host.contains(char::is_alphabetic));
+    match host {
+        Some(host) if host.chars().count() < limit => format!("{host}…"),
+        _ => format!("…{}", characters[characters.len() + 1 - limit..].iter().collect::<String>()),
+    }
+}

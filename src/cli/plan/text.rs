@@ -1,0 +1,94 @@
+//! A plan for people to read.
+
+use std::io::{self, Write};
+
+use super::{Outcome, PoolPlan, Range};
+use crate::{
+    cli::table,
+    config::{Change, Percent, ServerChange, ServerConfig},
+};
+
+/// A change of scheme moves keys between every pair of servers, which is too many to read.
+const MOVES_SHOWN: usize = 60;
+
+pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) -> io::Result<()> {
+    for (index, pool) in pools.iter().enumerate() {
+        if index > 0 {
+            writeln!(out)?;
+        }
+        writeln!(out, "pool {}: {}", pool.name, pool.outcome.summary())?;
+        let Outcome::Compared(old, new, change) = &pool.outcome else { continue };
+        if old.scheme != new.scheme {
+            writeln!(out, "  placement changes from {} to {}", old.scheme, new.scheme)?;
+        }
+        let needless = change.moved_between_untouched();
+        if needless > 0.0 {
+            let (share, scheme) = (Percent(needless), new.scheme.kind.name());
+            writeln!(
+                out,
+                "  {share} of keys move between servers that the edit does not touch, as {scheme} does"
+            )?;
+        }
+        servers(out, change)?;
+        moves(out, change)?;
+        if ranges && change.sample.is_none() && !change.moves.is_empty() {
+            writeln!(out, "\nfirst hash\tlast hash\tfrom\tto")?;
+            for Range { first, last, from, to } in super::ranges(change) {
+                writeln!(out, "{first}\t{last}\t{from}\t{to}")?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn servers(out: &mut impl Write, change: &Change<'_>) -> io::Result<()> {
+    let share = |side: Option<&ServerConfig>, share| {
+        side.map_or("-".into(), |_| Percent(share).to_string())
+    };
+    let row = |server: &ServerChange<'_>| {
+        vec![
+            server.title.clone(),
+            edit(server),
+            share(server.old, server.before),
+            share(server.new, server.after),
+        ]
+    };
+    let mut rows = vec![["server", "edit", "before", "after"].map(String::from).to_vec()];
+    rows.extend(change.servers.iter().map(row));
+    writeln!(out)?;
+    table::write(out, 2, &rows)
+}
+
+fn edit(server: &ServerChange<'_>) -> String {
+    match (server.old, server.new) {
+        (None, _) => "added".into(),
+        (_, None) => "removed".into(),
+        (Some(old), Some(new)) => {
+            let renamed = (old.label != new.label).then(|| format!("was {}", old.label));
+            let reweighted = (old.weight != new.weight)
+                .then(|| format!("weight {} to {}", old.weight, new.weight));
+            renamed.into_iter().chain(reweighted).collect::<Vec<_>>().join(", ")
+        }
+    }
+}
+
+fn moves(out: &mut impl Write, change: &Change<'_>) -> io::Result<()> {
+    if change.moves.is_empty() {
+        return Ok(());
+    }
+    let (shown, rest) = change.moves.split_at(change.moves.len().min(MOVES_SHOWN));
+    let title = |server: usize| change.servers[server].title.clone();
+    let mut rows = vec![["from", "to", "keys"].map(String::from).to_vec()];
+    rows.extend(
+        shown
+            .iter()
+            .map(|step| vec![title(step.from), title(step.to), Percent(step.share).to_string()]),
+    );
+    writeln!(out)?;
+    table::write(out, 2, &rows)?;
+    if !rest.is_empty() {
+        let share = Percent(rest.iter().map(|step| step.share).sum());
+        writeln!(out, "  and {share} in {} smaller moves, which --json lists", rest.len())?;
+    }
+    Ok(())
+}

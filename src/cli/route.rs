@@ -1,0 +1,181 @@
+//! `mcring route`: prints the servers of each key, in failover order.
+//!
+//! Keys are bytes, and are printed as they came. Input is answered as it arrives, in constant memory.
+
+use std::{
+    ffi::OsString,
+    io::{self, BufRead, BufReader, BufWriter, Cursor, Read, Write},
+    num::NonZero,
+    os::unix::ffi::OsStrExt,
+    path::PathBuf,
+};
+
+use clap::Args;
+
+use super::{Failure, logging::note};
+use crate::{
+    config::{self, Config, PoolConfig},
+    placement::Placement,
+};
+
+const MAX_KEY: usize = 250;
+/// Leaves room for spaces around a key.
+const MAX_LINE: usize = 4096;
+/// UTF-16 input is the one kind that is converted whole.
+const MAX_UTF16: u64 = 256 << 20;
+
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  mcring route --config mcring.toml user:42 user:43
+  mcring route --config mcring.toml --pool sessions --count 2 < keys.txt")]
+pub(super) struct Route {
+    /// The TOML file that defines the pool
+    #[arg(short, long, env = "MCRING_CONFIG", value_name = "FILE")]
+    config: PathBuf,
+    /// The pool to ask, if the file has several
+    #[arg(long, value_name = "NAME")]
+    pool: Option<String>,
+    /// How many servers to print for each key: the owner, then its stand-ins
+    #[arg(long, value_name = "N", default_value = "1")]
+    count: NonZero<usize>,
+    /// The keys [default: one a line from stdin]
+    #[arg(value_name = "KEY")]
+    keys: Vec<OsString>,
+}
+
+struct Router<'a, W> {
+    pool: &'a PoolConfig,
+    placement: Placement,
+    count: usize,
+    out: W,
+}
+
+impl Route {
+    pub fn run(self) -> Result<(), Failure> {
+        let config = Config::load(&self.config)?;
+        let pool = select(&config, self.pool.as_deref())?;
+        let out = BufWriter::new(io::stdout().lock());
+        let mut router = Router { pool, placement: pool.placement(), count: self.count.get(), out };
+        if self.keys.is_empty() {
+            router.lines(BufReader::new(stdin().map_err(unreadable)?))?;
+        }
+        for (index, key) in self.keys.iter().enumerate() {
+            check(key.as_bytes())
+                .map_err(|cause| Failure::Usage(format!("key {}: {cause}", index + 1)))?;
+            router.print(key.as_bytes())?;
+        }
+        Ok(router.out.flush()?)
+    }
+}
+
+impl<W: Write> Router<'_, W> {
+    fn print(&mut self, key: &[u8]) -> io::Result<()> {
+        self.out.write_all(key)?;
+        for server in self.placement.failover(key).take(self.count) {
+            write!(self.out, "\t{}", self.pool.servers[server].label)?;
+        }
+        writeln!(self.out)
+    }
+
+    fn lines(&mut self, mut input: BufReader<impl Read>) -> Result<(), Failure> {
+        let (mut line, mut number, mut warned) = (Vec::new(), 0u64, false);
+        while read_line(&mut input, &mut line).map_err(unreadable)? {
+            number += 1;
+            let key = line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&line);
+            let key = if line.len() > MAX_LINE { key } else { key.trim_ascii() };
+            if !key.is_empty() {
+                check(key).map_err(|cause| Failure::Failed(format!("stdin:{number}: {cause}")))?;
+                if !warned && str::from_utf8(key).is_err() {
+                    warned = true;
+                    note(
+                        "warning",
+                        &format_args!(
+                            "stdin:{number}: the key is not UTF-8; its bytes are hashed as they are"
+                        ),
+                    );
+                }
+                self.print(key)?;
+            }
+            // Someone who types keys, or a program that waits for each answer, must get it now.
+            if input.buffer().is_empty() {
+                self.out.flush()?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn select<'a>(config: &'a Config, name: Option<&str>) -> Result<&'a PoolConfig, Failure> {
+    let pool = match (name, &config.pools[..]) {
+        (None, [only]) => Some(only),
+        (name, pools) => pools.iter().find(|pool| Some(pool.name.as_str()) == name),
+    };
+    let pool = pool.ok_or_else(|| {
+        let names: Vec<&str> = config.pools.iter().map(|pool| pool.name.as_str()).collect();
+        let problem = name.map_or("the file has several pools".into(), |name| {
+            format!("there is no pool {name:?}")
+        });
+        Failure::Usage(format!("{problem}; give --pool with one of {}", names.join(", ")))
+    })?;
+    match &pool.discovery {
+        None => Ok(pool),
+        Some(discovery) => Err(Failure::Failed(format!(
+            "the servers of pool {:?} are {discovery}, and route looks nothing up; \
+             list them in a copy of the file, named as `mcring status` shows them",
+            pool.name
+        ))),
+    }
+}
+
+fn check(key: &[u8]) -> Result<(), String> {
+    match key.len() {
+        1..=MAX_KEY if !key.iter().any(|byte| b"\t\r\n\0".contains(byte)) => Ok(()),
+        1..=MAX_KEY => {
+            Err("the key holds a tab, a line break or a NUL; give one key a line and nothing else"
+                .into())
+        }
+        _ => Err(format!("a key is 1 to {MAX_KEY} bytes long, and memcached refuses any other")),
+    }
+}
+
+/// Standard input, converted if it is UTF-16, as PowerShell writes it.
+fn stdin() -> io::Result<Box<dyn Read>> {
+    let mut input = io::stdin().lock();
+    let mut bytes = Vec::new();
+    input.by_ref().take(2).read_to_end(&mut bytes)?;
+    if config::from_utf16(&bytes).is_none() {
+        return Ok(Box::new(Cursor::new(bytes).chain(input)));
+    }
+    if input.take(MAX_UTF16).read_to_end(&mut bytes)? as u64 == MAX_UTF16 {
+        return Err(io::Error::other(format!(
+            "over {} MiB of UTF-16; convert it to UTF-8",
+            MAX_UTF16 >> 20
+        )));
+    }
+    Ok(Box::new(Cursor::new(config::from_utf16(&bytes).unwrap_or_default())))
+}
+
+/// Reads up to LF, CRLF or CR, or until the line is too long. Returns false at the end of the input.
+fn read_line(input: &mut BufReader<impl Read>, line: &mut Vec<u8>) -> io::Result<bool> {
+    let after_cr = line.ends_with(b"\r");
+    line.clear();
+    if after_cr && input.fill_buf()?.starts_with(b"\n") {
+        input.consume(1);
+    }
+    while line.len() <= MAX_LINE && !matches!(line.last(), Some(b'\n' | b'\r')) {
+        let bytes = input.fill_buf()?;
+        let length = match memchr::memchr2(b'\n', b'\r', bytes) {
+            Some(end) => end + 1 + usize::from(bytes[end..].starts_with(b"\r\n")),
+            None if bytes.is_empty() => break,
+            None => bytes.len(),
+        };
+        line.extend_from_slice(&bytes[..length]);
+        input.consume(length);
+    }
+    Ok(!line.is_empty())
+}
+
+fn unreadable(error: io::Error) -> Failure {
+    Failure::Failed(format!("cannot read keys from stdin: {error}"))
+}

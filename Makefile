@@ -1,6 +1,8 @@
 # Each target gets what it needs. Servers and linters go into target/tools, never into the system.
 TOOLS := $(CURDIR)/target/tools
 BUILD := $(or $(CARGO_TARGET_DIR),target)
+# Most black-box tests wait for a time-out or a probe, so more of them than CPUs can run at once.
+TEST_THREADS ?= 6
 export PATH := $(PATH):$(TOOLS)/bin
 
 .PHONY: help
@@ -15,7 +17,19 @@ run: rust memcached ## Start the proxy and three servers on loopback
 .PHONY: test
 test: rust memcached ## Run the unit and black-box tests
 	@scripts/get-tools memccapable:libmemcached-tools nutcracker:nutcracker
-	cargo test --locked
+	cargo test --locked -- --test-threads=$(TEST_THREADS)
+
+.PHONY: test-clients
+test-clients: rust memcached ## Install real client libraries and drive each through the proxy
+	@scripts/get-tools memcstat:libmemcached-tools memcping:libmemcached-tools
+	@scripts/install-packages python3-pymemcache python3-memcache python3-pylibmc python3-django \
+	  php-cli php-memcached ruby ruby-dalli default-jdk-headless libspymemcached-java \
+	  golang-go golang-github-bradfitz-gomemcache-dev
+	cargo test --locked --test integration clients:: -- --ignored
+
+.PHONY: soak
+soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)
+	cargo test --locked --test integration chaos::soak -- --ignored --nocapture
 
 .PHONY: lint
 lint: rust target/tools/bin/ruff ## Check the format and lints of all source

@@ -6,6 +6,7 @@ use std::{
     net::{Shutdown, TcpStream},
     os::unix::net::UnixStream,
     thread,
+    time::Duration,
 };
 
 use socket2::Socket;
@@ -105,6 +106,27 @@ impl Client {
         })
     }
 
+    /// Sends `bytes` in pieces of seeded random sizes, and returns all that comes until the close.
+    pub fn converse(mut self, bytes: &[u8], seed: u64) -> Vec<u8> {
+        let (mut socket, mut rng) = (self.socket(), fastrand::Rng::with_seed(seed));
+        let mut unsent = bytes;
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                while !unsent.is_empty() {
+                    let longest =
+                        rng.choice([1, 8, 64, 1024, usize::MAX]).unwrap().min(unsent.len());
+                    let piece = unsent.split_off(..rng.usize(1..=longest)).unwrap();
+                    if socket.write_all(piece).is_err() {
+                        return;
+                    }
+                    // Lets the peer read this piece before the next joins it.
+                    thread::sleep(Duration::from_micros(50));
+                }
+            });
+            self.rest()
+        })
+    }
+
     /// Returns the reply, whatever it is.
     #[track_caller]
     pub fn try_set(&mut self, key: &str, value: &str) -> String {
@@ -114,6 +136,13 @@ impl Client {
     #[track_caller]
     pub fn set(&mut self, key: &str, value: &str) {
         assert_eq!(self.try_set(key, value), "STORED", "set {key}");
+    }
+
+    /// Sends a request that must be answered with a `SERVER_ERROR`.
+    #[track_caller]
+    pub fn assert_fails(&mut self, request: &str) {
+        let reply = self.ask(request);
+        assert!(reply.starts_with("SERVER_ERROR "), "{request:?} gave {reply:?}");
     }
 
     /// Stores `value` under every key, in one pipeline.
@@ -175,6 +204,14 @@ impl Client {
     pub fn ttl(&mut self, key: &str) -> Option<i64> {
         let reply = self.ask(&format!("mg {key} t"));
         (reply != "EN").then(|| reply.strip_prefix("HD t").expect(&reply).parse().unwrap())
+    }
+
+    /// Checks that `key` was given a TTL of `seconds` in the course of this test.
+    #[track_caller]
+    pub fn assert_ttl(&mut self, key: &str, seconds: i64) {
+        let ttl = self.ttl(key).unwrap_or_else(|| panic!("{key} is missing"));
+        // memcached's clock ticks once a second, so an absolute time can land a little later.
+        assert!((seconds - 60..=seconds + 3).contains(&ttl), "{key} has {ttl} s, not {seconds}");
     }
 
     /// The `STAT` lines that answer `request`.

@@ -70,6 +70,11 @@ impl Memcached {
     pub fn thaw(&self) {
         self.process.signal(Signal::CONT);
     }
+
+    /// Undoes a kill or a freeze.
+    pub fn revive(&mut self) {
+        if self.process.exit_status().is_some() { self.restart() } else { self.thaw() }
+    }
 }
 
 fn run(address: &str, arguments: &[String]) -> Process {

@@ -2,10 +2,9 @@
 //!
 //! Everything listens on loopback or in a temporary folder, and stops when its value is dropped.
 
-#![allow(dead_code, unused_imports, reason = "the tests that use the rest are not all written")]
-
 mod client;
 mod cluster;
+mod frame;
 mod memcached;
 mod pool;
 mod port;
@@ -15,16 +14,20 @@ mod relay;
 mod scripted;
 
 use std::{
+    panic::{self, AssertUnwindSafe},
+    sync::atomic::{AtomicBool, Ordering},
     thread,
-    time::{Duration, Instant},
+    time::{Duration, Instant, UNIX_EPOCH},
 };
 
-pub use client::{Client, Item};
+use base64::{Engine, prelude::BASE64_STANDARD};
+pub use client::Client;
 pub use cluster::Cluster;
+pub use frame::{Frame, op};
 pub use memcached::Memcached;
 pub use pool::Pool;
 pub use port::{Listener, Port};
-pub use process::{Process, Signal, tool};
+pub use process::{Process, Signal, output_of, tool};
 pub use proxy::{Proxy, mcring};
 pub use relay::Relay;
 pub use scripted::{Request, Scripted};
@@ -42,7 +45,50 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+/// Runs `action` while each of `loads` is called over and over on a thread of its own.
+pub fn under_load<T>(
+    loads: impl IntoIterator<Item = impl FnMut() + Send>,
+    action: impl FnOnce() -> T,
+) -> T {
+    let done = &AtomicBool::new(false);
+    thread::scope(|scope| {
+        for mut load in loads {
+            scope.spawn(move || {
+                load();
+                while !done.load(Ordering::SeqCst) {
+                    load();
+                }
+            });
+        }
+        let outcome = panic::catch_unwind(AssertUnwindSafe(action));
+        done.store(true, Ordering::SeqCst);
+        outcome.unwrap_or_else(|cause| panic::resume_unwind(cause))
+    })
+}
+
 /// `count` distinct keys.
 pub fn keys(count: usize) -> Vec<String> {
     (0..count).map(|n| format!("key:{n}")).collect()
+}
+
+pub fn base64(key: impl AsRef<[u8]>) -> String {
+    BASE64_STANDARD.encode(key)
+}
+
+pub fn unix_time() -> i64 {
+    UNIX_EPOCH.elapsed().unwrap().as_secs().try_into().unwrap()
+}
+
+/// A number from the environment, by which a longer or a repeated run is asked for.
+pub fn from_environment(name: &str) -> Option<u64> {
+    Some(std::env::var(name).ok()?.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
+}
+
+/// Runs memccapable, libmemcached's conformance test, with `-a` for text or `-b` for binary.
+pub fn assert_memccapable_passes(protocol: &str) {
+    let cluster = Cluster::start();
+    let port = cluster.pool.port().to_string();
+    let arguments = [protocol, "-h", "127.0.0.1", "-p", &port, "-t", "30"];
+    let report = output_of(tool("memccapable").args(arguments));
+    assert!(report.contains("All tests passed"), "{report}");
 }

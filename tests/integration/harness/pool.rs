@@ -2,12 +2,12 @@
 //!
 //! Servers are named `a`, `b`, `c` and so on, so a key has the same owner in every run.
 
-use std::{collections::BTreeMap, fmt, fs, io::Write, process::Stdio};
+use std::{collections::BTreeMap, fmt, io::Write};
 
 use tempfile::NamedTempFile;
 use toml::Value;
 
-use super::{Port, keys, mcring};
+use super::{Port, keys, mcring, output_of};
 
 #[derive(Clone)]
 pub struct Pool {
@@ -81,6 +81,13 @@ impl Pool {
         pool
     }
 
+    /// Adds a server that is placed by its address.
+    pub fn unnamed(mut self, address: &str, weight: u32) -> Self {
+        let entry = format!("{{ address = {address:?}, weight = {weight} }}");
+        self.servers.push((address.into(), entry));
+        self
+    }
+
     pub fn without(mut self, name: &str) -> Self {
         self.servers.retain(|(other, _)| other != name);
         self
@@ -105,16 +112,10 @@ impl Pool {
             (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
         write!(config, "{self}").unwrap();
         input.write_all(keys.join("\n").as_bytes()).unwrap();
-        let output = mcring()
-            .args(["route", "--count", &self.servers.len().to_string(), "--config"])
-            .arg(config.path())
-            .stdin(fs::File::open(input.path()).unwrap())
-            .stderr(Stdio::inherit())
-            .output()
-            .unwrap();
-        assert!(output.status.success(), "mcring route failed on:\n{self}");
-        let route = |line: &str| line.split('\t').skip(1).map(String::from).collect();
-        String::from_utf8(output.stdout).unwrap().lines().map(route).collect()
+        let mut command = mcring();
+        command.args(["route", "--count", &self.servers.len().to_string(), "--config"]);
+        let output = output_of(command.arg(config.path()).stdin(input.reopen().unwrap()));
+        output.lines().map(|line| line.split('\t').skip(1).map(String::from).collect()).collect()
     }
 
     /// `count` keys whose failover order begins with the servers in `order`.

@@ -26,7 +26,13 @@ pub struct Port {
 
 impl Port {
     pub fn claim() -> Self {
-        (0..1000).find_map(|_| Self::try_claim(fastrand::u16(RANGE))).expect("no free port")
+        Self::claim_run(1).remove(0)
+    }
+
+    /// Claims `count` consecutive ports.
+    pub fn claim_run(count: u16) -> Vec<Self> {
+        let claim_from = |first| (first..first + count).map(Self::try_claim).collect();
+        (0..1000).find_map(|_| claim_from(fastrand::u16(RANGE))).expect("no free port")
     }
 
     fn try_claim(number: u16) -> Option<Self> {

@@ -23,6 +23,15 @@ pub fn tool(name: &str) -> Command {
     }
 }
 
+/// Runs a command that must succeed, and returns its standard output.
+#[track_caller]
+pub fn output_of(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let [stdout, stderr] = [&output.stdout, &output.stderr].map(|out| String::from_utf8_lossy(out));
+    assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
+    stdout.into()
+}
+
 pub struct Process(Child);
 
 impl Process {

@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::Listener;
+use super::{Listener, eventually};
 
 pub struct Relay {
     listener: Listener,
@@ -35,8 +35,8 @@ struct State {
     idle_limit: Option<Duration>,
     /// What the proxy has sent since `record`, delivered or not.
     recording: Option<Vec<u8>>,
-    /// The relay cuts itself, instead of delivering, when the proxy sends these bytes.
-    tripwire: Option<&'static str>,
+    /// How many more bytes the proxy may send before the relay cuts itself.
+    allowance: Option<usize>,
 }
 
 struct Link {
@@ -61,9 +61,9 @@ impl Relay {
         self.network.change(State::cut);
     }
 
-    /// Cuts the relay as soon as the proxy sends `bytes`, which do not reach the server.
-    pub fn cut_on(&self, bytes: &'static str) {
-        self.network.change(|state| state.tripwire = Some(bytes));
+    /// Cuts the relay once the proxy has sent this many more bytes; the last piece is lost.
+    pub fn cut_after(&self, bytes: usize) {
+        self.network.change(|state| state.allowance = Some(bytes));
     }
 
     pub fn is_cut(&self) -> bool {
@@ -104,6 +104,12 @@ impl Relay {
         String::from_utf8_lossy(self.network.lock().recording.as_ref().unwrap()).into()
     }
 
+    /// Waits until the recording holds `text`.
+    #[track_caller]
+    pub fn wait_for(&self, text: &str) {
+        eventually(&format!("the proxy sends {text:?}"), || self.recording().contains(text));
+    }
+
     /// The numbers of the connections that are open; they count up from 0.
     pub fn open_connections(&self) -> Vec<usize> {
         self.network.lock().links.keys().copied().collect()
@@ -128,9 +134,11 @@ impl State {
         if let Some(recording) = &mut self.recording {
             recording.extend(request);
         }
-        let tripped = |wire: &mut &str| memchr::memmem::find(request, wire.as_bytes()).is_some();
-        if self.tripwire.take_if(tripped).is_some() {
-            self.cut();
+        if let Some(allowance) = self.allowance {
+            self.allowance = allowance.checked_sub(request.len());
+            if self.allowance.is_none() {
+                self.cut();
+            }
         }
     }
 }

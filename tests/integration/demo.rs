@@ -1,0 +1,33 @@
+//! `make run`: the line that it prints works, and Ctrl-C leaves nothing behind.
+
+use std::{
+    io::{BufRead, BufReader, pipe},
+    path::Path,
+    process::Command,
+};
+
+use crate::harness::{Client, Port, Process, Signal, mcring, output_of, tool};
+
+#[test]
+fn demo_prints_a_line_that_works_and_cleans_up() {
+    // The script takes the first free ports from the one that it is given.
+    let ports = Port::claim_run(4);
+    let memcached = tool("memcached");
+    let folder = Path::new(memcached.get_program()).parent().unwrap().display().to_string();
+    let (output, writer) = pipe().unwrap();
+    let mut demo = Process::spawn(
+        Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/demo"))
+            .arg(mcring().get_program())
+            .arg(ports[0].number().to_string())
+            .env("PATH", format!("{}:{folder}", std::env::var("PATH").unwrap()))
+            .stdout(writer),
+    );
+    let mut lines = BufReader::new(output).lines().map(Result::unwrap);
+    let example = lines.find(|line| line.contains("greeting")).expect("no line to try");
+    let replies = std::panic::catch_unwind(|| output_of(Command::new("sh").args(["-c", &example])));
+
+    demo.signal(Signal::INT);
+    assert!(demo.wait().success());
+    assert_eq!(replies.unwrap(), "STORED\r\nVALUE greeting 0 5\r\nhello\r\nEND\r\n");
+    assert!(ports.iter().all(|port| Client::try_connect(&port.address()).is_err()));
+}

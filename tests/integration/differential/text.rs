@@ -1,0 +1,238 @@
+//! Random classic and meta requests, valid and not, and a reader for their replies.
+
+use super::{CasNumbers, Protocol, Round};
+use crate::harness::base64;
+
+pub(super) const PROTOCOL: Protocol = Protocol { request, ending, read };
+
+const COUNTERS: [&str; 4] = ["n1", "n2", "n3", "n4"];
+
+/// Keys for values that are not numbers. Some look like other parts of the protocol.
+fn plain_keys() -> Vec<String> {
+    let short = ["a", "b", "c", "d", "e", "f", "END", "q", "k", "caf\u{e9}", "tab\there", "%41"];
+    short.map(String::from).into_iter().chain(["L".repeat(180), "M".repeat(250)]).collect()
+}
+
+fn ending() -> Vec<u8> {
+    format!("gets {} {}\r\nquit\r\n", plain_keys().join(" "), COUNTERS.join(" ")).into()
+}
+
+fn request(round: &mut Round) -> Vec<u8> {
+    match round.rng.u8(..100) {
+        0..15 => retrieval(round),
+        15..35 => storage(round),
+        35..47 => update(round),
+        47..60 => meta_get(round),
+        60..72 => meta_set(round),
+        72..82 => meta_update(round),
+        82..85 => keyless(round),
+        85..89 => rejected_storage(round),
+        _ => invalid(round),
+    }
+}
+
+struct Key {
+    name: String,
+    /// memcached updates a counter in place only if no unsent reply refers to it. The two ways treat
+    /// marks (fetched, stale, base64) and `ma`'s new TTL differently, so counters are given none.
+    is_counter: bool,
+}
+
+impl Round {
+    fn key(&mut self) -> Key {
+        if self.one_in(4) {
+            return Key { name: self.pick(&COUNTERS).into(), is_counter: true };
+        }
+        Key { name: self.rng.choice(plain_keys()).unwrap(), is_counter: false }
+    }
+
+    fn value_for(&mut self, key: &Key) -> Vec<u8> {
+        if key.is_counter { self.number().to_string().into() } else { self.value() }
+    }
+
+    fn signed_expiry(&mut self) -> i64 {
+        if self.one_in(15) { -1 } else { self.expiry() }
+    }
+
+    fn noreply(&mut self) -> &'static str {
+        if self.one_in(4) { " noreply" } else { "" }
+    }
+
+    /// Ends a line, now and then with the spacing and the ending that memcached tolerates.
+    fn line(&mut self, words: &str) -> Vec<u8> {
+        match self.rng.u8(..20) {
+            0 => format!("{words}\n"),
+            1 => format!(" {} \r\n", words.replace(' ', "  ")),
+            _ => format!("{words}\r\n"),
+        }
+        .into()
+    }
+
+    fn line_and_value(&mut self, words: &str, value: &[u8]) -> Vec<u8> {
+        let end: &[u8] = if self.one_in(30) { b"!!\r\n" } else { b"\r\n" };
+        [&self.line(words), value, end].concat()
+    }
+
+    /// A meta line, with some of the flags in `optional` and of those that every command takes.
+    fn meta(&mut self, verb: &str, key: &Key, fixed: &str, optional: &str) -> String {
+        let common = format!("k q O{} Ppath Lpath", self.rng.u32(..));
+        let offered = optional.split_whitespace().chain(common.split(' '));
+        let mut flags: Vec<_> = offered.filter(|_| self.one_in(3)).collect();
+        let encoded = !key.is_counter && key.name.len() < 186 && self.one_in(3);
+        flags.extend(encoded.then_some("b"));
+        self.rng.shuffle(&mut flags);
+        let key = if encoded { base64(&key.name) } else { key.name.clone() };
+        format!("{verb} {key} {fixed} {}", flags.join(" "))
+    }
+}
+
+fn retrieval(round: &mut Round) -> Vec<u8> {
+    let (verb, most) = match round.pick(&["get", "get", "get", "gets", "gat", "gats"]) {
+        // memcached closes the connection when it has 2 KiB of an unfinished `gat`.
+        verb @ ("gat" | "gats") => (format!("{verb} {}", round.signed_expiry()), 6),
+        verb => (verb.into(), round.pick(&[1, 1, 5, 40])),
+    };
+    let keys: Vec<_> = (0..round.rng.usize(1..=most)).map(|_| round.key().name).collect();
+    // The same happens to a long `get` with spaces before it.
+    format!("{verb} {}\r\n", keys.join(" ")).into()
+}
+
+fn storage(round: &mut Round) -> Vec<u8> {
+    let key = round.key();
+    let verbs = ["set", "set", "set", "add", "replace", "cas", "cas", "append", "prepend"];
+    let verb = round.pick(if key.is_counter { &verbs[..7] } else { &verbs });
+    let (value, key) = (round.value_for(&key), key.name);
+    let cas = if verb == "cas" { format!(" {}", round.cas(key.as_bytes())) } else { String::new() };
+    let (flags, expiry, noreply) = (round.flags(), round.signed_expiry(), round.noreply());
+    let words = format!("{verb} {key} {flags} {expiry} {}{cas}{noreply}", value.len());
+    round.line_and_value(&words, &value)
+}
+
+fn update(round: &mut Round) -> Vec<u8> {
+    let key = round.key().name;
+    let words = match round.pick(&["delete", "touch", "incr", "decr"]) {
+        "delete" => format!("delete {key}{}", round.pick(&["", "", " 0", " 5"])),
+        "touch" => format!("touch {key} {}", round.signed_expiry()),
+        verb => format!("{verb} {key} {}", round.rng.u8(..)),
+    };
+    let noreply = round.noreply();
+    round.line(&(words + noreply))
+}
+
+fn meta_get(round: &mut Round) -> Vec<u8> {
+    let key = round.key();
+    let mut flags = "v c f s t l u".to_owned();
+    if round.one_in(3) {
+        flags += &format!(" T{}", round.signed_expiry());
+    }
+    if !key.is_counter {
+        flags += round.pick(&[" h", " h", " h N1000", " R1500"]);
+    }
+    let words = round.meta("mg", &key, "", &flags);
+    round.line(&words)
+}
+
+fn meta_set(round: &mut Round) -> Vec<u8> {
+    let key = round.key();
+    let value = round.value_for(&key);
+    let modes = ["MS", "ME", "MR", "MA", "MP", "I"];
+    let mode = round.pick(if key.is_counter { &modes[..3] } else { &modes });
+    let (flags, expiry) = (round.flags(), round.signed_expiry());
+    let optional = format!("c {mode} F{flags} T{expiry} C{}", round.cas(key.name.as_bytes()));
+    let words = round.meta("ms", &key, &value.len().to_string(), &optional);
+    round.line_and_value(&words, &value)
+}
+
+fn meta_update(round: &mut Round) -> Vec<u8> {
+    let key = round.key();
+    let common = format!("C{}", round.cas(key.name.as_bytes()));
+    let words = match (round.rng.u8(..4), key.is_counter) {
+        (0, false) => format!("me {}", key.name),
+        (1, false) => round.meta("md", &key, "", &format!("{common} I T2000")),
+        (0, true) => round.meta("md", &key, "", &common),
+        // memcached forgets `q` when it creates a counter, so that flag is left out.
+        (1, true) => format!("ma {} N{} J{} v t", key.name, round.expiry(), round.number()),
+        _ => {
+            let (mode, delta) = (round.pick(&["MI", "M+", "MD", "M-"]), round.rng.u8(..));
+            round.meta("ma", &key, "", &format!("{common} v t c {mode} D{delta}"))
+        }
+    };
+    round.line(&words)
+}
+
+fn keyless(round: &mut Round) -> Vec<u8> {
+    let flushes = ["flush_all", "flush_all 0", "flush_all noreply", "flush_all 0 noreply"];
+    let others = ["mn", "mn", "mn x", "verbosity 0", "verbosity 0 noreply"];
+    let choices: &[_] = if round.one_in(8) { &flushes } else { &others };
+    let words = round.pick(choices);
+    round.line(words)
+}
+
+/// memcached would run the value as commands, so only the proxy, which skips it, is sent one.
+fn rejected_storage(round: &mut Round) -> Vec<u8> {
+    let words = round.pick(&[
+        "set KEY x 0 9",
+        "set KEY -1 0 9",
+        "set KEY x 0 9 noreply",
+        "add KEY 0 soon 9",
+        "append LONG 0 0 9",
+        "set LONG 0 0 9 noreply",
+        "cas KEY 0 0 9 x",
+        "cas KEY 0 0 9 18446744073709551616",
+        "ms LONG 9",
+    ]);
+    let line = fill_in(round, words);
+    if round.for_proxy { [&line[..], b"flush_all\r\n"].concat() } else { line }
+}
+
+fn invalid(round: &mut Round) -> Vec<u8> {
+    let lines: Vec<_> = include_str!("invalid.txt").lines().collect();
+    let words = round.pick(&lines);
+    match words.split_once(" | ") {
+        Some((words, value)) => [fill_in(round, words), format!("{value}\r\n").into()].concat(),
+        None => fill_in(round, words),
+    }
+}
+
+fn fill_in(round: &mut Round, words: &str) -> Vec<u8> {
+    let words = words.replace("KEY", &round.key().name).replace("LONG", &"x".repeat(251));
+    round.line(&words)
+}
+
+fn read(mut bytes: &[u8], cas_numbers: &mut CasNumbers) -> Vec<String> {
+    let mut replies = Vec::new();
+    while let Some(end) = memchr::memmem::find(bytes, b"\r\n") {
+        let line = String::from_utf8_lossy(&bytes[..end]);
+        bytes = &bytes[end + 2..];
+        let words: Vec<_> = line.split(' ').collect();
+        let (masked, length) = match words[..] {
+            ["VALUE", key, flags, length, cas] => {
+                cas_numbers.insert(key.into(), cas.parse().unwrap());
+                (format!("VALUE {key} {flags} {length} #"), length.parse().ok())
+            }
+            ["VALUE", _, _, length] => (line.to_string(), length.parse().ok()),
+            ["VA", length, ..] => (mask(&words), length.parse().ok()),
+            ["HD" | "NS" | "EX" | "NF" | "ME", ..] => (mask(&words), None),
+            _ => (line.to_string(), None),
+        };
+        let value = length.and_then(|length: usize| bytes.split_off(..length + 2));
+        replies.push(format!("{masked} | {}", value.unwrap_or_default().escape_ascii()));
+    }
+    replies.push(format!("then \"{}\" and the close", bytes.escape_ascii()));
+    replies
+}
+
+/// Hides a meta reply's CAS numbers and ages, and rounds its TTLs.
+fn mask(words: &[&str]) -> String {
+    let mask = |word: &&str| {
+        let (name, number) = word.split_at(word.find(|c: char| c.is_ascii_digit()).unwrap_or(0));
+        match (name, number.parse::<u64>()) {
+            ("c" | "cas=", Ok(1..)) | ("l" | "la=", Ok(_)) => format!("{name}#"),
+            // The TTL of an item that the same request has expired wraps around.
+            ("t", Ok(0x8000_0000..)) => "t(past)".into(),
+            ("t" | "exp=" | "exp=-", Ok(seconds)) => format!("{name}{}k", (seconds + 500) / 1000),
+            _ => word.to_string(),
+        }
+    };
+    words.iter().map(mask).collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,223 @@
+//! Handovers that are interrupted: by further edits, by failures, and by other proxies.
+
+use super::{LONG, SHORT, assert_settled, grown, owned_by, warm};
+use crate::harness::{Client, Cluster, Memcached, Proxy, eventually, keys};
+
+/// Overwrites the first third of `keys` with "new" and deletes the second.
+fn change_some(client: &mut Client, keys: &[String]) {
+    let third = keys.len() / 3;
+    client.set_all(&keys[..third], "new");
+    for key in &keys[third..2 * third] {
+        assert_eq!(client.ask(&format!("delete {key}")), "DELETED");
+    }
+}
+
+/// Checks that each of `keys` is as `change_some` left it.
+#[track_caller]
+fn assert_changed(client: &mut Client, keys: &[String]) {
+    let third = keys.len() / 3;
+    assert_eq!(client.count(&keys[..third], "new"), third, "overwritten keys");
+    assert_eq!(client.get_all(&keys[third..2 * third]), [], "deleted keys");
+    assert_eq!(client.count(&keys[2 * third..], "old"), keys.len() - 2 * third, "untouched keys");
+}
+
+#[test]
+fn revert_midway_keeps_hits_writes_and_deletes() {
+    let (mut cluster, moved) = grown(LONG);
+    let mut client = cluster.client();
+    change_some(&mut client, &moved);
+    cluster.edit(|pool| pool.without("d"));
+    assert_changed(&mut client, &moved);
+}
+
+#[test]
+fn second_edit_midway_keeps_hits_writes_and_deletes() {
+    let (mut cluster, keys) = warm(LONG);
+    let mut client = cluster.client();
+    cluster.add("d");
+    change_some(&mut client, &keys);
+    cluster.edit(|pool| pool.without("a"));
+    assert_changed(&mut client, &keys);
+    cluster.edit(|pool| pool.set("placement", "twemproxy-ketama"));
+    assert_changed(&mut client, &keys);
+}
+
+#[test]
+fn edits_during_a_sweep_end_with_each_key_on_its_owner() {
+    let (mut cluster, keys) = warm(SHORT);
+    cluster.edit(|pool| pool.set("sweep_rate", 300));
+    cluster.add("d");
+    let mut newcomer = cluster.server("d").client();
+    eventually("the sweep is under way", || !newcomer.get_all(&keys).is_empty());
+    cluster.edit(|pool| pool.without("a").unset("sweep_rate"));
+    cluster.proxy.wait_for("can be switched off server=a");
+    eventually("every handover ends", || {
+        cluster.proxy.lines("handover").last().unwrap().contains("handover finished")
+    });
+    assert_eq!(cluster.client().count(&keys, "old"), 1000);
+    assert_settled(&cluster, &keys);
+}
+
+#[test]
+fn sweep_overwrites_no_write_and_undoes_no_delete() {
+    let (mut cluster, keys) = warm(SHORT);
+    let mut client = cluster.client();
+    cluster.edit(|pool| pool.set("sweep_rate", 1000).without("a"));
+    change_some(&mut client, &keys);
+    cluster.proxy.wait_for("handover finished");
+    assert_changed(&mut client, &keys);
+}
+
+#[test]
+fn newcomer_that_dies_brings_no_old_value_back() {
+    for period in [LONG, SHORT] {
+        let (cluster, moved) = grown(period);
+        if period == SHORT {
+            cluster.proxy.wait_for("handover finished");
+        }
+        let mut client = cluster.client();
+        client.set_all(&moved, "new");
+        cluster.eject("d");
+        assert_eq!(client.count(&moved, "old"), 0, "with a period of {period}");
+    }
+}
+
+#[test]
+fn old_owner_that_was_down_brings_no_old_value_back() {
+    let (cluster, moved) = grown(LONG);
+    let mut client = cluster.client();
+    cluster.eject("a");
+    for key in &moved {
+        assert!(matches!(&*client.ask(&format!("delete {key}")), "DELETED" | "NOT_FOUND"));
+    }
+    cluster.readmit("a");
+    assert_eq!(client.get_all(&moved), []);
+    cluster.eject("d");
+    assert_eq!(client.get_all(&moved), []);
+}
+
+#[test]
+fn old_owner_that_misses_the_sweep_brings_no_old_value_back() {
+    let (mut cluster, keys) = warm(SHORT);
+    let mut client = cluster.client();
+    cluster.eject("a");
+    cluster.add("d");
+    let moved = owned_by(&cluster.pool, "d", &keys);
+    let mut newcomer = cluster.server("d").client();
+    eventually("the others are swept", || !newcomer.get_all(&moved).is_empty());
+    client.set_all(&moved, "new");
+    cluster.readmit("a");
+    cluster.proxy.wait_for("handover finished");
+    assert_eq!(client.count(&moved, "new"), moved.len());
+    cluster.eject("d");
+    assert_eq!(client.count(&moved, "old"), 0);
+}
+
+#[test]
+fn server_removed_while_down_and_added_again_brings_no_old_value_back() {
+    let (mut cluster, keys) = warm(SHORT);
+    let mut client = cluster.client();
+    cluster.eject("a");
+    cluster.edit(|pool| pool.without("a"));
+    client.set_all(&keys, "new");
+    cluster.relay("a").restore();
+    cluster.add("a");
+    let mut returned = cluster.server("a").client();
+    eventually("the server takes keys again", || {
+        assert_eq!(client.count(&keys, "old"), 0);
+        returned.count(&keys, "new") > 0
+    });
+    assert_eq!(client.count(&keys, "old"), 0);
+}
+
+#[test]
+fn dead_server_can_be_replaced() {
+    let (mut cluster, keys) = warm(SHORT);
+    let lost = owned_by(&cluster.pool, "b", &keys).len();
+    cluster.eject("b");
+    let d = cluster.address_of("d");
+    cluster.edit(|pool| pool.without("b").server("d", &d, 1));
+    let mut client = cluster.client();
+    assert_eq!(client.count(&keys, "old"), 1000 - lost);
+    client.set_all(&keys, "new");
+    assert_eq!(client.count(&keys, "new"), 1000);
+}
+
+#[test]
+fn server_without_metadump_gets_one_warning_and_the_others_are_swept() {
+    let servers = vec![Memcached::with_flags(&["-X"]), Memcached::start(), Memcached::start()];
+    let mut cluster =
+        Cluster::of(servers, |pool| pool.without("c").set("handover", SHORT).quick_health());
+    let (keys, mut client) = (keys(1000), cluster.client());
+    client.set_all(&keys, "old");
+    let on_b = owned_by(&cluster.pool, "b", &keys);
+    cluster.add("c");
+    cluster.proxy.wait_for("handover finished");
+    assert_eq!(cluster.proxy.logged("cannot be swept"), 1);
+    assert_eq!(cluster.proxy.logged("cannot be swept server=a"), 1);
+    assert_eq!(client.count(&on_b, "old"), on_b.len());
+}
+
+#[test]
+fn sweep_waits_for_a_busy_crawler() {
+    let (mut cluster, keys) = warm(SHORT);
+    // A listing that nobody reads fills its socket and keeps the crawler busy until it is closed.
+    let padding: Vec<_> = (0..40_000).map(|n| format!("{n:0250}")).collect();
+    let mut hog = cluster.server("a").client();
+    hog.set_all(&padding, "");
+    eventually("the crawler starts", || !hog.ask("lru_crawler metadump all").starts_with("BUSY"));
+    assert_eq!(cluster.server("a").client().ask("flush_all"), "OK");
+    cluster.client().set_all(&keys, "old");
+
+    cluster.relay("a").record();
+    cluster.add("d");
+    cluster.relay("a").wait_for("metadump");
+    drop(hog);
+    cluster.proxy.wait_for("handover finished");
+    assert_settled(&cluster, &keys);
+}
+
+#[test]
+fn two_proxies_that_reload_apart_both_keep_their_hits() {
+    let (mut cluster, keys) = warm(LONG);
+    let late_pool = cluster.pool.twin();
+    let late = Proxy::start(&late_pool);
+    let (mut early_client, mut late_client) = (cluster.client(), late.client());
+    cluster.add("d");
+    let moved = owned_by(&cluster.pool, "d", &keys);
+    assert_eq!(early_client.count(&keys, "old"), 1000);
+    assert_eq!(late_client.count(&keys, "old"), 1000);
+
+    let (by_early, by_late) = moved.split_at(50);
+    early_client.set_all(by_early, "early");
+    late_client.set_all(by_late, "late");
+    assert_eq!(late_client.count(by_early, "old"), 0);
+    assert_eq!(early_client.count(by_late, "late"), by_late.len());
+
+    late.reload(late_pool.server("d", &cluster.address_of("d"), 1));
+    assert_eq!(late_client.count(by_early, "early"), 50);
+    assert_eq!(late_client.get_all(&keys).len(), 1000);
+}
+
+#[test]
+fn two_proxies_finish_one_sweep_between_them() {
+    let (mut cluster, keys) = warm("1s");
+    let other_pool = cluster.pool.twin();
+    let other = Proxy::start(&other_pool);
+    cluster.add("d");
+    other.reload(other_pool.server("d", &cluster.address_of("d"), 1));
+    for proxy in [&cluster.proxy, &other] {
+        proxy.wait_for("handover finished");
+        assert_eq!(proxy.client().count(&keys, "old"), 1000);
+    }
+    assert_settled(&cluster, &keys);
+}
+
+#[test]
+fn restart_midway_loses_the_keys_that_had_not_moved() {
+    let (mut cluster, moved) = grown(LONG);
+    cluster.client().set_all(&moved[..50], "new");
+    cluster.proxy.process.kill();
+    let restarted = Proxy::start(&cluster.pool);
+    assert_eq!(restarted.client().get_all(&moved).len(), 50);
+}

@@ -4,9 +4,16 @@
 //! validate a configuration ([`Config`]), or run the proxy itself.
 
 mod cli;
+mod cluster;
 mod config;
+mod daemon;
+mod net;
 mod placement;
+mod protocol;
+mod proxy;
+mod telemetry;
 
 pub use cli::run_command_line;
 pub use config::{Config, ConfigError};
+pub use daemon::{Error, run};
 pub use placement::{Ring, RingError};

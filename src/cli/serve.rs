@@ -3,11 +3,8 @@
 use std::path::PathBuf;
 
 use super::Failure;
-use crate::config::Config;
+use crate::{config::Config, daemon};
 
-pub(super) fn run(config: Config, _file: Option<PathBuf>) -> Result<(), Failure> {
-    for warning in config.warnings() {
-        tracing::warn!("{warning}");
-    }
-    Err(Failure::Failed("this build cannot serve".into()))
+pub(super) fn run(config: Config, file: Option<PathBuf>) -> Result<(), Failure> {
+    daemon::run(config, file).map_err(|error| Failure::Failed(error.to_string()))
 }

@@ -1,0 +1,176 @@
+//! Requests that cannot go straight to their owner: it is ejected, the key has moved, or its copy is in doubt.
+//!
+//! Before a write is answered, every other place that could serve its key has either lost its copy or
+//! has the key in the journal against it. Reads skip such places. So a race ends in a miss, never in
+//! an old value.
+
+use std::{sync::Arc, time::SystemTime};
+
+use tokio::time::Instant;
+
+use super::{Answer, Cluster, Server, topology::Places};
+use crate::protocol::{Command, Effect, Expiry, Failure, Key, KeyBuf, Kind, Order, OwnedCommand};
+
+impl Cluster {
+    pub(super) async fn detour(&self, command: OwnedCommand) -> Answer {
+        let (key, effect) = (command.key.clone(), command.op.effect());
+        let may_move = effect == Effect::ReadForUpdate && !self.pool.topology().formers.is_empty();
+        let _turn = self.turns.take(&key, effect.writes() || may_move).await;
+        let _pass = self.gate.read().await;
+        let places = self.locate(key.as_key()).await;
+        let answer = if effect.writes() {
+            self.write(command, &places).await
+        } else {
+            self.read(command, &places, may_move).await
+        };
+        if let (Ok(_), Some(target)) = (&answer, &places.target) {
+            target.note_served();
+        }
+        answer
+    }
+
+    /// Where `key` may be, once no request that was routed before it moved is still in flight.
+    pub(super) async fn locate(&self, key: Key<'_>) -> Places {
+        loop {
+            let mut places = self.pool.topology().places(key);
+            match self.unfinished_era() {
+                Some(era) if !places.formers.is_empty() => era.closed().await,
+                _ => {
+                    let distrusted = |server: &Arc<Server>| {
+                        self.pool.journal().has_unlisted_stale(server.id, Instant::now())
+                    };
+                    if places
+                        .target
+                        .as_ref()
+                        .is_some_and(|target| !places.is_owner(target) && distrusted(target))
+                    {
+                        places.target = None;
+                    }
+                    return places;
+                }
+            }
+        }
+    }
+
+    async fn read(&self, command: OwnedCommand, places: &Places, move_first: bool) -> Answer {
+        let target = places.target.as_ref().ok_or(Failure::Ejected)?;
+        if move_first {
+            for former in &places.formers {
+                // A copy that cannot be moved now reads as a miss.
+                let _ = self.relocate(&command.key, former, places).await;
+            }
+        }
+        let answer = self.read_at(target, &command).await;
+        if command.op.effect() == Effect::Read && matches!(answer, Ok(None)) {
+            for former in &places.formers {
+                if let hit @ Ok(Some(_)) = self.read_at(former, &command).await {
+                    return hit;
+                }
+            }
+            // A sweep by another proxy may have moved it between the two looks.
+            if !places.formers.is_empty() && self.sweep_due() {
+                return self.read_at(target, &command).await;
+            }
+        }
+        answer
+    }
+
+    async fn read_at(&self, server: &Server, command: &OwnedCommand) -> Answer {
+        if !self.pool.topology().is_up(server) || self.pool.is_stale(server, command.key.as_key()) {
+            return Ok(None);
+        }
+        Ok(self.call(server, command.clone()).await?.filter(|reply| reply.kind != Kind::Miss))
+    }
+
+    async fn write(&self, mut command: OwnedCommand, places: &Places) -> Answer {
+        let key = command.key.clone();
+        let effect = command.op.effect();
+        let mut removals = Vec::new();
+        for former in &places.formers {
+            if effect == Effect::Update && self.relocate(&key, former, places).await.is_ok() {
+                continue;
+            }
+            if !self.pool.topology().is_up(former) || self.pool.is_stale(former, key.as_key()) {
+                self.pool.mark_stale(former, key.as_key(), None);
+                continue;
+            }
+            // A delete is passed on as it is, since its reply may be the one that the client needs.
+            let removal = if effect == Effect::Delete {
+                command.clone()
+            } else {
+                Command::delete(key.as_key()).into()
+            };
+            removals.push(self.call(former, removal));
+        }
+        let mut answer = async {
+            let target = places.target.as_ref().ok_or(Failure::Ejected)?;
+            if !places.is_owner(target) {
+                command.cap_life(self.config().journal.stand_in_ttl, SystemTime::now());
+            }
+            self.make_clean(target, key.as_key()).await?;
+            self.call(target, command).await
+        }
+        .await;
+        for removal in removals {
+            if let Ok(Some(reply)) = removal.await
+                && effect == Effect::Delete
+                && matches!(reply.kind, Kind::Deleted | Kind::Done)
+            {
+                answer = answer.map(|_| Some(reply));
+            }
+        }
+        self.account(&key, places, answer.is_ok());
+        answer
+    }
+
+    /// Brings the journal up to date after a write by way of `places`, which may have changed meanwhile.
+    pub(super) fn account(&self, key: &KeyBuf, places: &Places, succeeded: bool) {
+        let now = self.pool.topology().places(key.as_key());
+        let holder = places.target.as_ref().filter(|target| succeeded && now.is_target(target));
+        for server in [&places.owner, &places.target, &now.owner, &now.target].into_iter().flatten()
+        {
+            if holder.is_none_or(|holder| holder.id != server.id) {
+                self.pool.mark_stale(server, key.as_key(), None);
+            }
+        }
+        let mut journal = self.pool.journal();
+        if let Some(stand_in) = holder.filter(|holder| !now.is_owner(holder)) {
+            journal.lend(stand_in.id, key);
+        }
+        journal.keep_to_limit(Instant::now());
+    }
+
+    /// `flush_all`. A server that does not confirm it is flushed before it serves again.
+    pub(super) async fn flush(&self, delay: Expiry) -> Answer {
+        // No item may be on its way between two servers.
+        let _closed = self.gate.write().await;
+        let again_at = delay.remaining(SystemTime::now()).map(|left| Instant::now() + left);
+        let orders: Vec<_> = (self.keepers.borrow().values())
+            .map(|keeper| {
+                let order = keeper
+                    .health
+                    .borrow()
+                    .is_up()
+                    .then(|| self.order(&keeper.server, Order::Flush(delay)));
+                (keeper.server.clone(), order)
+            })
+            .collect();
+        let mut verdict: Option<Answer> = None;
+        for (server, order) in orders {
+            let answer = match order {
+                Some(order) => order.await,
+                None => Err(Failure::Ejected),
+            };
+            if answer.is_err() {
+                self.pool.against(&server).owe_flush(server.id, again_at);
+            }
+            let all_well = verdict
+                .as_ref()
+                .is_none_or(|so_far| matches!(so_far, Ok(Some(reply)) if reply.kind == Kind::Ok));
+            if all_well && self.pool.topology().layout.has(server.id) {
+                verdict = Some(answer);
+            }
+        }
+        verdict.unwrap_or(Err(Failure::Ejected))
+    }
+}

@@ -1,0 +1,339 @@
+//! What each server may hold that is not current. Pure bookkeeping: others do the deleting.
+//!
+//! A key is *stale* on a server that may have missed a write to it, and is *lent* to a stand-in that
+//! holds its latest value. A loan becomes stale when the stand-in stops serving the key. When the
+//! journal is full, its largest list is replaced by something coarser that is still safe.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem,
+    ops::Bound::{Excluded, Unbounded},
+    time::Duration,
+};
+
+use tokio::time::Instant;
+
+use super::{Fence, topology::ServerId};
+use crate::{
+    config::JournalConfig,
+    protocol::{Key, KeyBuf},
+};
+
+/// The memory that an entry takes beside its key.
+const MARK_COST: usize = 112;
+const LOAN_COST: usize = 56;
+/// memcached's clock ticks in seconds.
+const CLOCK_SLACK: Duration = Duration::from_secs(2);
+
+/// Orders the journal's entries, so that a repair clears only what was recorded before it began.
+pub type Stamp = u64;
+
+pub struct Journal {
+    config: JournalConfig,
+    ledgers: BTreeMap<ServerId, Ledger>,
+    bytes: usize,
+    stamp: Stamp,
+}
+
+#[derive(Default)]
+struct Ledger {
+    stale: BTreeMap<KeyBuf, Mark>,
+    stale_bytes: usize,
+    loans: BTreeSet<KeyBuf>,
+    loan_bytes: usize,
+    /// Every key is stale.
+    flush: Option<OwedFlush>,
+    unlisted: Option<Unlisted>,
+    /// Since somebody last asked.
+    overflow: Option<Overflow>,
+}
+
+#[derive(Default)]
+struct Mark {
+    stamp: Stamp,
+    fences: Vec<Fence>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct OwedFlush {
+    stamp: Stamp,
+    /// The time of a delayed `flush_all` that the server missed.
+    pub again_at: Option<Instant>,
+}
+
+/// Loans that did not fit. Their capped TTL is all that removes them.
+struct Unlisted {
+    until: Instant,
+    /// Some may have become stale.
+    outdated: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Overflow {
+    /// The server is to be flushed.
+    Flush,
+    /// Flushing is declined, so old values may come back.
+    Forgotten,
+    Loans,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Standing {
+    Clean,
+    /// Clean once it has been deleted.
+    Stale(Stamp),
+    /// Deleting would not be enough: a fence stands, or a flush is owed.
+    Blocked,
+}
+
+impl Journal {
+    pub fn new(config: JournalConfig) -> Self {
+        Self { config, ledgers: BTreeMap::new(), bytes: 0, stamp: 0 }
+    }
+
+    pub fn configure(&mut self, config: JournalConfig) {
+        self.config = config;
+    }
+
+    pub fn size(&self) -> (usize, usize) {
+        (
+            self.ledgers.values().map(|ledger| ledger.stale.len() + ledger.loans.len()).sum(),
+            self.bytes,
+        )
+    }
+
+    pub fn standing(&self, server: ServerId, key: Key<'_>) -> Standing {
+        let Some(ledger) = self.ledgers.get(&server) else { return Standing::Clean };
+        match ledger.stale.get(key.bytes()) {
+            _ if ledger.flush.is_some() => Standing::Blocked,
+            Some(mark) if mark.is_fenced() => Standing::Blocked,
+            Some(mark) => Standing::Stale(mark.stamp),
+            None => Standing::Clean,
+        }
+    }
+
+    pub fn is_clean(&self, server: ServerId) -> bool {
+        self.ledgers
+            .get(&server)
+            .is_none_or(|ledger| ledger.stale.is_empty() && ledger.flush.is_none())
+    }
+
+    pub fn mark(&mut self, server: ServerId, key: Key<'_>, fence: Option<Fence>) {
+        self.stamp += 1;
+        let ledger = self.ledgers.entry(server).or_default();
+        if ledger.flush.is_some() && fence.is_none() {
+            return;
+        }
+        let mark = ledger.stale.entry(key.into()).or_insert_with(|| {
+            ledger.stale_bytes += key.bytes().len() + MARK_COST;
+            self.bytes += key.bytes().len() + MARK_COST;
+            Mark::default()
+        });
+        mark.stamp = self.stamp;
+        mark.fences.retain(Fence::stands);
+        mark.fences.extend(fence);
+    }
+
+    /// The key has been deleted, after it was found stale with this stamp.
+    pub fn deleted(&mut self, server: ServerId, key: Key<'_>, stamp: Stamp) {
+        if let Some(ledger) = self.ledgers.get_mut(&server)
+            && ledger.stale.get(key.bytes()).is_some_and(|mark| mark.stamp == stamp)
+        {
+            ledger.stale.remove(key.bytes());
+            ledger.stale_bytes -= key.bytes().len() + MARK_COST;
+            self.bytes -= key.bytes().len() + MARK_COST;
+        }
+    }
+
+    /// Up to `count` stale keys, in order, that come after `after`.
+    pub fn stale_keys(
+        &self,
+        server: ServerId,
+        after: Option<&KeyBuf>,
+        count: usize,
+    ) -> Vec<KeyBuf> {
+        let Some(ledger) = self.ledgers.get(&server) else { return Vec::new() };
+        let rest = ledger.stale.range::<KeyBuf, _>((after.map_or(Unbounded, Excluded), Unbounded));
+        rest.take(count).map(|(key, _)| key.clone()).collect()
+    }
+
+    pub fn owe_flush(&mut self, server: ServerId, again_at: Option<Instant>) {
+        self.stamp += 1;
+        let flush = &mut self.ledgers.entry(server).or_default().flush;
+        *flush = Some(OwedFlush {
+            stamp: self.stamp,
+            again_at: again_at.or(flush.and_then(|owed| owed.again_at)),
+        });
+        self.drop_marks(server);
+    }
+
+    pub fn owed_flush(&self, server: ServerId) -> Option<OwedFlush> {
+        self.ledgers.get(&server)?.flush
+    }
+
+    pub fn flushed(&mut self, server: ServerId, owed: OwedFlush) {
+        if let Some(ledger) = self.ledgers.get_mut(&server) {
+            ledger.flush.take_if(|flush| *flush == owed);
+        }
+    }
+
+    pub fn lend(&mut self, server: ServerId, key: &KeyBuf) {
+        let ledger = self.ledgers.entry(server).or_default();
+        if ledger.loans.insert(key.clone()) {
+            ledger.loan_bytes += key.as_key().bytes().len() + LOAN_COST;
+            self.bytes += key.as_key().bytes().len() + LOAN_COST;
+        }
+    }
+
+    pub fn is_lent(&self, server: ServerId, key: Key<'_>) -> bool {
+        self.ledgers.get(&server).is_some_and(|ledger| ledger.loans.contains(key.bytes()))
+    }
+
+    /// Takes all of a server's loans out, to be lent again or marked.
+    pub fn recall(&mut self, server: ServerId) -> BTreeSet<KeyBuf> {
+        let Some(ledger) = self.ledgers.get_mut(&server) else { return BTreeSet::new() };
+        self.bytes -= mem::take(&mut ledger.loan_bytes);
+        mem::take(&mut ledger.loans)
+    }
+
+    /// Keys may have left their stand-ins, which makes unlisted loans stale.
+    pub fn outdate_unlisted(&mut self) {
+        for unlisted in self.ledgers.values_mut().filter_map(|ledger| ledger.unlisted.as_mut()) {
+            unlisted.outdated = true;
+        }
+    }
+
+    /// Whether it may hold stale loans that the journal cannot name. It must not stand in meanwhile.
+    pub fn has_unlisted_stale(&self, server: ServerId, now: Instant) -> bool {
+        let unlisted = self.ledgers.get(&server).and_then(|ledger| ledger.unlisted.as_ref());
+        unlisted.is_some_and(|unlisted| unlisted.outdated && now < unlisted.until)
+    }
+
+    /// Brings the journal back under its limit. Keys behind a fence stay, since no flush covers them.
+    pub fn keep_to_limit(&mut self, now: Instant) {
+        while self.bytes > self.config.max_size {
+            let largest = self
+                .ledgers
+                .iter_mut()
+                .max_by_key(|(_, ledger)| ledger.stale_bytes.max(ledger.loan_bytes));
+            let Some((&server, ledger)) = largest else { return };
+            let before = self.bytes;
+            if ledger.loan_bytes > ledger.stale_bytes {
+                let outdated =
+                    ledger.unlisted.as_ref().is_some_and(|old| old.outdated && now < old.until);
+                ledger.unlisted = Some(Unlisted {
+                    until: now + self.config.stand_in_ttl + CLOCK_SLACK,
+                    outdated,
+                });
+                ledger.overflow.get_or_insert(Overflow::Loans);
+                self.recall(server);
+            } else if self.config.flush_on_overflow {
+                ledger.overflow = Some(Overflow::Flush);
+                self.owe_flush(server, None);
+            } else {
+                ledger.overflow = Some(Overflow::Forgotten);
+                self.drop_marks(server);
+            }
+            if self.bytes == before {
+                return;
+            }
+        }
+    }
+
+    pub fn take_overflow(&mut self, server: ServerId) -> Option<Overflow> {
+        self.ledgers.get_mut(&server)?.overflow.take()
+    }
+
+    /// Drops the ledgers of servers that have left the pool.
+    pub fn retain(&mut self, remains: impl Fn(ServerId) -> bool) {
+        self.ledgers.retain(|&server, _| remains(server));
+        self.bytes =
+            self.ledgers.values().map(|ledger| ledger.stale_bytes + ledger.loan_bytes).sum();
+    }
+
+    fn drop_marks(&mut self, server: ServerId) {
+        let Some(ledger) = self.ledgers.get_mut(&server) else { return };
+        ledger.stale.retain(|_, mark| mark.is_fenced());
+        let kept = ledger.stale.keys().map(|key| key.as_key().bytes().len() + MARK_COST).sum();
+        self.bytes -= mem::replace(&mut ledger.stale_bytes, kept) - kept;
+    }
+}
+
+impl Mark {
+    fn is_fenced(&self) -> bool {
+        self.fences.iter().any(Fence::stands)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TTL: Duration = Duration::from_secs(60);
+
+    fn journal(max_size: usize, flush_on_overflow: bool) -> Journal {
+        Journal::new(JournalConfig { max_size, flush_on_overflow, stand_in_ttl: TTL })
+    }
+
+    fn key(name: &str) -> Key<'_> {
+        Key::new(name.as_bytes()).unwrap()
+    }
+
+    fn stamp(journal: &Journal, name: &str) -> Stamp {
+        let Standing::Stale(stamp) = journal.standing(1, key(name)) else {
+            panic!("{name} is not stale")
+        };
+        stamp
+    }
+
+    #[test]
+    fn delete_clears_only_what_was_recorded_before_it() {
+        let mut journal = journal(1 << 20, true);
+        journal.mark(1, key("k"), None);
+        let first = stamp(&journal, "k");
+        journal.mark(1, key("k"), None);
+        journal.deleted(1, key("k"), first);
+        journal.deleted(1, key("k"), stamp(&journal, "k"));
+        assert!(journal.is_clean(1));
+        assert_eq!(journal.size(), (0, 0));
+    }
+
+    #[test]
+    fn fenced_key_outlasts_a_flush() {
+        let mut journal = journal(1 << 20, true);
+        let (fence, post) = Fence::raise();
+        journal.mark(1, key("late"), Some(fence));
+        journal.mark(1, key("plain"), None);
+        journal.owe_flush(1, None);
+        assert_eq!(journal.standing(1, key("other")), Standing::Blocked);
+        journal.flushed(1, journal.owed_flush(1).unwrap());
+        assert_eq!(journal.standing(1, key("plain")), Standing::Clean);
+        assert_eq!(journal.standing(1, key("late")), Standing::Blocked);
+        drop(post);
+        stamp(&journal, "late");
+    }
+
+    #[test]
+    fn overflow_falls_on_the_longest_list() {
+        for (flush, verdict) in [(true, Overflow::Flush), (false, Overflow::Forgotten)] {
+            let mut journal = journal(1000, flush);
+            journal.mark(1, key("k"), None);
+            (0..20).for_each(|n| journal.mark(2, key(&n.to_string()), None));
+            journal.keep_to_limit(Instant::now());
+            assert_eq!((journal.take_overflow(1), journal.take_overflow(2)), (None, Some(verdict)));
+            assert_eq!(journal.owed_flush(2).is_some(), flush);
+            assert_eq!(journal.size(), (1, 1 + MARK_COST));
+        }
+    }
+
+    #[test]
+    fn stand_in_with_unlisted_loans_is_distrusted_until_they_expire() {
+        let (mut journal, now) = (journal(100, true), Instant::now());
+        (0..20).for_each(|n| journal.lend(1, &key(&n.to_string()).into()));
+        journal.keep_to_limit(now);
+        assert!(!journal.has_unlisted_stale(1, now));
+        journal.outdate_unlisted();
+        assert!(journal.has_unlisted_stale(1, now + TTL));
+        assert!(!journal.has_unlisted_stale(1, now + TTL + CLOCK_SLACK));
+    }
+}

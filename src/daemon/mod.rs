@@ -1,0 +1,188 @@
+//! The running proxy: start-up, signals, reload and shutdown.
+//!
+//! This is the control thread. It runs the listeners and every pool's cluster on one tokio runtime, beside
+//! the worker threads that carry the traffic.
+
+mod pools;
+mod process;
+mod watcher;
+
+use std::{io, path::PathBuf, rc::Rc, sync::Arc, time::Duration};
+
+use tokio::{
+    signal::unix::{Signal, SignalKind, signal},
+    task::LocalSet,
+    time::{Instant, MissedTickBehavior, interval, sleep},
+};
+use tracing::{error, info, warn};
+
+use self::{pools::Pools, watcher::Watcher};
+use crate::{config::Config, net::Resolver, proxy::Workers};
+
+const POLL: Duration = Duration::from_millis(250);
+/// How long clients get to take their last replies.
+const DRAIN: Duration = Duration::from_secs(5);
+
+/// Why the proxy could not start or go on.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(#[from] Fault);
+
+#[derive(Debug, thiserror::Error)]
+enum Fault {
+    #[error("{place}: cannot listen on {address}: {source}; {}", remedy(.source))]
+    Listen { place: String, address: String, source: io::Error },
+    #[error("cannot start: {0}")]
+    Start(#[from] io::Error),
+    #[error("a worker thread has died")]
+    WorkerDied,
+}
+
+fn remedy(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::AddrInUse => "stop what is using it, or change \"listen\"",
+        _ => "change \"listen\" to an address of this host that this user may bind",
+    }
+}
+
+/// Serves until SIGTERM or SIGINT, and then drains. If `file` is given, changes to it are applied as it is
+/// saved and on SIGHUP.
+///
+/// It handles those signals and raises the limit on open files, for the whole process. It logs through
+/// `tracing`, and must not be called from async code.
+///
+/// # Errors
+///
+/// If a listener cannot be bound, or a thread cannot be started or dies.
+pub fn run(config: Config, file: Option<PathBuf>) -> Result<(), Error> {
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Fault::Start)?;
+    Ok(LocalSet::new()
+        .block_on(&runtime, async { Daemon::start(config, file).await?.serve().await })?)
+}
+
+struct Daemon {
+    /// The settings in force.
+    config: Config,
+    watcher: Option<Watcher>,
+    workers: Rc<Workers>,
+    pools: Pools,
+    signals: Signals,
+}
+
+struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hang_up: Signal,
+}
+
+impl Daemon {
+    async fn start(config: Config, file: Option<PathBuf>) -> Result<Self, Fault> {
+        let signals = Signals {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hang_up: signal(SignalKind::hangup())?,
+        };
+        tokio::task::spawn_local(process::tend_heap());
+        let workers = Rc::new(Workers::start(config.threads, config.buffer_budget)?);
+        let resolver = Arc::new(Resolver::new(config.name_servers.clone()));
+        let pools = Pools::new(workers.clone(), resolver, config.threads);
+        let mut daemon = Self {
+            config: config.clone(),
+            watcher: file.map(Watcher::new),
+            workers,
+            pools,
+            signals,
+        };
+        info!(version = env!("CARGO_PKG_VERSION"), threads = config.threads, "starting");
+        daemon.apply(config).await?;
+        Ok(daemon)
+    }
+
+    /// Changes nothing unless it can change everything.
+    async fn apply(&mut self, config: Config) -> Result<(), Fault> {
+        let max_clients = process::room_for_clients(&config);
+        let listeners = self.pools.bind(&config).await?;
+        for warning in config.warnings() {
+            warn!("{warning}");
+        }
+        self.workers.set_max_clients(max_clients);
+        self.pools.apply(&config, listeners).await;
+        self.config = config;
+        Ok(())
+    }
+
+    async fn serve(mut self) -> Result<(), Fault> {
+        let mut ticks = interval(POLL);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut last_call = None;
+        while last_call.is_none_or(|time| Instant::now() < time) {
+            let Signals { terminate, interrupt, hang_up } = &mut self.signals;
+            tokio::select! {
+                _ = terminate.recv() => last_call = Some(self.grace(last_call, self.config.shutdown_grace)),
+                _ = interrupt.recv() => last_call = Some(self.grace(last_call, Duration::ZERO)),
+                _ = hang_up.recv() => self.reload(true).await,
+                _ = ticks.tick() => self.reload(false).await,
+            }
+            if !self.workers.all_running() {
+                return Err(Fault::WorkerDied);
+            }
+        }
+        self.drain().await;
+        Ok(())
+    }
+
+    /// When to stop accepting. A second signal cuts the grace period short.
+    fn grace(&self, earlier: Option<Instant>, grace: Duration) -> Instant {
+        if earlier.is_some() {
+            return Instant::now();
+        }
+        info!(grace = %humantime::format_duration(grace), "shutting down");
+        Instant::now() + grace
+    }
+
+    async fn drain(&mut self) {
+        self.pools.stop_all().await;
+        let deadline = Instant::now() + DRAIN;
+        while self.workers.clients() > 0 && Instant::now() < deadline {
+            sleep(Duration::from_millis(5)).await;
+        }
+        info!(clients_cut_off = self.workers.clients(), "stopped");
+    }
+
+    async fn reload(&mut self, asked: bool) {
+        let Some(watcher) = &mut self.watcher else {
+            if asked {
+                info!("there is no configuration file to reload");
+            }
+            return;
+        };
+        let Some(loaded) = watcher.poll(asked, &self.config).await else { return };
+        let outcome = match loaded {
+            Ok(config) => {
+                self.apply(self.within_reach(config)).await.map_err(|fault| fault.to_string())
+            }
+            Err(error) => Err(error.to_string()),
+        };
+        match outcome {
+            Ok(()) => info!("configuration reloaded"),
+            Err(cause) => error!("reload refused, so the running settings stay: {cause}"),
+        }
+    }
+
+    /// `new`, with the running value of each setting that cannot change while running.
+    fn within_reach(&self, mut new: Config) -> Config {
+        fn keep<T: Clone + PartialEq>(setting: &str, new: &mut T, running: &T) {
+            if new != running {
+                warn!("the change to {setting} needs a restart");
+                new.clone_from(running);
+            }
+        }
+        keep("threads", &mut new.threads, &self.config.threads);
+        keep("buffer_budget", &mut new.buffer_budget, &self.config.buffer_budget);
+        keep("reuse_port", &mut new.reuse_port, &self.config.reuse_port);
+        keep("dns", &mut new.name_servers, &self.config.name_servers);
+        keep("admin", &mut new.admin, &self.config.admin);
+        new
+    }
+}

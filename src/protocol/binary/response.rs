@@ -1,0 +1,139 @@
+//! Binary responses, made from meta replies.
+
+use super::{RESPONSE, Status, Verb, is_quiet};
+use crate::protocol::{Key, Kind, Outcome, Put, Reply, words};
+
+/// What a response repeats of its request.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Context {
+    pub(super) opcode: u8,
+    pub(super) opaque: u32,
+}
+
+/// A response up to its value.
+#[derive(Default)]
+struct Head<'a> {
+    status: u16,
+    cas: u64,
+    extras: &'a [u8],
+    key: &'a [u8],
+    value_len: usize,
+}
+
+impl Context {
+    pub fn is_touch(self) -> bool {
+        Verb::of(self.opcode) == Verb::Touch
+    }
+
+    /// Appends the response, and returns the part of the server's reply that must follow it.
+    pub fn render<'a>(self, key: Key<'_>, outcome: Outcome<'a>, out: &mut Vec<u8>) -> &'a [u8] {
+        match outcome {
+            Outcome::Reply(reply)
+                if matches!(reply.kind, Kind::Done | Kind::MetaValue | Kind::Ok) =>
+            {
+                return self.write_success(key, reply, out);
+            }
+            Outcome::Reply(Reply { kind: Kind::Miss, .. }) | Outcome::Miss => {
+                self.write_miss(key, out)
+            }
+            Outcome::Reply(reply) => {
+                self.refuse(self.status_of(reply), out);
+            }
+            Outcome::Failed(failure) => {
+                self.write_body(Status::TEMPORARY_FAILURE, failure.to_string().as_bytes(), out)
+            }
+        }
+        b""
+    }
+
+    fn write_success<'a>(self, key: Key<'_>, reply: &Reply<'a>, out: &mut Vec<u8>) -> &'a [u8] {
+        let cas = reply.number(b'c').unwrap_or(0);
+        match Verb::of(self.opcode) {
+            verb @ (Verb::Get { .. } | Verb::Touch) => {
+                let extras = &(reply.number(b'f').unwrap_or(0) as u32).to_be_bytes();
+                let key = if matches!(verb, Verb::Get { with_key: true, .. }) {
+                    key.bytes()
+                } else {
+                    b""
+                };
+                self.write(
+                    Head { status: 0, cas, extras, key, value_len: reply.data().len() },
+                    out,
+                );
+                return reply.data();
+            }
+            _ if is_quiet(self.opcode) => {}
+            Verb::Increment | Verb::Decrement => {
+                self.write(Head { cas, value_len: 8, ..Head::default() }, out);
+                out.put(&words::digits(reply.data().trim_ascii_end()).unwrap_or(0).to_be_bytes());
+            }
+            _ => self.write(Head { cas, ..Head::default() }, out),
+        }
+        b""
+    }
+
+    fn write_miss(self, key: Key<'_>, out: &mut Vec<u8>) {
+        match Verb::of(self.opcode) {
+            _ if is_quiet(self.opcode) => {}
+            Verb::Get { with_key: true, .. } => {
+                self.write(
+                    Head { status: Status::NOT_FOUND.0, key: key.bytes(), ..Head::default() },
+                    out,
+                );
+            }
+            _ => {
+                self.refuse(Status::NOT_FOUND, out);
+            }
+        }
+    }
+
+    fn status_of(self, reply: &Reply<'_>) -> Status {
+        match (reply.kind, Verb::of(self.opcode)) {
+            (Kind::Absent, _) | (Kind::NotStored, Verb::Replace) => Status::NOT_FOUND,
+            (Kind::Changed, _) | (Kind::NotStored, Verb::Add) => Status::EXISTS,
+            (Kind::NotStored, _) => Status::NOT_STORED,
+            (Kind::ClientError, Verb::Increment | Verb::Decrement) => Status::NOT_NUMERIC,
+            (Kind::ClientError, Verb::Flush) => Status::FORBIDDEN,
+            (Kind::ServerError, _) if reply.line().ends_with(b"too large for cache") => {
+                Status::TOO_LARGE
+            }
+            (Kind::ServerError, _) => Status::OUT_OF_MEMORY,
+            (Kind::Unknown, _) => Status::UNKNOWN,
+            _ => Status::INVALID,
+        }
+    }
+
+    pub fn write_stats(self, stats: &[(&str, String)], out: &mut Vec<u8>) {
+        for (name, value) in stats {
+            self.write(
+                Head { key: name.as_bytes(), value_len: value.len(), ..Head::default() },
+                out,
+            );
+            out.put(value.as_bytes());
+        }
+        self.write(Head::default(), out);
+    }
+
+    pub(super) fn confirm<'a>(self, body: &[u8], out: &'a mut Vec<u8>) -> &'a [u8] {
+        self.write_body(0, body, out);
+        out
+    }
+
+    pub(super) fn refuse(self, Status(status, text): Status, out: &mut Vec<u8>) -> &[u8] {
+        self.write_body(status, text.as_bytes(), out);
+        out
+    }
+
+    fn write_body(self, status: u16, body: &[u8], out: &mut Vec<u8>) {
+        self.write(Head { status, value_len: body.len(), ..Head::default() }, out);
+        out.put(body);
+    }
+
+    fn write(self, Head { status, cas, extras, key, value_len }: Head<'_>, out: &mut Vec<u8>) {
+        let body_len = (extras.len() + key.len() + value_len) as u32;
+        out.put(&[RESPONSE, self.opcode]).put(&(key.len() as u16).to_be_bytes());
+        out.put(&[extras.len() as u8, 0]).put(&status.to_be_bytes());
+        out.put(&body_len.to_be_bytes()).put(&self.opaque.to_be_bytes()).put(&cas.to_be_bytes());
+        out.put(extras).put(key);
+    }
+}

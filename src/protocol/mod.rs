@@ -1,0 +1,48 @@
+//! The memcached protocols, as bytes in and bytes out, with no I/O and no clock of its own.
+//!
+//! A client's bytes become [`Request`]s. Those that concern a key hold a [`Command`], which is
+//! valid by construction and is encoded afresh for the server, so that no client's bytes can change
+//! how a shared connection is framed. A [`Pipeline`] matches the server's replies to what was sent,
+//! and a [`Style`] turns each into what that client expects.
+
+mod binary;
+mod command;
+mod expiry;
+mod key;
+mod meta;
+pub mod metadump;
+mod pipeline;
+mod reply;
+mod request;
+mod style;
+mod text;
+mod words;
+
+pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand};
+pub use expiry::Expiry;
+pub use key::{Key, KeyBuf};
+pub use pipeline::{Answered, Order, Pipeline};
+pub use reply::{Failure, Framed, Kind, Outcome, OwnedReply, Reply};
+pub use request::{Limits, Parser, Request, Scratch, StatsGroup, Step};
+pub use style::Style;
+
+/// Clients parse the three leading numbers to learn which commands they may use.
+pub const VERSION: &str = concat!("1.6.18-mcring-", env!("CARGO_PKG_VERSION"));
+
+const CRLF: &[u8] = b"\r\n";
+
+/// Appending to a buffer, in the pieces that the text protocols are made of.
+trait Put {
+    fn put(&mut self, bytes: &[u8]) -> &mut Self;
+
+    fn number(&mut self, number: impl itoa::Integer) -> &mut Self {
+        self.put(itoa::Buffer::new().format(number).as_bytes())
+    }
+}
+
+impl Put for Vec<u8> {
+    fn put(&mut self, bytes: &[u8]) -> &mut Self {
+        self.extend_from_slice(bytes);
+        self
+    }
+}

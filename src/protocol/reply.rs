@@ -1,0 +1,229 @@
+//! A server's replies: where each ends and what kind it is. Nothing in one is trusted.
+
+use bytes::Bytes;
+
+use super::{
+    CRLF,
+    words::{self, Words},
+};
+
+/// memcached builds each reply line in a buffer of half this size.
+const MAX_LINE: usize = 2048;
+
+/// Why a request has no reply from its server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    #[error("server timed out")]
+    Timeout,
+    #[error("cannot connect to server")]
+    Connect,
+    #[error("server closed the connection")]
+    Closed,
+    #[error("server sent an invalid reply")]
+    Protocol,
+    #[error("server is ejected")]
+    Ejected,
+    #[error("an earlier write to this key is unconfirmed")]
+    Unconfirmed,
+}
+
+impl Failure {
+    /// A label for each, in the order above.
+    pub const NAMES: [&str; 6] =
+        ["timeout", "connect", "closed", "protocol", "ejected", "unconfirmed"];
+}
+
+/// How a command ended.
+#[derive(Clone, Copy, Debug)]
+pub enum Outcome<'a> {
+    Reply(&'a Reply<'a>),
+    /// There is no such item, and no reply of its own says so.
+    Miss,
+    Failed(Failure),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// `VALUE`, with data.
+    Value,
+    End,
+    /// `STORED`, `NOT_STORED` or `EXISTS`.
+    Stored,
+    NotFound,
+    Deleted,
+    Touched,
+    Number,
+    Ok,
+    Version,
+    /// `VA`, with data.
+    MetaValue,
+    /// `HD`.
+    Done,
+    /// `EN`.
+    Miss,
+    /// `NS`.
+    NotStored,
+    /// `EX`.
+    Changed,
+    /// `NF`.
+    Absent,
+    /// `ME`.
+    Debug,
+    /// `ERROR`: the command is unknown.
+    Unknown,
+    ClientError,
+    ServerError,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Reply<'a> {
+    pub kind: Kind,
+    /// All of it, as it came.
+    pub frame: &'a [u8],
+    /// The length of the first line, without its end.
+    line_len: usize,
+    /// The length of the key, in a `VALUE`.
+    key_len: usize,
+}
+
+#[derive(Debug)]
+pub enum Framed<'a> {
+    Reply(Reply<'a>),
+    /// More input is needed: `need` bytes in all, if that is known yet.
+    Incomplete {
+        need: usize,
+    },
+}
+
+impl<'a> Reply<'a> {
+    /// The reply at the start of `input`. A value above `max_value` is a failure.
+    #[inline]
+    pub fn parse(input: &'a [u8], max_value: usize) -> Result<Framed<'a>, Failure> {
+        let Some(end) = memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE)]) else {
+            let short = input.len() < MAX_LINE;
+            return if short { Ok(Framed::Incomplete { need: 0 }) } else { Err(Failure::Protocol) };
+        };
+        let line = input[..end].strip_suffix(b"\r").ok_or(Failure::Protocol)?;
+        let (kind, key_len, length) = classify(line).ok_or(Failure::Protocol)?;
+        let need = match length.map(usize::try_from) {
+            None => end + 1,
+            Some(Ok(length)) if length <= max_value => end + 1 + length + CRLF.len(),
+            Some(_) => return Err(Failure::Protocol),
+        };
+        match input.get(..need) {
+            None => Ok(Framed::Incomplete { need }),
+            Some(frame) if frame.ends_with(CRLF) => {
+                Ok(Framed::Reply(Self { kind, frame, line_len: line.len(), key_len }))
+            }
+            Some(_) => Err(Failure::Protocol),
+        }
+    }
+
+    pub fn line(&self) -> &'a [u8] {
+        &self.frame[..self.line_len]
+    }
+
+    /// What follows the first line: the data and its line end, if there is data.
+    pub(super) fn block(&self) -> &'a [u8] {
+        &self.frame[self.line_len + CRLF.len()..]
+    }
+
+    pub fn data(&self) -> &'a [u8] {
+        self.block().strip_suffix(CRLF).unwrap_or_default()
+    }
+
+    /// The key of a `VALUE`.
+    pub(super) fn key(&self) -> &'a [u8] {
+        self.frame
+            .get(b"VALUE ".len()..)
+            .and_then(|rest| rest.get(..self.key_len))
+            .unwrap_or_default()
+    }
+
+    /// The token of a meta reply's flag.
+    pub fn flag(&self, letter: u8) -> Option<&'a [u8]> {
+        Words::new(self.line()).skip(1).find_map(|flag| flag.strip_prefix(&[letter]))
+    }
+
+    pub fn number(&self, letter: u8) -> Option<u64> {
+        self.flag(letter).and_then(words::digits)
+    }
+
+    /// Whether this `VERSION` comes from before meta commands. Other programs that speak the
+    /// protocol number themselves freely, so only what is plainly an old memcached counts.
+    pub fn predates_meta(&self) -> bool {
+        [b"VERSION 1.2.", b"VERSION 1.4.", b"VERSION 1.5."]
+            .iter()
+            .any(|old| self.frame.starts_with(*old))
+    }
+}
+
+/// The kind of a line, the length of a `VALUE`'s key, and the length of the data that follows.
+#[inline]
+fn classify(line: &[u8]) -> Option<(Kind, usize, Option<u64>)> {
+    if let Some(rest) = line.strip_prefix(b"VALUE ") {
+        let (key, numbers) = rest.split_at(memchr::memchr(b' ', rest)?);
+        let mut numbers = numbers[1..].split(|&b| b == b' ').map(words::digits);
+        let (_flags, length) = (numbers.next()??, numbers.next()??);
+        let well_formed = matches!((numbers.next(), numbers.next()), (None | Some(Some(_)), None));
+        return well_formed.then_some((Kind::Value, key.len(), Some(length)));
+    }
+    let mut words = line.split(|&b| b == b' ');
+    let kind = match words.next()? {
+        b"END" => Kind::End,
+        b"STORED" | b"NOT_STORED" | b"EXISTS" => Kind::Stored,
+        b"VA" => return Some((Kind::MetaValue, 0, Some(words::digits(words.next()?)?))),
+        b"HD" => Kind::Done,
+        b"EN" => Kind::Miss,
+        b"NS" => Kind::NotStored,
+        b"EX" => Kind::Changed,
+        b"NF" => Kind::Absent,
+        b"ME" => Kind::Debug,
+        b"NOT_FOUND" => Kind::NotFound,
+        b"DELETED" => Kind::Deleted,
+        b"TOUCHED" => Kind::Touched,
+        b"OK" => Kind::Ok,
+        b"VERSION" => Kind::Version,
+        b"ERROR" => Kind::Unknown,
+        b"CLIENT_ERROR" => Kind::ClientError,
+        b"SERVER_ERROR" => Kind::ServerError,
+        other => words::digits(other).map(|_| Kind::Number)?,
+    };
+    Some((kind, 0, None))
+}
+
+/// A [`Reply`] that can outlive the buffer it was read from.
+#[derive(Clone, Debug)]
+pub struct OwnedReply {
+    pub kind: Kind,
+    pub frame: Bytes,
+    line_len: usize,
+    key_len: usize,
+}
+
+impl OwnedReply {
+    /// What a server says to a command that it does not know.
+    pub fn unknown() -> Self {
+        Self {
+            kind: Kind::Unknown,
+            frame: Bytes::from_static(b"ERROR\r\n"),
+            line_len: 5,
+            key_len: 0,
+        }
+    }
+
+    pub fn as_reply(&self) -> Reply<'_> {
+        Reply {
+            kind: self.kind,
+            frame: &self.frame,
+            line_len: self.line_len,
+            key_len: self.key_len,
+        }
+    }
+}
+
+impl From<&Reply<'_>> for OwnedReply {
+    fn from(&Reply { kind, frame, line_len, key_len }: &Reply<'_>) -> Self {
+        Self { kind, frame: Bytes::copy_from_slice(frame), line_len, key_len }
+    }
+}

@@ -1,0 +1,118 @@
+//! A worker's sessions and routers, and which sessions are due a turn. Turns come in order and each is
+//! bounded, so a greedy client cannot starve the rest.
+
+use std::{collections::VecDeque, mem, sync::Arc};
+
+use slab::Slab;
+
+use super::{
+    replies::{Ending, Ticket},
+    router::Router,
+    session::Session,
+};
+use crate::cluster::Pool;
+
+#[derive(Default)]
+pub struct Clients {
+    pub sessions: Slab<Session>,
+    pub routers: Slab<Router>,
+    pub to_read: VecDeque<usize>,
+    pub to_write: VecDeque<usize>,
+}
+
+impl Clients {
+    #[inline]
+    pub fn get(&mut self, id: usize) -> Option<(&mut Session, &Router)> {
+        let session = self.sessions.get_mut(id)?;
+        let router = self.routers.get(session.router)?;
+        Some((session, router))
+    }
+
+    pub fn router_of(&self, pool: &Arc<Pool>) -> Option<usize> {
+        self.routers.iter().find(|(_, router)| Arc::ptr_eq(&router.pool, pool)).map(|(id, _)| id)
+    }
+
+    pub fn insert(&mut self, session: Session) {
+        if let Some(router) = self.routers.get_mut(session.router) {
+            router.sessions += 1;
+        }
+        let id = self.sessions.insert(session);
+        self.list_to_read(id);
+    }
+
+    pub fn remove(&mut self, id: usize) {
+        if let Some(router) =
+            self.sessions.try_remove(id).and_then(|session| self.routers.get_mut(session.router))
+        {
+            router.sessions -= 1;
+        }
+    }
+
+    #[inline]
+    pub fn notice(&mut self, id: usize, readable: bool, hung_up: bool, writable: bool) {
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        if writable && session.is_blocked() {
+            list(&mut self.to_write, &mut session.to_write, id);
+        }
+        if readable {
+            session.notify_readable(hung_up);
+            list(&mut self.to_read, &mut session.to_read, id);
+        }
+    }
+
+    #[inline]
+    pub fn list_to_read(&mut self, id: usize) {
+        if let Some(session) = self.sessions.get_mut(id) {
+            list(&mut self.to_read, &mut session.to_read, id);
+        }
+    }
+
+    #[inline]
+    pub fn list_to_write_if_due(&mut self, id: usize) {
+        if let Some(session) = self.sessions.get_mut(id).filter(|session| session.has_news()) {
+            list(&mut self.to_write, &mut session.to_write, id);
+        }
+    }
+
+    /// Where upstreams report the requests that have ended.
+    #[inline]
+    pub fn direct_ends(&mut self) -> impl FnMut(Ticket, &Ending<'_>) {
+        |ticket, ending| self.end(ticket, ending, true)
+    }
+
+    pub fn end_detour(&mut self, ticket: Ticket, ending: &Ending<'_>) {
+        self.end(ticket, ending, false);
+    }
+
+    #[inline]
+    fn end(&mut self, ticket: Ticket, ending: &Ending<'_>, direct: bool) {
+        let id = ticket.session as usize;
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        let Some(router) = self.routers.get(session.router) else { return };
+        session.end(ticket.number, ending, direct, router);
+        list(&mut self.to_write, &mut session.to_write, id);
+    }
+
+    pub fn drain(&mut self, pool: &Arc<Pool>) {
+        let Some((router_id, router)) =
+            self.routers.iter_mut().find(|(_, router)| Arc::ptr_eq(&router.pool, pool))
+        else {
+            return;
+        };
+        router.draining = true;
+        for (id, session) in
+            self.sessions.iter_mut().filter(|(_, session)| session.router == router_id)
+        {
+            // A request may have arrived that no event has told of yet.
+            session.notify_readable(false);
+            list(&mut self.to_read, &mut session.to_read, id);
+        }
+    }
+}
+
+#[inline]
+fn list(queue: &mut VecDeque<usize>, listed: &mut bool, id: usize) {
+    if !mem::replace(listed, true) {
+        queue.push_back(id);
+    }
+}

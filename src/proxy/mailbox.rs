@@ -1,0 +1,69 @@
+//! How the control thread reaches a worker. No request on the common path passes through here.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering},
+        mpsc,
+    },
+};
+
+use super::replies::Ticket;
+use crate::{
+    cluster::{Answer, Pool},
+    net::Stream,
+    protocol::KeyBuf,
+};
+
+pub enum Message {
+    Client(Stream, Arc<Pool>),
+    /// A topology has changed. A busy worker notices that by itself.
+    Refresh,
+    Dialled {
+        upstream: usize,
+        attempt: u64,
+        result: io::Result<Stream>,
+    },
+    /// A detour or a flush has ended.
+    Answer(Ticket, Option<KeyBuf>, Answer),
+    /// Close this pool's clients as they finish.
+    Drain(Arc<Pool>),
+    Stop,
+}
+
+pub struct Mailbox {
+    sender: mpsc::Sender<Message>,
+    waker: mio::Waker,
+    /// The worker has been woken and has not yet looked.
+    rung: AtomicBool,
+    /// Handed to this worker and not yet closed.
+    pub clients: AtomicUsize,
+}
+
+impl Mailbox {
+    pub fn new(waker: mio::Waker) -> (Arc<Self>, mpsc::Receiver<Message>) {
+        let (sender, receiver) = mpsc::channel();
+        (
+            Arc::new(Self {
+                sender,
+                waker,
+                rung: AtomicBool::new(false),
+                clients: AtomicUsize::new(0),
+            }),
+            receiver,
+        )
+    }
+
+    /// A worker that has stopped needs no message, so this cannot fail.
+    pub fn send(&self, message: Message) {
+        if self.sender.send(message).is_ok() && !self.rung.swap(true, Ordering::SeqCst) {
+            let _ = self.waker.wake();
+        }
+    }
+
+    /// For the worker, before it takes its messages.
+    pub fn acknowledge(&self) {
+        self.rung.store(false, Ordering::SeqCst);
+    }
+}

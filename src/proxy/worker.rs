@@ -1,0 +1,362 @@
+//! A worker thread's loop. System calls are nearly all of a request's cost, so each turn reads everything
+//! that is ready before it writes anything, and then writes to each socket once.
+
+use std::{
+    cmp::Reverse,
+    io, mem,
+    os::fd::AsRawFd,
+    sync::{Arc, atomic::Ordering::Relaxed, mpsc},
+    time::{Duration, Instant},
+};
+
+use mio::{Events, Interest, Poll, Token, event::Event, unix::SourceFd};
+use tracing::warn;
+
+use super::{
+    budget::Account,
+    clients::Clients,
+    mailbox::{Mailbox, Message},
+    replies::{Ending, Replies, Spares},
+    router::Router,
+    session::Session,
+    upstream::Upstreams,
+    window::Window,
+    workers::Shared,
+};
+use crate::{
+    cluster::Pool,
+    net::{Outbox, Spare, Stream},
+    protocol::{Failure, Key, Outcome, Scratch},
+    telemetry::Throttle,
+};
+
+/// The longest time between two rounds of housekeeping.
+const TICK: Duration = Duration::from_millis(250);
+/// The most reads from one server in one turn.
+const READS: usize = 4;
+
+/// What a poll event is about.
+#[derive(Clone, Copy)]
+pub enum Source {
+    Mailbox,
+    Client(usize),
+    Upstream(usize),
+}
+
+impl From<Source> for Token {
+    fn from(source: Source) -> Self {
+        Self(match source {
+            Source::Mailbox => 0,
+            Source::Client(id) => id << 2 | 1,
+            Source::Upstream(id) => id << 2 | 2,
+        })
+    }
+}
+
+impl From<Token> for Source {
+    fn from(Token(token): Token) -> Self {
+        match token & 3 {
+            1 => Self::Client(token >> 2),
+            2 => Self::Upstream(token >> 2),
+            _ => Self::Mailbox,
+        }
+    }
+}
+
+/// What a worker lends to the session whose turn it is.
+pub struct Context {
+    pub now: Instant,
+    pub upstreams: Upstreams,
+    pub spare: Spare,
+    pub scratch: Scratch,
+    pub spares: Spares,
+    pub out: Outbox,
+    /// The buffer budget is nearly used up.
+    pub tight: bool,
+}
+
+pub struct Worker {
+    index: usize,
+    poll: Poll,
+    mailbox: Arc<Mailbox>,
+    messages: mpsc::Receiver<Message>,
+    shared: Arc<Shared>,
+    clients: Clients,
+    context: Context,
+    /// Upstreams with input waiting, and whether their stream has ended.
+    unread: Vec<(usize, bool)>,
+    account: Account,
+    shedding: Throttle,
+    next_tick: Instant,
+    stopped: bool,
+}
+
+impl Worker {
+    pub fn new(
+        index: usize,
+        poll: Poll,
+        mailbox: Arc<Mailbox>,
+        messages: mpsc::Receiver<Message>,
+        shared: Arc<Shared>,
+    ) -> io::Result<Self> {
+        let upstreams =
+            Upstreams::new(index, poll.registry().try_clone()?, mailbox.clone(), shared.clone());
+        let (spare, scratch, spares, out) = Default::default();
+        let now = Instant::now();
+        Ok(Self {
+            index,
+            poll,
+            mailbox,
+            messages,
+            clients: Clients::default(),
+            context: Context { now, upstreams, spare, scratch, spares, out, tight: false },
+            unread: Vec::new(),
+            account: Account::new(shared.budget.clone()),
+            shared,
+            shedding: Throttle::default(),
+            next_tick: now,
+            stopped: false,
+        })
+    }
+
+    pub fn run(mut self) -> io::Result<()> {
+        let mut events = Events::with_capacity(1024);
+        while !self.stopped {
+            let busy = !(self.clients.to_read.is_empty()
+                && self.clients.to_write.is_empty()
+                && self.unread.is_empty());
+            let wait = if busy {
+                Duration::ZERO
+            } else {
+                self.next_tick.saturating_duration_since(self.context.now)
+            };
+            match self.poll.poll(&mut events, Some(wait)) {
+                Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
+                _ => self.context.now = Instant::now(),
+            }
+            events.iter().for_each(|event| self.notice(event));
+            self.read_upstreams();
+            self.read_clients();
+            if self.context.now >= self.next_tick {
+                self.tick();
+            }
+            self.context.upstreams.write(self.context.now, &mut self.clients.direct_ends());
+            self.write_clients();
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn notice(&mut self, event: &Event) {
+        let ended = event.is_read_closed() || event.is_error();
+        let readable = event.is_readable() || ended;
+        match event.token().into() {
+            Source::Client(id) => self.clients.notice(id, readable, ended, event.is_writable()),
+            Source::Upstream(id) => {
+                if readable {
+                    self.unread.push((id, ended));
+                }
+                if event.is_writable() {
+                    self.context.upstreams.notify_writable(id);
+                }
+            }
+            Source::Mailbox => {
+                self.mailbox.acknowledge();
+                while let Ok(message) = self.messages.try_recv() {
+                    self.receive(message);
+                }
+            }
+        }
+    }
+
+    fn read_upstreams(&mut self) {
+        let Context { upstreams, spare, now, .. } = &mut self.context;
+        let end = &mut self.clients.direct_ends();
+        self.unread.retain_mut(|(id, ended)| {
+            (0..READS).all(|_| upstreams.read(*id, spare, *now, end) || mem::take(ended))
+        });
+    }
+
+    fn read_clients(&mut self) {
+        self.context.tight = self.account.is_tight();
+        for _ in 0..self.clients.to_read.len() {
+            let Some(id) = self.clients.to_read.pop_front() else { break };
+            let Some((session, router)) = self.clients.get(id) else { continue };
+            session.to_read = false;
+            session.read(router, &mut self.context);
+            if router.is_outdated() {
+                let router = session.router;
+                self.refresh(router);
+            }
+            let Some((session, router)) = self.clients.get(id) else { continue };
+            if session.dispatch(router, &mut self.context) {
+                self.clients.list_to_read(id);
+            }
+            self.clients.list_to_write_if_due(id);
+            self.charge(id);
+        }
+    }
+
+    fn write_clients(&mut self) {
+        while let Some(id) = self.clients.to_write.pop_front() {
+            let Some((session, router)) = self.clients.get(id) else { continue };
+            session.to_write = false;
+            if session.write(router, &mut self.context).is_err() || session.is_done() {
+                self.close(id);
+            } else if session.has_backlog() {
+                self.clients.list_to_read(id);
+            }
+            self.charge(id);
+        }
+    }
+
+    /// Brings the budget up to date with a session, and lets go of one that has gone.
+    #[inline]
+    fn charge(&mut self, id: usize) {
+        let Some(session) = self.clients.sessions.get_mut(id) else { return };
+        let held = if session.is_gone() { 0 } else { session.held() };
+        let before = mem::replace(&mut session.charged, held);
+        self.account.change(before, held);
+        if session.is_gone() {
+            self.clients.remove(id);
+            self.mailbox.clients.fetch_sub(1, Relaxed);
+        } else if held > before && self.account.is_overdrawn() {
+            self.shed();
+        }
+    }
+
+    fn close(&mut self, id: usize) -> Option<Stream> {
+        let (session, router) = self.clients.get(id)?;
+        session.close().inspect(|_| router.stats().clients_closed.add(1))
+    }
+
+    /// Disconnects the clients that hold most, until the process is within its budget. One that holds
+    /// less than half an equal share is not the cause.
+    #[cold]
+    fn shed(&mut self) {
+        let harmless = self.account.share() / 2 / self.clients.sessions.len();
+        let open = self
+            .clients
+            .sessions
+            .iter()
+            .filter(|(_, session)| session.is_open() && session.charged > harmless);
+        let mut greedy: Vec<_> = open.map(|(id, session)| (Reverse(session.charged), id)).collect();
+        greedy.sort_unstable();
+        for (Reverse(held), id) in greedy {
+            let (Some(stream), Some((_, router))) = (self.close(id), self.clients.get(id)) else {
+                continue;
+            };
+            router.stats().clients_shed.add(1);
+            if let Some(times) = self.shedding.admit(self.context.now) {
+                let pool = &router.topology().config.name;
+                warn!(
+                    pool,
+                    client = stream.peer(),
+                    held,
+                    times,
+                    "client disconnected: buffer_budget is used up"
+                );
+            }
+            self.charge(id);
+            self.account.declare();
+            if !self.account.is_overdrawn() {
+                break;
+            }
+        }
+    }
+
+    fn receive(&mut self, message: Message) {
+        match message {
+            Message::Answer(ticket, key, answer) => {
+                let reply = answer.as_ref().ok().and_then(Option::as_ref);
+                let borrowed = reply.map(|reply| reply.as_reply());
+                let outcome = match &answer {
+                    Ok(_) => borrowed.as_ref().map_or(Outcome::Miss, Outcome::Reply),
+                    Err(failure) => Outcome::Failed(*failure),
+                };
+                let key = key.as_ref().map_or(Key::NONE, |key| key.as_key());
+                self.clients.end_detour(
+                    ticket,
+                    &Ending { key, outcome, shared: reply.map(|reply| &reply.frame) },
+                );
+            }
+            Message::Client(stream, pool) => self.adopt(stream, pool),
+            Message::Dialled { upstream, attempt, result } => {
+                self.context.upstreams.dialled(
+                    upstream,
+                    attempt,
+                    result,
+                    self.context.now,
+                    &mut self.clients.direct_ends(),
+                );
+            }
+            Message::Refresh => {
+                let outdated =
+                    self.clients.routers.iter().filter(|(_, router)| router.is_outdated());
+                outdated
+                    .map(|(id, _)| id)
+                    .collect::<Vec<_>>()
+                    .into_iter()
+                    .for_each(|id| self.refresh(id));
+            }
+            Message::Drain(pool) => self.clients.drain(&pool),
+            Message::Stop => self.stopped = true,
+        }
+    }
+
+    fn adopt(&mut self, stream: Stream, pool: Arc<Pool>) {
+        let id = self.clients.sessions.vacant_key();
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        if self
+            .poll
+            .registry()
+            .register(&mut SourceFd(&stream.as_raw_fd()), Source::Client(id).into(), interest)
+            .is_err()
+        {
+            pool.stats.worker(self.index).clients_refused.add(1);
+            self.mailbox.clients.fetch_sub(1, Relaxed);
+            return;
+        }
+        pool.stats.worker(self.index).clients_opened.add(1);
+        let window = Window::new(self.shared.budget.limit, pool.topology().config.max_value_size);
+        let router = self.clients.router_of(&pool).unwrap_or_else(|| {
+            self.clients.routers.insert(Router::new(
+                pool,
+                self.shared.clone(),
+                self.index,
+                self.mailbox.clone(),
+            ))
+        });
+        self.clients.insert(Session::new(id as u32, router, stream, Replies::new(window)));
+    }
+
+    #[cold]
+    fn refresh(&mut self, id: usize) {
+        let Context { upstreams, now, .. } = &mut self.context;
+        let Some(router) = self.clients.routers.get_mut(id) else { return };
+        let (dropped, topology) = (router.refresh(upstreams), router.hold());
+        for id in dropped {
+            // No client is to wait on a server once it is known to be out.
+            if upstreams.get(id).is_some_and(|upstream| !topology.is_up(upstream.server())) {
+                upstreams.fail(id, Failure::Ejected, None, *now, &mut self.clients.direct_ends());
+            }
+            upstreams.retire(id);
+        }
+        // The timeout may be shorter now.
+        self.next_tick = *now;
+    }
+
+    fn tick(&mut self) {
+        let Context { upstreams, spare, spares, now, .. } = &mut self.context;
+        self.clients.routers.retain(|_, router| {
+            let finished = router.draining && router.sessions == 0;
+            if finished {
+                router.upstreams().for_each(|id| upstreams.retire(id));
+            }
+            !finished
+        });
+        self.next_tick = upstreams.tend(spare, *now, *now + TICK, &mut self.clients.direct_ends());
+        spares.trim();
+        self.account.declare();
+    }
+}

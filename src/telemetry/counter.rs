@@ -1,0 +1,66 @@
+//! Counters with one writer and any number of readers.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    /// Only for the thread that owns this counter's shard.
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.0.store(self.get().wrapping_add(amount), Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Durations in microseconds. Bucket `i` counts those below `FIRST_BOUND << i` that no earlier
+/// bucket counts, and the last has the rest.
+#[derive(Default)]
+pub struct Histogram {
+    pub buckets: [Counter; Self::BUCKETS],
+    pub sum: Counter,
+}
+
+impl Histogram {
+    pub const FIRST_BOUND: u64 = 32;
+    pub const BUCKETS: usize = 18;
+
+    #[inline]
+    pub fn record(&self, micros: u64) {
+        let bucket = (u64::BITS - (micros / Self::FIRST_BOUND).leading_zeros()) as usize;
+        self.buckets[bucket.min(Self::BUCKETS - 1)].add(1);
+        self.sum.add(micros);
+    }
+}
+
+/// One `T` for each worker, and one for the control thread.
+pub struct Shards<T>(Box<[Padded<T>]>);
+
+/// Processors fetch cache lines in pairs.
+#[derive(Default)]
+#[repr(align(128))]
+struct Padded<T>(T);
+
+impl<T: Default> Shards<T> {
+    pub fn new(workers: usize) -> Self {
+        Self((0..=workers).map(|_| Padded::default()).collect())
+    }
+
+    #[inline]
+    pub fn worker(&self, index: usize) -> &T {
+        &self.0[index + 1].0
+    }
+
+    pub fn control(&self) -> &T {
+        &self.0[0].0
+    }
+
+    pub fn sum(&self, counter: impl Fn(&T) -> &Counter) -> u64 {
+        self.0.iter().map(|shard| counter(&shard.0).get()).sum()
+    }
+}

@@ -150,7 +150,7 @@ mod tests {
     fn bytes_leave_in_order_through_partial_writes() {
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut outbox, mut sink, mut expected) =
-            (Outbox::default(), Narrow(Vec::new(), rng.fork()), Vec::new());
+            (Outbox::default(), Narrow(Vec::new(), rng.fork()), Vec::<u8>::new());
         for _ in 0..2000 {
             let bytes: Vec<u8> = (0..rng.usize(..30)).map(|_| rng.u8(..)).collect();
             expected.extend(&bytes);

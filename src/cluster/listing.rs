@@ -11,7 +11,7 @@ use super::{Cluster, Connection, Server};
 use crate::protocol::metadump::{self, Line};
 
 /// The crawler is a background thread, and pauses when it likes.
-const SILENCE: Duration = Duration::from_secs(30);
+const SILENCE: Duration = Duration::from_secs(10);
 
 pub struct Listing {
     reader: BufReader<Box<dyn Connection>>,

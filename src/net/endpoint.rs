@@ -35,6 +35,11 @@ impl Endpoint {
         Self { address: self.address.clone(), dialer, resolved: self.resolved().clone().into() }
     }
 
+    #[cfg(test)]
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
     /// The host and port, if the host is a name.
     pub fn name(&self) -> Option<(&str, u16)> {
         match &self.address {

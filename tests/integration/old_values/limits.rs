@@ -1,7 +1,12 @@
 //! Where the guarantee ends: a full journal, a restart, a fleet, locks and counters.
 
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
 use super::filled;
-use crate::harness::{Cluster, Pool, Proxy, Relay};
+use crate::harness::{Cluster, Pool, Proxy, Relay, under_load};
 
 /// Overflows the journal during an outage, and returns how many of the keys that were overwritten,
 /// and how many of 100 that were not, read as "old" afterwards.
@@ -58,6 +63,39 @@ fn proxy_that_still_reaches_a_server_reads_old_values_until_the_other_has_replay
     assert_eq!(other.client().count(&keys, "old"), 10);
     cluster.readmit("a");
     assert_eq!(other.client().count(&keys, "old"), 0);
+}
+
+/// With default probing, both proxies lose a server; one overwrites 1,000 of its keys, and the other
+/// reads the last of them all through the return. Gives how long it read the old value.
+fn fleet_window() -> Duration {
+    let cluster = Cluster::relayed(2, |pool| pool.unset("health.interval"));
+    // Proxies that start apart probe apart.
+    thread::sleep(Duration::from_millis(fastrand::u64(..1000)));
+    let other = Proxy::start(&cluster.pool.twin());
+    let (keys, mut reader) = (cluster.pool.keys_of("a", 1000), other.client());
+    reader.set_all(&keys, "old");
+    cluster.eject("a");
+    other.wait_for("server ejected server=a");
+    cluster.client().set_all(&keys, "new");
+
+    let mut old_reads = Vec::new();
+    let read =
+        || old_reads.extend(reader.get(&keys[999]).filter(|v| v == "old").map(|_| Instant::now()));
+    thread::sleep(Duration::from_millis(fastrand::u64(..1000)));
+    under_load([read], || {
+        cluster.readmit("a");
+        other.wait_for("server readmitted server=a");
+    });
+    assert_eq!(reader.count(&keys, "old"), 0);
+    old_reads.last().map_or(Duration::ZERO, |last| *last - old_reads[0])
+}
+
+#[test]
+#[ignore = "a measurement; run `cargo test fleet_window -- --ignored --nocapture`"]
+fn fleet_window_closes_once_both_proxies_have_readmitted() {
+    let mut windows: Vec<_> = (0..20).map(|_| fleet_window()).collect();
+    windows.sort();
+    println!("old values were read for {windows:.0?}");
 }
 
 #[test]

@@ -8,7 +8,10 @@ use std::{
 use clap::Args;
 
 use super::{Failure, logging::note, table};
-use crate::config::{Config, Percent, PoolConfig, ServerConfig};
+use crate::{
+    config::{Config, ListenerTls, Percent, PoolConfig, ServerConfig, ServerTls},
+    net::Certificates,
+};
 
 #[derive(Args)]
 #[command(after_help = "Example:\n  mcring check --config mcring.toml")]
@@ -21,6 +24,10 @@ pub(super) struct Check {
 impl Check {
     pub fn run(self) -> Result<(), Failure> {
         let config = Config::load(&self.config)?;
+        for pool in &config.pools {
+            Certificates::<ListenerTls>::load(pool)?;
+            Certificates::<ServerTls>::load(pool)?;
+        }
         let mut out = io::stdout().lock();
         for pool in &config.pools {
             describe(&mut out, pool)?;

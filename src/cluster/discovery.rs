@@ -2,7 +2,7 @@
 
 use std::{io, rc::Rc, time::Duration};
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
 use super::Cluster;
@@ -22,7 +22,11 @@ impl Cluster {
                 }
                 Resolver::RETRY
             });
-            sleep(pause).await;
+            sleep(Resolver::RETRY).await;
+            // An ejected server may have been replaced, so the answer is not trusted for its whole life.
+            let mut topology = self.pool.subscribe();
+            let doubt = topology.wait_for(|topology| !topology.ejected.is_empty());
+            let _ = timeout(pause.saturating_sub(Resolver::RETRY), doubt).await;
         }
     }
 
@@ -38,15 +42,8 @@ impl Cluster {
                 resolver.services(name).await.map(|answer| (answer.found, answer.fresh_for))?
             }
             Discovery::Addresses { host, port } => {
-                let answer = resolver.addresses(host, *port).await?;
-                (
-                    answer
-                        .found
-                        .iter()
-                        .map(|address| (address.ip().to_string(), address.port()))
-                        .collect(),
-                    answer.fresh_for,
-                )
+                let answer = resolver.hosts(host).await?;
+                (answer.found.iter().map(|ip| (ip.to_string(), *port)).collect(), answer.fresh_for)
             }
         };
         let servers: Vec<_> = found.into_iter().map(server).collect();
@@ -60,9 +57,8 @@ impl Cluster {
     }
 }
 
-/// A target keeps its final dot for look-ups, where it spares the search domains. Its label has none,
-/// so that it places keys as the same name would in a file.
+/// It has the label and the address that the same name would have in a file, and so the same keys.
 fn server((host, port): (String, u16)) -> ServerConfig {
-    let label = Address::Tcp { host: host.trim_end_matches('.').to_owned(), port }.to_string();
-    ServerConfig { label, named: false, address: Address::Tcp { host, port }, weight: 1.0 }
+    let address = Address::Tcp { host, port };
+    ServerConfig { label: address.to_string(), named: false, address, weight: 1.0 }
 }

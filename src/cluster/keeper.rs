@@ -9,7 +9,7 @@ use std::{
 
 use tokio::{
     sync::{Notify, watch},
-    time::{Instant, sleep, timeout},
+    time::{Instant, timeout},
 };
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -20,11 +20,7 @@ use super::{
     journal::Overflow,
     link::Link,
 };
-use crate::{
-    net::{Endpoint, Resolver},
-    protocol::Order,
-    telemetry::Throttle,
-};
+use crate::{net::Endpoint, protocol::Order, telemetry::Throttle};
 
 /// How soon a repair that had to leave some keys is tried again.
 const REPAIR_AGAIN: Duration = Duration::from_millis(100);
@@ -38,7 +34,7 @@ pub struct Keeper {
     /// Brings the next probe forward.
     pub hurry: Notify,
     /// Brings the next look-up of its name forward.
-    doubt: Notify,
+    pub doubt: Notify,
     /// When the last good probe was sent.
     answered: watch::Sender<Option<Instant>>,
     failures: RefCell<Throttle>,
@@ -72,7 +68,7 @@ impl Cluster {
         keeper
     }
 
-    fn open_link(&self, server: &Arc<Server>, endpoint: &Arc<Endpoint>) -> Link {
+    pub(super) fn open_link(&self, server: &Arc<Server>, endpoint: &Arc<Endpoint>) -> Link {
         let environment = &self.environment;
         Link::open(
             self.pool.clone(),
@@ -211,43 +207,5 @@ impl Cluster {
             server = *keeper.label.borrow(),
             "journal overflowed: {consequence}"
         );
-    }
-
-    async fn follow_name(&self, keeper: &Keeper) {
-        let Some((host, port)) =
-            keeper.endpoint.borrow().name().map(|(host, port)| (host.to_owned(), port))
-        else {
-            return;
-        };
-        let mut failures = Throttle::default();
-        loop {
-            let fresh_for = match self.environment.resolver.addresses(&host, port).await {
-                Ok(answer) => {
-                    let addresses = format!("{:?}", answer.found);
-                    let successor = keeper.endpoint.borrow().update(answer.found);
-                    if let Some(endpoint) = successor {
-                        self.redirect(keeper, endpoint);
-                        self.publish(|_| {});
-                        info!(
-                            pool = self.name(),
-                            server = *keeper.label.borrow(),
-                            addresses,
-                            "server has a new address"
-                        );
-                    }
-                    answer.fresh_for
-                }
-                Err(error) => {
-                    if let Some(times) = failures.admit(Instant::now().into_std()) {
-                        let server = keeper.label.borrow();
-                        warn!(pool = self.name(), server = *server, %error, times, "name does not resolve");
-                    }
-                    Resolver::RETRY
-                }
-            };
-            sleep(Resolver::RETRY).await;
-            let _ =
-                timeout(fresh_for.saturating_sub(Resolver::RETRY), keeper.doubt.notified()).await;
-        }
     }
 }

@@ -18,6 +18,7 @@ mod keeper;
 mod lease;
 mod link;
 mod listing;
+mod name;
 mod pool;
 mod relocate;
 mod repair;

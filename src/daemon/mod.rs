@@ -5,6 +5,7 @@
 
 mod pools;
 mod process;
+mod security;
 mod watcher;
 
 use std::{io, path::PathBuf, rc::Rc, sync::Arc, time::Duration};
@@ -32,6 +33,8 @@ pub struct Error(#[from] Fault);
 enum Fault {
     #[error("{place}: cannot listen on {address}: {source}; {}", remedy(.source))]
     Listen { place: String, address: String, source: io::Error },
+    #[error(transparent)]
+    Certificates(#[from] crate::config::ConfigError),
     #[error("cannot start: {0}")]
     Start(#[from] io::Error),
     #[error("a worker thread has died")]
@@ -53,7 +56,7 @@ fn remedy(error: &io::Error) -> &'static str {
 ///
 /// # Errors
 ///
-/// If a listener cannot be bound, or a thread cannot be started or dies.
+/// If a listener cannot be bound, a certificate or key is unusable, or a thread cannot be started or dies.
 pub fn run(config: Config, file: Option<PathBuf>) -> Result<(), Error> {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Fault::Start)?;

@@ -1,38 +1,47 @@
 //! The running pools, and how a new configuration is laid over them.
 
-use std::{collections::HashMap, mem, rc::Rc, sync::Arc, time::Duration};
+use std::{io, mem, rc::Rc, sync::Arc, time::Duration};
 
 use tokio::{
-    task::{JoinHandle, spawn_local},
+    task::{JoinHandle, spawn_blocking, spawn_local},
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-use super::{DRAIN, Fault};
+use super::{DRAIN, Fault, security::Security};
 use crate::{
     cluster::{Cluster, Environment},
-    config::{Address, Config, PoolConfig},
+    config::{Config, PoolConfig},
     net::{Dialer, Listener, Resolver},
-    proxy::Workers,
+    proxy::{Acceptor, Lobby, Workers},
 };
 
 /// How long a new pool waits for DNS to name its servers before it takes clients anyway.
 const FIRST_DISCOVERY: Duration = Duration::from_secs(1);
 
-pub type Listeners = HashMap<Address, Rc<Listener>>;
+/// All that a pool needs which can fail to be had.
+pub struct Prepared {
+    listener: Rc<Listener>,
+    security: Security,
+}
 
 pub struct Pools {
     workers: Rc<Workers>,
     resolver: Arc<Resolver>,
     environment: Environment,
+    lobby: Rc<Lobby>,
     running: Vec<Running>,
 }
 
 struct Running {
     config: PoolConfig,
     cluster: Rc<Cluster>,
+    dialer: Arc<Dialer>,
+    acceptor: Rc<Acceptor>,
     door: Door,
+    /// Picks up rotated certificates.
+    rotation: JoinHandle<()>,
     /// Keeps the workers told of the topology.
     follower: JoinHandle<()>,
 }
@@ -45,6 +54,18 @@ struct Door {
 }
 
 impl Door {
+    fn open(
+        config: &PoolConfig,
+        cluster: &Cluster,
+        acceptor: &Rc<Acceptor>,
+        listener: Rc<Listener>,
+    ) -> Self {
+        let stop = CancellationToken::new();
+        let task = spawn_local(acceptor.clone().run(listener.clone(), stop.clone()));
+        info!(pool = config.name, address = %config.listen, servers = cluster.pool.topology().endpoints.len(), "listening");
+        Self { listener, stop, task }
+    }
+
     async fn shut(self) {
         self.stop.cancel();
         let _ = self.task.await;
@@ -54,13 +75,18 @@ impl Door {
 impl Pools {
     pub fn new(workers: Rc<Workers>, resolver: Arc<Resolver>, threads: usize) -> Self {
         let environment = Environment::new(threads, resolver.clone(), workers.max_reply());
-        Self { workers, resolver, environment, running: Vec::new() }
+        Self { workers, resolver, environment, lobby: Rc::default(), running: Vec::new() }
     }
 
-    /// The listeners that `config` needs. This is the part that can fail, and it disturbs nothing.
-    pub async fn bind(&self, config: &Config) -> Result<Listeners, Fault> {
-        let mut listeners = Listeners::new();
-        for pool in &config.pools {
+    /// The certificates and the listener of each pool, in order. This is the part that can fail, and it
+    /// disturbs nothing.
+    pub async fn bind(&self, config: &Config) -> Result<Vec<Prepared>, Fault> {
+        let pools = config.pools.clone();
+        let loading =
+            spawn_blocking(move || pools.iter().map(Security::load).collect::<Result<Vec<_>, _>>());
+        let securities = loading.await.map_err(io::Error::other)??;
+        let mut prepared = Vec::new();
+        for (pool, security) in config.pools.iter().zip(securities) {
             let fault = |source| Fault::Listen {
                 place: pool.listen_at.to_string(),
                 address: pool.listen.to_string(),
@@ -76,16 +102,15 @@ impl Pools {
                     ),
                 };
             listener.set_mode(pool.socket_mode).map_err(fault)?;
-            listeners.insert(pool.listen.clone(), listener);
+            prepared.push(Prepared { listener, security });
         }
-        Ok(listeners)
+        Ok(prepared)
     }
 
-    pub async fn apply(&mut self, config: &Config, mut listeners: Listeners) {
+    pub async fn apply(&mut self, config: &Config, prepared: Vec<Prepared>) {
         let mut old = mem::take(&mut self.running);
         let is_named = |name: &str| config.pools.iter().any(|pool| pool.name == name);
-        for pool in &config.pools {
-            let Some(listener) = listeners.remove(&pool.listen) else { continue };
+        for (pool, prepared) in config.pools.iter().zip(prepared) {
             // A pool that is renamed is known by its listener, and keeps its clients and its journal.
             let same = |running: &Running| {
                 running.config.name == pool.name
@@ -93,8 +118,8 @@ impl Pools {
             };
             let by_name = old.iter().position(|running| running.config.name == pool.name);
             let running = match by_name.or_else(|| old.iter().position(same)) {
-                Some(position) => self.update(old.swap_remove(position), pool, listener).await,
-                None => self.start(pool, listener).await,
+                Some(position) => self.update(old.swap_remove(position), pool, prepared).await,
+                None => self.start(pool, prepared).await,
             };
             self.running.push(running);
         }
@@ -104,9 +129,13 @@ impl Pools {
         }
     }
 
-    async fn start(&self, config: &PoolConfig, listener: Rc<Listener>) -> Running {
-        let dialer = Arc::new(Dialer { resolver: self.resolver.clone() });
-        let cluster = Cluster::start(config, dialer, self.environment.clone());
+    async fn start(
+        &self,
+        config: &PoolConfig,
+        Prepared { listener, security }: Prepared,
+    ) -> Running {
+        let dialer = security.dialer.clone();
+        let cluster = Cluster::start(config, dialer.clone(), self.environment.clone());
         cluster.configure(config).await;
         let has_servers = async {
             cluster
@@ -119,8 +148,17 @@ impl Pools {
         let _ = timeout(FIRST_DISCOVERY, has_servers).await;
         let (workers, pool) = (self.workers.clone(), cluster.pool.clone());
         let follower = spawn_local(async move { workers.follow(&pool).await });
+        let acceptor = Acceptor::new(
+            self.workers.clone(),
+            self.lobby.clone(),
+            cluster.pool.clone(),
+            security.terms.clone(),
+        );
         Running {
-            door: self.open(config, &cluster, listener),
+            door: Door::open(config, &cluster, &acceptor, listener),
+            rotation: spawn_local(security.rotate(config.name.clone())),
+            dialer,
+            acceptor,
             config: config.clone(),
             cluster,
             follower,
@@ -131,29 +169,31 @@ impl Pools {
         &self,
         mut running: Running,
         config: &PoolConfig,
-        listener: Rc<Listener>,
+        Prepared { listener, mut security }: Prepared,
     ) -> Running {
+        let old = &running.config;
+        if (&old.server_tls, &old.server_auth) == (&config.server_tls, &config.server_auth) {
+            security.keep_dialer(running.dialer.clone());
+        } else {
+            running.dialer = security.dialer.clone();
+            running.cluster.set_dialer(running.dialer.clone());
+        }
+        running.acceptor.set_terms(security.terms.clone());
+        running.rotation.abort();
+        running.rotation = spawn_local(security.rotate(config.name.clone()));
         if running.config != *config {
             running.cluster.configure(config).await;
         }
         if running.config.listen != config.listen {
             running.door.shut().await;
-            running.door = self.open(config, &running.cluster, listener);
+            running.door = Door::open(config, &running.cluster, &running.acceptor, listener);
         }
         Running { config: config.clone(), ..running }
     }
 
-    fn open(&self, config: &PoolConfig, cluster: &Cluster, listener: Rc<Listener>) -> Door {
-        let stop = CancellationToken::new();
-        let (workers, pool, accepting, stopped) =
-            (self.workers.clone(), cluster.pool.clone(), listener.clone(), stop.clone());
-        let task = spawn_local(async move { workers.accept(&accepting, &pool, &stopped).await });
-        info!(pool = config.name, address = %config.listen, servers = cluster.pool.topology().endpoints.len(), "listening");
-        Door { listener, stop, task }
-    }
-
     /// Stops accepting and starts to drain. The cluster serves the last requests meanwhile.
-    async fn stop(&self, Running { cluster, door, follower, .. }: Running) {
+    async fn stop(&self, Running { cluster, door, follower, rotation, .. }: Running) {
+        rotation.abort();
         door.shut().await;
         self.workers.drain(&cluster.pool);
         spawn_local(async move {

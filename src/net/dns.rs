@@ -1,25 +1,32 @@
-//! Name look-ups. Nothing is cached here: each caller keeps its last good answer and asks again when
-//! that is due.
+//! Name look-ups: the hosts file first, and then DNS under each search domain.
+//!
+//! Nothing is cached here: each caller keeps its last good answer and asks again when that is due. A
+//! fault is never taken for "no such record", since that would move a server to other addresses.
 
 use std::{
     io,
-    net::{IpAddr, SocketAddr},
-    sync::OnceLock,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    pin::pin,
+    sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant},
 };
 
 use hickory_resolver::{
     TokioResolver,
-    config::{LookupIpStrategy, NameServerConfig, ResolverConfig},
-    net::runtime::TokioRuntimeProvider,
-    proto::rr::RData,
-    system_conf::read_system_conf,
+    net::{DnsError, NetError},
+    proto::rr::{Name, RData, RecordType},
 };
+use tokio::time::timeout;
+
+use super::system::System;
+
+/// How long IPv6 addresses are waited for once the IPv4 ones are known.
+const STRAGGLER: Duration = Duration::from_millis(100);
 
 pub struct Resolver {
     name_servers: Vec<SocketAddr>,
-    /// Made at the first name, so that a pool of plain addresses reads no system file.
-    hickory: OnceLock<Result<TokioResolver, String>>,
+    /// Read at the first name, so that a pool of plain addresses reads no system file.
+    system: Mutex<Option<(Instant, Arc<System>)>>,
 }
 
 pub struct Answer<T> {
@@ -27,18 +34,29 @@ pub struct Answer<T> {
     pub found: Vec<T>,
     /// When to ask again.
     pub fresh_for: Duration,
+    /// The question for IPv6 addresses went unanswered, so there may be some.
+    pub partial: bool,
 }
 
-impl<T: Ord> Answer<T> {
-    fn new(mut found: Vec<T>, valid_until: Instant) -> io::Result<Self> {
-        found.sort();
-        found.dedup();
-        let life = valid_until.saturating_duration_since(Instant::now());
-        let fresh_for = life.clamp(Resolver::RETRY, Resolver::LONGEST_TRUST);
-        if found.is_empty() {
-            Err(io::Error::other("the answer is empty"))
-        } else {
-            Ok(Self { found, fresh_for })
+/// What one name has of one kind, which may be nothing.
+struct Records<T> {
+    found: Vec<T>,
+    ttl: Duration,
+    partial: bool,
+}
+
+impl<T: Ord> Records<T> {
+    fn fixed(found: Vec<T>, ttl: Duration) -> Self {
+        Self { found, ttl, partial: false }
+    }
+
+    fn answer<U>(mut self, convert: impl FnMut(T) -> U) -> Answer<U> {
+        self.found.sort();
+        self.found.dedup();
+        Answer {
+            found: self.found.into_iter().map(convert).collect(),
+            fresh_for: self.ttl.clamp(Resolver::RETRY, Resolver::LONGEST_TRUST),
+            partial: self.partial,
         }
     }
 }
@@ -50,54 +68,145 @@ impl Resolver {
 
     /// With no `name_servers`, the system's are used.
     pub fn new(name_servers: Vec<SocketAddr>) -> Self {
-        Self { name_servers, hickory: OnceLock::new() }
+        Self { name_servers, system: Mutex::default() }
     }
 
-    /// A host's addresses, IPv4 first.
+    /// All of a host's addresses, IPv4 first.
     pub async fn addresses(&self, host: &str, port: u16) -> io::Result<Answer<SocketAddr>> {
-        if let Ok(ip) = host.parse::<IpAddr>() {
-            return Ok(Answer { found: vec![(ip, port).into()], fresh_for: Self::LONGEST_TRUST });
+        let records = match self.without_dns(host) {
+            Some(records) => records,
+            None => self.search(host, both_families).await?,
+        };
+        Ok(records.answer(|ip| (ip, port).into()))
+    }
+
+    /// The hosts behind a name. One with both kinds of address must count once, so these are its IPv4
+    /// addresses if it has any.
+    pub async fn hosts(&self, name: &str) -> io::Result<Answer<IpAddr>> {
+        let mut records = match self.without_dns(name) {
+            Some(records) => records,
+            None => self.search(name, one_family).await?,
+        };
+        if records.found.iter().any(IpAddr::is_ipv4) {
+            records.found.retain(IpAddr::is_ipv4);
         }
-        let lookup = self.hickory()?.lookup_ip(host).await.map_err(io::Error::other)?;
-        Answer::new(lookup.iter().map(|ip| (ip, port).into()).collect(), lookup.valid_until())
+        Ok(records.answer(|ip| ip))
     }
 
-    /// The hosts and ports of an SRV record, of those with the best priority.
+    /// The hosts and ports of the SRV records with the best priority. Hosts have no final dot.
     pub async fn services(&self, name: &str) -> io::Result<Answer<(String, u16)>> {
-        let lookup = self.hickory()?.srv_lookup(name).await.map_err(io::Error::other)?;
-        let records = lookup.answers().iter().filter_map(|record| match &record.data {
-            RData::SRV(srv) if !srv.target.is_root() => Some(srv),
-            _ => None,
-        });
-        let best = records.clone().map(|srv| srv.priority).min();
-        let targets = records.filter(|srv| Some(srv.priority) == best);
-        let found = targets.map(|srv| (srv.target.to_lowercase().to_ascii(), srv.port));
-        Answer::new(found.collect(), lookup.valid_until())
+        let mut records = self.search(name, services).await?;
+        let best = records.found.iter().map(|(priority, _)| *priority).min();
+        records.found.retain(|(priority, _)| Some(*priority) == best);
+        Ok(records.answer(|(_, target)| target))
     }
 
-    fn hickory(&self) -> io::Result<&TokioResolver> {
-        let built = self.hickory.get_or_init(|| {
-            // Without a resolv.conf, /etc/hosts and the listed name servers still serve.
-            let (mut config, mut options) = read_system_conf().unwrap_or_else(|_| {
-                (ResolverConfig::from_name_servers(Vec::new()), Default::default())
-            });
-            if !self.name_servers.is_empty() {
-                config.name_servers = self.name_servers.iter().map(name_server).collect();
+    fn without_dns(&self, host: &str) -> Option<Records<IpAddr>> {
+        if let Ok(ip) = host.parse() {
+            return Some(Records::fixed(vec![ip], Self::LONGEST_TRUST));
+        }
+        let host = host.trim_end_matches('.').to_ascii_lowercase();
+        let mut found = self.system().listed(&host).to_vec();
+        // Hosts files differ on which of the two they list, and memcached may listen on either.
+        if host == "localhost" {
+            found.extend([IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()]);
+        }
+        (!found.is_empty()).then(|| Records::fixed(found, Self::RETRY))
+    }
+
+    /// The records of the first spelling of `name` that has any. As in the C library, a name server
+    /// that refuses one spelling is asked the next, and one that is silent ends the search.
+    async fn search<T>(
+        &self,
+        name: &str,
+        ask: impl AsyncFn(&TokioResolver, &Name) -> Result<Records<T>, NetError>,
+    ) -> io::Result<Records<T>> {
+        let system = self.system();
+        let (dns, mut refusal) = (system.dns()?, None);
+        for spelling in system.spellings(name)? {
+            match ask(dns, &spelling).await {
+                Ok(records) if records.found.is_empty() => {}
+                Ok(records) => return Ok(records),
+                Err(NetError::Dns(DnsError::ResponseCode(code))) => refusal = Some(code),
+                Err(error) => {
+                    return Err(io::Error::other(format!("no name server answers: {error}")));
+                }
             }
-            options.cache_size = 0;
-            options.ip_strategy = LookupIpStrategy::Ipv4thenIpv6;
-            let builder =
-                TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
-            builder.with_options(options).build().map_err(|error| error.to_string())
-        });
-        built.as_ref().map_err(|error| io::Error::other(error.as_str()))
+        }
+        Err(io::Error::other(match refusal {
+            Some(code) => format!("the name server answers \"{code}\" for {name}"),
+            None => format!("DNS has no record of {name}"),
+        }))
+    }
+
+    /// The system's files, read again for each round of look-ups.
+    fn system(&self) -> Arc<System> {
+        let mut slot = self.system.lock().unwrap_or_else(PoisonError::into_inner);
+        let system = match slot.take() {
+            Some((read, system)) if read.elapsed() < Self::RETRY / 2 => (read, system),
+            known => {
+                (Instant::now(), System::read(known.map(|(_, system)| system), &self.name_servers))
+            }
+        };
+        slot.insert(system).1.clone()
     }
 }
 
-fn name_server(address: &SocketAddr) -> NameServerConfig {
-    let mut server = NameServerConfig::udp_and_tcp(address.ip());
-    for connection in &mut server.connections {
-        connection.port = address.port();
+async fn both_families(dns: &TokioResolver, name: &Name) -> Result<Records<IpAddr>, NetError> {
+    let mut six = pin!(records(dns, name, RecordType::AAAA, RData::ip_addr));
+    let mut four = pin!(records(dns, name, RecordType::A, RData::ip_addr));
+    let (mut four, six) = tokio::select! {
+        six = &mut six => (four.await?, six),
+        four = &mut four => match four? {
+            four if four.found.is_empty() => (four, six.await),
+            four => (four, timeout(STRAGGLER, six).await.unwrap_or(Err(NetError::Timeout))),
+        },
+    };
+    match six {
+        _ if four.found.is_empty() => return six,
+        Ok(six) => {
+            four.found.extend(six.found);
+            four.ttl = four.ttl.min(six.ttl);
+        }
+        Err(_) => four.partial = true,
     }
-    server
+    Ok(four)
+}
+
+async fn one_family(dns: &TokioResolver, name: &Name) -> Result<Records<IpAddr>, NetError> {
+    match records(dns, name, RecordType::A, RData::ip_addr).await? {
+        four if four.found.is_empty() => records(dns, name, RecordType::AAAA, RData::ip_addr).await,
+        four => Ok(four),
+    }
+}
+
+/// Each target with its priority.
+async fn services(
+    dns: &TokioResolver,
+    name: &Name,
+) -> Result<Records<(u16, (String, u16))>, NetError> {
+    let target = |data: &RData| match data {
+        RData::SRV(srv) if !srv.target.is_root() && srv.port != 0 => {
+            let host = srv.target.to_lowercase().to_ascii();
+            Some((srv.priority, (host.trim_end_matches('.').to_owned(), srv.port)))
+        }
+        _ => None,
+    };
+    records(dns, name, RecordType::SRV, target).await
+}
+
+async fn records<T: Ord>(
+    dns: &TokioResolver,
+    name: &Name,
+    kind: RecordType,
+    pick: impl Fn(&RData) -> Option<T>,
+) -> Result<Records<T>, NetError> {
+    match dns.lookup(name.clone(), kind).await {
+        Ok(lookup) => Ok(Records::fixed(
+            lookup.answers().iter().filter_map(|record| pick(&record.data)).collect(),
+            lookup.valid_until().saturating_duration_since(Instant::now()),
+        )),
+        Err(error) if error.is_no_records_found() => Ok(Records::fixed(Vec::new(), Duration::MAX)),
+        Err(error) => Err(error),
+    }
 }

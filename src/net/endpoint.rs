@@ -3,41 +3,47 @@
 use std::{
     io,
     net::{IpAddr, SocketAddr},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
 };
 
 use socket2::{SockAddr, Socket, Type};
+use tokio::sync::watch;
 
-use super::{AsyncStream, Resolver, Stream};
+use super::{AsyncStream, Dialer, Stream};
 use crate::config::Address;
 
-/// What all of a pool's connections to its servers have in common.
-pub struct Dialer {
-    pub resolver: Arc<Resolver>,
-}
+/// A name's address, or why it has none. `None` until the first look-up ends.
+type Location = Option<Result<SocketAddr, String>>;
 
-/// Every connection made from one endpoint reaches the same server. When a name moves, the endpoint is
+/// Every connection made from one endpoint goes to the same address. When a name moves, the endpoint is
 /// replaced, so that no worker goes on using the old address beside others that use the new.
 pub struct Endpoint {
     address: Address,
     dialer: Arc<Dialer>,
-    /// For a host name: its addresses, the one that last worked first. Empty until it has resolved.
-    resolved: Mutex<Vec<SocketAddr>>,
+    location: watch::Sender<Location>,
 }
 
 impl Endpoint {
+    /// If the host is a name, dialling waits until it is [located](Endpoint::locate).
     pub fn new(address: Address, dialer: Arc<Dialer>) -> Self {
-        Self { address, dialer, resolved: Mutex::default() }
+        let location = match &address {
+            Address::Tcp { host, port } => host.parse().ok().map(|ip| SocketAddr::new(ip, *port)),
+            Address::Unix(_) => None,
+        };
+        Self { address, dialer, location: watch::Sender::new(location.map(Ok)) }
     }
 
     /// The same server, reached with other settings.
     pub fn with_dialer(&self, dialer: Arc<Dialer>) -> Self {
-        Self { address: self.address.clone(), dialer, resolved: self.resolved().clone().into() }
+        let location = watch::Sender::new(self.location.borrow().clone());
+        Self { address: self.address.clone(), dialer, location }
     }
 
-    #[cfg(test)]
-    pub fn address(&self) -> &Address {
-        &self.address
+    /// The same name at another of its addresses.
+    pub fn at(&self, location: SocketAddr) -> Self {
+        let successor = Self::new(self.address.clone(), self.dialer.clone());
+        successor.locate(Ok(location));
+        successor
     }
 
     /// The host and port, if the host is a name.
@@ -48,48 +54,37 @@ impl Endpoint {
         }
     }
 
-    /// Takes in a new answer for the name. Returns a successor if the address in use is not in it.
-    pub fn update(&self, mut found: Vec<SocketAddr>) -> Option<Self> {
-        let mut resolved = self.resolved();
-        if let Some(used) = resolved.first() {
-            let Some(position) = found.iter().position(|address| address == used) else {
-                let (address, dialer) = (self.address.clone(), self.dialer.clone());
-                return Some(Self { address, dialer, resolved: found.into() });
-            };
-            found.rotate_left(position);
-        }
-        *resolved = found;
-        None
+    pub fn location(&self) -> Option<SocketAddr> {
+        self.location.borrow().as_ref()?.as_ref().ok().copied()
     }
 
-    /// Takes as long as the network does; the caller sets the deadline.
+    /// Gives the name its address, or says why there is none yet. An address, once given, stays.
+    pub fn locate(&self, location: Result<SocketAddr, String>) {
+        if self.location().is_none() {
+            self.location.send_replace(Some(location));
+        }
+    }
+
+    /// Returns a connection that is ready for requests. Takes as long as the network does; the caller
+    /// sets the deadline.
     pub async fn dial(&self) -> io::Result<AsyncStream> {
-        match &self.address {
-            Address::Unix(path) => connect(&SockAddr::unix(path)?).await,
-            Address::Tcp { host, port } => self.dial_host(host, *port).await,
-        }
+        let (target, host) = match &self.address {
+            Address::Unix(path) => (SockAddr::unix(path)?, "localhost"),
+            Address::Tcp { host, .. } => (self.located().await?.into(), host.as_str()),
+        };
+        let mut stream = connect(&target).await?;
+        self.dialer.greet(&mut stream, host).await?;
+        Ok(stream)
     }
 
-    async fn dial_host(&self, host: &str, port: u16) -> io::Result<AsyncStream> {
-        if self.resolved().is_empty() {
-            self.update(self.dialer.resolver.addresses(host, port).await?.found);
-        }
-        let mut failure = io::ErrorKind::AddrNotAvailable.into();
-        let candidates = self.resolved().clone();
-        for address in candidates {
-            match connect(&address.into()).await {
-                Ok(stream) => {
-                    self.resolved().sort_by_key(|other| *other != address);
-                    return Ok(stream);
-                }
-                Err(error) => failure = error,
+    async fn located(&self) -> io::Result<SocketAddr> {
+        let mut changes = self.location.subscribe();
+        loop {
+            if let Some(location) = changes.borrow_and_update().clone() {
+                return location.map_err(io::Error::other);
             }
+            changes.changed().await.map_err(io::Error::other)?;
         }
-        Err(failure)
-    }
-
-    fn resolved(&self) -> MutexGuard<'_, Vec<SocketAddr>> {
-        self.resolved.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -2,15 +2,21 @@
 //!
 //! Connections are set up on the control thread, with tokio, and then used by whoever asked for them.
 
+mod certificates;
+mod dialer;
 mod dns;
 mod endpoint;
 mod inbox;
 mod listener;
 mod outbox;
 mod stream;
+mod system;
+mod tls;
 
+pub use certificates::{Certificates, Side};
+pub use dialer::Dialer;
 pub use dns::Resolver;
-pub use endpoint::{Dialer, Endpoint};
+pub use endpoint::Endpoint;
 pub use inbox::{Inbox, Spare};
 pub use listener::Listener;
 pub use outbox::Outbox;

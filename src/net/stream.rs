@@ -1,7 +1,8 @@
-//! A connected, non-blocking TCP or Unix socket.
+//! A connected, non-blocking TCP or Unix socket, with or without TLS.
 
 use std::{
     io::{self, IoSlice, Read, Write},
+    mem::MaybeUninit,
     net::Shutdown,
     os::fd::{AsRawFd, RawFd},
     pin::Pin,
@@ -11,14 +12,21 @@ use std::{
 
 use rustix::{
     buffer::spare_capacity,
-    net::{RecvFlags, SendFlags},
+    net::{RecvFlags, SendFlags, recv, send},
 };
 use socket2::{Socket, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf, unix::AsyncFd};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, Interest, ReadBuf, unix::AsyncFd},
+    sync::Mutex,
+    task::yield_now,
+};
+
+use super::tls::Session;
 
 #[derive(Debug)]
 pub struct Stream {
     socket: Socket,
+    tls: Option<Box<Session>>,
 }
 
 impl Stream {
@@ -29,13 +37,17 @@ impl Stream {
             // A peer whose host has vanished must not hold a descriptor for ever.
             socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
         }
-        Ok(Self { socket })
+        Ok(Self { socket, tls: None })
     }
 
     /// Reads into the spare capacity of `buffer`. Less than that means that nothing more is waiting.
     #[inline]
     pub fn read_into(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
-        Ok(rustix::net::recv(&self.socket, spare_capacity(buffer), RecvFlags::empty())?.0)
+        let room = buffer.capacity() - buffer.len();
+        match &mut self.tls {
+            None => Ok(recv(&self.socket, spare_capacity(buffer), RecvFlags::empty())?.0),
+            Some(tls) => tls.read(&self.socket, room, |plain| buffer.extend_from_slice(plain)),
+        }
     }
 
     /// The other end, for a log line.
@@ -46,23 +58,42 @@ impl Stream {
 }
 
 impl Read for Stream {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.socket.read(buffer)
+    fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<usize> {
+        match &mut self.tls {
+            None => self.socket.read(buffer),
+            Some(tls) => tls.read(&self.socket, buffer.len(), |plain| drop(buffer.write(plain))),
+        }
     }
 }
 
 impl Write for Stream {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        Ok(rustix::net::send(&self.socket, bytes, SendFlags::empty())?)
+        match &mut self.tls {
+            None => Ok(send(&self.socket, bytes, SendFlags::empty())?),
+            Some(tls) => tls.write(&self.socket, &[IoSlice::new(bytes)]),
+        }
     }
 
     fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-        self.socket.send_vectored(slices)
+        match &mut self.tls {
+            None => self.socket.send_vectored(slices),
+            Some(tls) => tls.write(&self.socket, slices),
+        }
     }
 
+    /// Would block for as long as TLS holds bytes that the socket has not taken.
+    #[inline]
     fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+        self.tls.as_mut().map_or(Ok(()), |tls| tls.flush(&self.socket))
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        if let Some(tls) = &mut self.tls {
+            tls.close(&self.socket);
+        }
     }
 }
 
@@ -91,6 +122,36 @@ impl AsyncStream {
         self.0.writable().await?.get_inner().socket.take_error()?.map_or(Ok(()), Err)
     }
 
+    /// Waits for the peer's first byte, and returns false if it leaves without one.
+    pub async fn speaks(&self) -> bool {
+        let peek = |stream: &Stream| stream.socket.peek(&mut [MaybeUninit::uninit()]);
+        matches!(self.0.async_io(Interest::READABLE, peek).await, Ok(1..))
+    }
+
+    /// Sets up TLS, which all later reads and writes go through. The caller sets the deadline.
+    pub async fn handshake(&mut self, connection: rustls::Connection) -> io::Result<()> {
+        let paced = matches!(connection, rustls::Connection::Server(_));
+        let mut tls = Box::new(Session::new(connection));
+        let exchange = async {
+            loop {
+                self.0.async_io(Interest::WRITABLE, |stream| tls.flush(&stream.socket)).await?;
+                if !tls.is_handshaking() {
+                    return Ok(());
+                }
+                let mut ready = self.0.readable().await?;
+                if paced {
+                    take_turn().await;
+                }
+                ready.try_io(|stream| tls.hear(&stream.get_ref().socket)).unwrap_or(Ok(()))?;
+            }
+        };
+        exchange.await.map_err(|error: io::Error| {
+            io::Error::new(error.kind(), format!("TLS handshake failed: {error}"))
+        })?;
+        self.0.get_mut().tls = Some(tls);
+        Ok(())
+    }
+
     fn poll_writing<T>(
         &mut self,
         context: &mut Context<'_>,
@@ -103,6 +164,14 @@ impl AsyncStream {
             }
         }
     }
+}
+
+/// Lets one client's handshake advance in each round of the runtime. Signing is slow, and a crowd that
+/// connects at once would otherwise hold up probes, detours and dialling for seconds.
+async fn take_turn() {
+    static QUEUE: Mutex<()> = Mutex::const_new(());
+    let _turn = QUEUE.lock().await;
+    yield_now().await;
 }
 
 impl AsyncRead for AsyncStream {
@@ -135,9 +204,11 @@ impl AsyncWrite for AsyncStream {
     }
 
     /// Ends the sending side. What is still undelivered when the stream is dropped is then discarded,
-    /// where the kernel would otherwise go on sending it for minutes.
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let socket = &self.0.get_ref().socket;
+    /// where the kernel would otherwise go on sending it for minutes. TLS ends here too, with its unsent
+    /// records, so later reads are good only for seeing the end of the stream.
+    fn poll_shutdown(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Stream { socket, tls } = self.0.get_mut();
+        *tls = None;
         Poll::Ready(
             socket.set_linger(Some(Duration::ZERO)).and_then(|()| socket.shutdown(Shutdown::Write)),
         )

@@ -9,6 +9,7 @@ mod binary;
 mod command;
 mod expiry;
 mod key;
+pub mod login;
 mod meta;
 pub mod metadump;
 mod pipeline;

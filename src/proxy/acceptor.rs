@@ -1,57 +1,203 @@
 //! Takes a pool's new clients and hands them to the workers.
+//!
+//! Where the pool wants TLS or a login, a client first gets a task of its own here. No worker hears of
+//! it until that has succeeded, so nothing that it sends can reach a server.
 
 use std::{
-    io::Write,
+    cell::RefCell,
+    fmt::Display,
+    io::{self, Write},
+    rc::Rc,
     sync::Arc,
     time::{Duration, Instant},
 };
 
+use rustls::ServerConnection;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    task::{JoinSet, yield_now},
+    time::{sleep, timeout},
+};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use super::Workers;
+use super::{Lobby, Workers, lobby::Seat};
 use crate::{
     cluster::Pool,
-    net::{Listener, Stream},
+    config::ListenerTls,
+    net::{AsyncStream, Certificates, Listener, Stream},
+    protocol::login::{Login, Progress, Verdict},
     telemetry::Throttle,
 };
 
 /// The listener stays readable while descriptors are short, so trying again at once would spin.
 const PAUSE: Duration = Duration::from_millis(50);
+/// For a handshake and a login together.
+const DEADLINE: Duration = Duration::from_secs(10);
+/// What is left of that once the listener has closed.
+const LAST_CALL: Duration = Duration::from_secs(1);
+/// The most messages from a client that has not logged in.
+const ATTEMPTS: usize = 16;
 
-impl Workers {
-    /// Runs until `stop`, and then takes the clients that are already waiting.
-    pub async fn accept(&self, listener: &Listener, pool: &Arc<Pool>, stop: &CancellationToken) {
-        let mut trouble = Throttle::default();
+/// What a new client must do before it is served.
+#[derive(Clone, Default)]
+pub struct Terms {
+    pub tls: Option<Arc<Certificates<ListenerTls>>>,
+    pub login: Option<Login>,
+}
+
+pub struct Acceptor {
+    workers: Rc<Workers>,
+    lobby: Rc<Lobby>,
+    pool: Arc<Pool>,
+    terms: RefCell<Terms>,
+    trouble: RefCell<Throttle>,
+    rejections: RefCell<Throttle>,
+}
+
+impl Acceptor {
+    pub fn new(workers: Rc<Workers>, lobby: Rc<Lobby>, pool: Arc<Pool>, terms: Terms) -> Rc<Self> {
+        let (trouble, rejections) = Default::default();
+        Rc::new(Self { workers, lobby, pool, terms: terms.into(), trouble, rejections })
+    }
+
+    /// Clients that have already connected keep the terms that they came under.
+    pub fn set_terms(&self, terms: Terms) {
+        self.terms.replace(terms);
+    }
+
+    /// Runs until `stop`, and then takes the clients that are already waiting. None is handed over
+    /// after it returns.
+    pub async fn run(self: Rc<Self>, listener: Rc<Listener>, stop: CancellationToken) {
+        let mut newcomers = JoinSet::new();
         while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+            while newcomers.try_join_next().is_some() {}
             match accepted {
-                Ok(stream) => self.admit(stream, pool, &mut trouble),
+                Ok(stream) => self.admit(stream, &mut newcomers).await,
                 Err(error) => {
-                    if let Some(times) = trouble.admit(Instant::now()) {
-                        warn!(pool = pool.topology().config.name, %error, times, "cannot accept a client");
+                    if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
+                        warn!(pool = self.name(), %error, times, "cannot accept a client");
                     }
-                    stop.run_until_cancelled(tokio::time::sleep(PAUSE)).await;
+                    stop.run_until_cancelled(sleep(PAUSE)).await;
                 }
             }
         }
-        for stream in std::iter::from_fn(|| listener.accept_waiting()).take(self.max_clients()) {
-            self.admit(stream, pool, &mut trouble);
+        let waiting = std::iter::from_fn(|| listener.accept_waiting());
+        for stream in waiting.take(self.workers.max_clients()) {
+            self.admit(stream, &mut newcomers).await;
+        }
+        let _ = timeout(LAST_CALL, newcomers.join_all()).await;
+    }
+
+    async fn admit(self: &Rc<Self>, mut stream: Stream, newcomers: &mut JoinSet<()>) {
+        let limit = self.workers.max_clients();
+        while self.workers.clients() + self.lobby.seated() >= limit {
+            if self.lobby.unseat_oldest() {
+                // Its descriptor is closed before another is taken.
+                yield_now().await;
+                continue;
+            }
+            // It is being closed whether or not it hears why.
+            let _ = stream.write(b"ERROR Too many open connections\r\n");
+            self.pool.stats.control().clients_refused.add(1);
+            if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
+                warn!(
+                    pool = self.name(),
+                    limit, times, "client refused: raise max_clients or the limit on open files"
+                );
+            }
+            return;
+        }
+        let terms = self.terms.borrow().clone();
+        if terms.tls.is_none() && terms.login.is_none() {
+            return self.workers.adopt(stream, &self.pool);
+        }
+        let (acceptor, seat) = (self.clone(), self.lobby.seat());
+        newcomers.spawn_local(async move { acceptor.receive(stream, &terms, seat).await });
+    }
+
+    async fn receive(&self, stream: Stream, terms: &Terms, seat: Seat) {
+        let mut client = Newcomer { acceptor: self, peer: stream.peer(), rejected: false };
+        match seat.lost.run_until_cancelled(timeout(DEADLINE, client.meet(terms, stream))).await {
+            Some(Ok(Ok(Some(stream)))) => self.workers.adopt(stream, &self.pool),
+            Some(Ok(Ok(None))) => {}
+            Some(Ok(Err(error))) => client.reject(error),
+            Some(Err(_)) => client.reject("it did not finish its handshake or login in time"),
+            None => client.reject("it had waited longest when the limit on clients was reached"),
         }
     }
 
-    fn admit(&self, mut stream: Stream, pool: &Arc<Pool>, trouble: &mut Throttle) {
-        let limit = self.max_clients();
-        if self.clients() < limit {
-            return self.adopt(stream, pool);
+    fn name(&self) -> String {
+        self.pool.topology().config.name.clone()
+    }
+}
+
+struct Newcomer<'a> {
+    acceptor: &'a Acceptor,
+    peer: String,
+    rejected: bool,
+}
+
+impl Newcomer<'_> {
+    /// Returns the stream if the client has met the terms.
+    async fn meet(&mut self, terms: &Terms, stream: Stream) -> io::Result<Option<Stream>> {
+        let mut stream = AsyncStream::new(stream)?;
+        // A load balancer's check connects and leaves, which is no fault.
+        if !stream.speaks().await {
+            return Ok(None);
         }
-        // It is being closed whether or not it hears why.
-        let _ = stream.write(b"ERROR Too many open connections\r\n");
-        pool.stats.control().clients_refused.add(1);
-        if let Some(times) = trouble.admit(Instant::now()) {
-            warn!(
-                pool = pool.topology().config.name,
-                limit, times, "client refused: raise max_clients or the limit on open files"
-            );
+        if let Some(tls) = &terms.tls {
+            let session = ServerConnection::new(tls.current()).map_err(io::Error::other)?;
+            stream.handshake(session.into()).await?;
+        }
+        let admitted = match &terms.login {
+            Some(login) => self.log_in(login, &mut stream).await?,
+            None => true,
+        };
+        Ok(admitted.then(|| stream.into_inner()))
+    }
+
+    async fn log_in(&mut self, login: &Login, stream: &mut AsyncStream) -> io::Result<bool> {
+        for _ in 0..ATTEMPTS {
+            let mut message = Vec::new();
+            let (reply, verdict) = loop {
+                match login.next(&message) {
+                    Progress::Need(total) => {
+                        let have = message.len();
+                        message.resize(total, 0);
+                        match stream.read_exact(&mut message[have..]).await {
+                            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                                return Ok(false);
+                            }
+                            read => read?,
+                        };
+                    }
+                    Progress::Done(reply, verdict) => break (reply, verdict),
+                }
+            };
+            if let Verdict::Refused(cause) | Verdict::Dismissed(cause) = verdict {
+                self.reject(cause);
+            }
+            stream.write_all(&reply).await?;
+            stream.flush().await?;
+            match verdict {
+                Verdict::Admitted => return Ok(true),
+                Verdict::Dismissed(_) => return Ok(false),
+                Verdict::Answered | Verdict::Refused(_) => {}
+            }
+        }
+        Err(io::Error::other("it sent too many messages without logging in"))
+    }
+
+    /// Only a client's first fault counts, since the rest follow from it.
+    fn reject(&mut self, cause: impl Display) {
+        let Self { acceptor, peer, rejected } = self;
+        if std::mem::replace(rejected, true) {
+            return;
+        }
+        if let Some(times) = acceptor.rejections.borrow_mut().admit(Instant::now()) {
+            let cause = cause.to_string();
+            warn!(pool = acceptor.name(), client = peer, cause, times, "client not admitted");
         }
     }
 }

@@ -9,6 +9,7 @@
 mod acceptor;
 mod budget;
 mod clients;
+mod lobby;
 mod mailbox;
 mod replies;
 mod router;
@@ -20,4 +21,6 @@ mod window;
 mod worker;
 mod workers;
 
+pub use acceptor::{Acceptor, Terms};
+pub use lobby::Lobby;
 pub use workers::Workers;

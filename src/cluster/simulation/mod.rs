@@ -26,8 +26,8 @@ use tokio::{
 use self::server::{Fault, Model};
 use super::{Answer, Cluster, Environment, Event, Route, link::Link, topology::ServerId};
 use crate::{
-    config::{Address, Config, PoolConfig},
-    net::{Dialer, Resolver},
+    config::{Config, PoolConfig},
+    net::Resolver,
     protocol::{Expiry, Limits, OwnedCommand, Parser, Request, Scratch},
 };
 
@@ -78,14 +78,14 @@ impl World {
         let (resolver, network) = (Arc::new(Resolver::new(Vec::new())), models.clone());
         let environment = Environment {
             connect: Rc::new(move |endpoint| {
-                let Address::Tcp { port, .. } = *endpoint.address() else { unreachable!() };
+                let port = endpoint.location().unwrap().port();
                 Box::pin(network[usize::from(port) - 1].clone().connect())
             }),
             seed,
-            ..Environment::new(WORKERS, resolver.clone(), 1 << 20)
+            ..Environment::new(WORKERS, resolver, 1 << 20)
         };
         let config = settings(&mut rng, scenario);
-        let cluster = Cluster::start(&config, Arc::new(Dialer { resolver }), environment);
+        let cluster = Cluster::start(&config, Arc::default(), environment);
         cluster.install(config.clone(), Arc::new(config.placement()));
         let (links, floors, tally) = Default::default();
         Rc::new(Self {

@@ -1,0 +1,134 @@
+//! What `/etc/hosts` and `/etc/resolv.conf` said at one moment. Either may be missing.
+
+use std::{
+    collections::HashMap,
+    fs, io,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use hickory_resolver::{
+    TokioResolver,
+    config::{NameServerConfig, ResolveHosts, ResolverConfig},
+    net::runtime::TokioRuntimeProvider,
+    proto::rr::Name,
+    system_conf::parse_resolv_conf,
+};
+
+/// No request waits for a look-up, so a slow name server is given longer than is usual.
+const PATIENCE: Duration = Duration::from_secs(8);
+
+pub(super) struct System {
+    files: [String; 2],
+    hosts: HashMap<String, Vec<IpAddr>>,
+    search: Vec<Name>,
+    ndots: usize,
+    dns: Result<TokioResolver, String>,
+}
+
+impl System {
+    /// Returns `known` if the files are as they were. Any `name_servers` replace the system's.
+    pub fn read(known: Option<Arc<Self>>, name_servers: &[SocketAddr]) -> Arc<Self> {
+        let files = ["/etc/hosts", "/etc/resolv.conf"]
+            .map(|path| String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned());
+        known
+            .filter(|known| known.files == files)
+            .unwrap_or_else(|| Arc::new(Self::parse(files, name_servers)))
+    }
+
+    fn parse(files: [String; 2], name_servers: &[SocketAddr]) -> Self {
+        let [hosts, resolv_conf] = &files;
+        // A file that names no server means this host, and its search domains still count.
+        let (mut config, mut options) = parse_resolv_conf(resolv_conf)
+            .or_else(|_| parse_resolv_conf(format!("nameserver 127.0.0.1\n{resolv_conf}")))
+            .unwrap_or_else(|_| {
+                (ResolverConfig::from_name_servers(Vec::new()), Default::default())
+            });
+        if !name_servers.is_empty() {
+            config.name_servers = name_servers.iter().map(name_server).collect();
+        }
+        let search = match config.search.is_empty() {
+            true => config.domain.iter().cloned().collect(),
+            false => config.search.clone(),
+        };
+        let ndots = options.ndots;
+        options.use_hosts_file = ResolveHosts::Never;
+        // Callers keep answers and try again themselves.
+        (options.cache_size, options.attempts, options.timeout) = (0, 0, PATIENCE);
+        // Asking all at once means that a dead one delays nothing.
+        options.num_concurrent_reqs = config.name_servers.len();
+        let dns = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
+            .with_options(options)
+            .build()
+            .map_err(|error| error.to_string());
+        Self { hosts: parse_hosts(hosts), search, ndots, dns, files }
+    }
+
+    /// What the hosts file has for a name in lower case.
+    pub fn listed(&self, host: &str) -> &[IpAddr] {
+        self.hosts.get(host).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn dns(&self) -> io::Result<&TokioResolver> {
+        self.dns.as_ref().map_err(|error| io::Error::other(error.as_str()))
+    }
+
+    /// The full names that `name` may stand for, in the order to try them.
+    pub fn spellings(&self, name: &str) -> io::Result<Vec<Name>> {
+        let mut bare = Name::from_ascii(name).map_err(io::Error::other)?;
+        let domains = if bare.is_fqdn() { &[] } else { &self.search[..] };
+        let mut spellings: Vec<_> =
+            domains.iter().filter_map(|domain| bare.clone().append_domain(domain).ok()).collect();
+        bare.set_fqdn(true);
+        let position = if name.matches('.').count() >= self.ndots { 0 } else { spellings.len() };
+        spellings.insert(position, bare);
+        Ok(spellings)
+    }
+}
+
+fn parse_hosts(text: &str) -> HashMap<String, Vec<IpAddr>> {
+    let mut hosts = HashMap::<_, Vec<_>>::new();
+    for line in text.lines() {
+        let mut words = line.split('#').next().unwrap_or_default().split_whitespace();
+        let Some(Ok(ip)) = words.next().map(str::parse) else { continue };
+        for name in words {
+            hosts.entry(name.trim_end_matches('.').to_ascii_lowercase()).or_default().push(ip);
+        }
+    }
+    hosts
+}
+
+fn name_server(address: &SocketAddr) -> NameServerConfig {
+    let mut server = NameServerConfig::udp_and_tcp(address.ip());
+    for connection in &mut server.connections {
+        connection.port = address.port();
+    }
+    server
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn spellings(resolv_conf: &str, name: &str) -> Vec<String> {
+        let system = System::parse([String::new(), resolv_conf.into()], &[]);
+        system.spellings(name).unwrap().iter().map(Name::to_ascii).collect()
+    }
+
+    #[test]
+    fn ndots_decides_whether_search_domains_come_first() {
+        let conf = "search a.example b.example\noptions ndots:2";
+        assert_eq!(spellings(conf, "x.y"), ["x.y.a.example.", "x.y.b.example.", "x.y."]);
+        assert_eq!(spellings(conf, "x.y.z"), ["x.y.z.", "x.y.z.a.example.", "x.y.z.b.example."]);
+        assert_eq!(spellings(conf, "x."), ["x."]);
+    }
+
+    #[test]
+    fn hosts_file_has_aliases_comments_and_bad_lines() {
+        let hosts = parse_hosts("127.0.0.2\tOne two. # three\r\nnonsense four\n\n::1 one\n");
+        let [four, six] = ["127.0.0.2", "::1"].map(|ip| ip.parse().unwrap());
+        let expected = [("one".into(), vec![four, six]), ("two".into(), vec![four])];
+        assert_eq!(hosts, HashMap::from(expected));
+    }
+}

@@ -1,0 +1,120 @@
+//! A TLS session over a non-blocking socket, made to behave as the bare socket does.
+//!
+//! Workers wait for edges, and the kernel knows nothing of what rustls holds. So a short read means that
+//! both are empty, and a flush succeeds only when the socket has taken everything.
+
+use std::{
+    io::{self, BufRead, ErrorKind, IoSlice, Read, Write},
+    net::Shutdown,
+};
+
+use rustls::Connection;
+use socket2::Socket;
+
+#[derive(Debug)]
+pub(super) struct Session(Connection);
+
+/// The socket, noting when a read has emptied it. That saves the call that would say so.
+struct Wire<'a> {
+    socket: &'a Socket,
+    drained: bool,
+}
+
+impl Read for Wire<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.socket.read(buffer).inspect(|&count| self.drained = count < buffer.len())
+    }
+}
+
+impl Session {
+    pub fn new(connection: Connection) -> Self {
+        Self(connection)
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.0.is_handshaking()
+    }
+
+    /// Takes in one read's worth of the peer's handshake.
+    pub fn hear(&mut self, mut socket: &Socket) -> io::Result<()> {
+        match self.0.read_tls(&mut socket)? {
+            0 => Err(io::Error::new(ErrorKind::UnexpectedEof, "the peer hung up")),
+            _ => self.process(socket),
+        }
+    }
+
+    /// Passes up to `room` bytes to `sink`, and returns how many, or zero at the end of the stream.
+    #[inline(never)]
+    pub fn read(
+        &mut self,
+        socket: &Socket,
+        room: usize,
+        mut sink: impl FnMut(&[u8]),
+    ) -> io::Result<usize> {
+        let (mut wire, mut taken) = (Wire { socket, drained: false }, 0);
+        let end = loop {
+            if taken == room {
+                return Ok(taken);
+            }
+            let mut reader = self.0.reader();
+            match reader.fill_buf() {
+                Ok([]) => break Ok(0),
+                Ok(plain) => {
+                    let count = plain.len().min(room - taken);
+                    sink(&plain[..count]);
+                    reader.consume(count);
+                    taken += count;
+                    continue;
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                // memcached's messages carry their lengths, so a cut needs no alert to be seen.
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => break Ok(0),
+                Err(error) => break Err(error),
+            }
+            if wire.drained && taken > 0 {
+                return Ok(taken);
+            }
+            match self.0.read_tls(&mut wire).and_then(|_| self.process(socket)) {
+                Ok(()) => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock && taken > 0 => {
+                    return Ok(taken);
+                }
+                Err(error) => break Err(error),
+            }
+        };
+        if taken == 0 {
+            return end;
+        }
+        // The end came behind these bytes. This raises the event that brings the caller back for it.
+        let _ = socket.shutdown(Shutdown::Read);
+        Ok(taken)
+    }
+
+    /// Encrypts no more while earlier records are unsent, which bounds what a slow peer costs.
+    pub fn write(&mut self, socket: &Socket, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        self.flush(socket)?;
+        self.0.writer().write_vectored(slices)
+    }
+
+    pub fn flush(&mut self, mut socket: &Socket) -> io::Result<()> {
+        while self.0.wants_write() {
+            self.0.write_tls(&mut socket)?;
+        }
+        Ok(())
+    }
+
+    /// Says goodbye, unless that would also send requests that have been given up.
+    pub fn close(&mut self, socket: &Socket) {
+        if !self.0.wants_write() && !self.0.is_handshaking() {
+            self.0.send_close_notify();
+            let _ = self.flush(socket);
+        }
+    }
+
+    fn process(&mut self, socket: &Socket) -> io::Result<()> {
+        let Err(error) = self.0.process_new_packets() else { return Ok(()) };
+        // The alert tells the peer why, if there is room for it.
+        let _ = self.flush(socket);
+        Err(io::Error::new(ErrorKind::InvalidData, error))
+    }
+}

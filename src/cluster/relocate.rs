@@ -28,7 +28,7 @@ impl Cluster {
             return Ok(false);
         }
         for _ in 0..ATTEMPTS {
-            let found = self.meta(from, MetaVerb::Get, name, " k v f t c", None).await?;
+            let found = self.meta(from, MetaVerb::Get, name, " v f t c", None).await?;
             let item = found.as_reply();
             let old_cas = match item.kind {
                 Kind::Miss => return Ok(false),
@@ -38,15 +38,13 @@ impl Cluster {
             // Marks such as "stale" and "being recomputed" cannot be carried over, so such an item is dropped.
             let marked = [b'X', b'Z'].iter().any(|&mark| item.flag(mark).is_some());
             let new_cas = if marked { None } else { self.add(key, &item, target, places).await? };
-            let removed = self
-                .meta(from, MetaVerb::Delete, name, &format!(" k C{old_cas}"), None)
-                .await?
-                .kind;
+            let removed =
+                self.meta(from, MetaVerb::Delete, name, &format!(" C{old_cas}"), None).await?.kind;
             if removed == Kind::Done {
                 return Ok(new_cas.is_some());
             }
             if let Some(cas) = new_cas {
-                self.meta(target, MetaVerb::Delete, name, &format!(" k C{cas}"), None).await?;
+                self.meta(target, MetaVerb::Delete, name, &format!(" C{cas}"), None).await?;
             }
         }
         Err(Failure::Unconfirmed)
@@ -67,7 +65,7 @@ impl Cluster {
         if !places.is_owner(target) {
             expiry = expiry.capped(self.config().journal.stand_in_ttl, now);
         }
-        let flags = format!(" k c ME F{} T{}", item.number(b'f').unwrap_or(0) as u32, expiry.0);
+        let flags = format!(" c ME F{} T{}", item.number(b'f').unwrap_or(0) as u32, expiry.0);
         self.make_clean(target, key.as_key()).await?;
         let added = self.meta(target, MetaVerb::Set, key.as_key(), &flags, Some(item.data())).await;
         self.account(key, places, added.is_ok());
@@ -83,6 +81,7 @@ impl Cluster {
         flags: &str,
         value: Option<&[u8]>,
     ) -> Result<OwnedReply, Failure> {
+        let flags = [key.echo_flag(), flags].concat();
         let command = Command::meta(verb, key, flags.as_bytes(), value);
         self.call(server, command.into()).await?.ok_or(Failure::Protocol)
     }

@@ -42,6 +42,19 @@ impl<'a> Key<'a> {
         memchr::memchr3(b' ', b'\n', 0, self.0).is_none()
     }
 
+    /// The meta flag that makes a reply name this key, or nothing if that is not safe to ask for:
+    /// memcached prints a key raw once its item has been appended to or counted, and a space or a
+    /// line feed in it would then put a client's bytes into the framing of a shared connection.
+    pub fn echo_flag(self) -> &'static str {
+        if self.is_text() { " k" } else { "" }
+    }
+
+    /// Appends the `k` flag of a meta reply.
+    pub(super) fn write_echo(self, base64: bool, out: &mut Vec<u8>) {
+        self.write(base64, out.put(b" k"));
+        out.put(if base64 { b" b" } else { b"" });
+    }
+
     pub(super) fn write(self, base64: bool, out: &mut Vec<u8>) {
         if base64 {
             out.put(self.base64(&mut [0; 2 * MAX_LEN]));
@@ -50,10 +63,11 @@ impl<'a> Key<'a> {
         }
     }
 
-    /// Whether a server that printed `word` meant this key. It chooses the form by how the item was
-    /// stored, not by how it was asked for.
-    pub(super) fn is_printed_as(self, word: &[u8]) -> bool {
-        word == self.0 || word == self.base64(&mut [0; 2 * MAX_LEN])
+    /// Whether a server that printed `text` began it with this key. It chooses the form by how the
+    /// item was stored, not by how it was asked for.
+    pub(super) fn begins(self, text: &[u8]) -> bool {
+        let begins = |form| matches!(text.strip_prefix(form), Some([] | [b' ', ..]));
+        begins(self.0) || begins(self.base64(&mut [0; 2 * MAX_LEN]))
     }
 
     fn base64(self, room: &mut [u8; 2 * MAX_LEN]) -> &[u8] {

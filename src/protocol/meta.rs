@@ -4,6 +4,7 @@
 use super::{
     CRLF, Command, Effect, Key, Kind, Limits, MetaVerb, Op, Put, Request, Scratch, Step, Style,
     request::Line,
+    style::Echo,
     text::{BAD_CHUNK, BAD_FORMAT, ERROR, TOO_LARGE},
     words::{self, Words},
 };
@@ -72,8 +73,12 @@ pub fn debug<'a>(mut words: Words<'a>, scratch: &'a mut Scratch) -> Request<'a> 
     let key =
         if base64 { key.and_then(|key| Key::decode(key.bytes(), &mut scratch.key)) } else { key };
     let Some(key) = key else { return Request::Answer(BAD_FORMAT) };
+    // The server may print the key raw.
+    if key.bytes().contains(&b'\n') {
+        return Request::Answer(b"CLIENT_ERROR me cannot show a key with a line feed\r\n");
+    }
     let op = Op::Meta { verb: MetaVerb::Debug, base64, effect: Effect::Read };
-    let style = Style::Meta { hide: None, strip_key: false };
+    let style = Style::Meta { hide: None, echo: Echo::Keep };
     Request::Forward { command: Command::classic(key, op), style, preset: b"EN\r\n" }
 }
 
@@ -116,17 +121,27 @@ fn translate<'a>(
     if verb == MetaVerb::Get && !quiet {
         write_miss(key, base64, flags, reply);
     }
-    let strip_key = !seen.has(b'k');
-    if strip_key {
-        flags.put(b" k");
-    }
+    let echo = arrange_echo(key, seen.has(b'k'), flags);
     let hide = quiet.then_some(match verb {
         MetaVerb::Get => Kind::Miss,
         MetaVerb::Arithmetic if seen.has(b'v') => Kind::MetaValue,
         _ => Kind::Done,
     });
     let op = Op::Meta { verb, base64, effect: effect(verb, flags) };
-    Ok((Command { key, op, flags, value: None }, Style::Meta { hide, strip_key }, reply))
+    Ok((Command { key, op, flags, value: None }, Style::Meta { hide, echo }, reply))
+}
+
+/// Makes `flags` ask for the key exactly if that is safe, and says how to put the reply right.
+fn arrange_echo(key: Key<'_>, wanted: bool, flags: &mut Vec<u8>) -> Echo {
+    if !wanted {
+        flags.put(key.echo_flag().as_bytes());
+        return Echo::Remove;
+    }
+    let unsafe_at = memchr::memmem::find(flags, b" k").filter(|_| !key.is_text());
+    unsafe_at.map_or(Echo::Keep, |at| {
+        flags.drain(at..at + 2);
+        Echo::after(&flags[..at])
+    })
 }
 
 #[derive(Clone, Copy, Default)]
@@ -222,8 +237,7 @@ fn write_miss(key: Key<'_>, base64: bool, flags: &[u8], out: &mut Vec<u8>) {
         if flag.starts_with(b"O") {
             out.put(b" ").put(flag);
         } else if flag == b"k" {
-            key.write(base64, out.put(b" k"));
-            out.put(if base64 { b" b" } else { b"" });
+            key.write_echo(base64, out);
         }
     }
     out.put(CRLF);

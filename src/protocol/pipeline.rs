@@ -8,9 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{
-    CRLF, Command, Expiry, Failure, Key, Kind, MetaVerb, Op, Outcome, Put, Reply, words::Words,
-};
+use super::{CRLF, Command, Expiry, Failure, Key, Kind, MetaVerb, Op, Outcome, Put, Reply};
 
 /// Neighbouring `get`s are merged into lines of at most this length, half of memcached's read buffer.
 const MAX_MERGED: usize = 8 * 1024;
@@ -331,8 +329,8 @@ fn names(reply: &Reply<'_>, key: Key<'_>) -> bool {
         | Kind::NotStored
         | Kind::Changed
         | Kind::Absent => reply.flag(b'k'),
-        Kind::Debug => Words::new(reply.line()).nth(1),
+        Kind::Debug => reply.line().strip_prefix(b"ME "),
         _ => None,
     };
-    named.is_none_or(|word| key.is_printed_as(word))
+    named.is_none_or(|text| key.begins(text))
 }

@@ -14,10 +14,10 @@ pub enum Style {
     },
     /// The preset, whatever happens: nothing for `noreply`, or an error that is already decided.
     Preset,
-    /// `hide` is the reply that quiet mode leaves out. `strip_key` takes back the proxy's `k` flag.
+    /// `hide` is the reply that quiet mode leaves out.
     Meta {
         hide: Option<Kind>,
-        strip_key: bool,
+        echo: Echo,
     },
     Binary(binary::Context),
 }
@@ -29,13 +29,12 @@ impl Style {
     pub fn render<'a>(self, key: Key<'_>, outcome: Outcome<'a>, out: &mut Vec<u8>) -> &'a [u8] {
         match (self, outcome) {
             (Self::Line | Self::Value { .. }, Outcome::Reply(reply)) => return reply.frame,
-            (Self::Meta { hide, strip_key }, Outcome::Reply(reply)) => {
+            (Self::Meta { hide, echo }, Outcome::Reply(reply)) => {
                 out.clear();
                 return match reply.kind {
                     kind if Some(kind) == hide => b"",
                     Kind::Unknown | Kind::ClientError | Kind::ServerError => reply.frame,
-                    _ if strip_key => without_key(reply, out),
-                    _ => reply.frame,
+                    _ => echo.apply(key, reply, out),
                 };
             }
             (Self::Line | Self::Meta { .. }, Outcome::Failed(failure)) => {
@@ -77,11 +76,55 @@ fn write_failure(failure: Failure, out: &mut Vec<u8>) {
     let _ = write!(out, "SERVER_ERROR {failure}\r\n");
 }
 
-fn without_key<'a>(reply: &Reply<'a>, out: &mut Vec<u8>) -> &'a [u8] {
-    for word in Words::new(reply.line()).filter(|&word| !word.starts_with(b"k") && word != b"b") {
-        out.put(word).put(b" ");
+/// What to do about the key in a meta reply, since the proxy asks for it by rules of its own.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Echo {
+    Keep,
+    Remove,
+    /// Put it in, in base64, after those of [`Echo::RETURNED`] whose bits are set.
+    Insert(u8),
+}
+
+impl Echo {
+    /// The other flags that a reply returns, which it does in the order of the request.
+    const RETURNED: &[u8] = b"cfhlstO";
+
+    /// Inserts the key where a `k` that followed `flags` would have put it.
+    pub(super) fn after(flags: &[u8]) -> Self {
+        Self::Insert(Words::new(flags).fold(0, |bits, flag| bits | Self::bit(flag)))
     }
-    out.pop();
-    out.put(CRLF);
-    reply.block()
+
+    fn bit(flag: &[u8]) -> u8 {
+        Self::RETURNED
+            .iter()
+            .position(|letter| flag.first() == Some(letter))
+            .map_or(0, |at| 1 << at)
+    }
+
+    /// Writes the reply's line to `out` if it has to change, and returns the rest.
+    fn apply<'a>(self, key: Key<'_>, reply: &Reply<'a>, out: &mut Vec<u8>) -> &'a [u8] {
+        let line = reply.line();
+        let mut flags = Words::new(line);
+        flags.nth(usize::from(reply.kind == Kind::MetaValue));
+        match self {
+            Self::Keep => return reply.frame,
+            Self::Remove => {
+                out.put(line[..line.len() - flags.rest().len()].trim_ascii_end());
+                for flag in flags.filter(|&flag| !flag.starts_with(b"k") && flag != b"b") {
+                    out.put(b" ").put(flag);
+                }
+            }
+            Self::Insert(earlier) => {
+                while flags.clone().next().is_some_and(|flag| Self::bit(flag) & earlier != 0) {
+                    flags.next();
+                }
+                let later = flags.rest();
+                let head = &line[..line.len() - later.len()];
+                key.write_echo(true, out.put(head.strip_suffix(b" ").unwrap_or(head)));
+                out.put(if later.is_empty() { b"" } else { b" " }).put(later);
+            }
+        }
+        out.put(CRLF);
+        reply.block()
+    }
 }

@@ -136,8 +136,8 @@ fn surplus_reply_is_not_given_to_a_request_for_another_key() {
         request.reply(format!("{values}END\r\n").repeat(2));
     });
     let mut client = scene.proxy.client();
-    let values = keys(40).into_iter().filter_map(|key| Some((client.get(&key)?, key)));
-    let values: Vec<_> = values.collect();
+    let unset = keys(40).into_iter().filter(|key| *key != scene.kb);
+    let values: Vec<_> = unset.filter_map(|key| Some((client.get(&key)?, key))).collect();
     assert!(!values.is_empty() && values.iter().all(|(value, key)| value == key), "{values:?}");
 }
 

@@ -203,6 +203,29 @@ fn base64_key_is_placed_by_its_decoded_bytes() {
 }
 
 #[test]
+fn base64_key_is_echoed_where_memcached_echoes_it() {
+    let key = base64("a b");
+    assert_as_memcached(&[&format!(
+        "ms {key} 1 b k O1\r\n5\r\nmg {key} b s k f v\r\nmg {key} k b O2\r\nmg {key} b f s k\r\n\
+         md {key} O3 k b\r\nmg {key} b k O4\r\nmd {key} b k\r\n"
+    )]);
+}
+
+/// memcached prints the key of an item that was appended to as it is, line ends and all.
+#[test]
+fn key_that_spells_a_reply_cannot_forge_one() {
+    let cluster = Cluster::of(Memcached::several(1), |pool| pool);
+    let (mut client, key) = (cluster.client(), base64("x\r\nVALUE k 0 3\r\nlie\r\nEND"));
+    let script = format!(
+        "ms {key} 1 b\r\n1\r\nms {key} 1 b MA\r\n2\r\nmg {key} b k\r\nget k\r\nme {key} b\r\n"
+    );
+    let replies = client.exchange(&script);
+    let rest =
+        replies.strip_prefix(&format!("HD\r\nHD\r\nHD k{key} b\r\nEND\r\n")).expect(&replies);
+    assert!(rest.starts_with("CLIENT_ERROR") && rest.lines().count() == 1, "{rest}");
+}
+
+#[test]
 fn each_key_is_stored_on_the_server_that_route_names() {
     let cluster = Cluster::with(|pool| pool.set("hash_tag", "{}"));
     let keys: Vec<_> = (0..300).map(|n| format!("{n}:{{user{}}}", n % 50)).collect();

@@ -48,7 +48,7 @@ pub fn parse<'a>(input: &'a [u8], limits: &Limits, scratch: &'a mut Scratch) -> 
     }
     let used = head_len + value_len;
     let Some(value) = input.get(head_len..used) else { return Parser::FRAME.incomplete(used) };
-    write_flags(verb, extras, header.cas, flags);
+    write_flags(verb, key, extras, header.cas, flags);
     let command =
         Command::meta(meta_verb, key, flags, (meta_verb == MetaVerb::Set).then_some(value));
     let request = Request::Forward { command, style: Style::Binary(context), preset: b"" };
@@ -113,10 +113,10 @@ fn expiry(bytes: &[u8]) -> Expiry {
 }
 
 /// `extras` has the length that [`has_its_shape`] demands.
-fn write_flags(verb: Verb, extras: &[u8], cas: u64, out: &mut Vec<u8>) {
+fn write_flags(verb: Verb, key: Key<'_>, extras: &[u8], cas: u64, out: &mut Vec<u8>) {
     let field = |range: std::ops::Range<usize>| extras.get(range).unwrap_or_default();
     out.clear();
-    out.put(b" k");
+    out.put(key.echo_flag().as_bytes());
     match verb {
         Verb::Get { touch: false, .. } => out.put(b" v f c"),
         Verb::Get { touch: true, .. } => out.put(b" v f c T").number(expiry(extras).0),

@@ -165,7 +165,10 @@ fn sweep_waits_for_a_busy_crawler() {
     let padding: Vec<_> = (0..40_000).map(|n| format!("{n:0250}")).collect();
     let mut hog = cluster.server("a").client();
     hog.set_all(&padding, "");
-    eventually("the crawler starts", || !hog.ask("lru_crawler metadump all").starts_with("BUSY"));
+    eventually("the crawler starts", || {
+        hog.send("lru_crawler metadump all\r\n");
+        hog.bytes(4) != b"BUSY" || hog.line().is_empty()
+    });
     assert_eq!(cluster.server("a").client().ask("flush_all"), "OK");
     cluster.client().set_all(&keys, "old");
 

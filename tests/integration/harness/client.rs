@@ -203,7 +203,8 @@ impl Client {
     #[track_caller]
     pub fn ttl(&mut self, key: &str) -> Option<i64> {
         let reply = self.ask(&format!("mg {key} t"));
-        (reply != "EN").then(|| reply.strip_prefix("HD t").expect(&reply).parse().unwrap())
+        let seconds = |flags: &str| flags.split(' ').next().unwrap().parse().unwrap();
+        (reply != "EN").then(|| seconds(reply.strip_prefix("HD t").expect(&reply)))
     }
 
     /// Checks that `key` was given a TTL of `seconds` in the course of this test.

@@ -3,6 +3,7 @@
 //! Most people want the `mcring` command. The library lets a program place keys as the proxy does ([`Ring`]),
 //! validate a configuration ([`Config`]), or run the proxy itself.
 
+mod admin;
 mod cli;
 mod cluster;
 mod config;

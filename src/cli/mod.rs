@@ -3,11 +3,13 @@
 //! Results go to stdout and everything else to stderr. The exit code is 0 for success, 1 for failure and 2 for
 //! a mistake in usage.
 
+mod admin;
 mod check;
 mod import;
 mod logging;
 mod options;
 mod plan;
+mod ready;
 mod route;
 mod serve;
 mod table;
@@ -53,6 +55,8 @@ enum Command {
     Plan(plan::Plan),
     /// Convert twemproxy's configuration to TOML
     Import(import::Import),
+    /// Exit with 0 if a running proxy is ready, and with 1 if not
+    Ready(ready::Ready),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(mcring completions bash)")]
     Completions { shell: clap_complete::Shell },
@@ -108,6 +112,7 @@ fn run(cli: Cli, matches: &ArgMatches) -> Result<(), Failure> {
         Some(Command::Route(route)) => route.run(),
         Some(Command::Plan(plan)) => plan.run(),
         Some(Command::Import(import)) => import.run(),
+        Some(Command::Ready(ready)) => ready.run(),
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut command(), "mcring", &mut script);

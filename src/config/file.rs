@@ -153,6 +153,14 @@ fn buffer_budget(value: Value<'_>, pools: &[PoolConfig]) -> Result<usize> {
     Ok(budget)
 }
 
+/// The admin port of a file whose other settings need not be valid, nor its passwords readable.
+pub(crate) fn admin_address(path: &Path) -> Result<Option<Address>> {
+    let text = super::text::decode(&super::read(path)?, path)?;
+    let document = Document::parse(&text, path)?;
+    let table = document.root().entries()?.into_iter().find(|entry| entry.key == "admin");
+    table.map(|table| Ok(admin(table)?.listen)).transpose()
+}
+
 fn admin(value: Value<'_>) -> Result<AdminConfig> {
     let table = value.table(&["listen", "hot_keys"])?;
     let listen = table.require("listen", "\"127.0.0.1:9211\"")?;

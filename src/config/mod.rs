@@ -21,7 +21,7 @@ use std::path::Path;
 
 pub(crate) use self::{
     change::{Change, Move, Percent, ServerChange},
-    file::THREADS,
+    file::{THREADS, admin_address},
     settings::*,
     text::{from_utf16, read},
     twemproxy::Imported,

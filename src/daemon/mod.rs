@@ -3,6 +3,7 @@
 //! This is the control thread. It runs the listeners and every pool's cluster on one tokio runtime, beside
 //! the worker threads that carry the traffic.
 
+mod admin;
 mod pools;
 mod process;
 mod security;
@@ -18,7 +19,12 @@ use tokio::{
 use tracing::{error, info, warn};
 
 use self::{pools::Pools, watcher::Watcher};
-use crate::{config::Config, net::Resolver, proxy::Workers};
+use crate::{
+    admin::{Board, Phase, Server},
+    config::Config,
+    net::Resolver,
+    proxy::Workers,
+};
 
 const POLL: Duration = Duration::from_millis(250);
 /// How long clients get to take their last replies.
@@ -71,6 +77,8 @@ struct Daemon {
     workers: Rc<Workers>,
     pools: Pools,
     signals: Signals,
+    board: Board,
+    _admin: Option<Server>,
 }
 
 struct Signals {
@@ -90,15 +98,19 @@ impl Daemon {
         let workers = Rc::new(Workers::start(config.threads, config.buffer_budget)?);
         let resolver = Arc::new(Resolver::new(config.name_servers.clone()));
         let pools = Pools::new(workers.clone(), resolver, config.threads);
+        let (board, _admin) = admin::open(&config).await?;
         let mut daemon = Self {
             config: config.clone(),
             watcher: file.map(Watcher::new),
             workers,
             pools,
             signals,
+            board,
+            _admin,
         };
         info!(version = env!("CARGO_PKG_VERSION"), threads = config.threads, "starting");
         daemon.apply(config).await?;
+        daemon.board.enter(Phase::Ready);
         Ok(daemon)
     }
 
@@ -140,6 +152,7 @@ impl Daemon {
         if earlier.is_some() {
             return Instant::now();
         }
+        self.board.enter(Phase::Stopping);
         info!(grace = %humantime::format_duration(grace), "shutting down");
         Instant::now() + grace
     }

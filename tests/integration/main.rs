@@ -1,5 +1,6 @@
 //! Black-box tests: the real binary, real memcached servers and real sockets.
 
+mod admin;
 mod bad_server;
 mod binary;
 mod chaos;

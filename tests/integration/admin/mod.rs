@@ -1,0 +1,66 @@
+//! The admin port, and the commands that ask it.
+
+mod probes;
+
+use std::process::{Command, Output};
+
+use crate::harness::{Client, Cluster, Pool, Port, eventually, mcring};
+
+/// An admin port's address, and a client of it.
+struct Admin(Port);
+
+impl Admin {
+    fn claim() -> Self {
+        Self(Port::claim())
+    }
+
+    /// A ready proxy in front of three servers.
+    fn cluster(settings: impl FnOnce(Pool) -> Pool) -> (Self, Cluster) {
+        let admin = Self::claim();
+        let cluster = Cluster::with(|pool| settings(admin.open_in(pool.quick_health())));
+        admin.wait_until_ready();
+        (admin, cluster)
+    }
+
+    fn open_in(&self, pool: Pool) -> Pool {
+        pool.set_process("admin.listen", self.address())
+    }
+
+    fn address(&self) -> String {
+        self.0.address()
+    }
+
+    fn wait_until_ready(&self) {
+        eventually("the admin port opens", || Client::try_connect(&self.address()).is_ok());
+        eventually("the proxy is ready", || self.get("/readyz").0 == 200);
+    }
+
+    /// Sends any bytes, and returns the whole reply.
+    fn exchange(&self, request: &str) -> String {
+        let mut client = Client::connect(&self.address());
+        client.send(request);
+        String::from_utf8(client.rest()).unwrap()
+    }
+
+    /// The status code and the body.
+    fn get(&self, path: &str) -> (u16, String) {
+        let reply = self.exchange(&format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n"));
+        let (head, body) = reply.split_once("\r\n\r\n").unwrap();
+        (head[9..12].parse().unwrap(), body.into())
+    }
+
+    fn command(&self, name: &str) -> Command {
+        let mut command = mcring();
+        command.args([name, "--admin", &self.address()]);
+        command
+    }
+}
+
+/// What a command that must exit with 1 says.
+#[track_caller]
+fn complaint_of(command: &mut Command) -> String {
+    let Output { status, stderr, .. } = command.output().unwrap();
+    let complaint = String::from_utf8(stderr).unwrap();
+    assert_eq!(status.code(), Some(1), "{complaint}");
+    complaint
+}

@@ -20,7 +20,11 @@ use super::{
     journal::Overflow,
     link::Link,
 };
-use crate::{net::Endpoint, protocol::Order, telemetry::Throttle};
+use crate::{
+    net::Endpoint,
+    protocol::{Failure, Order},
+    telemetry::Throttle,
+};
 
 /// How soon a repair that had to leave some keys is tried again.
 const REPAIR_AGAIN: Duration = Duration::from_millis(100);
@@ -109,13 +113,13 @@ impl Cluster {
                     .lacks_meta
                     .store(version.is_some_and(|reply| reply.as_reply().predates_meta()), Relaxed);
             }
-            (Err(_), cause) => {
-                self.count_failure(
-                    keeper,
-                    Source::Probe,
-                    began,
-                    cause.as_deref().unwrap_or_default(),
-                );
+            (Err(failure), cause) => {
+                let mut cause = cause.as_deref().unwrap_or_default().to_owned();
+                let rebuffed = matches!(failure, Failure::Closed | Failure::Protocol);
+                if rebuffed && keeper.answered.borrow().is_none() {
+                    cause += "; if it wants TLS or a login, set server_tls or server_auth";
+                }
+                self.count_failure(keeper, Source::Probe, began, &cause);
                 return true;
             }
         }

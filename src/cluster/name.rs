@@ -3,7 +3,7 @@
 //! A name's addresses may be different servers, so the whole process uses one at a time. It is left only
 //! when the name no longer has it, or when the server is ejected and another address answers.
 
-use std::{collections::VecDeque, net::SocketAddr, sync::Arc, time::Duration};
+use std::{collections::VecDeque, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::{
     task::JoinSet,
@@ -12,7 +12,12 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{Cluster, keeper::Keeper};
-use crate::{config::Discovery, net::Resolver, protocol::Order, telemetry::Throttle};
+use crate::{
+    config::{Address, Discovery},
+    net::{Answer, Resolver},
+    protocol::Order,
+    telemetry::Throttle,
+};
 
 /// The longest head start that an address has on the next.
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -29,7 +34,7 @@ impl Cluster {
         let (mut addresses, mut former) = (Vec::new(), VecDeque::new());
         let mut failures = Throttle::default();
         loop {
-            let fresh_for = match self.environment.resolver.addresses(&host, port).await {
+            let fresh_for = match self.look_up(&host, port).await {
                 Ok(answer) => {
                     addresses.retain(|old: &SocketAddr| answer.partial && old.is_ipv6());
                     addresses.splice(..0, answer.found);
@@ -51,6 +56,21 @@ impl Cluster {
             let _ =
                 timeout(fresh_for.saturating_sub(Resolver::RETRY), keeper.doubt.notified()).await;
         }
+    }
+
+    /// The proxy answers probes too, so only this keeps it from sending requests to itself.
+    async fn look_up(&self, host: &str, port: u16) -> io::Result<Answer<SocketAddr>> {
+        let answer = self.environment.resolver.addresses(host, port).await?;
+        let listen = &self.config().listen;
+        let is_own = |address: &SocketAddr| {
+            listen.accepts(&Address::Tcp { host: address.ip().to_string(), port })
+        };
+        if answer.found.iter().any(is_own) {
+            return Err(io::Error::other(format!(
+                "{host} leads to this pool's own listener, so requests would loop"
+            )));
+        }
+        Ok(answer)
     }
 
     async fn choose(&self, keeper: &Keeper, addresses: &[SocketAddr]) -> Option<SocketAddr> {

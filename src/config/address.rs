@@ -55,7 +55,7 @@ impl Address {
     }
 
     /// Whether a listener on this address certainly receives the connections made to `target`.
-    pub(super) fn accepts(&self, target: &Self) -> bool {
+    pub fn accepts(&self, target: &Self) -> bool {
         match (self, target) {
             (Self::Tcp { port, .. }, Self::Tcp { port: other, .. })
                 if port != other || *port == 0 =>

@@ -107,9 +107,10 @@ pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
     table.optional("health", |value| health(value, &mut pool.health))?;
     table.optional("journal", |value| journal(value, &mut pool.journal))?;
     pool.tls = table.optional("tls", security::listener_tls)?;
-    pool.server_tls = table.optional("server_tls", security::server_tls)?;
+    pool.server_tls = table
+        .optional("server_tls", |value| security::server_tls(value, pool.discovery.as_ref()))?;
     pool.auth = table.optional("auth", security::credentials)?;
-    pool.server_auth = table.optional("server_auth", security::credentials)?;
+    pool.server_auth = table.optional("server_auth", security::server_credentials)?;
     Ok(pool)
 }
 

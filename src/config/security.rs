@@ -5,7 +5,7 @@
 use std::{env, os::unix::ffi::OsStringExt};
 
 use super::{
-    Credentials, ListenerTls, Secret, ServerTls,
+    Credentials, Discovery, ListenerTls, Secret, ServerTls,
     address::is_host_name,
     document::{Result, Value},
     text::read_limited,
@@ -16,15 +16,15 @@ const MAX_PASSWORD: usize = 1024;
 pub(super) fn listener_tls(value: Value<'_>) -> Result<ListenerTls> {
     let table = value.table(&["cert", "key", "client_ca"])?;
     Ok(ListenerTls {
-        cert: table.require("cert", "\"cert.pem\"")?.path()?,
-        key: table.require("key", "\"key.pem\"").and_then(key_path)?,
-        client_ca: table.optional("client_ca", Value::path)?,
+        cert: table.require("cert", "\"cert.pem\"").and_then(pem_path)?,
+        key: table.require("key", "\"key.pem\"").and_then(pem_path)?,
+        client_ca: table.optional("client_ca", pem_path)?,
     })
 }
 
-pub(super) fn server_tls(value: Value<'_>) -> Result<ServerTls> {
+pub(super) fn server_tls(value: Value<'_>, discovery: Option<&Discovery>) -> Result<ServerTls> {
     let table = value.table(&["ca", "cert", "key", "server_name", "verify"])?;
-    let identity = match (table.optional("cert", Value::path)?, table.optional("key", key_path)?) {
+    let identity = match (table.optional("cert", pem_path)?, table.optional("key", pem_path)?) {
         (Some(cert), Some(key)) => Some((cert, key)),
         (None, None) => None,
         _ => return Err(value.error("cert and key go together; give both or neither")),
@@ -35,10 +35,15 @@ pub(super) fn server_tls(value: Value<'_>) -> Result<ServerTls> {
         }
         _ => Err(value.error("expected the name on the servers' certificates, with no port")),
     };
+    // Servers that are found by their addresses have no name but the one that was looked up.
+    let looked_up = match discovery {
+        Some(Discovery::Addresses { host, .. }) => Some(host.clone()),
+        _ => None,
+    };
     Ok(ServerTls {
-        ca: table.optional("ca", Value::path)?,
+        ca: table.optional("ca", pem_path)?,
         identity,
-        server_name: table.optional("server_name", server_name)?,
+        server_name: table.optional("server_name", server_name)?.or(looked_up),
         verify: table.optional("verify", Value::boolean)?.unwrap_or(true),
     })
 }
@@ -70,8 +75,18 @@ pub(super) fn credentials(value: Value<'_>) -> Result<Credentials> {
     Ok(Credentials { username: username.string()?.to_owned(), password })
 }
 
+pub(super) fn server_credentials(value: Value<'_>) -> Result<Credentials> {
+    let credentials = credentials(value)?;
+    match credentials.password.expose().contains(&b' ') {
+        true => {
+            Err(value.error("memcached cannot match a password that holds a space; choose another"))
+        }
+        false => Ok(credentials),
+    }
+}
+
 /// A key pasted in place of its path would be printed by the first error that names the file.
-fn key_path(value: Value<'_>) -> Result<std::path::PathBuf> {
+fn pem_path(value: Value<'_>) -> Result<std::path::PathBuf> {
     match value.string()?.contains("-----BEGIN") {
         true => Err(value.error("expected the path of a PEM file, not its contents")),
         false => value.path(),

@@ -8,18 +8,16 @@ use std::{
 };
 
 use rustls::{
-    ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
-    client::{
-        Resumption,
-        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    },
+    ClientConfig, RootCertStore, ServerConfig,
+    client::{Resumption, WebPkiServerVerifier},
     crypto::CryptoProvider,
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     server::{NoServerSessionStorage, WebPkiClientVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
 };
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::verifiers::{Anyone, Private};
 use crate::config::{self, ConfigError, ListenerTls, PoolConfig, ServerTls};
 
 type Result<T, E = ConfigError> = std::result::Result<T, E>;
@@ -153,7 +151,9 @@ impl Side for ServerTls {
             .map_err(|error| ConfigError::new("TLS", error))?;
         let builder = match (self.verify, &self.ca) {
             (false, _) => builder.dangerous().with_custom_certificate_verifier(Arc::new(Anyone)),
-            (true, Some(path)) => builder.with_root_certificates(roots(path)?),
+            (true, Some(path)) => {
+                builder.dangerous().with_custom_certificate_verifier(private(path)?)
+            }
             (true, None) => builder.with_root_certificates(system_roots()?),
         };
         let mut config = match &self.identity {
@@ -169,7 +169,7 @@ impl Side for ServerTls {
     deprecated,
     reason = "ring has no post-quantum key exchange, but is small and quick to build"
 )]
-fn provider() -> CryptoProvider {
+pub(super) fn provider() -> CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
@@ -199,6 +199,13 @@ fn roots(path: &Path) -> Result<RootCertStore> {
     Ok(roots)
 }
 
+fn private(ca: &Path) -> Result<Arc<Private>> {
+    let usual = WebPkiServerVerifier::builder_with_provider(roots(ca)?.into(), provider().into())
+        .build()
+        .map_err(|error| ConfigError::new(ca.display(), error))?;
+    Ok(Arc::new(Private { usual, listed: chain(ca)? }))
+}
+
 fn system_roots() -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -224,43 +231,4 @@ fn pem(path: &Path) -> Result<Vec<u8>> {
     let bytes = config::read(path)?;
     let text = config::from_utf16(&bytes).unwrap_or_else(|| String::from_utf8_lossy(&bytes).into());
     Ok(text.replace('\u{FEFF}', "").into_bytes())
-}
-
-/// For `verify = false`. A signature proves nothing without a trusted certificate, so none is checked.
-#[derive(Debug)]
-struct Anyone;
-
-impl ServerCertVerifier for Anyone {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        Ok(HandshakeSignatureValid::assertion())
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.verify_tls12_signature(message, certificate, signature)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        provider().signature_verification_algorithms.supported_schemes()
-    }
 }

@@ -22,19 +22,13 @@ pub struct Dialer {
 
 impl Dialer {
     pub(super) async fn greet(&self, stream: &mut AsyncStream, host: &str) -> io::Result<()> {
-        if let Some(tls) = &self.tls {
-            let name = tls.settings().server_name.as_deref().unwrap_or(host).trim_end_matches('.');
-            let name = ServerName::try_from(name.to_owned()).map_err(|_| {
-                io::Error::other("no certificate can bear this name; set server_tls.server_name")
-            })?;
-            let session = ClientConnection::new(tls.current(), name).map_err(io::Error::other)?;
-            stream.handshake(session.into()).await?;
-        } else if self.auth.is_none() {
+        if self.tls.is_none() && self.auth.is_none() {
             return Ok(());
         }
-        // A server that wants no login would store one as an item, so it is asked first. With TLS 1.3,
-        // this is also when it says that it refuses our certificate.
-        let refusal = match (exchange(stream, login::HELLO).await?, &self.auth) {
+        let greeting = self.hello(stream, host).await;
+        let greeting =
+            greeting.map_err(|error| io::Error::other(format!("{error}; check server_tls")))?;
+        let refusal = match (greeting, &self.auth) {
             (Greeting::Open, _) => return Ok(()),
             (Greeting::Refused, Some(Credentials { username, password })) => {
                 match exchange(stream, &login::request(username, password.expose())).await? {
@@ -47,6 +41,19 @@ impl Dialer {
         };
         Err(io::Error::other(refusal))
     }
+
+    async fn hello(&self, stream: &mut AsyncStream, host: &str) -> io::Result<Greeting> {
+        if let Some(tls) = &self.tls {
+            let name = tls.settings().server_name.as_deref().unwrap_or(host).trim_end_matches('.');
+            let name = ServerName::try_from(name.to_owned())
+                .map_err(|_| io::Error::other("no certificate can bear this name"))?;
+            let session = ClientConnection::new(tls.current(), name).map_err(io::Error::other)?;
+            stream.handshake(session.into()).await?;
+        }
+        // A server that wants no login would store one as an item, so it is asked first. With TLS 1.3,
+        // this is also when it says that it refuses our certificate.
+        exchange(stream, login::HELLO).await
+    }
 }
 
 async fn exchange(stream: &mut AsyncStream, request: &[u8]) -> io::Result<Greeting> {
@@ -55,7 +62,7 @@ async fn exchange(stream: &mut AsyncStream, request: &[u8]) -> io::Result<Greeti
     let mut reply = Vec::with_capacity(login::MAX_LINE);
     while !reply.ends_with(b"\n") && reply.len() < login::MAX_LINE {
         if stream.read_buf(&mut reply).await? == 0 {
-            return Err(io::Error::other("the server hung up when greeted; check server_tls"));
+            return Err(io::Error::other("the server hung up when greeted"));
         }
     }
     Ok(Greeting::of(&reply))

@@ -12,13 +12,12 @@ use std::{
 };
 
 use hickory_resolver::{
-    TokioResolver,
     net::{DnsError, NetError},
     proto::rr::{Name, RData, RecordType},
 };
 use tokio::time::timeout;
 
-use super::system::System;
+use super::{name_servers::NameServers, system::System};
 
 /// How long IPv6 addresses are waited for once the IPv4 ones are known.
 const STRAGGLER: Duration = Duration::from_millis(100);
@@ -119,12 +118,12 @@ impl Resolver {
     async fn search<T>(
         &self,
         name: &str,
-        ask: impl AsyncFn(&TokioResolver, &Name) -> Result<Records<T>, NetError>,
+        ask: impl AsyncFn(&NameServers, &Name) -> Result<Records<T>, NetError>,
     ) -> io::Result<Records<T>> {
         let system = self.system();
-        let (dns, mut refusal) = (system.dns()?, None);
+        let mut refusal = None;
         for spelling in system.spellings(name)? {
-            match ask(dns, &spelling).await {
+            match ask(&system.dns, &spelling).await {
                 Ok(records) if records.found.is_empty() => {}
                 Ok(records) => return Ok(records),
                 Err(NetError::Dns(DnsError::ResponseCode(code))) => refusal = Some(code),
@@ -152,7 +151,7 @@ impl Resolver {
     }
 }
 
-async fn both_families(dns: &TokioResolver, name: &Name) -> Result<Records<IpAddr>, NetError> {
+async fn both_families(dns: &NameServers, name: &Name) -> Result<Records<IpAddr>, NetError> {
     let mut six = pin!(records(dns, name, RecordType::AAAA, RData::ip_addr));
     let mut four = pin!(records(dns, name, RecordType::A, RData::ip_addr));
     let (mut four, six) = tokio::select! {
@@ -173,7 +172,7 @@ async fn both_families(dns: &TokioResolver, name: &Name) -> Result<Records<IpAdd
     Ok(four)
 }
 
-async fn one_family(dns: &TokioResolver, name: &Name) -> Result<Records<IpAddr>, NetError> {
+async fn one_family(dns: &NameServers, name: &Name) -> Result<Records<IpAddr>, NetError> {
     match records(dns, name, RecordType::A, RData::ip_addr).await? {
         four if four.found.is_empty() => records(dns, name, RecordType::AAAA, RData::ip_addr).await,
         four => Ok(four),
@@ -182,7 +181,7 @@ async fn one_family(dns: &TokioResolver, name: &Name) -> Result<Records<IpAddr>,
 
 /// Each target with its priority.
 async fn services(
-    dns: &TokioResolver,
+    dns: &NameServers,
     name: &Name,
 ) -> Result<Records<(u16, (String, u16))>, NetError> {
     let target = |data: &RData| match data {
@@ -196,17 +195,16 @@ async fn services(
 }
 
 async fn records<T: Ord>(
-    dns: &TokioResolver,
+    dns: &NameServers,
     name: &Name,
     kind: RecordType,
     pick: impl Fn(&RData) -> Option<T>,
 ) -> Result<Records<T>, NetError> {
-    match dns.lookup(name.clone(), kind).await {
-        Ok(lookup) => Ok(Records::fixed(
+    Ok(match dns.ask(name, kind).await? {
+        Some(lookup) => Records::fixed(
             lookup.answers().iter().filter_map(|record| pick(&record.data)).collect(),
             lookup.valid_until().saturating_duration_since(Instant::now()),
-        )),
-        Err(error) if error.is_no_records_found() => Ok(Records::fixed(Vec::new(), Duration::MAX)),
-        Err(error) => Err(error),
-    }
+        ),
+        None => Records::fixed(Vec::new(), Duration::MAX),
+    })
 }

@@ -8,14 +8,16 @@ mod dns;
 mod endpoint;
 mod inbox;
 mod listener;
+mod name_servers;
 mod outbox;
 mod stream;
 mod system;
 mod tls;
+mod verifiers;
 
 pub use certificates::{Certificates, Side};
 pub use dialer::Dialer;
-pub use dns::Resolver;
+pub use dns::{Answer, Resolver};
 pub use endpoint::Endpoint;
 pub use inbox::{Inbox, Spare};
 pub use listener::Listener;

@@ -5,26 +5,20 @@ use std::{
     fs, io,
     net::{IpAddr, SocketAddr},
     sync::Arc,
-    time::Duration,
 };
 
-use hickory_resolver::{
-    TokioResolver,
-    config::{NameServerConfig, ResolveHosts, ResolverConfig},
-    net::runtime::TokioRuntimeProvider,
-    proto::rr::Name,
-    system_conf::parse_resolv_conf,
-};
+use hickory_resolver::{config::ResolverConfig, proto::rr::Name, system_conf::parse_resolv_conf};
 
-/// No request waits for a look-up, so a slow name server is given longer than is usual.
-const PATIENCE: Duration = Duration::from_secs(8);
+use super::name_servers::NameServers;
+
+const DNS_PORT: u16 = 53;
 
 pub(super) struct System {
     files: [String; 2],
     hosts: HashMap<String, Vec<IpAddr>>,
     search: Vec<Name>,
     ndots: usize,
-    dns: Result<TokioResolver, String>,
+    pub dns: NameServers,
 }
 
 impl System {
@@ -40,38 +34,26 @@ impl System {
     fn parse(files: [String; 2], name_servers: &[SocketAddr]) -> Self {
         let [hosts, resolv_conf] = &files;
         // A file that names no server means this host, and its search domains still count.
-        let (mut config, mut options) = parse_resolv_conf(resolv_conf)
+        let (config, options) = parse_resolv_conf(resolv_conf)
             .or_else(|_| parse_resolv_conf(format!("nameserver 127.0.0.1\n{resolv_conf}")))
             .unwrap_or_else(|_| {
                 (ResolverConfig::from_name_servers(Vec::new()), Default::default())
             });
-        if !name_servers.is_empty() {
-            config.name_servers = name_servers.iter().map(name_server).collect();
-        }
+        let listed: Vec<_> =
+            config.name_servers.iter().map(|server| (server.ip, DNS_PORT).into()).collect();
         let search = match config.search.is_empty() {
             true => config.domain.iter().cloned().collect(),
             false => config.search.clone(),
         };
         let ndots = options.ndots;
-        options.use_hosts_file = ResolveHosts::Never;
-        // Callers keep answers and try again themselves.
-        (options.cache_size, options.attempts, options.timeout) = (0, 0, PATIENCE);
-        // Asking all at once means that a dead one delays nothing.
-        options.num_concurrent_reqs = config.name_servers.len();
-        let dns = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
-            .with_options(options)
-            .build()
-            .map_err(|error| error.to_string());
+        let dns =
+            NameServers::new(if name_servers.is_empty() { &listed } else { name_servers }, options);
         Self { hosts: parse_hosts(hosts), search, ndots, dns, files }
     }
 
     /// What the hosts file has for a name in lower case.
     pub fn listed(&self, host: &str) -> &[IpAddr] {
         self.hosts.get(host).map_or(&[], Vec::as_slice)
-    }
-
-    pub fn dns(&self) -> io::Result<&TokioResolver> {
-        self.dns.as_ref().map_err(|error| io::Error::other(error.as_str()))
     }
 
     /// The full names that `name` may stand for, in the order to try them.
@@ -97,14 +79,6 @@ fn parse_hosts(text: &str) -> HashMap<String, Vec<IpAddr>> {
         }
     }
     hosts
-}
-
-fn name_server(address: &SocketAddr) -> NameServerConfig {
-    let mut server = NameServerConfig::udp_and_tcp(address.ip());
-    for connection in &mut server.connections {
-        connection.port = address.port();
-    }
-    server
 }
 
 #[cfg(test)]

@@ -39,7 +39,7 @@ pub enum Progress {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
     Admitted,
-    /// A question that anyone may ask.
+    /// A question that anyone may ask, which is no fault.
     Answered,
     /// The client may try again.
     Refused(&'static str),
@@ -85,6 +85,8 @@ impl Login {
         let length = match (verb, words::length(length)) {
             (b"set", Some(length @ ..=MAX_TOKEN)) => length,
             (b"set", Some(_)) => return error("unauthenticated", Verdict::Dismissed(MALFORMED)),
+            // This is how a health check or another proxy finds out that a login is wanted.
+            (b"version", _) => return error("unauthenticated", Verdict::Answered),
             _ => return error("unauthenticated", Verdict::Refused(NO_LOGIN)),
         };
         let total = end + 1 + length + CRLF.len();

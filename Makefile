@@ -16,16 +16,22 @@ run: rust memcached ## Start the proxy and three servers on loopback
 
 .PHONY: test
 test: rust memcached ## Run the unit and black-box tests
-	@scripts/get-tools memccapable:libmemcached-tools nutcracker:nutcracker
+	@scripts/get-tools memccapable:libmemcached-tools nutcracker:nutcracker dnsmasq:dnsmasq-base
 	cargo test --locked -- --test-threads=$(TEST_THREADS)
 
 .PHONY: test-clients
 test-clients: rust memcached ## Install real client libraries and drive each through the proxy
 	@scripts/get-tools memcstat:libmemcached-tools memcping:libmemcached-tools
 	@scripts/install-packages python3-pymemcache python3-memcache python3-pylibmc python3-django \
+	  libsasl2-modules \
 	  php-cli php-memcached ruby ruby-dalli default-jdk-headless libspymemcached-java \
 	  golang-go golang-github-bradfitz-gomemcache-dev
 	cargo test --locked --test integration clients:: -- --ignored
+
+.PHONY: test-resolver
+test-resolver: rust memcached ## Test /etc/hosts and search domains, in a mount namespace
+	@scripts/get-tools dnsmasq:dnsmasq-base
+	cargo test --locked --test integration dns:: -- --ignored
 
 .PHONY: soak
 soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)

@@ -6,7 +6,7 @@ use std::{path::Path, process::Command};
 
 use crate::harness::{Cluster, Memcached, Pool, Proxy, keys, output_of, tool};
 
-fn driver(file: &str) -> Command {
+pub fn driver(file: &str) -> Command {
     let (program, arguments): (_, &[_]) = match file.rsplit('.').next().unwrap() {
         // Debian's libraries belong to Debian's Python, which may not be first on the PATH.
         "py" => ("/usr/bin/python3", &[]),

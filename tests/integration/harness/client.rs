@@ -41,9 +41,13 @@ impl Client {
                 Socket::from(stream)
             }
         };
-        socket.set_read_timeout(Some(PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
-        Ok(Self(BufReader::new(socket)))
+        Ok(Self::over(socket))
+    }
+
+    pub fn over(socket: Socket) -> Self {
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_write_timeout(Some(PATIENCE)).unwrap();
+        Self(BufReader::new(socket))
     }
 
     /// The socket, for a test that writes from another thread or expects a write to fail.

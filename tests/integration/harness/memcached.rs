@@ -1,6 +1,6 @@
 //! A real memcached, which can be killed, restarted at the same address, and frozen.
 
-use std::path::Path;
+use std::{path::Path, process::Stdio};
 
 use super::{Client, Port, Process, Signal, eventually, tool};
 
@@ -26,9 +26,13 @@ impl Memcached {
 
     /// `host` is a loopback address, in brackets if it is IPv6.
     pub fn on_host(host: &str, flags: &[&str]) -> Self {
-        let port = Port::claim();
+        Self::at(host, &Port::claim(), flags)
+    }
+
+    /// Servers on different loopback addresses can share a port, as those behind one name do.
+    pub fn at(host: &str, port: &Port, flags: &[&str]) -> Self {
         let address = format!("{host}:{}", port.number());
-        Self::launch(&address, &[&["-l", &address], flags].concat(), Some(port))
+        Self::launch(&address, &[&["-l", &address], flags].concat(), Some(port.clone()))
     }
 
     pub fn on_unix_socket(path: &Path) -> Self {
@@ -36,7 +40,7 @@ impl Memcached {
         Self::launch(&format!("unix:{path}"), &["-s", path], None)
     }
 
-    fn launch(address: &str, flags: &[&str], port: Option<Port>) -> Self {
+    pub(super) fn launch(address: &str, flags: &[&str], port: Option<Port>) -> Self {
         // memcached insists on `-u` when it is run by root, and ignores it otherwise.
         let common = ["-u", "root", "-U", "0", "-t", "2"];
         let arguments: Vec<_> = common.iter().chain(flags).map(ToString::to_string).collect();
@@ -78,7 +82,12 @@ impl Memcached {
 }
 
 fn run(address: &str, arguments: &[String]) -> Process {
-    let mut process = Process::spawn(tool("memcached").args(arguments));
+    let mut command = tool("memcached");
+    // With TLS it prints a line for each connection that leaves during its handshake.
+    if arguments.iter().any(|argument| argument == "-Z") {
+        command.stderr(Stdio::null());
+    }
+    let mut process = Process::spawn(command.args(arguments));
     eventually("memcached listens", || {
         assert_eq!(process.exit_status(), None, "memcached {arguments:?} exited");
         Client::try_connect(address).is_ok()

@@ -4,7 +4,9 @@
 
 mod client;
 mod cluster;
+mod dnsmasq;
 mod frame;
+mod login;
 mod memcached;
 mod pool;
 mod port;
@@ -12,6 +14,7 @@ mod process;
 mod proxy;
 mod relay;
 mod scripted;
+mod tls;
 
 use std::{
     panic::{self, AssertUnwindSafe},
@@ -23,7 +26,9 @@ use std::{
 use base64::{Engine, prelude::BASE64_STANDARD};
 pub use client::Client;
 pub use cluster::Cluster;
+pub use dnsmasq::Dnsmasq;
 pub use frame::{Frame, op};
+pub use login::Login;
 pub use memcached::Memcached;
 pub use pool::Pool;
 pub use port::{Listener, Port};
@@ -31,6 +36,7 @@ pub use process::{Process, Signal, output_of, tool};
 pub use proxy::{Proxy, mcring};
 pub use relay::Relay;
 pub use scripted::{Request, Scripted};
+pub use tls::{Authority, Identity};
 
 /// How long anything may take before a test gives up. Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -147,6 +147,9 @@ impl fmt::Display for Pool {
         for (key, value) in &self.settings {
             writeln!(out, "{key} = {value}")?;
         }
+        if self.settings.keys().any(|key| key.starts_with("discovery.")) {
+            return Ok(());
+        }
         writeln!(out, "servers = [")?;
         for (_, entry) in &self.servers {
             writeln!(out, "  {entry},")?;

@@ -33,17 +33,31 @@ pub struct Proxy {
 impl Proxy {
     /// Serves `pool` from a file, and returns once it accepts clients.
     pub fn start(pool: &Pool) -> Self {
-        let proxy = Self::spawn(pool, &pool.listen());
+        Self::start_with(pool, &[])
+    }
+
+    /// The same, with these variables in its environment.
+    pub fn start_with(pool: &Pool, variables: &[(&str, &str)]) -> Self {
+        Self::start_by(mcring().envs(variables.iter().copied()), pool)
+    }
+
+    /// The same, by a command that passes its last arguments on to the binary.
+    pub fn start_by(command: &mut Command, pool: &Pool) -> Self {
+        let proxy = Self::spawn_by(command, pool, &pool.listen());
         proxy.wait_for("listening");
         proxy
     }
 
     /// Runs the binary on any file, and waits for nothing. `client` connects to `listen`.
     pub fn spawn(file: impl Display, listen: &str) -> Self {
+        Self::spawn_by(&mut mcring(), file, listen)
+    }
+
+    fn spawn_by(command: &mut Command, file: impl Display, listen: &str) -> Self {
         let folder = TempDir::new().unwrap();
         let path = folder.path().join(CONFIG);
         fs::write(&path, file.to_string()).unwrap();
-        Self::run_in(folder, mcring().arg("--config").arg(path), listen)
+        Self::run_in(folder, command.arg("--config").arg(path), listen)
     }
 
     /// Runs any command line, and waits for nothing.

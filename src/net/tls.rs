@@ -5,14 +5,23 @@
 
 use std::{
     io::{self, BufRead, ErrorKind, IoSlice, Read, Write},
+    mem,
     net::Shutdown,
+    slice,
 };
 
 use rustls::Connection;
 use socket2::Socket;
 
+/// The most that one TLS record carries.
+const RECORD: usize = 16 * 1024;
+
 #[derive(Debug)]
-pub(super) struct Session(Connection);
+pub(super) struct Session {
+    connection: Connection,
+    /// Something has been written since the last flush.
+    in_burst: bool,
+}
 
 /// The socket, noting when a read has emptied it. That saves the call that would say so.
 struct Wire<'a> {
@@ -28,16 +37,16 @@ impl Read for Wire<'_> {
 
 impl Session {
     pub fn new(connection: Connection) -> Self {
-        Self(connection)
+        Self { connection, in_burst: false }
     }
 
     pub fn is_handshaking(&self) -> bool {
-        self.0.is_handshaking()
+        self.connection.is_handshaking()
     }
 
     /// Takes in one read's worth of the peer's handshake.
     pub fn hear(&mut self, mut socket: &Socket) -> io::Result<()> {
-        match self.0.read_tls(&mut socket)? {
+        match self.connection.read_tls(&mut socket)? {
             0 => Err(io::Error::new(ErrorKind::UnexpectedEof, "the peer hung up")),
             _ => self.process(socket),
         }
@@ -56,7 +65,7 @@ impl Session {
             if taken == room {
                 return Ok(taken);
             }
-            let mut reader = self.0.reader();
+            let mut reader = self.connection.reader();
             match reader.fill_buf() {
                 Ok([]) => break Ok(0),
                 Ok(plain) => {
@@ -74,7 +83,7 @@ impl Session {
             if wire.drained && taken > 0 {
                 return Ok(taken);
             }
-            match self.0.read_tls(&mut wire).and_then(|_| self.process(socket)) {
+            match self.connection.read_tls(&mut wire).and_then(|_| self.process(socket)) {
                 Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock && taken > 0 => {
                     return Ok(taken);
@@ -92,29 +101,60 @@ impl Session {
 
     /// Encrypts no more while earlier records are unsent, which bounds what a slow peer costs.
     pub fn write(&mut self, socket: &Socket, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-        self.flush(socket)?;
-        self.0.writer().write_vectored(slices)
+        self.send(socket)?;
+        let to_server = matches!(self.connection, Connection::Client(_));
+        let one_record = !mem::replace(&mut self.in_burst, true)
+            && slices.iter().map(|slice| slice.len()).sum::<usize>() <= RECORD;
+        match to_server && !one_record {
+            true => self.write_last_byte_apart(slices),
+            false => self.connection.writer().write_vectored(slices),
+        }
     }
 
-    pub fn flush(&mut self, mut socket: &Socket) -> io::Result<()> {
-        while self.0.wants_write() {
-            self.0.write_tls(&mut socket)?;
+    /// When a request spans records, memcached takes only the part of a record that it needs, and then
+    /// waits on the socket for the requests that OpenSSL already holds. A last record of one byte keeps
+    /// the socket readable until all before it has been taken, and cannot be taken in part.
+    fn write_last_byte_apart(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        let mut parts = slices.iter().map(|slice| &slice[..]).filter(|part| !part.is_empty());
+        let Some((last, before)) = parts.next_back().and_then(<[u8]>::split_last) else {
+            return Ok(0);
+        };
+        let mut written = 0;
+        for part in parts.chain([before, slice::from_ref(last)]) {
+            let count = self.connection.writer().write(part)?;
+            written += count;
+            if count < part.len() {
+                break;
+            }
+        }
+        Ok(written)
+    }
+
+    /// Callers flush only at the end of a message.
+    pub fn flush(&mut self, socket: &Socket) -> io::Result<()> {
+        self.in_burst = false;
+        self.send(socket)
+    }
+
+    fn send(&mut self, mut socket: &Socket) -> io::Result<()> {
+        while self.connection.wants_write() {
+            self.connection.write_tls(&mut socket)?;
         }
         Ok(())
     }
 
     /// Says goodbye, unless that would also send requests that have been given up.
     pub fn close(&mut self, socket: &Socket) {
-        if !self.0.wants_write() && !self.0.is_handshaking() {
-            self.0.send_close_notify();
-            let _ = self.flush(socket);
+        if !self.connection.wants_write() && !self.connection.is_handshaking() {
+            self.connection.send_close_notify();
+            let _ = self.send(socket);
         }
     }
 
     fn process(&mut self, socket: &Socket) -> io::Result<()> {
-        let Err(error) = self.0.process_new_packets() else { return Ok(()) };
+        let Err(error) = self.connection.process_new_packets() else { return Ok(()) };
         // The alert tells the peer why, if there is room for it.
-        let _ = self.flush(socket);
+        let _ = self.send(socket);
         Err(io::Error::new(ErrorKind::InvalidData, error))
     }
 }

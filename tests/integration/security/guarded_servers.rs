@@ -56,13 +56,40 @@ fn stand_in_carries_large_values_and_deep_pipelines() {
     assert_carries_heavy_traffic(&mut proxy.client());
 }
 
+/// memcached overlooks the rest of a record in which a value or a line ends, until more comes.
+#[test]
+fn last_request_of_a_burst_that_spans_records_is_answered() {
+    let guarded = Guarded::start();
+    let (proxy, key) = (Proxy::start(&guarded.pool), guarded.pool.key_of("a"));
+    let mut client = proxy.client();
+    let mut assert_answered = || {
+        for length in [16_370, 20_000, 70_000] {
+            let set = format!("set {key} 0 0 {length}\r\n{}\r\n", noise(length));
+            assert_eq!(client.exchange(&format!("{set}delete {key}\r\n")), "STORED\r\nDELETED\r\n");
+        }
+        let line = format!("mg {key} v f t s c k l h u O{}\r\n", "o".repeat(30));
+        for records in [2, 3] {
+            let count = records * 16_384 / line.len();
+            assert_eq!(client.exchange(&line.repeat(count)).lines().count(), count);
+        }
+    };
+    assert_answered();
+    assert_eq!(proxy.logged("requests failed"), 0);
+    guarded.relays[0].cut();
+    proxy.wait_for("server ejected server=a");
+    assert_answered();
+    assert_eq!(proxy.logged("requests failed server=b"), 0);
+}
+
 #[test]
 fn write_that_timed_out_is_deleted_after_it_arrives() {
     let guarded = Guarded::start();
     let pool = guarded.pool.clone().set("timeout", "1s").set("health.eject_after", 99);
     let (proxy, key) = (Proxy::start(&pool), pool.key_of("a"));
     let (mut client, mut direct) = (proxy.client(), guarded.direct(0));
-    eventually("the key is stored", || client.try_set(&key, "old") == "STORED");
+    eventually("the client's worker is connected", || {
+        client.try_set(&key, "old") == "STORED" && client.get(&key).is_some()
+    });
     guarded.relays[0].hold_open_connections();
     client.assert_fails(&format!("set {key} 0 0 4\r\nlate"));
 

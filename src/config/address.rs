@@ -148,6 +148,9 @@ fn split(text: &str) -> Result<(&str, Option<u16>), String> {
             _ => Err(FORMS.into()),
         };
     }
+    if text.contains('/') {
+        return Err(FORMS.into());
+    }
     if text.contains(',') {
         return Err("give each address as a string of its own".into());
     }

@@ -12,13 +12,15 @@ use super::{
     pool,
     value::MAX_SIZE,
 };
+use crate::placement::MAX_POINTS;
 
 pub(crate) const THREADS: RangeInclusive<usize> = 1..=256;
 const MAX_POOLS: usize = 256;
+const MAX_TOTAL_POINTS: u64 = 2 * MAX_POINTS;
 /// The budget must hold a few of the largest values, or one request could exhaust it.
 const VALUES_IN_BUDGET: usize = 4;
 
-const KEYS: &[&str] = &[
+pub(super) const KEYS: &[&str] = &[
     "threads",
     "buffer_budget",
     "max_clients",
@@ -103,7 +105,18 @@ pub(super) fn parse(text: &str, origin: &Path) -> Result<Config> {
             .error(format_args!("more than the limit of {MAX_POOLS} pools; run several proxies")));
     }
 
-    let mut config = Config::new(pools.into_iter().map(pool::parse).collect::<Result<_>>()?);
+    let mut points = 0;
+    let parse_pool = |value: Value<'_>| {
+        let pool = pool::parse(value)?;
+        points += pool.scheme.ring_points(&pool.members());
+        if points > MAX_TOTAL_POINTS {
+            return Err(value.error(format_args!(
+                "the pools have more than {MAX_TOTAL_POINTS} points together; use smaller weights or lower points_per_weight"
+            )));
+        }
+        Ok(pool)
+    };
+    let mut config = Config::new(pools.into_iter().map(parse_pool).collect::<Result<_>>()?);
     table.set("threads", &mut config.threads, |value| value.whole(THREADS))?;
     table.set("buffer_budget", &mut config.buffer_budget, |value| {
         buffer_budget(value, &config.pools)

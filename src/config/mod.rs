@@ -12,6 +12,8 @@ mod pool;
 mod security;
 mod servers;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod text;
 mod twemproxy;
 mod value;

@@ -12,6 +12,8 @@ mod modula;
 mod rendezvous;
 mod ring;
 mod scheme;
+#[cfg(test)]
+mod tests;
 
 use xxhash_rust::xxh3::xxh3_64;
 

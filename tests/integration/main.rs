@@ -13,6 +13,7 @@ mod handover;
 mod harness;
 mod health;
 mod keyless;
+mod offline;
 mod old_values;
 mod reload;
 mod security;

@@ -5,6 +5,7 @@ mod svg;
 mod text;
 
 use std::{
+    collections::BTreeMap,
     fs,
     io::{self, BufWriter, Write},
     path::PathBuf,
@@ -17,6 +18,9 @@ use crate::{
     config::{Change, Config, PoolConfig},
     placement::{Placement, Stretch},
 };
+
+/// With more servers than this, those that the edit does not touch are shown as one.
+const FEW_SERVERS: usize = 8;
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -52,6 +56,12 @@ enum Outcome<'a> {
     /// Its servers are not in the file.
     Discovered,
     Compared(&'a PoolConfig, &'a PoolConfig, Change<'a>),
+}
+
+/// Keys that move, between indices of [`Change::servers`]. `None` stands for all the untouched servers.
+struct Flow {
+    ends: [Option<usize>; 2],
+    share: f64,
 }
 
 /// A range of hashes that moves.
@@ -126,6 +136,26 @@ fn compare<'a>(
     surviving
         .chain(added.map(|(pool, _)| PoolPlan { name: &pool.name, outcome: Outcome::Added }))
         .collect()
+}
+
+/// The moves as people want to read them, the largest first.
+fn flows(change: &Change<'_>) -> Vec<Flow> {
+    let crowded = change.servers.len() > FEW_SERVERS;
+    let end =
+        |server: usize| Some(server).filter(|_| !(crowded && change.servers[server].untouched));
+    let mut shares = BTreeMap::<_, f64>::new();
+    for step in &change.moves {
+        *shares.entry([step.from, step.to].map(end)).or_default() += step.share;
+    }
+    let mut flows: Vec<Flow> =
+        shares.into_iter().map(|(ends, share)| Flow { ends, share }).collect();
+    flows.sort_by(|a, b| b.share.total_cmp(&a.share));
+    flows
+}
+
+/// What to call one end of a [`Flow`].
+fn title<'a>(change: &'a Change<'_>, end: Option<usize>) -> &'a str {
+    end.map_or("the untouched servers", |server| &change.servers[server].title)
 }
 
 /// The ranges that move, with neighbours that go the same way joined.

@@ -8,7 +8,7 @@ use std::{
     fmt::{self, Display, Formatter, Write},
 };
 
-use super::{Outcome, PoolPlan};
+use super::{FEW_SERVERS, Flow, Outcome, PoolPlan};
 use crate::{
     config::{Change, Percent},
     placement::Stretch,
@@ -27,7 +27,7 @@ const LABEL_RADIUS: f64 = 162.0;
 const MOVES_SHOWN: usize = 6;
 
 const MOVING: &str = "#d62839";
-const PALETTE: [&str; 8] =
+const PALETTE: [&str; FEW_SERVERS] =
     ["#3b78b8", "#f0a93b", "#4aa579", "#8f6bb8", "#5fc0d6", "#9c7254", "#c9c94f", "#e79ac4"];
 /// For untouched servers, when there are too many to give each a colour.
 const GREYS: [&str; 3] = ["#cfd6dd", "#b2bcc6", "#97a3b0"];
@@ -39,6 +39,7 @@ struct Panel<'a> {
     change: &'a Change<'a>,
     colours: Vec<&'static str>,
     close_up: Vec<Stretch>,
+    flows: Vec<Flow>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -104,7 +105,7 @@ impl Display for Panel<'_> {
 
 impl<'a> Panel<'a> {
     fn new(change: &'a Change<'a>) -> Self {
-        let crowded = change.servers.len() > PALETTE.len();
+        let crowded = change.servers.len() > FEW_SERVERS;
         let (mut palette, mut greys) = (PALETTE.into_iter().cycle(), GREYS.into_iter().cycle());
         let colours =
             change.servers.iter().filter_map(|server| match crowded && server.untouched {
@@ -119,7 +120,12 @@ impl<'a> Panel<'a> {
                 (index < 60 || moving < 6).then_some(stretch)
             },
         );
-        Self { change, colours: colours.collect(), close_up: close_up.collect() }
+        Self {
+            change,
+            colours: colours.collect(),
+            close_up: close_up.collect(),
+            flows: super::flows(change),
+        }
     }
 
     fn close_up_height(&self) -> f64 {
@@ -127,7 +133,7 @@ impl<'a> Panel<'a> {
     }
 
     fn height(&self) -> f64 {
-        let lines = match self.change.moves.len() {
+        let lines = match self.flows.len() {
             0 => 0,
             moves => moves.min(MOVES_SHOWN + 1) + 2,
         };
@@ -154,7 +160,7 @@ impl<'a> Panel<'a> {
             sector(f, MOVING_BAND, (middle - half, middle + half), MOVING)?;
             if (middle - last_label) * TAU * LABEL_RADIUS >= 12.0 {
                 let weight = if server.untouched { "normal" } else { "bold" };
-                label(f, middle, servers.len() > PALETTE.len(), weight, &server.title, share)?;
+                label(f, middle, servers.len() > FEW_SERVERS, weight, &server.title, share)?;
                 last_label = middle;
             }
             start += share;
@@ -201,8 +207,7 @@ impl<'a> Panel<'a> {
     }
 
     fn largest_moves(&self, f: &mut Formatter<'_>, top: f64) -> fmt::Result {
-        let Change { moves, servers, .. } = self.change;
-        if moves.is_empty() {
+        if self.flows.is_empty() {
             return Ok(());
         }
         let y = |line: usize| top + (line + 1) as f64 * LINE;
@@ -210,23 +215,24 @@ impl<'a> Panel<'a> {
             text(f, (MARGIN + 56.0, y(line)), r#"text-anchor="end""#, Percent(share))
         };
         text(f, (MARGIN, y(0)), r#"font-weight="bold""#, "Largest moves, as shares of all keys")?;
-        let (shown, rest) = moves.split_at(moves.len().min(MOVES_SHOWN));
-        for (line, step) in (1..).zip(shown) {
-            share(f, line, step.share)?;
-            for (x, word, server) in
-                [(MARGIN + 72.0, "from", step.from), (MARGIN + 420.0, "to", step.to)]
+        let (shown, rest) = self.flows.split_at(self.flows.len().min(MOVES_SHOWN));
+        for (line, flow) in (1..).zip(shown) {
+            share(f, line, flow.share)?;
+            for ((x, word), end) in
+                [(MARGIN + 72.0, "from"), (MARGIN + 420.0, "to")].into_iter().zip(flow.ends)
             {
-                rect(f, (x, y(line) - 11.0), (12.0, 12.0), self.colours[server])?;
-                text(
+                let title = shorten(super::title(self.change, end), 34);
+                rect(
                     f,
-                    (x + 18.0, y(line)),
-                    "",
-                    format_args!("{word} {}", shorten(&servers[server].title, 34)),
+                    (x, y(line) - 11.0),
+                    (12.0, 12.0),
+                    end.map_or(GREYS[1], |server| self.colours[server]),
                 )?;
+                text(f, (x + 18.0, y(line)), "", format_args!("{word} {title}"))?;
             }
         }
         if !rest.is_empty() {
-            share(f, shown.len() + 1, rest.iter().map(|step| step.share).sum())?;
+            share(f, shown.len() + 1, rest.iter().map(|flow| flow.share).sum())?;
             text(
                 f,
                 (MARGIN + 72.0, y(shown.len() + 1)),
@@ -294,8 +300,8 @@ fn label(
         );
     }
     let y = y * 1.1;
-    text(f, (x, y - 3.0), &format!(r#"{style} font-size="13""#), shorten(title, 20))?;
-    text(f, (x, y + 13.0), &format!(r#"{style} font-size="13""#), Percent(share))
+    text(f, (x, y - 3.0), &format!(r#"{style} font-size="12""#), shorten(title, 21))?;
+    text(f, (x, y + 13.0), &format!(r#"{style} font-size="12""#), Percent(share))
 }
 
 fn rect(
@@ -332,12 +338,14 @@ fn shorten(title: &str, limit: usize) -> String {
     if characters.len() <= limit {
         return title.to_owned();
     }
-    let host = title
+    let (name, port) = title.split_at(title.rfind(':').unwrap_or(title.len()));
+    let port = if port == ":11211" { "" } else { port };
+    let host = name
         .split_once('.')
         .map(|(host, _)| host)
         .filter(|host| host.contains(char::is_alphabetic));
-    match host {
-        Some(host) if host.chars().count() < limit => format!("{host}…"),
+    match host.map(|host| format!("{host}…{port}")) {
+        Some(short) if short.chars().count() <= limit => short,
         _ => format!("…{}", characters[characters.len() + 1 - limit..].iter().collect::<String>()),
     }
 }

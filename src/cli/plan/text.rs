@@ -2,14 +2,14 @@
 
 use std::io::{self, Write};
 
-use super::{Outcome, PoolPlan, Range};
+use super::{Flow, Outcome, PoolPlan, Range};
 use crate::{
     cli::table,
     config::{Change, Percent, ServerChange, ServerConfig},
 };
 
 /// A change of scheme moves keys between every pair of servers, which is too many to read.
-const MOVES_SHOWN: usize = 60;
+const MOVES_SHOWN: usize = 20;
 
 pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) -> io::Result<()> {
     for (index, pool) in pools.iter().enumerate() {
@@ -76,18 +76,18 @@ fn moves(out: &mut impl Write, change: &Change<'_>) -> io::Result<()> {
     if change.moves.is_empty() {
         return Ok(());
     }
-    let (shown, rest) = change.moves.split_at(change.moves.len().min(MOVES_SHOWN));
-    let title = |server: usize| change.servers[server].title.clone();
+    let flows = super::flows(change);
+    let (shown, rest) = flows.split_at(flows.len().min(MOVES_SHOWN));
+    let row = |flow: &Flow| {
+        let [from, to] = flow.ends.map(|end| super::title(change, end).to_owned());
+        vec![from, to, Percent(flow.share).to_string()]
+    };
     let mut rows = vec![["from", "to", "keys"].map(String::from).to_vec()];
-    rows.extend(
-        shown
-            .iter()
-            .map(|step| vec![title(step.from), title(step.to), Percent(step.share).to_string()]),
-    );
+    rows.extend(shown.iter().map(row));
     writeln!(out)?;
     table::write(out, 2, &rows)?;
     if !rest.is_empty() {
-        let share = Percent(rest.iter().map(|step| step.share).sum());
+        let share = Percent(rest.iter().map(|flow| flow.share).sum());
         writeln!(out, "  and {share} in {} smaller moves, which --json lists", rest.len())?;
     }
     Ok(())

@@ -139,10 +139,14 @@ impl<'a> Reader<'a> {
     }
 
     fn error(&self, message: impl Display) -> ConfigError {
-        // The parser notices a tab on its line or the next, and seldom says so.
-        let mut nearby = self.text.lines().skip(self.line.saturating_sub(2)).take(3);
-        let tabbed = nearby.any(|line| line.trim_start_matches(' ').starts_with('\t'));
-        let hint = if tabbed { "; YAML is indented with spaces, so replace the tabs" } else { "" };
-        ConfigError::new(Place::line(self.origin, self.line), format_args!("{message}{hint}"))
+        // The parser may notice a tab a line early or late, and seldom says what is wrong.
+        let mut nearby = (1..).zip(self.text.lines()).skip(self.line.saturating_sub(2)).take(3);
+        match nearby.find(|(_, text)| text.trim_start_matches(' ').starts_with('\t')) {
+            Some((line, _)) => ConfigError::new(
+                Place::line(self.origin, line),
+                "YAML is indented with spaces; replace the tabs",
+            ),
+            None => ConfigError::new(Place::line(self.origin, self.line), message),
+        }
     }
 }

@@ -33,6 +33,22 @@ test-resolver: rust memcached ## Test /etc/hosts and search domains, in a mount 
 	@scripts/get-tools dnsmasq:dnsmasq-base
 	cargo test --locked --test integration dns:: -- --ignored
 
+.PHONY: test-docker
+test-docker: export CARGO_PROFILE ?= quick
+test-docker: rust ## Build the image, and run docker-compose.yml through faults (CARGO_PROFILE)
+	images=$$(scripts/base-images) && \
+	  env $$images cargo test --locked --test integration docker:: -- --ignored --test-threads=4
+
+.PHONY: test-manifests
+test-manifests: rust target/tools/kubernetes ## Check the systemd unit and the Kubernetes manifests
+	@scripts/install-packages systemd procps
+	cargo build --locked
+	PYTHONPATH="$(TOOLS)/kubernetes" scripts/check-manifests "$(BUILD)/debug/mcring"
+
+.PHONY: test-package
+test-package: rust memcached ## Install from the last commit and from the packaged crate, and run each
+	cargo test --locked --test integration package:: -- --ignored --test-threads=1
+
 .PHONY: soak
 soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)
 	cargo test --locked --test integration chaos::soak -- --ignored --nocapture
@@ -53,7 +69,13 @@ rust:
 memcached:
 	@scripts/get-tools memcached:memcached
 
-target/tools/bin/ruff:
+.PHONY: pip
+pip:
 	@python3 -m pip --version >/dev/null 2>&1 || scripts/install-packages python3-pip
+
+target/tools/kubernetes: | pip
+	python3 -m pip install --quiet --target $@ kubernetes-validate==1.37.0
+
+target/tools/bin/ruff: | pip
 	python3 -m pip install --quiet --target "$(TOOLS)/ruff" ruff==0.17.8
 	mkdir -p $(@D) && ln -sf ../ruff/bin/ruff $@

@@ -17,7 +17,7 @@ use tokio::time::timeout;
 /// No request waits for a look-up, so a slow name server is given longer than is usual.
 const PATIENCE: Duration = Duration::from_secs(8);
 /// How long a name server may be silent before the next is asked as well.
-const HEAD_START: Duration = Duration::from_millis(300);
+const HEAD_START: Duration = Duration::from_secs(1);
 
 pub(super) struct NameServers(Vec<TokioResolver>);
 

@@ -48,7 +48,8 @@ fn three_hundred_clients_under_128_descriptors_leave_the_servers_reachable() {
 
 #[test]
 fn max_clients_refuses_as_memcached_does_until_one_leaves_or_it_is_raised() {
-    let mut cluster = Cluster::with(|pool| pool.set_process("max_clients", 2));
+    let mut cluster =
+        Cluster::with(|pool| pool.set_process("threads", 1).set_process("max_clients", 2));
     let (mut first, second) = (cluster.client(), cluster.client());
     assert_eq!(cluster.client().rest(), REFUSAL);
     first.set("k", "value");

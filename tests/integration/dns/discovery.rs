@@ -106,10 +106,10 @@ fn pod_that_restarts_at_a_new_address_keeps_its_keys() {
     let lost = zone.held(1, &keys).len();
 
     zone.servers[1].kill();
+    proxy.wait_for("server ejected");
     let after = [("a", 0), ("b", 3), ("c", 2)];
     dns.serve(&zone.services(&after));
-    proxy.wait_for("server has a new address");
-    eventually("b is back", || proxy.logged("readmitted") == proxy.logged("ejected"));
+    proxy.wait_for("server readmitted");
     assert_eq!(proxy.client().count(&keys, "warm"), keys.len() - lost);
     proxy.client().set_all(&keys, "again");
     zone.assert_placed(&keys, &in_full(&after));

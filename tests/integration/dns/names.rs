@@ -26,7 +26,11 @@ fn name_that_does_not_resolve_at_start_joins_later() {
 fn name_that_takes_five_seconds_delays_no_other_and_joins_later() {
     let (zone, dns) = (Zone::of(2), Dnsmasq::start(&hosts(&[("a", 0), ("slow", 1)])));
     let slow = dns.delayed("slow", Duration::from_secs(5));
-    let pool = zone.pool(&["a", "slow"], &dns).asking(&[slow]).set("timeout", "1s");
+    let pool = zone
+        .pool(&["a", "slow"], &dns)
+        .asking(&[slow])
+        .set("timeout", "3s")
+        .set("health.eject_after", 1);
     let (ka, kb) = (pool.keys_of("a", 1), pool.keys_of("b", 1));
     let proxy = Proxy::start(&pool);
     let mut client = proxy.client();

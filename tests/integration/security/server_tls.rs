@@ -157,8 +157,7 @@ fn tls_on_one_end_only_or_a_handshake_that_hangs_ejects_the_server() {
     let authority = Authority::new();
     let (server, port) = Memcached::with_tls(&authority.issue("127.0.0.1"), &[]);
     assert_ejected(&Pool::new([port.address()]).quick_health(), "server_tls");
-    let brief = || pool(&port, &authority).set("timeout", "200ms");
-    assert_ejected(&brief().server("a", &server.address(), 1), "TLS");
+    assert_ejected(&pool(&port, &authority).server("a", &server.address(), 1), "TLS");
     server.freeze();
-    assert_ejected(&brief(), "timed out");
+    assert_ejected(&pool(&port, &authority).set("timeout", "200ms"), "timed out");
 }

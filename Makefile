@@ -53,6 +53,11 @@ test-package: rust memcached ## Install from the last commit and from the packag
 soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)
 	cargo test --locked --test integration chaos::soak -- --ignored --nocapture
 
+.PHONY: bench
+bench: rust memcached ## Race the proxy against twemproxy and memcached (ARGS; try ARGS=--help)
+	@scripts/get-tools nutcracker:nutcracker
+	scripts/bench $(ARGS)
+
 .PHONY: lint
 lint: rust target/tools/bin/ruff ## Check the format and lints of all source
 	@scripts/get-tools shellcheck:shellcheck

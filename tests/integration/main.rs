@@ -1,5 +1,6 @@
 //! Black-box tests: the real binary, real memcached servers and real sockets.
 
+mod abuse;
 mod admin;
 mod bad_server;
 mod binary;
@@ -18,6 +19,7 @@ mod offline;
 mod old_values;
 mod package;
 mod reload;
+mod scaling_example;
 mod security;
 mod serving;
 mod takeover;

@@ -20,7 +20,7 @@ use std::{
     panic::{self, AssertUnwindSafe},
     sync::atomic::{AtomicBool, Ordering},
     thread,
-    time::{Duration, Instant, UNIX_EPOCH},
+    time::UNIX_EPOCH,
 };
 
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -32,24 +32,11 @@ pub use login::Login;
 pub use memcached::Memcached;
 pub use pool::Pool;
 pub use port::{Listener, Port};
-pub use process::{Process, Signal, output_of, tool};
+pub use process::{PATIENCE, Process, Signal, eventually, output_of, tool};
 pub use proxy::{Proxy, mcring};
 pub use relay::Relay;
 pub use scripted::{Request, Scripted};
 pub use tls::{Authority, Identity};
-
-/// How long anything may take before a test gives up. Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(30);
-
-/// Waits until `condition` holds; `what` completes the sentence "gave up waiting until ...".
-#[track_caller]
-pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !condition() {
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
-        thread::sleep(Duration::from_millis(5));
-    }
-}
 
 /// Runs `action` while each of `loads` is called over and over on a thread of its own.
 pub fn under_load<T>(

@@ -1,15 +1,28 @@
-//! A child process that never outlives its test.
+//! A child process that never outlives its test, and waiting for what it does.
 
 use std::{
     env, fs,
     path::Path,
     process::{Child, Command, ExitStatus, Stdio},
+    thread,
+    time::{Duration, Instant},
 };
 
 pub use rustix::process::Signal;
 use rustix::process::{Pid, WaitId, WaitIdOptions, kill_process, waitid};
 
-use super::eventually;
+/// How long anything may take before a test gives up. Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Waits until `condition` holds; `what` completes the sentence "gave up waiting until ...".
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(5));
+    }
+}
 
 /// A program that `make test` provides: on the PATH, or else where `scripts/get-tools` unpacks it.
 #[track_caller]

@@ -1,0 +1,86 @@
+//! The command line.
+
+use std::{num::NonZero, path::PathBuf, time::Duration};
+
+use clap::{Parser, ValueEnum};
+
+use crate::{
+    load::Workload,
+    rig::{Entrant, Layout},
+    scenario::Scenario,
+};
+
+/// Measures mcring beside twemproxy, a direct memcached and any other proxy
+#[derive(Parser)]
+#[command(name = "bench", bin_name = "scripts/bench")]
+pub struct Options {
+    /// What to measure
+    #[arg(value_name = "SCENARIO", default_value = "race")]
+    scenarios: Vec<Scenario>,
+    /// Run every scenario
+    #[arg(long, conflicts_with = "scenarios")]
+    all: bool,
+    /// The binary to measure
+    #[arg(long, value_name = "PATH", default_value = "target/release/mcring")]
+    pub mcring: PathBuf,
+    /// Another proxy to measure; may be repeated
+    ///
+    /// The command is run by sh. {port} is where it must listen on 127.0.0.1, {servers} is a list of
+    /// host:port with commas between, and {dir} is a scratch folder. Give it one worker thread. The command's own
+    /// process is the one measured, so a wrapper script must end in `exec`.
+    #[arg(long, value_name = "NAME=COMMAND", value_parser = Entrant::parse_other)]
+    pub other: Vec<Entrant>,
+    /// Which processes share a core; several may be given
+    #[arg(long, value_delimiter = ',', default_value = "shared")]
+    pub layout: Vec<Layout>,
+    /// The workloads of `race`, `backends` and `degraded` [default: all]
+    #[arg(long, value_delimiter = ',')]
+    workloads: Vec<Workload>,
+    /// How many rounds each median is taken from
+    #[arg(long, value_name = "N", default_value = "5")]
+    pub rounds: NonZero<usize>,
+    /// The length of a round
+    #[arg(long = "seconds", value_name = "SECONDS", default_value = "1", value_parser = seconds)]
+    pub round: Duration,
+    /// Shrinks the large counts of keys, clients and bytes, for a quick trial
+    #[arg(long, value_name = "FRACTION", default_value = "1", value_parser = fraction)]
+    pub scale: f64,
+    /// Also write the figures here
+    #[arg(long, value_name = "FILE")]
+    pub json: Option<PathBuf>,
+    /// Draw the race here
+    #[arg(long, value_name = "FILE")]
+    pub svg: Option<PathBuf>,
+    /// Passed by `cargo bench`.
+    #[arg(long = "bench", hide = true)]
+    _bench: bool,
+}
+
+impl Options {
+    pub fn scenarios(&self) -> &[Scenario] {
+        if self.all { Scenario::value_variants() } else { &self.scenarios }
+    }
+
+    pub fn workloads(&self) -> &[Workload] {
+        if self.workloads.is_empty() { Workload::value_variants() } else { &self.workloads }
+    }
+
+    pub fn scaled(&self, count: usize) -> usize {
+        (count as f64 * self.scale).ceil() as usize
+    }
+}
+
+/// The word that selects `value` on the command line.
+pub fn name(value: &impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.01..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("expected a number from 0.01 to 3600")
+}
+
+fn fraction(text: &str) -> Result<f64, &'static str> {
+    let fraction = text.parse().ok().filter(|fraction| (0.01..=1.0).contains(fraction));
+    fraction.ok_or("expected a number from 0.01 to 1")
+}

@@ -1,0 +1,94 @@
+//! Starts servers and proxies, each on the core that the layout gives it.
+
+mod entrant;
+mod host;
+mod process;
+mod relay;
+
+use std::{fs, path::PathBuf};
+
+use clap::ValueEnum;
+use tempfile::TempDir;
+
+pub use self::{entrant::Entrant, host::Host, process::Process, relay::Relay};
+use crate::{Result, options::Options};
+
+/// How many servers a pool has, unless that is what is being varied.
+pub const SERVERS: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Layout {
+    /// The load, the proxy and the servers use one core, so req/s shows the cost of the whole path
+    Shared,
+    /// The proxy has a core to itself
+    Split,
+}
+
+pub struct Rig<'a> {
+    pub options: &'a Options,
+    pub layout: Layout,
+    host: &'a Host,
+    proxy_core: usize,
+    folder: TempDir,
+}
+
+impl<'a> Rig<'a> {
+    pub fn new(options: &'a Options, host: &'a Host, layout: Layout) -> Result<Self> {
+        let proxy_core = match layout {
+            Layout::Shared => host.load_core,
+            Layout::Split => host.spare_core.ok_or("the split layout needs two cores")?,
+        };
+        Ok(Self { options, layout, host, proxy_core, folder: TempDir::new()? })
+    }
+
+    pub fn servers(&self, count: usize) -> Result<Vec<Process>> {
+        let start = |_| {
+            let port = host::free_port()?;
+            // Under batch scheduling a woken server does not interrupt the load, as if it had its own host.
+            let command = [words("chrt --batch 0"), self.memcached(port)].concat();
+            Process::start("memcached", self.host.load_core, port, &command)
+        };
+        (0..count).map(start).collect()
+    }
+
+    fn memcached(&self, port: u16) -> Vec<String> {
+        let connections = self.host.open_files.min(16_384);
+        // It ignores -u unless it runs as root, and then insists on it.
+        words(&format!(
+            "memcached -u root -l 127.0.0.1 -p {port} -U 0 -t 1 -m 512 -c {connections}"
+        ))
+    }
+
+    /// Starts mcring with `settings` added to its pool's table.
+    pub fn mcring(&self, servers: &[u16], settings: &str) -> Result<Process> {
+        let port = host::free_port()?;
+        let file = self.configure(port, servers, settings)?.display().to_string();
+        let binary = self.options.mcring.display().to_string();
+        let command = [vec![binary], words("--log-format json --config"), vec![file]].concat();
+        Process::start("mcring", self.proxy_core, port, &command)
+    }
+
+    /// Writes the file of the mcring on `port`, which reloads it if it is running.
+    pub fn configure(&self, port: u16, servers: &[u16], settings: &str) -> Result<PathBuf> {
+        // Named, so that keys fall the same way whichever ports were free.
+        let entry =
+            |(index, port)| format!("{{ address = '127.0.0.1:{port}', name = 's{index}' }}");
+        let servers = servers.iter().enumerate().map(entry).collect::<Vec<_>>().join(", ");
+        let pool = format!("listen = '127.0.0.1:{port}'\nservers = [{servers}]\n{settings}\n");
+        self.write(&format!("{port}.toml"), &format!("threads = 1\n[pools.main]\n{pool}"))
+    }
+
+    fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
+        let path = self.folder.path().join(name);
+        fs::write(&path, text)?;
+        Ok(path)
+    }
+}
+
+pub fn ports(processes: &[Process]) -> Vec<u16> {
+    processes.iter().map(|process| process.port).collect()
+}
+
+fn words(command: &str) -> Vec<String> {
+    command.split(' ').map(str::to_owned).collect()
+}

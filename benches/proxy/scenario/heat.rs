@@ -1,0 +1,69 @@
+//! Measures several subjects in turn, round after round, so that a noisy spell falls on all alike.
+
+use crate::{
+    Result,
+    load::{Load, Shape},
+    report::{CPU, Figures, HITS, P50, P99, PEAK, RATE, Table, medians},
+    rig::{Process, Rig},
+};
+
+/// A proxy that already holds its items, and the load to put on it.
+pub struct Lane {
+    subject: String,
+    proxy: Process,
+    shape: Shape,
+}
+
+impl Lane {
+    /// Stores the shape's items through `proxy`.
+    pub fn filled(subject: &str, proxy: Process, shape: Shape) -> Result<Self> {
+        Load::fill(proxy.port, shape).map_err(|error| proxy.blame(error))?;
+        Ok(Self { subject: subject.to_owned(), proxy, shape })
+    }
+
+    pub fn proxy(&self) -> &Process {
+        &self.proxy
+    }
+
+    fn round(&self, rig: &Rig) -> Result<Figures> {
+        let mut load = Load::connect(self.proxy.port, self.shape)?;
+        let before = self.proxy.cpu_time()?;
+        let mut tally = load.run_for(rig.options.round)?;
+        let cpu = self.proxy.cpu_time()?.saturating_sub(before);
+        let mut figures = vec![
+            (RATE, tally.rate()),
+            (CPU, cpu.as_secs_f64() * 1e6 / tally.requests as f64),
+            (P50, tally.percentile(50)),
+            (P99, tally.percentile(99)),
+            (PEAK, self.proxy.peak_mib()?),
+        ];
+        figures.extend(self.shape.may_fail.then(|| (HITS, tally.hit_percent())));
+        Ok(figures)
+    }
+}
+
+/// Adds a row for each lane.
+pub fn heat(rig: &Rig, table: &mut Table, case: &str, lanes: &[Lane]) -> Result {
+    let round = |lane: &Lane| {
+        Ok(lane.round(rig).map_err(|error| lane.proxy.blame(format!("{case}: {error}")))?)
+    };
+    for (lane, figures) in lanes.iter().zip(alternate(rig, lanes, round)?) {
+        table.add(case, &lane.subject, figures);
+    }
+    Ok(())
+}
+
+/// Each subject's medians.
+pub fn alternate<T>(
+    rig: &Rig,
+    subjects: &[T],
+    mut round: impl FnMut(&T) -> Result<Figures>,
+) -> Result<Vec<Figures>> {
+    let mut rounds = vec![Vec::new(); subjects.len()];
+    for _ in 0..rig.options.rounds.get() {
+        for (subject, rounds) in subjects.iter().zip(&mut rounds) {
+            rounds.push(round(subject)?);
+        }
+    }
+    Ok(rounds.iter().map(|rounds| medians(rounds)).collect())
+}

@@ -1,0 +1,69 @@
+//! What can be measured. Each scenario starts its own processes and returns one table.
+
+mod abuse;
+mod heat;
+mod latency;
+mod outage;
+mod race;
+mod resize;
+mod scale;
+
+use std::time::Duration;
+
+use clap::ValueEnum;
+
+use crate::{Result, options::name, report::Table, rig::Rig};
+
+/// Long enough for a proxy that returns memory on a timer to have done so.
+const SETTLE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Scenario {
+    /// Every entrant on every workload
+    Race,
+    /// Cost per request with 100 servers, against 4
+    Backends,
+    /// Cost per request with 10,000 clients, against 100
+    Clients,
+    /// Memory for each of 10,000 idle clients
+    Idle,
+    /// Latency of 8 unhurried clients whose server is 10 ms away, against a direct connection
+    Distant,
+    /// A light client's latency beside a greedy one, against alone
+    Greedy,
+    /// Throughput with a server ejected and during a handover, against healthy
+    Degraded,
+    /// Readmission of a server with 100,000 journalled keys, against none
+    Replay,
+    /// How long two proxies disagree when a server returns
+    Disagree,
+    /// Going from three servers to four with a million keys, against doing so with no handover
+    Resize,
+    /// Memory under clients that never read, and under sets at a hung server
+    Abuse,
+}
+
+impl Scenario {
+    pub fn is_race(self) -> bool {
+        self == Self::Race
+    }
+
+    pub fn run(self, rig: &Rig) -> Result<Table> {
+        let measured = match self {
+            Self::Race => race::race(rig),
+            Self::Backends => scale::backends(rig),
+            Self::Clients => scale::clients(rig),
+            Self::Idle => scale::idle(rig),
+            Self::Distant => latency::distant(rig),
+            Self::Greedy => latency::greedy(rig),
+            Self::Degraded => race::degraded(rig),
+            Self::Replay => outage::replay(rig),
+            Self::Disagree => outage::disagree(rig),
+            Self::Resize => resize::resize(rig),
+            Self::Abuse => abuse::abuse(rig),
+        };
+        let mut table = measured.map_err(|error| format!("{}: {error}", name(&self)))?;
+        (table.scenario, table.layout) = (name(&self), name(&rig.layout));
+        Ok(table)
+    }
+}

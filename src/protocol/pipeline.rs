@@ -136,6 +136,8 @@ impl<T> Pipeline<T> {
         self.sealed
     }
 
+    /// Requests that the server cannot know of yet.
+    #[inline]
     pub fn unsealed(&self) -> usize {
         self.owed.len() - self.sealed
     }

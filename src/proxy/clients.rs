@@ -9,6 +9,7 @@ use super::{
     replies::{Ending, Ticket},
     router::Router,
     session::Session,
+    upstream::OnEnd,
 };
 use crate::cluster::Pool;
 
@@ -76,8 +77,8 @@ impl Clients {
 
     /// Where upstreams report the requests that have ended.
     #[inline]
-    pub fn direct_ends(&mut self) -> impl FnMut(Ticket, &Ending<'_>) {
-        |ticket, ending| self.end(ticket, ending, true)
+    pub fn direct_ends(&mut self) -> impl OnEnd {
+        |ticket, ending: &Ending<'_>| self.end(ticket, ending, true)
     }
 
     pub fn end_detour(&mut self, ticket: Ticket, ending: &Ending<'_>) {

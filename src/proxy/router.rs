@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use super::{
     mailbox::{Mailbox, Message},
     replies::Ticket,
-    upstream::Upstreams,
+    upstreams::Upstreams,
     workers::Shared,
 };
 use crate::{
@@ -86,7 +86,7 @@ impl Router {
         let lanes = self.lanes;
         let mut old: HashMap<_, _> = (self.upstreams.drain(..).enumerate())
             .filter_map(|(position, id)| {
-                Some(((Arc::as_ptr(upstreams.get(id?)?.endpoint()), position % lanes), id?))
+                Some(((Arc::as_ptr(&upstreams.get(id?)?.endpoint), position % lanes), id?))
             })
             .collect();
         for (server, endpoint) in topology.layout.servers.iter().zip(&topology.endpoints) {

@@ -4,12 +4,11 @@
 use std::{
     cmp::Reverse,
     io, mem,
-    os::fd::AsRawFd,
     sync::{Arc, atomic::Ordering::Relaxed, mpsc},
     time::{Duration, Instant},
 };
 
-use mio::{Events, Interest, Poll, Token, event::Event, unix::SourceFd};
+use mio::{Events, Poll, event::Event};
 use tracing::warn;
 
 use super::{
@@ -19,7 +18,9 @@ use super::{
     replies::{Ending, Replies, Spares},
     router::Router,
     session::Session,
-    upstream::Upstreams,
+    source::Source,
+    upstream::Fault,
+    upstreams::Upstreams,
     window::Window,
     workers::Shared,
 };
@@ -34,34 +35,6 @@ use crate::{
 const TICK: Duration = Duration::from_millis(250);
 /// The most reads from one server in one turn.
 const READS: usize = 4;
-
-/// What a poll event is about.
-#[derive(Clone, Copy)]
-pub enum Source {
-    Mailbox,
-    Client(usize),
-    Upstream(usize),
-}
-
-impl From<Source> for Token {
-    fn from(source: Source) -> Self {
-        Self(match source {
-            Source::Mailbox => 0,
-            Source::Client(id) => id << 2 | 1,
-            Source::Upstream(id) => id << 2 | 2,
-        })
-    }
-}
-
-impl From<Token> for Source {
-    fn from(Token(token): Token) -> Self {
-        match token & 3 {
-            1 => Self::Client(token >> 2),
-            2 => Self::Upstream(token >> 2),
-            _ => Self::Mailbox,
-        }
-    }
-}
 
 /// What a worker lends to the session whose turn it is.
 pub struct Context {
@@ -157,7 +130,7 @@ impl Worker {
                     self.unread.push((id, ended));
                 }
                 if event.is_writable() {
-                    self.context.upstreams.notify_writable(id);
+                    self.context.upstreams.list_to_write_if_due(id);
                 }
             }
             Source::Mailbox => {
@@ -306,17 +279,11 @@ impl Worker {
 
     fn adopt(&mut self, stream: Stream, pool: Arc<Pool>) {
         let id = self.clients.sessions.vacant_key();
-        let interest = Interest::READABLE | Interest::WRITABLE;
-        if self
-            .poll
-            .registry()
-            .register(&mut SourceFd(&stream.as_raw_fd()), Source::Client(id).into(), interest)
-            .is_err()
-        {
+        let Ok(stream) = Source::Client(id).watch(stream, self.poll.registry()) else {
             pool.stats.worker(self.index).clients_refused.add(1);
             self.mailbox.clients.fetch_sub(1, Relaxed);
             return;
-        }
+        };
         pool.stats.worker(self.index).clients_opened.add(1);
         let window = Window::new(self.shared.budget.limit, pool.topology().config.max_value_size);
         let router = self.clients.router_of(&pool).unwrap_or_else(|| {
@@ -337,8 +304,13 @@ impl Worker {
         let (dropped, topology) = (router.refresh(upstreams), router.hold());
         for id in dropped {
             // No client is to wait on a server once it is known to be out.
-            if upstreams.get(id).is_some_and(|upstream| !topology.is_up(upstream.server())) {
-                upstreams.fail(id, Failure::Ejected, None, *now, &mut self.clients.direct_ends());
+            if upstreams.get(id).is_some_and(|upstream| !topology.is_up(&upstream.server)) {
+                upstreams.fail(
+                    id,
+                    Fault(Failure::Ejected, None),
+                    *now,
+                    &mut self.clients.direct_ends(),
+                );
             }
             upstreams.retire(id);
         }

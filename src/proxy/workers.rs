@@ -16,7 +16,8 @@ use tokio::runtime::Handle;
 use super::{
     budget::Budget,
     mailbox::{Mailbox, Message},
-    worker::{Source, Worker},
+    source::Source,
+    worker::Worker,
 };
 use crate::{cluster::Pool, net::Stream};
 

@@ -33,6 +33,7 @@ test-resolver: rust memcached ## Test /etc/hosts and search domains, in a mount 
 	@scripts/get-tools dnsmasq:dnsmasq-base
 	cargo test --locked --test integration dns:: -- --ignored
 
+<<<<<<< HEAD
 .PHONY: test-docker
 test-docker: export CARGO_PROFILE ?= quick
 test-docker: rust ## Build the image, and run docker-compose.yml through faults (CARGO_PROFILE)
@@ -48,6 +49,13 @@ test-manifests: rust target/tools/kubernetes ## Check the systemd unit and the K
 .PHONY: test-package
 test-package: rust memcached ## Install from the last commit and from the packaged crate, and run each
 	cargo test --locked --test integration package:: -- --ignored --test-threads=1
+=======
+.PHONY: test-admin
+test-admin: rust memcached ## Check metrics and alerts with promtool, and the status page in Chromium
+	@scripts/get-tools promtool:prometheus
+	@command -v chromium-headless-shell >/dev/null || scripts/install-packages chromium-headless-shell
+	cargo test --locked --test integration admin:: -- --ignored
+>>>>>>> 631d304 (Serve metrics, status and a status page on the admin port)
 
 .PHONY: soak
 soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)

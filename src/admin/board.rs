@@ -1,12 +1,17 @@
 //! Where the control thread leaves what the admin port is to say about the process.
 
 use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::{Duration, Instant},
+    sync::{Arc, Mutex, MutexGuard},
+    time::{Duration, Instant, SystemTime},
 };
+
+use super::{lock, status::Usage, watched::Watched};
+use crate::{cluster::Pool, telemetry::History};
 
 /// A control thread that has been silent for this long is stuck, not busy.
 const STUCK: Duration = Duration::from_secs(30);
+/// The characters that are kept of why a reload was refused, which can quote much of the file.
+const MAX_CAUSE: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
@@ -22,11 +27,30 @@ pub struct Board(Arc<Mutex<Notices>>);
 pub(super) struct Notices {
     pub phase: Phase,
     beat: Instant,
+    pub started: SystemTime,
+    pub usage: Usage,
+    pub reloads: Reloads,
+    pub pools: Vec<Arc<Watched>>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Reloads {
+    pub applied: u64,
+    pub refused: u64,
+    pub last_error: Option<String>,
+    pub history: History,
 }
 
 impl Board {
     pub fn new() -> Self {
-        Self(Arc::new(Mutex::new(Notices { phase: Phase::Starting, beat: Instant::now() })))
+        Self(Arc::new(Mutex::new(Notices {
+            phase: Phase::Starting,
+            beat: Instant::now(),
+            started: SystemTime::now(),
+            usage: Usage::default(),
+            reloads: Reloads::default(),
+            pools: Vec::new(),
+        })))
     }
 
     pub fn enter(&self, phase: Phase) {
@@ -34,12 +58,35 @@ impl Board {
     }
 
     /// Shows that the control thread is running.
-    pub fn beat(&self) {
-        self.notices().beat = Instant::now();
+    pub fn beat(&self, usage: Usage) {
+        let mut notices = self.notices();
+        (notices.beat, notices.usage) = (Instant::now(), usage);
+    }
+
+    /// Replaces the pools that are reported on.
+    pub fn show(&self, pools: impl Iterator<Item = Arc<Pool>>) {
+        let known = self.notices().pools.clone();
+        let watch = |pool| {
+            let same = known.iter().find(|watched| Arc::ptr_eq(&watched.pool, &pool));
+            same.cloned().unwrap_or_else(|| Arc::new(Watched::new(pool)))
+        };
+        let pools = pools.map(watch).collect();
+        self.notices().pools = pools;
+    }
+
+    pub fn reloaded(&self, outcome: &Result<(), String>) {
+        let Reloads { applied, refused, last_error, history } = &mut self.notices().reloads;
+        *last_error = outcome.as_ref().err().map(|cause| cause.chars().take(MAX_CAUSE).collect());
+        let (count, event) = match last_error {
+            None => (applied, "configuration reloaded".into()),
+            Some(cause) => (refused, format!("reload refused: {cause}")),
+        };
+        *count += 1;
+        history.record(event);
     }
 
     pub(super) fn notices(&self) -> MutexGuard<'_, Notices> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }
 

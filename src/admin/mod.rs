@@ -4,8 +4,21 @@
 //! can delay a health check or a request.
 
 mod board;
+mod exposition;
+mod metrics;
+mod page;
 mod routes;
 mod server;
+pub mod status;
+mod survey;
+mod watched;
+mod window;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use board::{Board, Phase};
 pub use server::Server;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,6 +1,6 @@
 //! What each path answers.
 
-use std::time::Instant;
+use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use http_body_util::Full;
@@ -8,20 +8,26 @@ use hyper::{
     Method, Response, StatusCode,
     header::{self, HeaderValue},
 };
+use tokio::{sync::Mutex, task::spawn_blocking};
 
-use super::Board;
+use super::{Board, board::Notices, metrics, page, survey};
 
 type Reply = Response<Full<Bytes>>;
 
 const TEXT: &str = "text/plain; charset=utf-8";
+const HTML: &str = "text/html; charset=utf-8";
+const METRICS: &str = "text/plain; version=0.0.4; charset=utf-8";
+const JSON: &str = "application/json";
 
 pub(super) struct Routes {
     board: Board,
+    /// Held while a report is written. Requests wait here, where one that is abandoned leaves no work behind.
+    desk: Arc<Mutex<()>>,
 }
 
 impl Routes {
     pub fn new(board: Board) -> Self {
-        Self { board }
+        Self { board, desk: Arc::default() }
     }
 
     pub async fn answer(&self, method: &Method, path: &str) -> Reply {
@@ -33,9 +39,40 @@ impl Routes {
         match path {
             "/healthz" => verdict(self.board.notices().liveness(Instant::now()), "ok"),
             "/readyz" => verdict(self.board.notices().readiness(Instant::now()), "ready"),
+            "/metrics" => self.report(METRICS, |notices| Some(metrics::render(notices))).await,
+            "/status.json" => {
+                self.report(JSON, |notices| serde_json::to_string(&survey::status(notices)).ok())
+                    .await
+            }
+            "/" => status_page(),
             _ => text(StatusCode::NOT_FOUND, "try /, /status.json, /metrics, /healthz or /readyz"),
         }
     }
+
+    /// A large pool takes a while to describe, so that is done on another thread than the probes'.
+    async fn report(
+        &self,
+        content_type: &'static str,
+        write: fn(&Notices) -> Option<String>,
+    ) -> Reply {
+        let turn = self.desk.clone().lock_owned().await;
+        let notices = self.board.notices().clone();
+        let writing = spawn_blocking(move || {
+            let _turn = turn;
+            write(&notices)
+        });
+        match writing.await {
+            Ok(Some(body)) => reply(StatusCode::OK, content_type, body.into()),
+            _ => text(StatusCode::INTERNAL_SERVER_ERROR, "the report could not be written"),
+        }
+    }
+}
+
+fn status_page() -> Reply {
+    let mut reply = reply(StatusCode::OK, HTML, page::HTML.into());
+    let policy = HeaderValue::try_from(page::policy());
+    reply.headers_mut().extend(policy.map(|policy| (header::CONTENT_SECURITY_POLICY, policy)));
+    reply
 }
 
 fn verdict(verdict: Result<(), &str>, well: &str) -> Reply {

@@ -19,7 +19,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-use super::{Board, routes::Routes};
+use super::{Board, routes::Routes, window};
 use crate::{
     config::{Address, Config},
     net::{AsyncStream, Listener, Resolver, Stream},
@@ -57,6 +57,7 @@ impl Server {
                     Ok(listener) => {
                         info!(%address, "admin port open");
                         drop(bound.send(Ok(())));
+                        tokio::spawn(take_readings(board.clone()));
                         accept(&listener, Arc::new(Routes::new(board))).await;
                     }
                     Err(error) => drop(bound.send(Err(error))),
@@ -73,6 +74,16 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.stop.cancel();
         drop(self.thread.take().map(JoinHandle::join));
+    }
+}
+
+/// Rates are kept up whether or not anybody asks, so that the first to ask need not wait for them.
+async fn take_readings(board: Board) {
+    loop {
+        sleep(window::STEP).await;
+        let pools = board.notices().pools.clone();
+        let read = move || pools.iter().for_each(|watched| watched.take_reading());
+        drop(task::spawn_blocking(read).await);
     }
 }
 

@@ -12,6 +12,7 @@ mod plan;
 mod ready;
 mod route;
 mod serve;
+mod status;
 mod table;
 
 use std::{
@@ -31,7 +32,8 @@ Examples:
   mcring check --config mcring.toml
   mcring route --config mcring.toml user:42
   mcring plan mcring.toml bigger.toml
-  mcring import nutcracker.yml > mcring.toml";
+  mcring import nutcracker.yml > mcring.toml
+  mcring status --watch";
 
 /// A sharding memcached proxy. With no command, it serves.
 #[derive(Parser)]
@@ -55,6 +57,8 @@ enum Command {
     Plan(plan::Plan),
     /// Convert twemproxy's configuration to TOML
     Import(import::Import),
+    /// Show how a running proxy and its servers are doing
+    Status(status::Status),
     /// Exit with 0 if a running proxy is ready, and with 1 if not
     Ready(ready::Ready),
     /// Print a completion script for a shell
@@ -112,6 +116,7 @@ fn run(cli: Cli, matches: &ArgMatches) -> Result<(), Failure> {
         Some(Command::Route(route)) => route.run(),
         Some(Command::Plan(plan)) => plan.run(),
         Some(Command::Import(import)) => import.run(),
+        Some(Command::Status(status)) => status.run(),
         Some(Command::Ready(ready)) => ready.run(),
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();

@@ -29,7 +29,7 @@ use crate::{
     net::{Dialer, Endpoint, Resolver},
     placement::Placement,
     protocol::{Failure, Op, Order, OwnedCommand, OwnedReply},
-    telemetry::Shards,
+    telemetry::{HotKeys, Shards},
 };
 
 /// How many servers that left with the pool's items on them are remembered.
@@ -44,6 +44,7 @@ pub struct Environment {
     /// The largest value that a server may send.
     pub(super) max_reply: usize,
     pub(super) seed: u64,
+    pub hot_keys: bool,
 }
 
 impl Environment {
@@ -51,7 +52,7 @@ impl Environment {
         let connect: Connect = Rc::new(|endpoint| {
             Box::pin(async move { Ok(Box::new(endpoint.dial().await?) as Box<dyn Connection>) })
         });
-        Self { workers, resolver, connect, max_reply, seed: fastrand::u64(..) }
+        Self { workers, resolver, connect, max_reply, seed: fastrand::u64(..), hot_keys: false }
     }
 }
 
@@ -96,6 +97,7 @@ impl Cluster {
             journal,
             events,
             stats: Shards::new(environment.workers),
+            hot_keys: environment.hot_keys.then(|| HotKeys::new(environment.workers)),
             report: Default::default(),
         };
         let cluster = Rc::new(Self {

@@ -31,4 +31,4 @@ pub use control::{Cluster, Environment};
 pub use fence::Fence;
 pub use link::{Answer, Connection};
 pub use pool::{Event, Loss, Pool};
-pub use topology::{Route, Server, Topology};
+pub use topology::{Route, Server, ServerId, Topology};

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     protocol::{Expiry, Failure, Key, OwnedCommand},
-    telemetry::{History, PoolStats, Shards},
+    telemetry::{History, HotKeys, PoolStats, Shards},
 };
 
 pub struct Pool {
@@ -21,6 +21,7 @@ pub struct Pool {
     pub(super) journal: Mutex<Journal>,
     pub(super) events: mpsc::UnboundedSender<Event>,
     pub stats: Shards<PoolStats>,
+    pub hot_keys: Option<HotKeys>,
     pub(super) report: Mutex<Report>,
 }
 

@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
+    time::Duration,
 };
 
 use tokio::{sync::watch, time::Instant};
@@ -75,9 +76,16 @@ pub struct Former {
     pub layout: Layout,
     /// When its handover period ends.
     pub until: Instant,
-    pub(super) since: Instant,
+    pub since: Instant,
     /// Tells it from other layouts, in every proxy alike.
     pub(super) fingerprint: u64,
+}
+
+impl Former {
+    /// What is left of its handover period.
+    pub fn remaining(&self) -> Duration {
+        self.until.saturating_duration_since(Instant::now())
+    }
 }
 
 #[derive(Clone)]
@@ -153,7 +161,7 @@ impl Topology {
         places
     }
 
-    pub(super) fn target(&self, key: Key<'_>) -> Option<&Arc<Server>> {
+    pub fn target(&self, key: Key<'_>) -> Option<&Arc<Server>> {
         let candidates = match self.config.health.on_eject {
             // With nobody up, a walk of the whole ring would be wasted.
             OnEject::Rehash if self.endpoints.iter().any(Option::is_some) => usize::MAX,
@@ -168,7 +176,7 @@ impl Topology {
     }
 
     /// The servers of every layout, some more than once.
-    pub(super) fn all_servers(&self) -> impl Iterator<Item = &Arc<Server>> {
+    pub fn all_servers(&self) -> impl Iterator<Item = &Arc<Server>> {
         let formers = self.formers.iter().map(|former| &former.layout);
         std::iter::once(&self.layout).chain(formers).flat_map(|layout| layout.servers.iter())
     }

@@ -59,6 +59,7 @@ impl Config {
 
     /// What is valid but probably not meant, one line each.
     pub fn warnings(&self) -> Vec<String> {
-        self.pools.iter().flat_map(warnings::of_pool).collect()
+        let admin = self.admin.iter().filter_map(warnings::of_admin);
+        admin.chain(self.pools.iter().flat_map(warnings::of_pool)).collect()
     }
 }

@@ -1,10 +1,16 @@
 //! Settings that are valid but probably not meant.
 
-use super::{Address, PoolConfig};
+use super::{Address, AdminConfig, PoolConfig};
 use crate::placement::{KeyHash, Kind};
 
 /// A ring above this size is slow enough to build that it deserves a word, if smaller weights would do.
 const LARGE_RING: u64 = 1 << 20;
+
+pub(super) fn of_admin(AdminConfig { listen, hot_keys, .. }: &AdminConfig) -> Option<String> {
+    (*hot_keys && !listen.is_local()).then(|| {
+        format!("admin: hot_keys shows keys to anyone who can reach {listen}; listen on loopback if they are private")
+    })
+}
 
 pub(super) fn of_pool(pool: &PoolConfig) -> Vec<String> {
     let checks = [

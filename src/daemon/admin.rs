@@ -1,14 +1,20 @@
-//! Opens the admin port, and keeps it told that the control thread runs.
+//! Opens the admin port, and keeps it told that the control thread runs and of what the workers hold.
+
+use std::rc::Rc;
 
 use tokio::{task::spawn_local, time::sleep};
 
 use super::{Fault, POLL};
 use crate::{
-    admin::{Board, Server},
+    admin::{Board, Server, status::Usage},
     config::Config,
+    proxy::Workers,
 };
 
-pub async fn open(config: &Config) -> Result<(Board, Option<Server>), Fault> {
+pub async fn open(
+    config: &Config,
+    workers: &Rc<Workers>,
+) -> Result<(Board, Option<Server>), Fault> {
     let board = Board::new();
     let Some(admin) = &config.admin else { return Ok((board, None)) };
     let server = Server::start(&admin.listen, config, board.clone()).await.map_err(|source| {
@@ -18,13 +24,18 @@ pub async fn open(config: &Config) -> Result<(Board, Option<Server>), Fault> {
             source,
         }
     })?;
-    spawn_local(beat(board.clone()));
+    spawn_local(beat(board.clone(), workers.clone(), config.buffer_budget));
     Ok((board, Some(server)))
 }
 
-async fn beat(board: Board) {
+async fn beat(board: Board, workers: Rc<Workers>, buffer_budget_bytes: usize) {
     loop {
-        board.beat();
+        board.beat(Usage {
+            clients: workers.clients(),
+            max_clients: workers.max_clients(),
+            buffer_bytes: workers.buffered(),
+            buffer_budget_bytes,
+        });
         sleep(POLL).await;
     }
 }

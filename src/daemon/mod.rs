@@ -97,8 +97,8 @@ impl Daemon {
         tokio::task::spawn_local(process::tend_heap());
         let workers = Rc::new(Workers::start(config.threads, config.buffer_budget)?);
         let resolver = Arc::new(Resolver::new(config.name_servers.clone()));
-        let pools = Pools::new(workers.clone(), resolver, config.threads);
-        let (board, _admin) = admin::open(&config).await?;
+        let pools = Pools::new(workers.clone(), resolver, &config);
+        let (board, _admin) = admin::open(&config, &workers).await?;
         let mut daemon = Self {
             config: config.clone(),
             watcher: file.map(Watcher::new),
@@ -123,6 +123,7 @@ impl Daemon {
         }
         self.workers.set_max_clients(max_clients);
         self.pools.apply(&config, listeners).await;
+        self.board.show(self.pools.iter());
         self.config = config;
         Ok(())
     }
@@ -180,6 +181,7 @@ impl Daemon {
             }
             Err(error) => Err(error.to_string()),
         };
+        self.board.reloaded(&outcome);
         match outcome {
             Ok(()) => info!("configuration reloaded"),
             Err(cause) => error!("reload refused, so the running settings stay: {cause}"),

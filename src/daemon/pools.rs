@@ -11,7 +11,7 @@ use tracing::info;
 
 use super::{DRAIN, Fault, security::Security};
 use crate::{
-    cluster::{Cluster, Environment},
+    cluster::{Cluster, Environment, Pool},
     config::{Config, PoolConfig},
     net::{Dialer, Listener, Resolver},
     proxy::{Acceptor, Lobby, Workers},
@@ -73,9 +73,15 @@ impl Door {
 }
 
 impl Pools {
-    pub fn new(workers: Rc<Workers>, resolver: Arc<Resolver>, threads: usize) -> Self {
-        let environment = Environment::new(threads, resolver.clone(), workers.max_reply());
+    pub fn new(workers: Rc<Workers>, resolver: Arc<Resolver>, config: &Config) -> Self {
+        let mut environment =
+            Environment::new(config.threads, resolver.clone(), workers.max_reply());
+        environment.hot_keys = config.admin.as_ref().is_some_and(|admin| admin.hot_keys);
         Self { workers, resolver, environment, lobby: Rc::default(), running: Vec::new() }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Arc<Pool>> {
+        self.running.iter().map(|running| running.cluster.pool.clone())
     }
 
     /// The certificates and the listener of each pool, in order. This is the part that can fail, and it

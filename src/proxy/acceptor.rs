@@ -195,6 +195,7 @@ impl Newcomer<'_> {
         if std::mem::replace(rejected, true) {
             return;
         }
+        acceptor.pool.stats.control().clients_rejected.add(1);
         if let Some(times) = acceptor.rejections.borrow_mut().admit(Instant::now()) {
             let cause = cause.to_string();
             warn!(pool = acceptor.name(), client = peer, cause, times, "client not admitted");

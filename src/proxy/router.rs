@@ -127,6 +127,14 @@ impl Router {
         self.pool.stats.worker(self.worker)
     }
 
+    #[inline]
+    pub fn count(&self, command: &Command<'_>) {
+        self.stats().commands[command.op.index()].add(1);
+        if let Some(hot_keys) = &self.pool.hot_keys {
+            hot_keys.note(self.worker, command.key);
+        }
+    }
+
     /// A session always gets the same connection to a server.
     #[inline]
     pub fn way(&self, command: &Command<'_>, session: u32) -> Way {

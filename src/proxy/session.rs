@@ -142,7 +142,7 @@ impl Session {
                     spares,
                 );
                 let ticket = Ticket { session: self.id, number };
-                router.stats().commands[op.index()].add(1);
+                router.count(&command);
                 match way {
                     Way::Upstream(upstream) => {
                         upstreams.send(upstream, &command, &self.inbox, ticket, *now);

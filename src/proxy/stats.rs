@@ -26,13 +26,11 @@ fn general(router: &Router) -> Stats {
         wanted.map(|(index, _)| router.pool.stats.sum(|stats| &stats.commands[index])).sum()
     };
     let unix_time = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-    let closed = sum(|stats| &stats.clients_closed);
-    let opened = sum(|stats| &stats.clients_opened);
     let numbers = [
         ("pointer_size", usize::BITS.into()),
         ("max_connections", shared.max_clients.load(Relaxed) as u64),
-        ("curr_connections", opened.saturating_sub(closed)),
-        ("total_connections", opened),
+        ("curr_connections", router.pool.stats.clients()),
+        ("total_connections", sum(|stats| &stats.clients_opened)),
         ("rejected_connections", sum(|stats| &stats.clients_refused)),
         ("cmd_get", commands(&["get", "gets", "gat", "gats", "mg"])),
         ("cmd_set", commands(&["set", "add", "replace", "append", "prepend", "cas", "ms"])),

@@ -27,8 +27,13 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    pub const FIRST_BOUND: u64 = 32;
+    const FIRST_BOUND: u64 = 32;
     pub const BUCKETS: usize = 18;
+
+    /// Where a bucket ends, in seconds. The last has no end.
+    pub fn bound(bucket: usize) -> Option<f64> {
+        (bucket < Self::BUCKETS - 1).then(|| (Self::FIRST_BOUND << bucket) as f64 / 1e6)
+    }
 
     #[inline]
     pub fn record(&self, micros: u64) {
@@ -60,7 +65,11 @@ impl<T: Default> Shards<T> {
         &self.0[0].0
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().map(|shard| &shard.0)
+    }
+
     pub fn sum(&self, counter: impl Fn(&T) -> &Counter) -> u64 {
-        self.0.iter().map(|shard| counter(&shard.0).get()).sum()
+        self.iter().map(|shard| counter(shard).get()).sum()
     }
 }

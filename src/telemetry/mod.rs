@@ -5,10 +5,12 @@
 
 mod counter;
 mod history;
+mod hot_keys;
 mod throttle;
 
 pub use counter::{Counter, Histogram, Shards};
 pub use history::History;
+pub use hot_keys::HotKeys;
 pub use throttle::Throttle;
 
 use crate::protocol::{Answered, Failure, Kind, Op, Outcome};
@@ -30,6 +32,16 @@ pub struct PoolStats {
     pub clients_refused: Counter,
     /// Disconnected to keep to the buffer budget.
     pub clients_shed: Counter,
+    /// Failed a TLS handshake or a login.
+    pub clients_rejected: Counter,
+}
+
+impl Shards<PoolStats> {
+    /// Those that are connected now.
+    pub fn clients(&self) -> u64 {
+        let closed = self.sum(|stats| &stats.clients_closed);
+        self.sum(|stats| &stats.clients_opened).saturating_sub(closed)
+    }
 }
 
 /// What one server was asked and how it did.

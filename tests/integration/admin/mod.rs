@@ -1,10 +1,20 @@
 //! The admin port, and the commands that ask it.
 
+mod browser;
+mod limits;
+mod metrics;
+mod page;
 mod probes;
+mod status;
 
 use std::process::{Command, Output};
 
 use crate::harness::{Client, Cluster, Pool, Port, eventually, mcring};
+
+/// A name and a key that mean something to a browser, a terminal or Prometheus.
+const ODD_NAME: &str = "<img src=x onerror=alert(1)>\"\\é";
+const ODD_KEY: &str = "</script><img/src=x>\x1b[2J\u{202e}\\";
+const ODD_KEY_SHOWN: &str = r"</script><img/src=x>\x1b[2J\xe2\x80\xae\\";
 
 /// An admin port's address, and a client of it.
 struct Admin(Port);
@@ -19,6 +29,15 @@ impl Admin {
         let admin = Self::claim();
         let cluster = Cluster::with(|pool| settings(admin.open_in(pool.quick_health())));
         admin.wait_until_ready();
+        (admin, cluster)
+    }
+
+    /// One with hot keys, whose third server is called [`ODD_NAME`].
+    fn odd_cluster() -> (Self, Cluster) {
+        let (admin, mut cluster) =
+            Self::cluster(|pool| pool.set_process("admin.hot_keys", true).set("handover", "0s"));
+        let address = cluster.address_of("c");
+        cluster.edit(|pool| pool.without("c").server(ODD_NAME, &address, 1));
         (admin, cluster)
     }
 

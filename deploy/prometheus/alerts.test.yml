@@ -1,0 +1,160 @@
+# Run by `make test-admin`. Each alert is quiet at one time and firing at another.
+rule_files: [alerts.yml]
+tests:
+  - name: one missed scrape is no outage
+    interval: 1m
+    input_series:
+      - series: 'up{job="mcring",instance="one"}'
+        values: 1 0 1 0x5
+      - series: 'up{job="other",instance="two"}'
+        values: 0x8
+    alert_rule_test:
+      - { alertname: McringDown, eval_time: 2m }
+      - alertname: McringDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: mcring, instance: one }
+            exp_annotations: { summary: one does not answer on its admin port }
+
+  - name: one server is enough
+    interval: 1m
+    input_series:
+      - series: 'mcring_servers_up{pool="main"}'
+        values: 1x3 0x3
+    alert_rule_test:
+      - { alertname: McringNoServers, eval_time: 3m }
+      - alertname: McringNoServers
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: critical, pool: main }
+            exp_annotations: { summary: Pool main has no server up }
+
+  - name: a fleet raises one alert for a dead server
+    interval: 1m
+    input_series:
+      - series: 'mcring_server_up{instance="one",pool="main",server="a"}'
+        values: 1 0x9
+      - series: 'mcring_server_up{instance="two",pool="main",server="a"}'
+        values: 1 0x9
+      - series: 'mcring_server_up{instance="one",pool="main",server="b"}'
+        values: 1x10
+    alert_rule_test:
+      - { alertname: McringServerEjected, eval_time: 4m }
+      - alertname: McringServerEjected
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: main, server: a }
+            exp_annotations: { summary: a is ejected by 2 of the proxies }
+
+  - name: one ejection is not flapping
+    interval: 1m
+    input_series:
+      - series: 'mcring_server_ejections_total{pool="main",server="a"}'
+        values: 0 1x29 2+1x5
+    alert_rule_test:
+      - { alertname: McringServerFlapping, eval_time: 29m }
+      - alertname: McringServerFlapping
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: main, server: a }
+            exp_annotations: { summary: a keeps being ejected }
+
+  - name: a tenth of the requests turn slow
+    interval: 1m
+    input_series:
+      - series: 'mcring_server_latency_seconds_bucket{pool="main",server="a",le="0.001024"}'
+        values: 0+100x20 2090+90x20
+      - series: 'mcring_server_latency_seconds_bucket{pool="main",server="a",le="0.065536"}'
+        values: 0+100x20 2090+90x20
+      - series: 'mcring_server_latency_seconds_bucket{pool="main",server="a",le="0.131072"}'
+        values: 0+100x41
+      - series: 'mcring_server_latency_seconds_bucket{pool="main",server="a",le="+Inf"}'
+        values: 0+100x41
+    alert_rule_test:
+      - { alertname: McringServerSlow, eval_time: 20m }
+      - alertname: McringServerSlow
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: main, server: a }
+            exp_annotations: { summary: The p99 of a is above 50 ms }
+
+  - name: errors of every cause are set against requests of every command
+    interval: 1m
+    input_series:
+      - series: 'mcring_requests_total{pool="main",command="get"}'
+        values: 0+900x31
+      - series: 'mcring_requests_total{pool="main",command="set"}'
+        values: 0+100x31
+      - series: 'mcring_errors_total{pool="main",cause="timeout"}'
+        values: 0+5x31
+      - series: 'mcring_errors_total{pool="main",cause="closed"}'
+        values: 0x15 45+45x15
+    alert_rule_test:
+      - { alertname: McringRequestsFailing, eval_time: 15m }
+      - alertname: McringRequestsFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: critical, pool: main }
+            exp_annotations: { summary: 5% of the requests to pool main fail }
+
+  - name: an old refusal is forgotten and a shed client is not
+    interval: 1m
+    input_series:
+      - series: 'mcring_clients_refused_total{instance="one",pool="main"}'
+        values: 7x20
+      - series: 'mcring_clients_shed_total{instance="one",pool="main"}'
+        values: 0x15 1x4
+    alert_rule_test:
+      - { alertname: McringDroppingClients, eval_time: 15m }
+      - alertname: McringDroppingClients
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: one, pool: main }
+            exp_annotations: { summary: one is at its limit on clients or on buffers }
+
+  - name: the journal warns before it overflows
+    interval: 1m
+    input_series:
+      - series: 'mcring_journal_bytes{pool="main"}'
+        values: 0+10x9
+      - series: 'mcring_journal_max_bytes{pool="main"}'
+        values: 100x9
+    alert_rule_test:
+      - { alertname: McringJournalFilling, eval_time: 7m }
+      - alertname: McringJournalFilling
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: main }
+            exp_annotations: { summary: The journal of pool main is nearly full }
+
+  - name: a long handover period is not a stuck sweep
+    interval: 1m
+    input_series:
+      - series: 'mcring_handovers{pool="main"}'
+        values: 1x190
+      - series: 'mcring_handover_remaining_seconds{pool="main"}'
+        values: 7200-60x120 0x69
+      - series: 'mcring_handovers{pool="idle"}'
+        values: 0x190
+      - series: 'mcring_handover_remaining_seconds{pool="idle"}'
+        values: 0x190
+    alert_rule_test:
+      - { alertname: McringHandoverStuck, eval_time: 170m }
+      - alertname: McringHandoverStuck
+        eval_time: 185m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: main }
+            exp_annotations: { summary: The sweep of pool main has been due for an hour }
+
+  - name: a slip that is soon put right is no alert
+    interval: 1m
+    input_series:
+      - series: 'mcring_last_reload_successful{instance="one"}'
+        values: 1 0 0 1 0x7
+    alert_rule_test:
+      - { alertname: McringReloadRefused, eval_time: 6m }
+      - alertname: McringReloadRefused
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: one }
+            exp_annotations: { summary: one has refused its configuration file }

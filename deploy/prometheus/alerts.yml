@@ -1,0 +1,76 @@
+# Add this file to rule_files in prometheus.yml. docs/monitoring.md says what to do about each alert.
+groups:
+  - name: mcring
+    rules:
+      - alert: McringDown
+        expr: up{job="mcring"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer on its admin port"
+
+      - alert: McringNoServers
+        expr: mcring_servers_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Pool {{ $labels.pool }} has no server up"
+
+      # Counted over the fleet, or one dead server would raise an alert for every sidecar.
+      - alert: McringServerEjected
+        expr: count by (job, pool, server) (mcring_server_up == 0)
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server }} is ejected by {{ $value }} of the proxies"
+
+      - alert: McringServerFlapping
+        expr: max by (job, pool, server) (increase(mcring_server_ejections_total[30m])) > 3
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server }} keeps being ejected"
+
+      - alert: McringServerSlow
+        expr: |
+          histogram_quantile(0.99,
+            sum by (job, pool, server, le) (rate(mcring_server_latency_seconds_bucket[5m]))) > 0.05
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The p99 of {{ $labels.server }} is above 50 ms"
+
+      - alert: McringRequestsFailing
+        expr: |
+          sum by (job, pool) (rate(mcring_errors_total[5m]))
+            / sum by (job, pool) (rate(mcring_requests_total[5m])) > 0.01
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests to pool {{ $labels.pool }} fail"
+
+      - alert: McringDroppingClients
+        expr: |
+          increase(mcring_clients_refused_total[10m]) + increase(mcring_clients_shed_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is at its limit on clients or on buffers"
+
+      - alert: McringJournalFilling
+        expr: mcring_journal_bytes / mcring_journal_max_bytes > 0.8
+        labels: { severity: warning }
+        annotations:
+          summary: "The journal of pool {{ $labels.pool }} is nearly full"
+
+      - alert: McringHandoverStuck
+        expr: mcring_handovers > 0 and mcring_handover_remaining_seconds == 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "The sweep of pool {{ $labels.pool }} has been due for an hour"
+
+      - alert: McringReloadRefused
+        expr: mcring_last_reload_successful == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has refused its configuration file"

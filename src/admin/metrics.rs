@@ -1,0 +1,192 @@
+//! What `/metrics` says. A label's value comes from the configuration or from a fixed list, never from a client.
+
+use std::{
+    fmt::Display,
+    sync::Arc,
+    time::{Instant, UNIX_EPOCH},
+};
+
+use super::{
+    board::Notices,
+    exposition::{Exposition, Labels},
+    watched::Watched,
+    window::Tally,
+};
+use crate::{
+    cluster::{Pool, Server, Topology},
+    protocol::{Failure, Op},
+    telemetry::{Counter, PoolStats},
+};
+
+/// A pool as it stands for the length of one scrape.
+struct PoolView<'a> {
+    labels: Labels,
+    pool: &'a Pool,
+    topology: Arc<Topology>,
+    servers: Vec<ServerView>,
+}
+
+struct ServerView {
+    labels: Labels,
+    server: Arc<Server>,
+    up: bool,
+    share: f64,
+    tally: Tally,
+}
+
+pub fn render(notices: &Notices) -> String {
+    let pools: Vec<_> = notices.pools.iter().map(|watched| PoolView::of(watched)).collect();
+    let mut out = Exposition::default();
+    process(&mut out, notices);
+    requests(&mut out, &pools);
+    clients(&mut out, &pools);
+    journal(&mut out, &pools);
+    handover(&mut out, &pools);
+    servers(&mut out, &pools);
+    out.finish()
+}
+
+impl<'a> PoolView<'a> {
+    fn of(watched: &'a Watched) -> Self {
+        let topology = watched.pool.topology();
+        let Topology { config, layout, .. } = &*topology;
+        let (labels, shares) =
+            (Labels::of("pool", &config.name), watched.shares(&layout.placement));
+        let members = config.servers.iter().zip(&*layout.servers).zip(&*shares);
+        let servers = members.map(|((config, server), &share)| ServerView {
+            labels: labels.and("server", &config.label),
+            server: server.clone(),
+            up: topology.is_up(server),
+            share,
+            tally: Tally::of_server(server),
+        });
+        Self { servers: servers.collect(), labels, pool: &watched.pool, topology }
+    }
+
+    fn sum(&self, counter: impl Fn(&PoolStats) -> &Counter) -> u64 {
+        self.pool.stats.sum(counter)
+    }
+}
+
+/// Writes metrics that have one sample for each pool.
+fn each_pool<T: Display>(
+    out: &mut Exposition,
+    pools: &[PoolView<'_>],
+) -> impl FnMut(&'static str, &str, fn(&PoolView<'_>) -> T) {
+    move |name, help, value| {
+        let mut family = out.metric(name, help);
+        pools.iter().for_each(|view| family.sample(&view.labels, value(view)));
+    }
+}
+
+fn process(out: &mut Exposition, notices: &Notices) {
+    let Notices { started, usage, reloads, .. } = notices;
+    out.metric("build_info", "The version, in a label.")
+        .sample(&Labels::of("version", env!("CARGO_PKG_VERSION")), 1);
+    out.metric("start_time_seconds", "When the process started, in Unix time.")
+        .is(started.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs());
+    out.metric("ready", "Whether /readyz succeeds.")
+        .is(u8::from(notices.readiness(Instant::now()).is_ok()));
+    out.metric("max_clients", "The most clients of all pools together.").is(usage.max_clients);
+    out.metric("buffer_bytes", "Memory that requests and replies hold.").is(usage.buffer_bytes);
+    out.metric("buffer_budget_bytes", "The most that they may hold.").is(usage.buffer_budget_bytes);
+    out.metric("last_reload_successful", "0 if the last reload was refused, and otherwise 1.")
+        .is(u8::from(reloads.last_error.is_none()));
+    let mut family = out.metric("reloads_total", "Reloads of the configuration.");
+    family.sample(&Labels::of("result", "applied"), reloads.applied);
+    family.sample(&Labels::of("result", "refused"), reloads.refused);
+}
+
+fn requests(out: &mut Exposition, pools: &[PoolView<'_>]) {
+    let mut family = out.metric("requests_total", "Requests; a multiget counts once a key.");
+    for view in pools {
+        for (index, name) in Op::NAMES.iter().enumerate() {
+            family.sample(&view.labels.and("command", name), view.sum(|s| &s.commands[index]));
+        }
+        family.sample(&view.labels.and("command", "flush_all"), view.sum(|s| &s.flushes));
+    }
+    let mut family = out.metric("errors_total", "Failed requests, even if reported as misses.");
+    for view in pools {
+        for (index, name) in Failure::NAMES.iter().enumerate() {
+            family.sample(&view.labels.and("cause", name), view.sum(|s| &s.failures[index]));
+        }
+    }
+    let mut metric = each_pool(out, pools);
+    metric("hits_total", "Reads that found their key.", |view| view.sum(|s| &s.lookups.hits));
+    metric("misses_total", "Reads that did not.", |view| view.sum(|s| &s.lookups.misses));
+}
+
+fn clients(out: &mut Exposition, pools: &[PoolView<'_>]) {
+    let mut metric = each_pool(out, pools);
+    metric("clients", "Clients that are connected.", |view| view.pool.stats.clients());
+    metric("clients_accepted_total", "Clients served.", |view| view.sum(|s| &s.clients_opened));
+    metric("clients_refused_total", "Clients turned away at the limit.", |view| {
+        view.sum(|s| &s.clients_refused)
+    });
+    metric("clients_rejected_total", "Clients that failed a TLS handshake or a login.", |view| {
+        view.sum(|s| &s.clients_rejected)
+    });
+    metric("clients_shed_total", "Clients disconnected to keep to the buffer budget.", |view| {
+        view.sum(|s| &s.clients_shed)
+    });
+    metric("received_bytes_total", "Bytes from clients.", |view| view.sum(|s| &s.bytes_read));
+    metric("sent_bytes_total", "Bytes to clients.", |view| view.sum(|s| &s.bytes_written));
+}
+
+fn journal(out: &mut Exposition, pools: &[PoolView<'_>]) {
+    let mut metric = each_pool(out, pools);
+    metric("journal_keys", "Keys in the journal.", |view| view.pool.journal_size().0);
+    metric("journal_bytes", "The journal's size.", |view| view.pool.journal_size().1);
+    metric("journal_max_bytes", "The size at which it overflows.", |view| {
+        view.topology.config.journal.max_size
+    });
+}
+
+fn handover(out: &mut Exposition, pools: &[PoolView<'_>]) {
+    let mut metric = each_pool(out, pools);
+    metric("handovers", "Edits whose handover is not finished.", |view| {
+        view.topology.formers.len() as u64
+    });
+    metric("handover_remaining_seconds", "Time until the oldest is due to be swept.", |view| {
+        view.topology.formers.last().map_or(0, |former| former.remaining().as_secs())
+    });
+    metric(
+        "sweep_remaining_servers",
+        "Servers that the running sweep has yet to finish.",
+        |view| {
+            let sweep = view.pool.report().sweep;
+            if sweep.running { sweep.servers.saturating_sub(sweep.servers_done) as u64 } else { 0 }
+        },
+    );
+    metric("sweep_listed_keys_total", "Keys that sweeps have looked at.", |view| {
+        view.pool.report().sweep.listed
+    });
+    metric("sweep_moved_keys_total", "Keys that sweeps have moved.", |view| {
+        view.pool.report().sweep.moved
+    });
+}
+
+fn servers(out: &mut Exposition, pools: &[PoolView<'_>]) {
+    each_pool(out, pools)("servers_up", "Servers that are not ejected.", |view| {
+        view.servers.iter().filter(|server| server.up).count()
+    });
+    let all = || pools.iter().flat_map(|pool| &pool.servers);
+    let mut family = out.metric("server_share_ratio", "The part of all keys that it owns.");
+    all().for_each(|view| family.sample(&view.labels, view.share));
+    let mut metric = |name, help, value: fn(&ServerView) -> u64| {
+        let mut family = out.metric(name, help);
+        all().for_each(|view| family.sample(&view.labels, value(view)));
+    };
+    metric("server_up", "0 while it is ejected, and otherwise 1.", |view| view.up.into());
+    metric("server_ejections_total", "Times that it was ejected.", |view| {
+        view.server.stats.sum(|stats| &stats.ejections)
+    });
+    metric("server_hits_total", "Reads that found their key on it.", |view| view.tally.hits);
+    metric("server_misses_total", "Reads that did not.", |view| view.tally.misses);
+    metric("server_errors_total", "Requests that it did not answer.", |view| view.tally.errors);
+    let mut family = out.histogram("server_latency_seconds", "The time that it took to answer.");
+    for ServerView { labels, server, tally, .. } in all() {
+        let micros = server.stats.sum(|stats| &stats.latency.sum);
+        family.buckets(labels, &tally.latency, micros as f64 / 1e6);
+    }
+}

@@ -1,0 +1,128 @@
+//! The shape of `/status.json`, which the page and `mcring status` show. docs/monitoring.md describes it.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    /// `ready`, or why not.
+    pub state: String,
+    pub uptime_seconds: u64,
+    #[serde(flatten)]
+    pub usage: Usage,
+    /// Why the last reload was refused, if it was.
+    pub reload_error: Option<String>,
+    pub pools: Vec<Pool>,
+    /// Newest first.
+    pub events: Vec<Event>,
+}
+
+/// What the process uses of its limits.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Usage {
+    pub clients: usize,
+    pub max_clients: usize,
+    pub buffer_bytes: usize,
+    pub buffer_budget_bytes: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Pool {
+    pub name: String,
+    pub listen: String,
+    pub placement: String,
+    pub clients: u64,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    pub errors: u64,
+    pub journal_keys: usize,
+    pub servers: Vec<Server>,
+    pub handover: Option<Handover>,
+    /// `None` unless the configuration asks for them.
+    pub hot_keys: Option<Vec<HotKey>>,
+    /// Indices into `servers`, at even steps around the ring, if the placement has one.
+    pub ring: Option<Vec<usize>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Server {
+    pub name: String,
+    pub address: String,
+    /// `up` or `ejected`.
+    pub state: String,
+    pub weight: f64,
+    pub share: f64,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    pub errors: u64,
+    pub ejections: u64,
+}
+
+/// Of the last few seconds.
+#[derive(Serialize, Deserialize)]
+pub struct Traffic {
+    pub requests_per_second: f64,
+    pub errors_per_second: f64,
+    pub hit_rate: Option<f64>,
+    pub p99_seconds: Option<f64>,
+}
+
+/// The oldest edit whose keys may still be with their old owners.
+#[derive(Serialize, Deserialize)]
+pub struct Handover {
+    /// This one included.
+    pub edits: usize,
+    pub period_seconds: u64,
+    pub remaining_seconds: u64,
+    pub sweep: Option<Sweep>,
+    /// The addresses of servers that have been removed but must still run.
+    pub leaving: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Sweep {
+    pub servers: usize,
+    pub servers_done: usize,
+    /// By all the pool's sweeps.
+    pub keys_moved: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct HotKey {
+    /// In printable ASCII, with backslash escapes.
+    pub key: String,
+    /// Its owner, or the stand-in.
+    pub server: Option<String>,
+    pub requests_per_second: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Event {
+    /// RFC 3339, in UTC.
+    pub time: String,
+    pub pool: Option<String>,
+    pub text: String,
+}
+
+/// `text` with an escape for each character that could steer a terminal or reorder a line.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::new();
+    for c in text.chars() {
+        match c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            true => shown.extend(c.escape_default()),
+            false => shown.push(c),
+        }
+    }
+    shown
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_could_mislead_is_escaped() {
+        assert_eq!(printable("caché \"<b>\" \\"), "caché \"<b>\" \\");
+        assert_eq!(printable("\x1b[2J\n\u{9b}\u{202e}"), r"\u{1b}[2J\n\u{9b}\u{202e}");
+    }
+}

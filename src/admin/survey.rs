@@ -1,0 +1,103 @@
+//! Takes the [`Status`] of the running process.
+
+use std::{cmp::Reverse, collections::HashSet, time::Instant};
+
+use super::{
+    board::Notices,
+    status::{Event, Handover, HotKey, Pool, Server, Status, Sweep, printable},
+    watched::Watched,
+    window::Tally,
+};
+use crate::{
+    cluster::{self, Topology},
+    protocol::KeyBuf,
+    telemetry::History,
+};
+
+const RING_STEPS: usize = 240;
+const EVENTS: usize = 50;
+
+pub fn status(notices: &Notices) -> Status {
+    Status {
+        version: env!("CARGO_PKG_VERSION").into(),
+        state: notices.readiness(Instant::now()).err().unwrap_or("ready").into(),
+        uptime_seconds: notices.started.elapsed().unwrap_or_default().as_secs(),
+        usage: notices.usage,
+        reload_error: notices.reloads.last_error.as_deref().map(printable),
+        pools: notices.pools.iter().map(|watched| pool(watched)).collect(),
+        events: events(notices),
+    }
+}
+
+fn pool(watched: &Watched) -> Pool {
+    let (pool, topology) = (&watched.pool, watched.pool.topology());
+    let Topology { config, layout, .. } = &*topology;
+    let (shares, window) = (watched.shares(&layout.placement), watched.window());
+    let members = config.servers.iter().zip(&*layout.servers).zip(&*shares);
+    let servers = members.map(|((config, server), &share)| Server {
+        name: config.label.clone(),
+        address: config.address.to_string(),
+        state: if topology.is_up(server) { "up" } else { "ejected" }.into(),
+        weight: config.weight,
+        share,
+        traffic: window.server(server.id),
+        errors: server.stats.sum(|stats| &stats.failures),
+        ejections: server.stats.sum(|stats| &stats.ejections),
+    });
+    let hot_keys = window.hot_keys().map(|(key, rate)| hot_key(&topology, &key, rate));
+    Pool {
+        name: config.name.clone(),
+        listen: config.listen.to_string(),
+        placement: config.scheme.to_string(),
+        clients: pool.stats.clients(),
+        traffic: window.pool(),
+        errors: Tally::of_pool(pool).errors,
+        journal_keys: pool.journal_size().0,
+        servers: servers.collect(),
+        handover: handover(pool, &topology),
+        hot_keys: pool.hot_keys.is_some().then(|| hot_keys.collect()),
+        ring: layout.placement.arcs(RING_STEPS),
+    }
+}
+
+fn hot_key(topology: &Topology, key: &KeyBuf, requests_per_second: f64) -> HotKey {
+    let server = topology.target(key.as_key()).and_then(|target| {
+        let mut members = topology.config.servers.iter();
+        members.find(|member| member.address == target.address).map(|member| member.label.clone())
+    });
+    HotKey { key: key.as_key().bytes().escape_ascii().to_string(), server, requests_per_second }
+}
+
+fn handover(pool: &cluster::Pool, topology: &Topology) -> Option<Handover> {
+    let (oldest, sweep) = (topology.formers.last()?, pool.report().sweep);
+    let mut seen: HashSet<_> = topology.layout.servers.iter().map(|server| server.id).collect();
+    let leaving = topology.all_servers().filter(|server| seen.insert(server.id));
+    Some(Handover {
+        edits: topology.formers.len(),
+        period_seconds: (oldest.until - oldest.since).as_secs(),
+        remaining_seconds: oldest.remaining().as_secs(),
+        sweep: sweep.running.then_some(Sweep {
+            servers: sweep.servers,
+            servers_done: sweep.servers_done,
+            keys_moved: sweep.moved,
+        }),
+        leaving: leaving.map(|server| server.address.to_string()).collect(),
+    })
+}
+
+fn events(notices: &Notices) -> Vec<Event> {
+    let mut events = Vec::new();
+    let mut add = |pool: Option<&str>, history: &History| {
+        events.extend(history.iter().map(|(time, text)| {
+            let shown = humantime::format_rfc3339_seconds(*time).to_string();
+            (*time, Event { time: shown, pool: pool.map(Into::into), text: printable(text) })
+        }));
+    };
+    add(None, &notices.reloads.history);
+    for Watched { pool, .. } in notices.pools.iter().map(|watched| &**watched) {
+        let history = pool.report().history.clone();
+        add(Some(&pool.topology().config.name), &history);
+    }
+    events.sort_by_key(|&(time, _)| Reverse(time));
+    events.into_iter().take(EVENTS).map(|(_, event)| event).collect()
+}

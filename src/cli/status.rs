@@ -1,0 +1,203 @@
+//! `mcring status`: how a running proxy and its servers are doing.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    thread,
+    time::Duration,
+};
+
+use bytesize::ByteSize;
+use clap::Args;
+use hyper::StatusCode;
+
+use super::{
+    Failure,
+    admin::{Admin, Target},
+    logging::note,
+    table,
+};
+use crate::{
+    admin::status::{self, Handover, HotKey, Pool, Server, Traffic, printable},
+    config::Percent,
+};
+
+const REFRESH: Duration = Duration::from_secs(1);
+const EVENTS: usize = 5;
+const NOTHING: &str = "-";
+
+#[derive(Args)]
+#[command(after_help = "Examples:
+  mcring status --watch
+  mcring status --admin 127.0.0.1:9211 --json")]
+pub(super) struct Status {
+    #[command(flatten)]
+    target: Target,
+    /// Refresh every second, until interrupted
+    #[arg(long)]
+    watch: bool,
+    /// Print one line of JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Status {
+    pub fn run(self) -> Result<(), Failure> {
+        let (admin, mut out) = (self.target.find()?, io::stdout().lock());
+        let mut frame = frame_of(&admin, self.json)?;
+        if !self.watch {
+            return Ok(out.write_all(frame.as_bytes())?);
+        }
+        let redraws = out.is_terminal() && !self.json;
+        loop {
+            match redraws {
+                true => redraw(&mut out, &frame)?,
+                false => out.write_all(frame.as_bytes())?,
+            }
+            thread::sleep(REFRESH);
+            // A proxy that has answered once may only be restarting.
+            frame = match frame_of(&admin, self.json) {
+                Ok(frame) if redraws || self.json => frame,
+                Ok(frame) => format!("\n{frame}"),
+                Err(failure) if redraws => format!("{failure}\n"),
+                Err(failure) => {
+                    note("warning", &failure);
+                    String::new()
+                }
+            };
+        }
+    }
+}
+
+fn frame_of(admin: &Admin, json: bool) -> Result<String, Failure> {
+    let (StatusCode::OK, body) = admin.get("/status.json")? else { return Err(admin.stranger()) };
+    let status = serde_json::from_slice(&body).map_err(|_| admin.stranger())?;
+    if json {
+        return Ok(format!("{}\n", String::from_utf8_lossy(body.trim_ascii())));
+    }
+    let mut text = Vec::new();
+    describe(&mut text, &status)?;
+    Ok(String::from_utf8_lossy(&text).into_owned())
+}
+
+/// Writes over the last frame, which does not flicker as clearing would, and never scrolls its top away.
+fn redraw(out: &mut io::StdoutLock<'_>, frame: &str) -> io::Result<()> {
+    let size =
+        rustix::termios::tcgetwinsize(&*out).ok().filter(|size| size.ws_row > 1 && size.ws_col > 1);
+    let (rows, columns) =
+        size.map_or((usize::MAX, usize::MAX), |size| (size.ws_row.into(), size.ws_col.into()));
+    let mut screen = String::from("\x1b[H");
+    for line in frame.lines().take(rows - 1) {
+        screen.extend(line.chars().take(columns - 1).chain("\x1b[K\n".chars()));
+    }
+    match frame.lines().skip(rows - 1).count() {
+        0 => write!(out, "{screen}\x1b[J")?,
+        more => write!(out, "{screen}({more} more lines)\x1b[J")?,
+    }
+    out.flush()
+}
+
+fn describe(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
+    let status::Status { version, state, usage, .. } = status;
+    let heading = format!(
+        "mcring {version}: {state}, up {}, {} of {} clients, {} of {} buffered",
+        duration(status.uptime_seconds),
+        usage.clients,
+        usage.max_clients,
+        ByteSize(usage.buffer_bytes as u64),
+        ByteSize(usage.buffer_budget_bytes as u64),
+    );
+    line(out, &heading)?;
+    if let Some(cause) = &status.reload_error {
+        line(out, &format!("the last reload was refused: {cause}"))?;
+    }
+    for pool in &status.pools {
+        writeln!(out)?;
+        describe_pool(out, pool)?;
+    }
+    if !status.events.is_empty() {
+        writeln!(out, "\nrecent events")?;
+    }
+    for event in status.events.iter().take(EVENTS) {
+        let pool = event.pool.as_ref().map_or(String::new(), |pool| format!("{pool}: "));
+        line(out, &format!("  {}  {pool}{}", event.time, event.text))?;
+    }
+    Ok(())
+}
+
+fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
+    let Pool { name, listen, placement, journal_keys, .. } = pool;
+    line(out, &format!("pool {name} on {listen}, placement {placement}"))?;
+    let heading = ["server", "state", "weight", "share", "requests/s", "hit rate", "p99", "errors"];
+    let mut rows = vec![heading.map(String::from).into()];
+    rows.extend(pool.servers.iter().map(server_row));
+    let whole = ["(pool)", "", "", ""].map(String::from);
+    rows.push([whole, figures(&pool.traffic, pool.errors)].concat());
+    table::write(out, 2, &rows)?;
+    if *journal_keys > 0 {
+        writeln!(out, "  keys in the journal: {journal_keys}")?;
+    }
+    if let Some(handover) = &pool.handover {
+        line(out, &format!("  handover: {}", progress(handover)))?;
+    }
+    match pool.hot_keys.as_deref() {
+        None => Ok(()),
+        Some([]) => writeln!(out, "  hot keys: none stands out"),
+        Some(keys) => {
+            let mut rows = vec![["hot key", "server", "requests/s"].map(String::from).into()];
+            rows.extend(keys.iter().map(key_row));
+            writeln!(out)?;
+            table::write(out, 2, &rows)
+        }
+    }
+}
+
+fn server_row(Server { name, state, weight, share, traffic, errors, .. }: &Server) -> Vec<String> {
+    let standing =
+        [printable(name), printable(state), weight.to_string(), Percent(*share).to_string()];
+    [standing, figures(traffic, *errors)].concat()
+}
+
+fn figures(traffic: &Traffic, errors: u64) -> [String; 4] {
+    [
+        rate(traffic.requests_per_second),
+        traffic.hit_rate.map_or(NOTHING.into(), |part| format!("{:.1}%", part * 100.0)),
+        traffic.p99_seconds.map_or(NOTHING.into(), |seconds| format!("{:.2}ms", seconds * 1e3)),
+        errors.to_string(),
+    ]
+}
+
+fn key_row(HotKey { key, server, requests_per_second }: &HotKey) -> Vec<String> {
+    let server = server.as_deref().unwrap_or(NOTHING);
+    vec![printable(key), printable(server), rate(*requests_per_second)]
+}
+
+fn progress(handover: &Handover) -> String {
+    let mut parts = vec![match (&handover.sweep, handover.remaining_seconds) {
+        (Some(sweep), _) => format!(
+            "sweeping, {} of {} servers done, {} keys moved in all",
+            sweep.servers_done, sweep.servers, sweep.keys_moved
+        ),
+        (None, 0) => "waiting for the sweep".into(),
+        (None, seconds) => format!("the sweep starts in {}", duration(seconds)),
+    }];
+    if handover.edits > 1 {
+        parts.push(format!("{} edits", handover.edits));
+    }
+    if !handover.leaving.is_empty() {
+        parts.push(format!("keep running: {}", handover.leaving.join(", ")));
+    }
+    parts.join("; ")
+}
+
+fn rate(per_second: f64) -> String {
+    let decimals = usize::from(per_second > 0.0 && per_second < 10.0);
+    format!("{per_second:.decimals$}")
+}
+
+fn duration(seconds: u64) -> humantime::FormattedDuration {
+    humantime::format_duration(Duration::from_secs(seconds))
+}
+
+fn line(out: &mut impl Write, text: &str) -> io::Result<()> {
+    writeln!(out, "{}", printable(text))
+}

@@ -1,0 +1,101 @@
+//! The status page, in a real browser.
+
+use serde_json::{Value, json};
+
+use super::{Admin, ODD_KEY, ODD_KEY_SHOWN, ODD_NAME, browser::Browser};
+use crate::harness::{Cluster, Proxy, eventually, under_load};
+
+const STATES: &str = ".servers .badge";
+
+impl Admin {
+    fn browse(&self) -> Browser {
+        let mut browser = Browser::open(&format!("http://{}/", self.address()));
+        browser.wait_for("#state", "ready");
+        browser
+    }
+
+    /// No script failed, the policy blocked nothing, and nothing was asked of another host.
+    #[track_caller]
+    fn assert_clean(&self, browser: &Browser) {
+        for method in ["Runtime.exceptionThrown", "Log.entryAdded"] {
+            assert_eq!(browser.events(method), [&Value::Null; 0]);
+        }
+        let (requests, own) =
+            (browser.events("Network.requestWillBeSent"), format!("http://{}/", self.address()));
+        assert!(requests.len() > 1);
+        for url in requests.iter().map(|request| request["request"]["url"].as_str().unwrap()) {
+            assert!(url.starts_with(&own) || url.starts_with("data:"), "{url}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs Chromium: make test-admin"]
+fn the_page_follows_traffic_an_outage_and_an_edit() {
+    let admin = Admin::claim();
+    let mut cluster =
+        Cluster::relayed(4, |pool| admin.open_in(pool).without("d").set("handover", "1h"));
+    let mut browser = admin.browse();
+    assert_eq!(browser.texts(STATES), ["up"; 3]);
+    assert_eq!(browser.texts(".handover, .hot-keys, .alarm"), [""; 0]);
+    let drawn =
+        "[...document.querySelectorAll('svg path')].filter(p => p.getTotalLength() > 100).length";
+    assert_eq!(browser.evaluate(drawn), 6, "a share and a part of the ring for each server");
+
+    let (key, mut client) = (cluster.pool.key_of("a"), cluster.client());
+    client.set(&key, "value");
+    under_load([|| drop(client.get(&key))], || {
+        browser.wait_for(".servers tbody tr:first-child", "100.0%")
+    });
+
+    cluster.eject("b");
+    browser.wait_for("#events td", "b ejected");
+    browser.wait_for("svg text", "2 of 3");
+    assert_eq!(browser.texts(STATES), ["up", "ejected", "up"]);
+    cluster.readmit("b");
+    cluster.add("d");
+    browser.wait_for(".handover", "The sweep starts in 59m");
+    browser.wait_for("#events td", "configuration reloaded");
+    assert_eq!(browser.texts(STATES), ["up"; 4]);
+    admin.assert_clean(&browser);
+}
+
+#[test]
+#[ignore = "needs Chromium: make test-admin"]
+fn keys_and_names_stay_text_even_on_a_phone() {
+    let (admin, cluster) = Admin::odd_cluster();
+    let (mut browser, mut client) = (admin.browse(), cluster.client());
+    let phone = json!({ "width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": false });
+    browser.call("Emulation.setDeviceMetricsOverride", phone);
+    cluster.proxy.save(format!("'<img src=x>' = 1\n{}", cluster.pool));
+    browser.wait_for("#refusal", "<img src=x>");
+    browser.wait_for(".servers td", ODD_NAME);
+    under_load([|| drop(client.exchange(&format!("get {ODD_KEY}\r\n").repeat(100)))], || {
+        browser.wait_for(".hot-keys td", ODD_KEY_SHOWN);
+    });
+    assert_eq!(browser.evaluate("document.querySelectorAll('img, script').length"), 1);
+    assert_eq!(browser.evaluate("document.documentElement.scrollWidth <= innerWidth"), true);
+    admin.assert_clean(&browser);
+}
+
+#[test]
+#[ignore = "needs Chromium: make test-admin"]
+fn the_page_says_when_the_proxy_is_gone_and_picks_up_again() {
+    let (admin, mut cluster) = Admin::cluster(|pool| pool);
+    let mut browser = admin.browse();
+    cluster.proxy.process.kill();
+    browser.wait_for("#silence", "does not answer");
+    let ringless = cluster.pool.twin().second("second").set("placement", "pymemcache");
+    let _proxy = Proxy::spawn(format!("{}{ringless}", cluster.pool), &cluster.pool.listen());
+    browser.wait_for("#pools h2", "second");
+    eventually("the alarm has gone", || browser.texts(".alarm").is_empty());
+    assert_eq!(browser.texts(STATES).len(), 6);
+}
+
+#[test]
+fn the_page_is_one_file_that_may_load_nothing_else() {
+    let (admin, _cluster) = Admin::cluster(|pool| pool);
+    let reply = admin.exchange("GET / HTTP/1.1\r\n\r\n");
+    assert!(reply.contains("content-security-policy: default-src 'none';"));
+    assert!(reply.contains("content-type: text/html") && !reply.contains(" src="));
+}

@@ -1,5 +1,7 @@
 //! Pools that take their servers from DNS.
 
+use std::time::{Duration, Instant};
+
 use super::{Zone, hosts, ip};
 use crate::harness::{Dnsmasq, Pool, Proxy, eventually, keys, under_load};
 
@@ -130,6 +132,19 @@ fn pod_that_is_unlisted_while_it_restarts_gets_its_keys_back() {
     let after = [("a", 0), ("b", 3), ("c", 2)];
     assert_handed_over(&proxy, &keys, || dns.serve(&zone.services(&after)));
     zone.assert_placed(&keys, &in_full(&after));
+}
+
+#[test]
+fn ejection_brings_the_next_discovery_forward() {
+    let for_an_hour = |indices| [addresses(indices), vec!["local-ttl=3600".into()]].concat();
+    let (mut zone, mut dns) = (Zone::of(3), Dnsmasq::start(&for_an_hour(&[0, 1])));
+    let (start, (proxy, keys)) = (Instant::now(), warm(&zone.by_addresses(&dns)));
+    dns.serve(&for_an_hour(&[0, 2]));
+    zone.servers[1].kill();
+    proxy.wait_for("handover finished");
+    assert!(start.elapsed() < Duration::from_secs(25), "it was the look-up that is due at 30 s");
+    proxy.client().set_all(&keys, "again");
+    zone.assert_placed(&keys, &[(ip(0), 0), (ip(2), 2)]);
 }
 
 #[test]

@@ -33,7 +33,6 @@ test-resolver: rust memcached ## Test /etc/hosts and search domains, in a mount 
 	@scripts/get-tools dnsmasq:dnsmasq-base
 	cargo test --locked --test integration dns:: -- --ignored
 
-<<<<<<< HEAD
 .PHONY: test-docker
 test-docker: export CARGO_PROFILE ?= quick
 test-docker: rust ## Build the image, and run docker-compose.yml through faults (CARGO_PROFILE)
@@ -49,13 +48,12 @@ test-manifests: rust target/tools/kubernetes ## Check the systemd unit and the K
 .PHONY: test-package
 test-package: rust memcached ## Install from the last commit and from the packaged crate, and run each
 	cargo test --locked --test integration package:: -- --ignored --test-threads=1
-=======
+
 .PHONY: test-admin
 test-admin: rust memcached ## Check metrics and alerts with promtool, and the status page in Chromium
 	@scripts/get-tools promtool:prometheus
 	@command -v chromium-headless-shell >/dev/null || scripts/install-packages chromium-headless-shell
 	cargo test --locked --test integration admin:: -- --ignored
->>>>>>> 631d304 (Serve metrics, status and a status page on the admin port)
 
 .PHONY: soak
 soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)
@@ -65,6 +63,12 @@ soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)
 bench: rust memcached ## Race the proxy against twemproxy and memcached (ARGS; try ARGS=--help)
 	@scripts/get-tools nutcracker:nutcracker
 	scripts/bench $(ARGS)
+
+.PHONY: fuzz
+fuzz: rust ## Fuzz each parser for five minutes (FUZZ_SECONDS, FUZZ_TARGETS)
+	@command -v c++ >/dev/null || scripts/install-packages g++
+	@command -v cargo-fuzz >/dev/null || cargo install --locked --root "$(TOOLS)" cargo-fuzz@0.13.2
+	scripts/fuzz $(or $(FUZZ_SECONDS),300) $(FUZZ_TARGETS)
 
 .PHONY: lint
 lint: rust target/tools/bin/ruff ## Check the format and lints of all source

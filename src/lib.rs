@@ -8,6 +8,8 @@ mod cli;
 mod cluster;
 mod config;
 mod daemon;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod net;
 mod placement;
 mod protocol;

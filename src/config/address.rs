@@ -12,6 +12,8 @@ pub(super) const MEMCACHED_PORT: u16 = 11211;
 pub(super) const ADMIN_PORT: u16 = 9211;
 /// What fits in a Linux `sockaddr_un`.
 const MAX_SOCKET_PATH: usize = 107;
+/// The longest host name and port. Messages quote an address, so it must be short.
+const MAX_ADDRESS: usize = 260;
 
 impl Address {
     /// Parses the address of an admin port, where a port left out is not memcached's.
@@ -95,6 +97,10 @@ impl fmt::Display for Address {
         match self {
             Self::Tcp { host, port } if host.contains(':') => write!(f, "[{host}]:{port}"),
             Self::Tcp { host, port } => write!(f, "{host}:{port}"),
+            // Two slashes straight after the colon would read back as a URL's.
+            Self::Unix(path) if path.as_os_str().as_encoded_bytes().starts_with(b"//") => {
+                write!(f, "unix://{}", path.display())
+            }
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
         }
     }
@@ -126,6 +132,7 @@ pub(super) fn is_host_name(host: &str) -> bool {
 }
 
 fn socket(path: &str) -> Result<Address, String> {
+    let path = path.trim_end();
     if path.is_empty() || path.len() > MAX_SOCKET_PATH || path.contains(char::is_control) {
         return Err(format!(
             "a socket's path is 1 to {MAX_SOCKET_PATH} printable bytes, as in \"unix:/run/mc.sock\""
@@ -141,6 +148,9 @@ fn split(text: &str) -> Result<(&str, Option<u16>), String> {
         Ok(port) if !digits.starts_with('+') => Ok(Some(port)),
         _ => Err("the port must be a number up to 65535".to_owned()),
     };
+    if text.len() > MAX_ADDRESS {
+        return Err("it is too long".into());
+    }
     if let Some((host, rest)) = text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
         return match (host.parse::<Ipv6Addr>(), rest.strip_prefix(':')) {
             (Ok(_), Some(digits)) => Ok((host, port(digits)?)),

@@ -99,7 +99,7 @@ impl<'a> Value<'a> {
         let parse =
             |text: &str| Address::parse(text, default_port).map_err(|cause| self.error(cause));
         match parse(&self.scalar("an address such as \"127.0.0.1:11211\"")?)? {
-            Address::Unix(path) => parse(&format!("unix:{}", self.beside_file(&path).display())),
+            Address::Unix(path) => parse(&Address::Unix(self.beside_file(&path)).to_string()),
             address => Ok(address),
         }
     }

@@ -60,7 +60,8 @@ impl Imported {
         if configs.is_empty() {
             return Ok(Self { toml: None, differences: writer.differences });
         }
-        Config::new(configs).check_listeners()?;
+        let meant = Config::new(configs);
+        meant.check_listeners()?;
 
         let reuse_port = if reuse_port { "\nreuse_port = true  # for every pool\n" } else { "" };
         let toml = format!(
@@ -68,8 +69,14 @@ impl Imported {
             writer.toml
         );
         // Limits on the whole file are checked only here.
-        Config::parse(toml.as_bytes(), Path::new("the converted file"))
+        let written = Config::parse(toml.as_bytes(), Path::new("the converted file"))
             .map_err(|error| ConfigError::new(origin.display(), error))?;
+        debug_assert!(
+            written.pools.len() == meant.pools.len()
+                && written.pools.iter().zip(&meant.pools).all(|(written, meant)| {
+                    written.listen == meant.listen && written.places_like(meant)
+                })
+        );
         Ok(Self { toml: Some(toml), differences: writer.differences })
     }
 }

@@ -55,6 +55,11 @@ test-admin: rust memcached ## Check metrics and alerts with promtool, and the st
 	@command -v chromium-headless-shell >/dev/null || scripts/install-packages chromium-headless-shell
 	cargo test --locked --test integration admin:: -- --ignored
 
+.PHONY: simulate
+simulate: export SCHEDULES ?= 5000
+simulate: rust ## Simulate thousands of fault schedules, in an optimised build (SCHEDULES, FIRST_SEED)
+	cargo test --locked --profile bench --lib simulation -- --nocapture
+
 .PHONY: soak
 soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)
 	cargo test --locked --test integration chaos::soak -- --ignored --nocapture

@@ -4,7 +4,7 @@
 //! Each key has one writer, whose versions rise. A read may miss, but must not return a version below
 //! that of the last write to end before it began. A write counts however it ended, as `noreply` makes it.
 //!
-//! `SCHEDULES=100000 cargo test --lib simulation` runs more, and `FIRST_SEED` says from where.
+//! A debug build has time for a few hundred. `make simulate` runs `SCHEDULES` of each kind, from `FIRST_SEED`.
 
 mod server;
 
@@ -354,14 +354,14 @@ fn simulate(seeds: Range<u64>, scenario: Scenario) -> Tally {
 #[test]
 fn no_old_value_returns_through_faults() {
     assert_eq!(
-        simulate(seeds(700), Scenario { edits: false, journal: Journal::Usual }).old_values,
+        simulate(seeds(80), Scenario { edits: false, journal: Journal::Usual }).old_values,
         [""; 0]
     );
 }
 
 #[test]
 fn no_old_value_returns_through_faults_and_edits() {
-    let tally = simulate(seeds(1000), Scenario { edits: true, journal: Journal::Usual });
+    let tally = simulate(seeds(120), Scenario { edits: true, journal: Journal::Usual });
     assert_eq!(tally.old_values, [""; 0]);
     assert!(tally.moves > 0);
 }
@@ -369,7 +369,7 @@ fn no_old_value_returns_through_faults_and_edits() {
 #[test]
 fn no_old_value_returns_when_the_journal_overflows() {
     assert_eq!(
-        simulate(seeds(400), Scenario { edits: true, journal: Journal::Small }).old_values,
+        simulate(seeds(50), Scenario { edits: true, journal: Journal::Small }).old_values,
         [""; 0]
     );
 }
@@ -377,7 +377,7 @@ fn no_old_value_returns_when_the_journal_overflows() {
 #[test]
 fn old_values_return_without_the_journal() {
     assert!(
-        !simulate(seeds(50), Scenario { edits: false, journal: Journal::Off })
+        !simulate(seeds(10), Scenario { edits: false, journal: Journal::Off })
             .old_values
             .is_empty()
     );

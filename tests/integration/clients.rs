@@ -50,7 +50,9 @@ fn check_tools(protocol: &[&str]) {
     output_of(tool("memcping").arg(&servers));
     let stats = output_of(tool("memcstat").arg(&servers).args(protocol));
     assert!(stats.contains(&format!("pid: {}", cluster.proxy.process.pid())), "{stats}");
-    let version = output_of(tool("memcstat").args([&servers, "--server-version"]).args(protocol));
+    // It prints this on stderr.
+    let version = tool("memcstat").args([&servers, "--server-version"]).args(protocol).output();
+    let version = String::from_utf8(version.unwrap().stderr).unwrap();
     assert!(version.contains(" 1.6."), "{version}");
 }
 

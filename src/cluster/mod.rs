@@ -10,6 +10,7 @@
 mod control;
 mod detour;
 mod discovery;
+mod edit;
 mod fence;
 mod handover;
 mod health;

@@ -58,7 +58,8 @@ pub struct Cluster {
     pub(super) next_id: Cell<ServerId>,
     /// Servers that left unswept. One that returns is flushed first.
     pub(super) departed: RefCell<VecDeque<Address>>,
-    pub(super) unsweepable: RefCell<BTreeSet<ServerId>>,
+    /// Servers that cannot take part in a handover, once the log has said so.
+    pub(super) warned: RefCell<BTreeSet<ServerId>>,
     /// The eras that workers may still be in, the present one last.
     pub(super) eras: RefCell<Vec<watch::Sender<()>>>,
     pub(super) turns: Turns,
@@ -100,7 +101,7 @@ impl Cluster {
             keepers: RefCell::default(),
             next_id: Cell::new(0),
             departed: RefCell::default(),
-            unsweepable: RefCell::default(),
+            warned: RefCell::default(),
             eras: vec![era_end].into(),
             turns: Turns::default(),
             gate: RwLock::new(()),
@@ -215,6 +216,12 @@ impl Cluster {
 
     pub(super) fn keeper(&self, server: &Server) -> Option<Rc<Keeper>> {
         self.keepers.borrow().get(&server.id).cloned()
+    }
+
+    /// An edit may call a server by another name, which must not have it hand its keys to itself.
+    pub(super) fn is_same(&self, one: &Server, other: &Server) -> bool {
+        let location = |server| self.keeper(server)?.endpoint.borrow().location();
+        one.id == other.id || location(one).is_some_and(|at| location(other) == Some(at))
     }
 
     pub(super) fn label(&self, server: &Server) -> String {

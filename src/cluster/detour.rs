@@ -9,7 +9,7 @@ use std::{sync::Arc, time::SystemTime};
 use tokio::time::Instant;
 
 use super::{Answer, Cluster, Server, topology::Places};
-use crate::protocol::{Command, Effect, Expiry, Failure, Key, KeyBuf, Kind, Order, OwnedCommand};
+use crate::protocol::{Command, Effect, Failure, Key, KeyBuf, Kind, OwnedCommand};
 
 impl Cluster {
     pub(super) async fn detour(&self, command: OwnedCommand) -> Answer {
@@ -46,8 +46,19 @@ impl Cluster {
                     {
                         places.target = None;
                     }
+                    self.drop_aliases(key, &mut places);
                     return places;
                 }
+            }
+        }
+    }
+
+    /// A former owner that is the owner under another name has nothing to hand over but its doubts.
+    fn drop_aliases(&self, key: Key<'_>, places: &mut Places) {
+        let Some(owner) = &places.owner else { return };
+        for alias in places.formers.extract_if(.., |former| self.is_same(former, owner)) {
+            if self.pool.is_stale(&alias, key) {
+                self.pool.mark_stale(owner, key, None);
             }
         }
     }
@@ -100,7 +111,7 @@ impl Cluster {
             } else {
                 Command::delete(key.as_key()).into()
             };
-            removals.push(self.call(former, removal));
+            removals.push((former, self.call(former, removal)));
         }
         let mut answer = async {
             let target = places.target.as_ref().ok_or(Failure::Ejected)?;
@@ -111,12 +122,14 @@ impl Cluster {
             self.call(target, command).await
         }
         .await;
-        for removal in removals {
-            if let Ok(Some(reply)) = removal.await
-                && effect == Effect::Delete
-                && matches!(reply.kind, Kind::Deleted | Kind::Done)
-            {
-                answer = answer.map(|_| Some(reply));
+        for (former, removal) in removals {
+            let Ok(Some(reply)) = removal.await else { continue };
+            match reply.kind {
+                Kind::Deleted | Kind::Done if effect == Effect::Delete => {
+                    answer = answer.map(|_| Some(reply));
+                }
+                Kind::ServerError => self.pool.mark_stale(former, key.as_key(), None),
+                _ => {}
             }
         }
         self.account(&key, places, answer.is_ok());
@@ -138,39 +151,5 @@ impl Cluster {
             journal.lend(stand_in.id, key);
         }
         journal.keep_to_limit(Instant::now());
-    }
-
-    /// `flush_all`. A server that does not confirm it is flushed before it serves again.
-    pub(super) async fn flush(&self, delay: Expiry) -> Answer {
-        // No item may be on its way between two servers.
-        let _closed = self.gate.write().await;
-        let again_at = delay.remaining(SystemTime::now()).map(|left| Instant::now() + left);
-        let orders: Vec<_> = (self.keepers.borrow().values())
-            .map(|keeper| {
-                let order = keeper
-                    .health
-                    .borrow()
-                    .is_up()
-                    .then(|| self.order(&keeper.server, Order::Flush(delay)));
-                (keeper.server.clone(), order)
-            })
-            .collect();
-        let mut verdict: Option<Answer> = None;
-        for (server, order) in orders {
-            let answer = match order {
-                Some(order) => order.await,
-                None => Err(Failure::Ejected),
-            };
-            if answer.is_err() {
-                self.pool.against(&server).owe_flush(server.id, again_at);
-            }
-            let all_well = verdict
-                .as_ref()
-                .is_none_or(|so_far| matches!(so_far, Ok(Some(reply)) if reply.kind == Kind::Ok));
-            if all_well && self.pool.topology().layout.has(server.id) {
-                verdict = Some(answer);
-            }
-        }
-        verdict.unwrap_or(Err(Failure::Ejected))
     }
 }

@@ -50,8 +50,7 @@ impl Cluster {
         // A large ring takes long enough to delay probes and detours.
         let building = spawn_blocking(move || {
             let placement = config.placement();
-            let edited = !old.servers.is_empty() && !old.places_like(&config);
-            let change = edited
+            let change = is_edit(&old, &config)
                 .then(|| Change::between(&old, &old_placement, &config, &placement).to_string());
             (config, placement, change)
         });
@@ -70,17 +69,19 @@ impl Cluster {
             .keepers
             .borrow()
             .values()
-            .map(|keeper| (keeper.server.address.clone(), keeper.clone()))
+            .map(|keeper| (keeper.server.address.canonical(), keeper.clone()))
             .collect();
         let servers = config.servers.iter().map(|server| {
-            let keeper =
-                known.get(&server.address).cloned().unwrap_or_else(|| self.admit(server, &config));
+            let keeper = known
+                .get(&server.address.canonical())
+                .cloned()
+                .unwrap_or_else(|| self.admit(server, &config));
             keeper.label.replace(server.label.clone());
             keeper.server.clone()
         });
         let layout = Layout { placement, servers: servers.collect() };
         let (old, old_layout) = (self.config(), self.pool.topology().layout.clone());
-        let edited = !old.servers.is_empty() && !old.places_like(&config);
+        let edited = is_edit(&old, &config);
         let handover = edited && !config.handover.is_zero();
         if edited {
             self.flush_distrusted(&old_layout, flush_on_overflow);
@@ -113,7 +114,9 @@ impl Cluster {
         let id = self.next_id.replace(self.next_id.get() + 1);
         let server = Arc::new(Server::new(id, config.address.clone(), self.environment.workers));
         let mut departed = self.departed.borrow_mut();
-        if let Some(position) = departed.iter().position(|address| *address == config.address) {
+        if let Some(position) =
+            departed.iter().position(|address| *address == config.address.canonical())
+        {
             departed.remove(position);
             if !pool.shared_servers {
                 info!(
@@ -146,14 +149,20 @@ impl Cluster {
         self.publish(change);
         let remaining: BTreeSet<_> =
             self.pool.topology().all_servers().map(|server| server.id).collect();
+        let leaving: Vec<_> =
+            self.keepers.borrow_mut().extract_if(.., |id, _| !remaining.contains(id)).collect();
+        let location = |keeper: &Rc<Keeper>| keeper.endpoint.borrow().location();
+        let in_use: BTreeSet<_> = self.keepers.borrow().values().filter_map(location).collect();
         let mut departed = self.departed.borrow_mut();
-        for (id, keeper) in
-            self.keepers.borrow_mut().extract_if(.., |id, _| !remaining.contains(id))
-        {
+        for (id, keeper) in leaving {
             keeper.dismissed.cancel();
+            if location(&keeper).is_some_and(|at| in_use.contains(&at)) {
+                // It stays, under another name.
+                continue;
+            }
             if unswept.iter().any(|server| server.id == id) || !self.pool.journal().is_clean(id) {
                 departed.truncate(DEPARTED - 1);
-                departed.push_front(keeper.server.address.clone());
+                departed.push_front(keeper.server.address.canonical());
             }
             info!(
                 pool = self.name(),
@@ -170,6 +179,11 @@ impl Cluster {
         eras.retain(|era| !era.is_closed());
         eras.split_last()?.1.first().cloned()
     }
+}
+
+/// Whether keys may move.
+fn is_edit(old: &PoolConfig, new: &PoolConfig) -> bool {
+    !old.servers.is_empty() && !old.places_like(new)
 }
 
 /// The same in every proxy that makes the same edit, however its file is ordered.

@@ -7,12 +7,13 @@ use std::{rc::Rc, sync::Arc, time::Duration};
 
 use tokio::{
     task::JoinSet,
-    time::{Instant, sleep, sleep_until},
+    time::{Instant, sleep, sleep_until, timeout_at},
 };
 use tracing::{info, warn};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Cluster, Server, lease::Lease, listing::Listing, topology::Former};
-use crate::protocol::{Command, Failure, KeyBuf, metadump::Line};
+use crate::protocol::{Failure, KeyBuf, metadump::Line};
 
 /// Each former layout costs a look-up on every request. Past this many, the oldest is hurried along.
 const MAX_FORMERS: usize = 8;
@@ -22,6 +23,9 @@ const IN_FLIGHT: usize = 32;
 const PASSES: usize = 3;
 const RETRY: Duration = Duration::from_secs(1);
 const PROGRESS_EVERY: Duration = Duration::from_secs(10);
+
+const UNSWEEPABLE: &str = "server cannot be swept, as it lacks lru_crawler metadump or meta commands; \
+    the keys that it has lost stay on it until they expire";
 
 enum Obstacle {
     /// It cannot list its keys, or hand them over.
@@ -33,22 +37,44 @@ enum Obstacle {
 
 impl Cluster {
     pub(super) async fn finish_handovers(self: Rc<Self>) {
-        let mut changes = self.pool.subscribe();
+        let (mut changes, mut awaited) = (self.pool.subscribe(), None);
         loop {
             let (oldest, count) = {
                 let topology = changes.borrow_and_update();
                 (topology.formers.last().cloned(), topology.formers.len())
             };
             match oldest {
-                Some(former) if former.until <= Instant::now() || count > MAX_FORMERS => {
-                    self.finish(former).await
+                Some(former) if count > MAX_FORMERS => self.finish(former).await,
+                Some(former) if Instant::now() < former.until => {
+                    drop(timeout_at(former.until, changes.changed()).await)
                 }
-                Some(former) => {
-                    drop(tokio::time::timeout_at(former.until, changes.changed()).await)
-                }
+                Some(former) => match self.absent_newcomer(&former) {
+                    None => self.finish(former).await,
+                    Some(server) => {
+                        if awaited.replace(server.id) != Some(server.id) {
+                            let (pool, server) = (self.name(), self.label(&server));
+                            info!(pool, server, "sweep is waiting for a new server that is down");
+                        }
+                        drop(changes.changed().await);
+                    }
+                },
                 None => drop(changes.changed().await),
             }
         }
+    }
+
+    /// Its keys have nowhere to go, so a sweep could only delete them.
+    fn absent_newcomer(&self, former: &Former) -> Option<Arc<Server>> {
+        let topology = self.pool.topology();
+        let mut servers = topology.layout.servers.iter();
+        servers.find(|server| !topology.is_up(server) && !former.layout.has(server.id)).cloned()
+    }
+
+    /// What a sweep moves depends on every later edit, so it is known to other proxies by them all.
+    fn sweep_fingerprint(&self) -> u64 {
+        let topology = self.pool.topology();
+        let edits = topology.formers.iter().flat_map(|former| former.fingerprint.to_le_bytes());
+        xxh3_64(&edits.collect::<Vec<_>>())
     }
 
     pub(super) fn sweep_due(&self) -> bool {
@@ -64,7 +90,8 @@ impl Cluster {
         let (began, moved_before) = (Instant::now(), self.pool.report().sweep.moved);
         let mut unswept = former.layout.servers.to_vec();
         if !self.config().shared_servers {
-            match Lease::take(self, former.fingerprint, former.since).await {
+            let fingerprint = self.sweep_fingerprint();
+            match Lease::take(self, fingerprint, former.since).await {
                 None => unswept.clear(),
                 Some(lease) => {
                     unswept = tokio::select! {
@@ -72,7 +99,7 @@ impl Cluster {
                         unswept = self.sweep(&former) => unswept,
                         never = lease.renew() => match never {},
                     };
-                    lease.end(unswept.is_empty()).await;
+                    lease.end(unswept.is_empty() && self.sweep_fingerprint() == fingerprint).await;
                 }
             }
         }
@@ -108,10 +135,12 @@ impl Cluster {
                 let topology = self.pool.topology();
                 match obstacle {
                     Obstacle::Unsupported => {
-                        self.warn_unsweepable(server);
+                        self.warn_once(server, UNSWEEPABLE);
                         unswept.push(server.clone());
                     }
                     _ if !topology.is_up(server) && !topology.layout.has(server.id) => {
+                        // A later layout may keep it known, and an edit may then bring it back.
+                        self.pool.against(server).owe_flush(server.id, None);
                         unswept.push(server.clone())
                     }
                     _ if topology.formers.len() > MAX_FORMERS => {
@@ -138,14 +167,9 @@ impl Cluster {
         }
     }
 
-    fn warn_unsweepable(&self, server: &Server) {
-        if self.unsweepable.borrow_mut().insert(server.id) {
-            warn!(
-                pool = self.name(),
-                server = self.label(server),
-                "server cannot be swept, as it lacks lru_crawler metadump or meta commands; \
-                 the keys that it has lost stay on it until they expire"
-            );
+    pub(super) fn warn_once(&self, server: &Server, warning: &str) {
+        if self.warned.borrow_mut().insert(server.id) {
+            warn!(pool = self.name(), server = self.label(server), "{warning}");
         }
     }
 
@@ -233,9 +257,9 @@ impl Cluster {
     fn has_lost(&self, server: &Server, key: &KeyBuf) -> bool {
         let topology = self.pool.topology();
         let newer = topology.formers.iter().rev().skip(1).map(|former| &former.layout);
-        let owns = newer
-            .chain([&topology.layout])
-            .any(|layout| layout.owner(key.as_key()).is_some_and(|owner| owner.id == server.id));
+        let owns = newer.chain([&topology.layout]).any(|layout| {
+            layout.owner(key.as_key()).is_some_and(|owner| self.is_same(owner, server))
+        });
         !owns && !self.pool.journal().is_lent(server.id, key.as_key())
     }
 
@@ -246,13 +270,12 @@ impl Cluster {
         if !self.has_lost(&server, &key) {
             return Ok(());
         }
-        let movable = places.target.as_ref().is_some_and(|target| !target.lacks_meta());
-        if movable && places.formers.iter().any(|former| former.id == server.id) {
+        if places.target.is_some() && places.formers.iter().any(|former| former.id == server.id) {
             let moved = self.relocate(&key, &server, &places).await?;
             self.pool.report().sweep.moved += u64::from(moved);
             return Ok(());
         }
         // It has nowhere to go, or was never this server's, so nothing says that it is current.
-        self.call(&server, Command::delete(key.as_key()).into()).await.map(drop)
+        self.delete(&server, key.as_key()).await
     }
 }

@@ -19,9 +19,8 @@ use crate::{
     protocol::{Key, KeyBuf},
 };
 
-/// The memory that an entry takes beside its key.
+/// The memory that a mark takes beside its key.
 const MARK_COST: usize = 112;
-const LOAN_COST: usize = 56;
 /// memcached's clock ticks in seconds.
 const CLOCK_SLACK: Duration = Duration::from_secs(2);
 
@@ -125,8 +124,8 @@ impl Journal {
             return;
         }
         let mark = ledger.stale.entry(key.into()).or_insert_with(|| {
-            ledger.stale_bytes += key.bytes().len() + MARK_COST;
-            self.bytes += key.bytes().len() + MARK_COST;
+            ledger.stale_bytes += cost(key);
+            self.bytes += cost(key);
             Mark::default()
         });
         mark.stamp = self.stamp;
@@ -140,8 +139,8 @@ impl Journal {
             && ledger.stale.get(key.bytes()).is_some_and(|mark| mark.stamp == stamp)
         {
             ledger.stale.remove(key.bytes());
-            ledger.stale_bytes -= key.bytes().len() + MARK_COST;
-            self.bytes -= key.bytes().len() + MARK_COST;
+            ledger.stale_bytes -= cost(key);
+            self.bytes -= cost(key);
         }
     }
 
@@ -180,8 +179,8 @@ impl Journal {
     pub fn lend(&mut self, server: ServerId, key: &KeyBuf) {
         let ledger = self.ledgers.entry(server).or_default();
         if ledger.loans.insert(key.clone()) {
-            ledger.loan_bytes += key.as_key().bytes().len() + LOAN_COST;
-            self.bytes += key.as_key().bytes().len() + LOAN_COST;
+            ledger.loan_bytes += cost(key.as_key());
+            self.bytes += cost(key.as_key());
         }
     }
 
@@ -254,9 +253,14 @@ impl Journal {
     fn drop_marks(&mut self, server: ServerId) {
         let Some(ledger) = self.ledgers.get_mut(&server) else { return };
         ledger.stale.retain(|_, mark| mark.is_fenced());
-        let kept = ledger.stale.keys().map(|key| key.as_key().bytes().len() + MARK_COST).sum();
+        let kept = ledger.stale.keys().map(|key| cost(key.as_key())).sum();
         self.bytes -= mem::replace(&mut ledger.stale_bytes, kept) - kept;
     }
+}
+
+/// A loan counts for as much as the mark that it will become, so that no readmission overflows the journal.
+fn cost(key: Key<'_>) -> usize {
+    key.bytes().len() + MARK_COST
 }
 
 impl Mark {
@@ -324,6 +328,15 @@ mod tests {
             assert_eq!(journal.owed_flush(2).is_some(), flush);
             assert_eq!(journal.size(), (1, 1 + MARK_COST));
         }
+    }
+
+    #[test]
+    fn loans_that_fitted_still_fit_as_marks() {
+        let mut journal = journal(1 << 20, true);
+        (0..20).for_each(|n| journal.lend(1, &key(&n.to_string()).into()));
+        let as_loans = journal.size();
+        journal.recall(1).iter().for_each(|key| journal.mark(1, key.as_key(), None));
+        assert_eq!(journal.size(), as_loans);
     }
 
     #[test]

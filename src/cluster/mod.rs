@@ -12,6 +12,7 @@ mod detour;
 mod discovery;
 mod edit;
 mod fence;
+mod flush;
 mod handover;
 mod health;
 mod journal;

@@ -10,6 +10,8 @@ use crate::protocol::{Command, Expiry, Failure, Key, KeyBuf, Kind, MetaVerb, Own
 
 /// How often to start again when another proxy rewrites the old copy.
 const ATTEMPTS: usize = 3;
+const NO_META: &str =
+    "server lacks meta commands, so the keys that it gains are dropped, not moved";
 
 impl Cluster {
     /// After `Ok`, `from` has no copy that could be served. Returns whether an item was moved.
@@ -50,7 +52,7 @@ impl Cluster {
         Err(Failure::Unconfirmed)
     }
 
-    /// Returns the copy's CAS number, or `None` if the target has a value of its own or no room.
+    /// Returns the copy's CAS number, or `None` if the target has a value of its own or cannot take it.
     async fn add(
         &self,
         key: &KeyBuf,
@@ -58,6 +60,10 @@ impl Cluster {
         target: &Server,
         places: &Places,
     ) -> Result<Option<u64>, Failure> {
+        if target.lacks_meta() {
+            self.warn_once(target, NO_META);
+            return Ok(None);
+        }
         let now = SystemTime::now();
         let mut expiry = item
             .number(b't')

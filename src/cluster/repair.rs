@@ -97,10 +97,18 @@ impl Cluster {
     ) -> Result<Standing, Failure> {
         let standing = self.pool.journal().standing(server.id, key);
         if let Standing::Stale(stamp) = standing {
-            self.call(server, Command::delete(key).into()).await?;
+            self.delete(server, key).await?;
             self.pool.journal().deleted(server.id, key, stamp);
         }
         Ok(standing)
+    }
+
+    /// After `Ok`, the key is certainly gone.
+    pub(super) async fn delete(&self, server: &Server, key: Key<'_>) -> Result<(), Failure> {
+        match self.call(server, Command::delete(key).into()).await? {
+            Some(reply) if reply.kind == Kind::ServerError => Err(Failure::Unconfirmed),
+            _ => Ok(()),
+        }
     }
 
     /// Makes it safe to write `key` on `server`, waiting up to the timeout for a fence or a flush.

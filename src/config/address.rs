@@ -46,7 +46,7 @@ impl Address {
     }
 
     /// One spelling for all that certainly mean the same endpoint.
-    pub(super) fn canonical(&self) -> Self {
+    pub(crate) fn canonical(&self) -> Self {
         match self {
             Self::Tcp { host, port } => {
                 let host = self.ip().map_or_else(|| host.to_ascii_lowercase(), |ip| ip.to_string());

@@ -1,5 +1,7 @@
 //! Editing the pool while it is warm: hits are kept, and no old value comes back.
 
+mod fleet;
+mod odd_servers;
 mod trouble;
 
 use crate::harness::{Cluster, Frame, Memcached, Pool, keys, op, under_load, unix_time};

@@ -1,7 +1,7 @@
-//! Handovers that are interrupted: by further edits, by failures, and by other proxies.
+//! Handovers that are interrupted: by further edits and by failures.
 
 use super::{LONG, SHORT, assert_settled, grown, owned_by, warm};
-use crate::harness::{Client, Cluster, Memcached, Proxy, eventually, keys};
+use crate::harness::{Client, Proxy, eventually};
 
 /// Overwrites the first third of `keys` with "new" and deletes the second.
 fn change_some(client: &mut Client, keys: &[String]) {
@@ -40,6 +40,46 @@ fn second_edit_midway_keeps_hits_writes_and_deletes() {
     assert_changed(&mut client, &keys);
     cluster.edit(|pool| pool.set("placement", "twemproxy-ketama"));
     assert_changed(&mut client, &keys);
+}
+
+#[test]
+fn edit_that_is_reverted_and_made_again_is_still_swept() {
+    // Longer than the slack in a lease's clock, so that the first sweep's notice looks recent.
+    let (mut cluster, keys) = warm("4s");
+    cluster.add("d");
+    cluster.edit(|pool| pool.without("d"));
+    cluster.add("d");
+    (0..3).for_each(|_| drop(cluster.proxy.wait_for("handover finished")));
+    assert_eq!(cluster.client().count(&keys, "old"), 1000);
+    assert_settled(&cluster, &keys);
+}
+
+#[test]
+fn server_that_is_added_before_it_is_started_costs_no_hit() {
+    let (mut cluster, keys) = warm("3s");
+    cluster.relay("d").cut();
+    cluster.add("d");
+    cluster.proxy.wait_for("sweep is waiting for a new server that is down server=d");
+    assert_eq!(cluster.client().count(&keys, "old"), 1000);
+    cluster.readmit("d");
+    cluster.proxy.wait_for("handover finished");
+    assert_eq!(cluster.client().count(&keys, "old"), 1000);
+    assert_settled(&cluster, &keys);
+}
+
+#[test]
+fn server_that_one_sweep_passed_over_is_flushed_if_it_returns_before_the_next() {
+    let (mut cluster, keys) = warm(SHORT);
+    let mut client = cluster.client();
+    cluster.eject("c");
+    cluster.add("d");
+    cluster.edit(|pool| pool.set("handover", LONG).without("c"));
+    cluster.proxy.wait_for("handover finished");
+    client.set_all(&keys, "new");
+    cluster.readmit("c");
+    let c = cluster.address_of("c");
+    cluster.edit(|pool| pool.without("d").server("c", &c, 1));
+    assert_eq!(client.count(&keys, "old"), 0);
 }
 
 #[test]
@@ -144,21 +184,6 @@ fn dead_server_can_be_replaced() {
 }
 
 #[test]
-fn server_without_metadump_gets_one_warning_and_the_others_are_swept() {
-    let servers = vec![Memcached::with_flags(&["-X"]), Memcached::start(), Memcached::start()];
-    let mut cluster =
-        Cluster::of(servers, |pool| pool.without("c").set("handover", SHORT).quick_health());
-    let (keys, mut client) = (keys(1000), cluster.client());
-    client.set_all(&keys, "old");
-    let on_b = owned_by(&cluster.pool, "b", &keys);
-    cluster.add("c");
-    cluster.proxy.wait_for("handover finished");
-    assert_eq!(cluster.proxy.logged("cannot be swept"), 1);
-    assert_eq!(cluster.proxy.logged("cannot be swept server=a"), 1);
-    assert_eq!(client.count(&on_b, "old"), on_b.len());
-}
-
-#[test]
 fn sweep_waits_for_a_busy_crawler() {
     let (mut cluster, keys) = warm(SHORT);
     // A listing that nobody reads fills its socket and keeps the crawler busy until it is closed.
@@ -177,42 +202,6 @@ fn sweep_waits_for_a_busy_crawler() {
     cluster.relay("a").wait_for("metadump");
     drop(hog);
     cluster.proxy.wait_for("handover finished");
-    assert_settled(&cluster, &keys);
-}
-
-#[test]
-fn two_proxies_that_reload_apart_both_keep_their_hits() {
-    let (mut cluster, keys) = warm(LONG);
-    let late_pool = cluster.pool.twin();
-    let late = Proxy::start(&late_pool);
-    let (mut early_client, mut late_client) = (cluster.client(), late.client());
-    cluster.add("d");
-    let moved = owned_by(&cluster.pool, "d", &keys);
-    assert_eq!(early_client.count(&keys, "old"), 1000);
-    assert_eq!(late_client.count(&keys, "old"), 1000);
-
-    let (by_early, by_late) = moved.split_at(50);
-    early_client.set_all(by_early, "early");
-    late_client.set_all(by_late, "late");
-    assert_eq!(late_client.count(by_early, "old"), 0);
-    assert_eq!(early_client.count(by_late, "late"), by_late.len());
-
-    late.reload(late_pool.server("d", &cluster.address_of("d"), 1));
-    assert_eq!(late_client.count(by_early, "early"), 50);
-    assert_eq!(late_client.get_all(&keys).len(), 1000);
-}
-
-#[test]
-fn two_proxies_finish_one_sweep_between_them() {
-    let (mut cluster, keys) = warm("1s");
-    let other_pool = cluster.pool.twin();
-    let other = Proxy::start(&other_pool);
-    cluster.add("d");
-    other.reload(other_pool.server("d", &cluster.address_of("d"), 1));
-    for proxy in [&cluster.proxy, &other] {
-        proxy.wait_for("handover finished");
-        assert_eq!(proxy.client().count(&keys, "old"), 1000);
-    }
     assert_settled(&cluster, &keys);
 }
 

@@ -24,10 +24,17 @@ pub struct Request<'a> {
 
 impl Scripted {
     pub fn start(script: impl Fn(&Request) + Send + Sync + 'static) -> Self {
+        Self::of_version("1.6.18", script)
+    }
+
+    pub fn of_version(
+        version: &'static str,
+        script: impl Fn(&Request) + Send + Sync + 'static,
+    ) -> Self {
         let script = Arc::new(script);
         Self(Listener::start(move |stream| {
             let script = Arc::clone(&script);
-            thread::spawn(move || serve(&stream, &*script));
+            thread::spawn(move || serve(&stream, version, &*script));
         }))
     }
 
@@ -54,7 +61,7 @@ impl Request<'_> {
     }
 }
 
-fn serve(stream: &TcpStream, script: &dyn Fn(&Request)) -> io::Result<()> {
+fn serve(stream: &TcpStream, version: &str, script: &dyn Fn(&Request)) -> io::Result<()> {
     let mut reader = BufReader::new(stream);
     let mut line = String::new();
     while reader.read_line(&mut line)? > 0 {
@@ -66,7 +73,7 @@ fn serve(stream: &TcpStream, script: &dyn Fn(&Request)) -> io::Result<()> {
             reader.read_exact(&mut vec![0; length.parse::<usize>().unwrap() + 2])?;
         }
         match request.words[..] {
-            ["version"] => request.reply("VERSION 1.6.18\r\n"),
+            ["version"] => request.reply(format!("VERSION {version}\r\n")),
             ["mn"] => request.reply("MN\r\n"),
             _ => script(&request),
         }

@@ -1,12 +1,7 @@
 //! Where the guarantee ends: a full journal, a restart, a fleet, locks and counters.
 
-use std::{
-    thread,
-    time::{Duration, Instant},
-};
-
 use super::filled;
-use crate::harness::{Cluster, Pool, Proxy, Relay, under_load};
+use crate::harness::{Cluster, Memcached, Pool, Proxy, Relay};
 
 /// Overflows the journal during an outage, and returns how many of the keys that were overwritten,
 /// and how many of 100 that were not, read as "old" afterwards.
@@ -65,37 +60,45 @@ fn proxy_that_still_reaches_a_server_reads_old_values_until_the_other_has_replay
     assert_eq!(other.client().count(&keys, "old"), 0);
 }
 
-/// With default probing, both proxies lose a server; one overwrites 1,000 of its keys, and the other
-/// reads the last of them all through the return. Gives how long it read the old value.
-fn fleet_window() -> Duration {
-    let cluster = Cluster::relayed(2, |pool| pool.unset("health.interval"));
-    // Proxies that start apart probe apart.
-    thread::sleep(Duration::from_millis(fastrand::u64(..1000)));
+#[test]
+fn proxy_that_readmits_first_reads_old_values_until_the_other_has_too() {
+    let (mut cluster, keys) = filled(10);
     let other = Proxy::start(&cluster.pool.twin());
-    let (keys, mut reader) = (cluster.pool.keys_of("a", 1000), other.client());
-    reader.set_all(&keys, "old");
     cluster.eject("a");
     other.wait_for("server ejected server=a");
     cluster.client().set_all(&keys, "new");
-
-    let mut old_reads = Vec::new();
-    let read =
-        || old_reads.extend(reader.get(&keys[999]).filter(|v| v == "old").map(|_| Instant::now()));
-    thread::sleep(Duration::from_millis(fastrand::u64(..1000)));
-    under_load([read], || {
-        cluster.readmit("a");
-        other.wait_for("server readmitted server=a");
-    });
-    assert_eq!(reader.count(&keys, "old"), 0);
-    old_reads.last().map_or(Duration::ZERO, |last| *last - old_reads[0])
+    cluster.edit(|pool| pool.set("health.readmit_after", 100_000));
+    cluster.relay("a").restore();
+    other.wait_for("server readmitted server=a");
+    assert_eq!(other.client().count(&keys, "old"), 10);
+    cluster.edit(|pool| pool.unset("health.readmit_after"));
+    cluster.proxy.wait_for("server readmitted server=a");
+    assert_eq!(other.client().count(&keys, "old"), 0);
 }
 
 #[test]
-#[ignore = "a measurement; run `cargo test fleet_window -- --ignored --nocapture`"]
-fn fleet_window_closes_once_both_proxies_have_readmitted() {
-    let mut windows: Vec<_> = (0..20).map(|_| fleet_window()).collect();
-    windows.sort();
-    println!("old values were read for {windows:.0?}");
+fn server_that_refuses_its_flush_is_readmitted_with_a_warning() {
+    let server = Memcached::with_flags(&["-F"]);
+    let relay = Relay::to(server.address());
+    let proxy = Proxy::start(&Pool::new([relay.address()]).quick_health());
+    relay.cut();
+    proxy.wait_for("server ejected");
+    proxy.client().assert_fails("flush_all");
+    relay.restore();
+    proxy.wait_for("server readmitted");
+    assert_eq!(proxy.logged("server refuses flush_all"), 1);
+}
+
+#[test]
+fn add_that_is_refused_in_an_outage_still_ends_the_lock() {
+    let cluster = Cluster::relayed(2, |pool| pool.set("health.on_eject", "fail"));
+    let take_lock = format!("add {} 0 0 1\r\nx", cluster.pool.key_of("a"));
+    let mut client = cluster.client();
+    assert_eq!(client.ask(&take_lock), "STORED");
+    cluster.eject("a");
+    client.assert_fails(&take_lock);
+    cluster.readmit("a");
+    assert_eq!(client.ask(&take_lock), "STORED");
 }
 
 #[test]

@@ -33,8 +33,14 @@ test-resolver: rust memcached ## Test /etc/hosts and search domains, in a mount 
 	@scripts/get-tools dnsmasq:dnsmasq-base
 	cargo test --locked --test integration dns:: -- --ignored
 
+test-image test-docker: export CARGO_PROFILE ?= quick
+
+.PHONY: test-image
+test-image: rust
+	images=$$(scripts/base-images) && env $$images \
+	  docker build --quiet --build-arg RUST_IMAGE --build-arg CARGO_PROFILE --tag mcring-test .
+
 .PHONY: test-docker
-test-docker: export CARGO_PROFILE ?= quick
 test-docker: rust ## Build the image, and run docker-compose.yml through faults (CARGO_PROFILE)
 	images=$$(scripts/base-images) && \
 	  env $$images cargo test --locked --test integration docker:: -- --ignored --test-threads=4
@@ -42,7 +48,7 @@ test-docker: rust ## Build the image, and run docker-compose.yml through faults 
 .PHONY: test-manifests
 test-manifests: rust target/tools/kubernetes ## Check the systemd unit and the Kubernetes manifests
 	@scripts/install-packages systemd procps
-	cargo build --locked
+	cargo test --locked --no-run
 	PYTHONPATH="$(TOOLS)/kubernetes" scripts/check-manifests "$(BUILD)/debug/mcring"
 
 .PHONY: test-package

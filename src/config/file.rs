@@ -47,6 +47,11 @@ impl Config {
         }
     }
 
+    /// The smallest `buffer_budget` that its pools can work with.
+    pub(crate) fn least_budget(&self) -> usize {
+        least_budget(&self.pools)
+    }
+
     /// Refuses listeners that collide, and pools whose requests would come back to them.
     pub(crate) fn check_listeners(&self) -> Result<()> {
         let pools = self.pools.iter().map(|pool| (&pool.listen, &pool.listen_at));

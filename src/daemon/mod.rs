@@ -66,8 +66,11 @@ fn remedy(error: &io::Error) -> &'static str {
 pub fn run(config: Config, file: Option<PathBuf>) -> Result<(), Error> {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Fault::Start)?;
-    Ok(LocalSet::new()
-        .block_on(&runtime, async { Daemon::start(config, file).await?.serve().await })?)
+    let served = LocalSet::new()
+        .block_on(&runtime, async { Daemon::start(config, file).await?.serve().await });
+    // A read from a mount that hangs would otherwise be waited for.
+    runtime.shutdown_background();
+    Ok(served?)
 }
 
 struct Daemon {
@@ -176,6 +179,9 @@ impl Daemon {
         };
         let Some(loaded) = watcher.poll(asked, &self.config).await else { return };
         let outcome = match loaded {
+            Ok(config) if config.least_budget() > self.config.buffer_budget => {
+                Err("that max_value_size needs a larger buffer_budget, and so a restart".to_owned())
+            }
             Ok(config) => {
                 self.apply(self.within_reach(config)).await.map_err(|fault| fault.to_string())
             }

@@ -91,24 +91,26 @@ impl Pools {
         let loading =
             spawn_blocking(move || pools.iter().map(Security::load).collect::<Result<Vec<_>, _>>());
         let securities = loading.await.map_err(io::Error::other)??;
+        let fault = |pool: &PoolConfig, source| Fault::Listen {
+            place: pool.listen_at.to_string(),
+            address: pool.listen.to_string(),
+            source,
+        };
         let mut prepared = Vec::new();
         for (pool, security) in config.pools.iter().zip(securities) {
-            let fault = |source| Fault::Listen {
-                place: pool.listen_at.to_string(),
-                address: pool.listen.to_string(),
-                source,
-            };
             let listener =
                 match self.running.iter().find(|running| running.config.listen == pool.listen) {
                     Some(running) => running.door.listener.clone(),
                     None => Rc::new(
                         Listener::bind(&pool.listen, config.reuse_port, &self.resolver)
                             .await
-                            .map_err(fault)?,
+                            .map_err(|source| fault(pool, source))?,
                     ),
                 };
-            listener.set_mode(pool.socket_mode).map_err(fault)?;
             prepared.push(Prepared { listener, security });
+        }
+        for (pool, Prepared { listener, .. }) in config.pools.iter().zip(&prepared) {
+            listener.set_mode(pool.socket_mode).map_err(|source| fault(pool, source))?;
         }
         Ok(prepared)
     }
@@ -118,12 +120,11 @@ impl Pools {
         let is_named = |name: &str| config.pools.iter().any(|pool| pool.name == name);
         for (pool, prepared) in config.pools.iter().zip(prepared) {
             // A pool that is renamed is known by its listener, and keeps its clients and its journal.
-            let same = |running: &Running| {
-                running.config.name == pool.name
-                    || (running.config.listen == pool.listen && !is_named(&running.config.name))
+            let renamed = |running: &Running| {
+                running.config.listen == pool.listen && !is_named(&running.config.name)
             };
             let by_name = old.iter().position(|running| running.config.name == pool.name);
-            let running = match by_name.or_else(|| old.iter().position(same)) {
+            let running = match by_name.or_else(|| old.iter().position(renamed)) {
                 Some(position) => self.update(old.swap_remove(position), pool, prepared).await,
                 None => self.start(pool, prepared).await,
             };
@@ -202,8 +203,10 @@ impl Pools {
         rotation.abort();
         door.shut().await;
         self.workers.drain(&cluster.pool);
+        let workers = Rc::downgrade(&self.workers);
         spawn_local(async move {
             sleep(DRAIN).await;
+            workers.upgrade().inspect(|workers| workers.close(&cluster.pool));
             follower.abort();
             cluster.close();
         });

@@ -3,17 +3,27 @@
 //! It compares contents, since a rename or a swapped symlink can keep the size and the time stamp, and
 //! file events do not cross every kind of mount.
 
-use std::path::PathBuf;
+use std::{mem, path::PathBuf, time::Duration};
 
-use tokio::task::spawn_blocking;
+use tokio::{
+    task::{JoinHandle, spawn_blocking},
+    time::timeout,
+};
 
 use crate::config::{self, Config, ConfigError};
+
+/// A network mount can hang, and signals must still be heard.
+const PATIENCE: Duration = Duration::from_millis(250);
 
 /// The bytes, or why there are none.
 type Contents = Result<Vec<u8>, String>;
 
 pub struct Watcher {
     path: PathBuf,
+    /// A read that has outlasted a poll.
+    reading: Option<JoinHandle<Result<Vec<u8>, ConfigError>>>,
+    /// A poll that was asked for is waiting on that read.
+    asked: bool,
     /// What was there at the last poll.
     seen: Option<Contents>,
     /// What was last loaded or refused.
@@ -22,7 +32,7 @@ pub struct Watcher {
 
 impl Watcher {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, seen: None, judged: None }
+        Self { path, reading: None, asked: false, seen: None, judged: None }
     }
 
     /// Loads the file if `asked`, or if it has changed and then read the same twice, so that a save in
@@ -33,14 +43,18 @@ impl Watcher {
         running: &Config,
     ) -> Option<Result<Config, ConfigError>> {
         let path = self.path.clone();
-        // A network mount can hang, and probes must not.
-        let read = spawn_blocking(move || config::read(&path)).await.ok()?;
+        let reading =
+            self.reading.get_or_insert_with(|| spawn_blocking(move || config::read(&path)));
+        self.asked |= asked;
+        let joined = timeout(PATIENCE, reading).await.ok()?;
+        self.reading = None;
+        let (read, asked) = (joined.ok()?, mem::take(&mut self.asked));
         let contents = Some(read.as_ref().cloned().map_err(ToString::to_string));
-        let steady = std::mem::replace(&mut self.seen, contents) == self.seen;
+        let steady = mem::replace(&mut self.seen, contents) == self.seen;
         if !asked && (!steady || self.judged == self.seen) {
             return None;
         }
-        let first_look = std::mem::replace(&mut self.judged, self.seen.clone()).is_none();
+        let first_look = mem::replace(&mut self.judged, self.seen.clone()).is_none();
         let loaded = read.and_then(|bytes| Config::parse(&bytes, &self.path));
         let as_started =
             first_look && !asked && loaded.as_ref().is_ok_and(|config| config == running);

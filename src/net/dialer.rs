@@ -10,7 +10,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use super::{AsyncStream, Certificates};
 use crate::{
     config::{Credentials, ServerTls},
-    protocol::login::{self, Greeting},
+    protocol::{
+        greeting::{self, Greeting},
+        login,
+    },
 };
 
 /// What all of a pool's connections to its servers have in common. The default is a plain connection.
@@ -31,7 +34,7 @@ impl Dialer {
         let refusal = match (greeting, &self.auth) {
             (Greeting::Open, _) => return Ok(()),
             (Greeting::Refused, Some(Credentials { username, password })) => {
-                match exchange(stream, &login::request(username, password.expose())).await? {
+                match exchange(stream, &greeting::login(username, password.expose())).await? {
                     Greeting::LoggedIn => return Ok(()),
                     _ => "the server refused the login; check server_auth",
                 }
@@ -52,7 +55,7 @@ impl Dialer {
         }
         // A server that wants no login would store one as an item, so it is asked first. With TLS 1.3,
         // this is also when it says that it refuses our certificate.
-        exchange(stream, login::HELLO).await
+        exchange(stream, greeting::HELLO).await
     }
 }
 

@@ -136,7 +136,8 @@ impl Inbox {
     #[inline]
     pub fn settle(&mut self, spare: &mut Spare) {
         let unread = self.unread();
-        if matches!(self.store, Store::Own(_)) && !unread.is_empty() {
+        let mostly_used = self.start > READ_SIZE.max(3 * unread.len());
+        if matches!(self.store, Store::Own(_)) && !unread.is_empty() && !mostly_used {
             return;
         }
         let large = self.need > LARGE.max(unread.len());

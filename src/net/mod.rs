@@ -2,6 +2,7 @@
 //!
 //! Connections are set up on the control thread, with tokio, and then used by whoever asked for them.
 
+mod async_stream;
 mod certificates;
 mod dialer;
 mod dns;
@@ -15,6 +16,7 @@ mod system;
 mod tls;
 mod verifiers;
 
+pub use async_stream::AsyncStream;
 pub use certificates::{Certificates, Side};
 pub use dialer::Dialer;
 pub use dns::{Answer, Resolver};
@@ -22,7 +24,7 @@ pub use endpoint::Endpoint;
 pub use inbox::{Inbox, Spare};
 pub use listener::Listener;
 pub use outbox::Outbox;
-pub use stream::{AsyncStream, Stream};
+pub use stream::Stream;
 
 /// A value of this size is read into a buffer of its own and passed on by reference.
 const LARGE: usize = 16 * 1024;

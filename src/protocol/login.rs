@@ -7,21 +7,20 @@ use ring::digest::{Context, Digest, SHA256};
 use subtle::ConstantTimeEq;
 
 use super::{
-    CRLF, Put, VERSION, binary,
+    CRLF, VERSION,
+    binary::{self, HEADER_LEN, Header, Status},
     words::{self, Words},
 };
 
 /// Room for a `set` with the longest key.
 pub const MAX_LINE: usize = 512;
 const MAX_TOKEN: usize = 4096;
-const HEADER_LEN: usize = 24;
 
 const OP_VERSION: u8 = 0x0b;
 const OP_LIST: u8 = 0x20;
 const OP_AUTH: u8 = 0x21;
 const OP_STEP: u8 = 0x22;
-const STATUS_REFUSED: u8 = 0x20;
-const STATUS_CONTINUE: u8 = 0x21;
+const STATUS_CONTINUE: u16 = 0x21;
 
 /// The credentials that clients must present. It holds a digest, so that the time that a comparison
 /// takes shows neither their bytes nor their lengths.
@@ -107,24 +106,21 @@ impl Login {
         let Some((header, body)) = input.split_first_chunk::<HEADER_LEN>() else {
             return Progress::Need(HEADER_LEN);
         };
-        let &[_, opcode, k0, k1, extras_len, _, _, _, b0, b1, b2, b3, ..] = header;
-        let body_len = u32::from_be_bytes([b0, b1, b2, b3]) as usize;
+        let Header { context, key_len, extras_len, body_len, .. } = Header::read(header);
         let respond = |status, body: &str, verdict| {
-            let mut reply = vec![0x81, opcode, 0, 0, 0, 0, 0, status];
-            reply.put(&(body.len() as u32).to_be_bytes()).put(&header[12..16]).put(&[0; 8]);
-            reply.put(body.as_bytes());
+            let mut reply = Vec::new();
+            context.write_body(status, body.as_bytes(), &mut reply);
             Progress::Done(reply, verdict)
         };
-        let refuse = |verdict| respond(STATUS_REFUSED, "Auth failure.", verdict);
+        let refuse = |verdict| respond(Status::FORBIDDEN.0, Status::FORBIDDEN.1, verdict);
         if body_len > MAX_TOKEN {
             return refuse(Verdict::Dismissed(NO_LOGIN));
         }
         let Some(body) = body.get(..body_len) else { return Progress::Need(HEADER_LEN + body_len) };
-        let key_len = u16::from_be_bytes([k0, k1]).into();
         let Some(parts) = body.split_at_checked(key_len).filter(|_| extras_len == 0) else {
             return refuse(Verdict::Dismissed(NO_LOGIN));
         };
-        match (opcode, parts) {
+        match (context.opcode, parts) {
             (OP_VERSION, ([], [])) => respond(0, VERSION, Verdict::Answered),
             (OP_LIST, ([], [])) => respond(0, "PLAIN", Verdict::Answered),
             (OP_AUTH, (b"PLAIN", [])) => respond(STATUS_CONTINUE, "", Verdict::Answered),
@@ -143,40 +139,10 @@ impl Login {
     }
 }
 
-/// What the proxy asks a server to learn whether it wants a login.
-pub const HELLO: &[u8] = b"version\r\n";
-
-/// The proxy's login to a server. One that took it for an item would find it already expired.
-pub fn request(username: &str, password: &[u8]) -> Vec<u8> {
-    let mut request = b"set login 0 -1 ".to_vec();
-    request.number(username.len() + 1 + password.len()).put(CRLF);
-    request.put(username.as_bytes()).put(b" ").put(password).put(CRLF);
-    request
-}
-
-/// A server's reply to [`HELLO`] or to a login.
-#[derive(Clone, Copy)]
-pub enum Greeting {
-    Open,
-    LoggedIn,
-    Refused,
-    Strange,
-}
-
-impl Greeting {
-    pub fn of(reply: &[u8]) -> Self {
-        match reply.strip_suffix(CRLF).filter(|line| !line.contains(&b'\n')) {
-            Some(b"STORED") => Self::LoggedIn,
-            Some(line) if line.starts_with(b"VERSION ") => Self::Open,
-            Some(line) if line.starts_with(b"CLIENT_ERROR ") => Self::Refused,
-            _ => Self::Strange,
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::protocol::{Put, greeting};
 
     /// The verdict on the first message and its length, unless the stream ends first.
     fn judge(stream: &[u8]) -> Option<(Verdict, usize)> {
@@ -195,7 +161,7 @@ mod tests {
     fn logins() -> [Vec<u8>; 2] {
         let mut sasl = vec![0x80, OP_AUTH, 0, 5, 0, 0, 0, 0, 0, 0, 0, 21];
         sasl.put(&[0; 12]).put(b"PLAIN\0app\0open sesame");
-        [request("app", b"open sesame"), sasl]
+        [greeting::login("app", b"open sesame"), sasl]
     }
 
     #[test]

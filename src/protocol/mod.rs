@@ -8,6 +8,7 @@
 mod binary;
 mod command;
 mod expiry;
+pub mod greeting;
 mod key;
 pub mod login;
 mod meta;

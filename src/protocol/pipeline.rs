@@ -16,6 +16,9 @@ const MAX_MERGED: usize = 8 * 1024;
 /// A server that gets through this many bytes is busy, not stalled, and its time starts anew.
 const PROGRESS: usize = 64 * 1024;
 
+/// Room for this many requests is not worth giving back.
+const KEPT: usize = 2048;
+
 /// A request that concerns the whole server.
 #[derive(Clone, Copy, Debug)]
 pub enum Order {
@@ -140,6 +143,12 @@ impl<T> Pipeline<T> {
     #[inline]
     pub fn unsealed(&self) -> usize {
         self.owed.len() - self.sealed
+    }
+
+    /// Gives back the room that only a burst needed.
+    pub fn trim(&mut self) {
+        self.owed.shrink_to(KEPT.max(4 * self.owed.len()));
+        self.keys.shrink_to((32 * KEPT).max(4 * self.keys.len()));
     }
 
     pub fn owes_writes(&self) -> bool {

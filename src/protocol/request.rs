@@ -119,6 +119,11 @@ impl Parser {
         }
     }
 
+    /// Whether it is inside the value of a refused request.
+    pub fn is_skipping(self) -> bool {
+        matches!(self.0, State::Skip { .. })
+    }
+
     /// Reads the next request. After [`Request::Incomplete`], call again with the same input and more.
     #[inline]
     pub fn next<'a>(self, input: &'a [u8], limits: &Limits, scratch: &'a mut Scratch) -> Step<'a> {

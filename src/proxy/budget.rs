@@ -26,7 +26,7 @@ impl Budget {
 
 /// One worker's part in the budget.
 pub struct Account {
-    pub budget: Arc<Budget>,
+    budget: Arc<Budget>,
     held: usize,
     declared: usize,
 }
@@ -60,7 +60,12 @@ impl Account {
 
     /// The process is over its budget, and this worker holds more than its share.
     pub fn is_overdrawn(&self) -> bool {
-        self.budget.used() > self.budget.limit && self.held > self.share()
+        self.overdraft() > 0 && self.held > self.share()
+    }
+
+    /// How far the process is over its budget.
+    pub fn overdraft(&self) -> usize {
+        self.budget.used().saturating_sub(self.budget.limit)
     }
 
     pub fn share(&self) -> usize {

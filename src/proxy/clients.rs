@@ -94,19 +94,19 @@ impl Clients {
         list(&mut self.to_write, &mut session.to_write, id);
     }
 
+    pub fn of_pool(&self, pool: &Arc<Pool>) -> Vec<usize> {
+        let router = self.router_of(pool);
+        let sessions = self.sessions.iter().filter(|(_, session)| Some(session.router) == router);
+        sessions.map(|(id, _)| id).collect()
+    }
+
     pub fn drain(&mut self, pool: &Arc<Pool>) {
-        let Some((router_id, router)) =
-            self.routers.iter_mut().find(|(_, router)| Arc::ptr_eq(&router.pool, pool))
-        else {
-            return;
-        };
-        router.draining = true;
-        for (id, session) in
-            self.sessions.iter_mut().filter(|(_, session)| session.router == router_id)
-        {
+        if let Some(router) = self.router_of(pool).and_then(|id| self.routers.get_mut(id)) {
+            router.draining = true;
+        }
+        for id in self.of_pool(pool) {
             // A request may have arrived that no event has told of yet.
-            session.notify_readable(false);
-            list(&mut self.to_read, &mut session.to_read, id);
+            self.notice(id, true, false, false);
         }
     }
 }

@@ -29,6 +29,8 @@ pub enum Message {
     Answer(Ticket, Option<KeyBuf>, Answer),
     /// Close this pool's clients as they finish.
     Drain(Arc<Pool>),
+    /// Close those that are left.
+    Close(Arc<Pool>),
     Stop,
 }
 

@@ -109,8 +109,13 @@ impl Session {
         }
         self.inbox.settle(&mut context.spare);
         // A client that is being drained may finish the request that it has begun.
-        self.finished |= router.draining && self.starved && self.inbox.unread().is_empty();
+        self.finished |= router.draining && self.is_between_requests();
         !self.finished && (turn == 0 || (self.starved && self.readable))
+    }
+
+    fn is_between_requests(&self) -> bool {
+        let all_read = self.starved && !self.readable;
+        all_read && self.inbox.unread().is_empty() && !self.parser.is_skipping()
     }
 
     #[inline]

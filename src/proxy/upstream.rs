@@ -194,16 +194,24 @@ impl Upstream {
             })?;
             inbox.consume(reply.frame.len());
         };
+        if pipeline.sealed() == 0 && !inbox.unread().is_empty() {
+            // Nothing was asked, so no deadline would ever end this reply.
+            return Err(Failure::Protocol);
+        }
         inbox.expect(need);
         (self.heard, self.failures) = (now, 0);
         Ok(())
     }
 
     /// Queues a ping if one is due, and gives back the memory of the last burst.
-    pub fn ping_if_idle(&mut self, now: Instant) {
+    pub fn tend(&mut self, now: Instant) {
         let open = matches!(self.state, State::Open(_));
+        self.pipeline.trim();
         if open && self.is_idle() && now >= self.heard + self.ping_after {
-            (self.outbox, self.pipeline) = Default::default();
+            // A server may refuse a value before it has read it all. The rest must still follow.
+            if !self.blocked {
+                (self.outbox, self.pipeline) = Default::default();
+            }
             self.pipeline.order(Order::Version, None, now, self.outbox.tail());
         }
     }

@@ -198,7 +198,7 @@ impl Upstreams {
             }
             let Some(upstream) = self.all.get_mut(id) else { continue };
             next = next.min(upstream.deadline().unwrap_or(now + upstream.timeout));
-            upstream.ping_if_idle(now);
+            upstream.tend(now);
             self.list_to_write_if_due(id);
         }
         next

@@ -33,8 +33,10 @@ use crate::{
 
 /// The longest time between two rounds of housekeeping.
 const TICK: Duration = Duration::from_millis(250);
-/// The most reads from one server in one turn.
+/// The most reads from one server in a row.
 const READS: usize = 4;
+/// A client that holds less is never shed to make up for memory that is about to be free anyway.
+const MODEST: usize = 256 * 1024;
 
 /// What a worker lends to the session whose turn it is.
 pub struct Context {
@@ -148,6 +150,9 @@ impl Worker {
         self.unread.retain_mut(|(id, ended)| {
             (0..READS).all(|_| upstreams.read(*id, spare, *now, end) || mem::take(ended))
         });
+        // One that was left over from the last turn may have had an event too.
+        self.unread.sort_unstable_by_key(|&(id, ended)| (id, !ended));
+        self.unread.dedup_by_key(|&mut (id, _)| id);
     }
 
     fn read_clients(&mut self) {
@@ -204,7 +209,8 @@ impl Worker {
     }
 
     /// Disconnects the clients that hold most, until the process is within its budget. One that holds
-    /// less than half an equal share is not the cause.
+    /// less than half an equal share is not the cause. A value on its way to a hung server outlasts its
+    /// client until the time-out, and is then free whoever else has been disconnected.
     #[cold]
     fn shed(&mut self) {
         let harmless = self.account.share() / 2 / self.clients.sessions.len();
@@ -215,7 +221,12 @@ impl Worker {
             .filter(|(_, session)| session.is_open() && session.charged > harmless);
         let mut greedy: Vec<_> = open.map(|(id, session)| (Reverse(session.charged), id)).collect();
         greedy.sort_unstable();
+        let closed = self.clients.sessions.iter().filter(|(_, session)| !session.is_open());
+        let mut outlasting: usize = closed.map(|(_, session)| session.charged).sum();
         for (Reverse(held), id) in greedy {
+            if held < MODEST && self.account.overdraft() <= outlasting {
+                break;
+            }
             let (Some(stream), Some((_, router))) = (self.close(id), self.clients.get(id)) else {
                 continue;
             };
@@ -231,6 +242,7 @@ impl Worker {
                 );
             }
             self.charge(id);
+            outlasting += self.clients.sessions.get(id).map_or(0, |session| session.charged);
             self.account.declare();
             if !self.account.is_overdrawn() {
                 break;
@@ -273,6 +285,12 @@ impl Worker {
                     .for_each(|id| self.refresh(id));
             }
             Message::Drain(pool) => self.clients.drain(&pool),
+            Message::Close(pool) => {
+                for id in self.clients.of_pool(&pool) {
+                    self.close(id);
+                    self.charge(id);
+                }
+            }
             Message::Stop => self.stopped = true,
         }
     }

@@ -112,6 +112,11 @@ impl Workers {
         self.mailboxes().for_each(|mailbox| mailbox.send(Message::Drain(pool.clone())));
     }
 
+    /// Closes a pool's clients at once.
+    pub fn close(&self, pool: &Arc<Pool>) {
+        self.mailboxes().for_each(|mailbox| mailbox.send(Message::Close(pool.clone())));
+    }
+
     fn mailboxes(&self) -> impl Iterator<Item = &Mailbox> {
         self.threads.iter().map(|(mailbox, _)| &**mailbox)
     }

@@ -1,15 +1,18 @@
 //! Promises 2 and 3 against a server that lies, truncates, dribbles and resets.
 
 use std::{
+    io::{self, BufRead, BufReader, Read, Write},
+    net::TcpStream,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
+        mpsc,
     },
     thread,
     time::Duration,
 };
 
-use crate::harness::{Client, Memcached, Pool, Proxy, Request, Scripted, keys};
+use crate::harness::{Client, Listener, Memcached, Pool, Proxy, Request, Scripted, keys};
 
 /// The proxy over a scripted server `a`, which is never ejected, and a real server `b`.
 struct Scene {
@@ -161,4 +164,41 @@ fn servers_own_error_reaches_the_client_that_caused_it() {
     let mut client = scene.proxy.client();
     assert_eq!(client.try_set(&scene.ka, "x"), error);
     scene.assert_still_serves(&mut client);
+}
+
+#[test]
+fn value_that_is_refused_early_is_still_sent_whole_however_long_the_server_pauses() {
+    const SIZE: usize = 16 << 20;
+    fn serve(mut stream: &TcpStream, values: &mpsc::Sender<Vec<u8>>) -> io::Result<()> {
+        let (mut reader, mut line) = (BufReader::new(stream), String::new());
+        while reader.read_line(&mut line)? > 0 && !line.starts_with("set") {
+            stream.write_all(b"VERSION 1.6.18\r\n")?;
+            line.clear();
+        }
+        stream.write_all(b"SERVER_ERROR object too large for cache\r\n")?;
+        // Long enough for the connection to count as idle.
+        thread::sleep(Duration::from_secs(1));
+        let mut value = vec![0; SIZE];
+        reader.read_exact(&mut value)?;
+        values.send(value).map_err(io::Error::other)
+    }
+    let (sender, values) = mpsc::channel();
+    let server = Listener::start(move |stream| {
+        let sender = sender.clone();
+        thread::spawn(move || serve(&stream, &sender));
+    });
+    let pool = Pool::new([server.address()]).set("max_value_size", "17MiB").quick_health();
+    let (proxy, value) = (Proxy::start(&pool), "x".repeat(SIZE));
+    assert!(proxy.client().try_set("k", &value).starts_with("SERVER_ERROR object too large"));
+    assert!(values.recv_timeout(Duration::from_secs(30)).unwrap() == value.as_bytes());
+}
+
+#[test]
+fn start_of_a_reply_to_nothing_ends_the_connection() {
+    let scene = Scene::answering("END\r\nVALUE KEY 0 4\r\n", |_| {});
+    let mut client = scene.proxy.client();
+    // Its reply would otherwise be read as the rest of that value.
+    (0..2).for_each(|_| assert_eq!(client.get(&scene.ka), None));
+    assert_eq!(client.stat("get_misses"), 2);
+    assert_eq!(scene.proxy.logged("requests failed"), 0);
 }

@@ -11,7 +11,8 @@ use std::{
 use tempfile::TempDir;
 
 use crate::harness::{
-    Client, Cluster, Listener, Memcached, Pool, Proxy, eventually, keys, mcring, under_load,
+    Client, Cluster, Listener, Memcached, Pool, Proxy, Signal, eventually, keys, mcring, output_of,
+    tool, under_load,
 };
 
 /// Files that differ in `kib` have the same size.
@@ -106,6 +107,37 @@ fn setting_that_needs_a_restart_says_so() {
     cluster.proxy.save(cluster.pool.clone().set_process("threads", 3));
     assert!(cluster.proxy.wait_for("needs a restart").contains("threads"));
     cluster.client().set("k", "v");
+}
+
+#[test]
+fn value_size_that_the_running_budget_cannot_hold_is_refused() {
+    let cluster = Cluster::with(|pool| pool.set("max_value_size", "1KiB"));
+    cluster.proxy.save(with_limit(&cluster.pool, 128 << 10));
+    assert!(cluster.proxy.wait_for("reload refused").contains("buffer_budget"));
+    assert_limit(&mut cluster.client(), 1);
+}
+
+#[test]
+fn file_that_cannot_be_read_to_its_end_does_not_hold_up_a_signal() {
+    let mut cluster = Cluster::start();
+    let pipe = cluster.proxy.config_path().with_extension("pipe");
+    output_of(tool("mkfifo").arg(&pipe));
+    fs::rename(pipe, cluster.proxy.config_path()).unwrap();
+    // This returns once the proxy has opened the other end.
+    let _silent = File::options().write(true).open(cluster.proxy.config_path()).unwrap();
+    cluster.proxy.process.signal(Signal::TERM);
+    assert_eq!(cluster.proxy.process.wait().code(), Some(0));
+}
+
+#[test]
+fn client_that_never_ends_its_request_does_not_outlast_its_pool() {
+    let cluster = Cluster::start();
+    let extra = cluster.pool.twin().second("extra");
+    cluster.proxy.reload(format!("{}{extra}", cluster.pool));
+    let mut laggard = Client::connect(&extra.listen());
+    assert!(laggard.ask("version\r\nset k 0 0 100").starts_with("VERSION"));
+    cluster.proxy.reload(&cluster.pool);
+    assert_eq!(laggard.rest(), b"");
 }
 
 #[test]

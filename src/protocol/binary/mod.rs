@@ -9,7 +9,7 @@ pub use response::Context;
 /// The first byte of every request.
 pub const REQUEST: u8 = 0x80;
 const RESPONSE: u8 = 0x81;
-const HEADER_LEN: usize = 24;
+pub(super) const HEADER_LEN: usize = 24;
 
 /// What an opcode asks for, apart from whether it is quiet.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -64,7 +64,7 @@ fn is_quiet(opcode: u8) -> bool {
 
 /// A status other than success, with memcached's text for it.
 #[derive(Clone, Copy)]
-struct Status(u16, &'static str);
+pub(super) struct Status(pub u16, pub &'static str);
 
 impl Status {
     const NOT_FOUND: Self = Self(0x01, "Not found");
@@ -73,7 +73,7 @@ impl Status {
     const INVALID: Self = Self(0x04, "Invalid arguments");
     const NOT_STORED: Self = Self(0x05, "Not stored.");
     const NOT_NUMERIC: Self = Self(0x06, "Non-numeric server-side value for incr or decr");
-    const FORBIDDEN: Self = Self(0x20, "Auth failure.");
+    pub(super) const FORBIDDEN: Self = Self(0x20, "Auth failure.");
     const UNKNOWN: Self = Self(0x81, "Unknown command");
     const OUT_OF_MEMORY: Self = Self(0x82, "Out of memory");
     /// memcached itself has no status for a fault on the way to it.
@@ -81,16 +81,16 @@ impl Status {
 }
 
 /// The fixed start of a request.
-struct Header {
-    context: Context,
-    key_len: usize,
-    extras_len: usize,
-    body_len: usize,
+pub(super) struct Header {
+    pub(super) context: Context,
+    pub(super) key_len: usize,
+    pub(super) extras_len: usize,
+    pub(super) body_len: usize,
     cas: u64,
 }
 
 impl Header {
-    fn read(bytes: &[u8; HEADER_LEN]) -> Self {
+    pub(super) fn read(bytes: &[u8; HEADER_LEN]) -> Self {
         Self {
             context: Context { opcode: bytes[1], opaque: big_endian(&bytes[12..16]) as u32 },
             key_len: big_endian(&bytes[2..4]) as usize,

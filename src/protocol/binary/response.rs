@@ -6,7 +6,7 @@ use crate::protocol::{Key, Kind, Outcome, Put, Reply, words};
 /// What a response repeats of its request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Context {
-    pub(super) opcode: u8,
+    pub opcode: u8,
     pub(super) opaque: u32,
 }
 
@@ -124,7 +124,7 @@ impl Context {
         out
     }
 
-    fn write_body(self, status: u16, body: &[u8], out: &mut Vec<u8>) {
+    pub fn write_body(self, status: u16, body: &[u8], out: &mut Vec<u8>) {
         self.write(Head { status, value_len: body.len(), ..Head::default() }, out);
         out.put(body);
     }

@@ -64,7 +64,7 @@ test-admin: rust memcached ## Check metrics and alerts with promtool, and the st
 .PHONY: simulate
 simulate: export SCHEDULES ?= 5000
 simulate: rust ## Simulate thousands of fault schedules, in an optimised build (SCHEDULES, FIRST_SEED)
-	cargo test --locked --profile bench --lib simulation -- --nocapture
+	cargo test --locked --release --lib simulation -- --nocapture
 
 .PHONY: soak
 soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)

@@ -35,16 +35,16 @@ pub fn replies(input: &[u8]) {
     let asked: Vec<Asked> =
         requests::parse(Stream::whole(&input[..at])).into_iter().filter_map(forwarded).collect();
     let told = however_split(&stretched(&input[at + 2..]), |stream| answer(&asked, stream));
-    assert_eq!(told.len(), asked.len(), "every request ends");
+    assert!(told.iter().all(Option::is_some), "every request ends");
 }
 
 /// What each request's client is told, if the connection ends with `stream`.
-fn answer(asked: &[Asked], mut stream: Stream<'_>) -> Vec<Vec<u8>> {
+fn answer(asked: &[Asked], mut stream: Stream<'_>) -> Vec<Option<Vec<u8>>> {
     let (mut pipeline, _) = requests::send(asked.iter().map(|asked| &asked.command));
-    let (mut told, now) = (Vec::new(), Instant::now());
+    let (mut told, now) = (vec![None; asked.len()], Instant::now());
     let mut deliver = |answered: Answered<'_, usize>| {
-        assert_eq!(answered.tag, told.len(), "requests end once each, in order");
-        told.push(render(&asked[answered.tag], &answered));
+        let before = told[answered.tag].replace(render(&asked[answered.tag], &answered));
+        assert_eq!(before, None, "a request ends once");
     };
     let failure = loop {
         match Reply::parse(stream.unread(), MAX_VALUE) {

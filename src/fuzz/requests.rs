@@ -1,10 +1,14 @@
 //! A client's bytes, and what they make the proxy send to a server.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant, SystemTime},
+};
 
 use super::{Stream, however_split, stretched};
 use crate::protocol::{
-    Expiry, Key, Limits, OwnedCommand, Parser, Pipeline, Request, Scratch, StatsGroup, Step, Style,
+    Expiry, Key, KeyBuf, Limits, Op, OwnedCommand, Parser, Pipeline, Request, Scratch, StatsGroup,
+    Step, Style,
 };
 
 /// Small, so that inputs pass them often. A retrieval may still be longer than any other line.
@@ -95,19 +99,32 @@ pub(super) fn send<'a>(
 pub(super) fn assert_arrive_as_meant(commands: &[OwnedCommand]) {
     let (_, sent) = send(commands);
     let (mut parser, mut scratch, mut unread) = (Parser::default(), Scratch::default(), &sent[..]);
-    let mut mid_line = false;
-    for meant in commands.iter().map(OwnedCommand::as_command) {
+    let (mut mid_line, mut arrived) = (false, Vec::new());
+    for _ in commands {
         let line = || unread.iter().position(|&byte| byte == b'\n').expect("a line end");
         assert!(mid_line || line() < MAX_UPSTREAM_LINE);
         let Step { request, used, next } = parser.next(unread, &LIMITS, &mut scratch);
         let Request::Forward { command, style, .. } = request else {
-            panic!("{meant:?} is read as {request:?}");
+            panic!("{} is read as {request:?}", unread.escape_ascii());
         };
-        assert_eq!((command.key, command.op, command.value), (meant.key, meant.op, meant.value));
         let quiet = matches!(style, Style::Preset | Style::Meta { hide: Some(_), .. });
-        assert!(!quiet, "{meant:?} may get no reply");
+        assert!(!quiet, "{command:?} may get no reply");
+        arrived.push(command.into());
         (parser, unread) = (next, &unread[used..]);
         mid_line = style == Style::Value { last: false };
     }
     assert_eq!(unread, b"");
+    assert_eq!(by_key(&arrived), by_key(commands));
+}
+
+/// An operation and its value.
+type Ask<'a> = (Op, Option<&'a [u8]>);
+
+/// What is asked of each key, in order.
+fn by_key(commands: &[OwnedCommand]) -> BTreeMap<&KeyBuf, Vec<Ask<'_>>> {
+    let mut keys = BTreeMap::<_, Vec<_>>::new();
+    for command in commands {
+        keys.entry(&command.key).or_default().push((command.op, command.value.as_deref()));
+    }
+    keys
 }

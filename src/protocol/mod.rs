@@ -7,6 +7,7 @@
 
 mod binary;
 mod command;
+mod expect;
 mod expiry;
 pub mod greeting;
 mod key;

@@ -2,15 +2,20 @@
 //!
 //! A reply is handed on only if it is of the kind that the oldest request expects and, where it names
 //! a key, names that request's. Anything else is a failure of the whole connection.
+//!
+//! memcached makes a system call for each `get` line, so a batch's `get`s are gathered into few. Other
+//! requests go ahead of them, but never ahead of one for the same key.
 
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
 
-use super::{CRLF, Command, Expiry, Failure, Key, Kind, MetaVerb, Op, Outcome, Put, Reply};
+use super::{
+    CRLF, Command, Expiry, Failure, Key, Kind, MetaVerb, Op, Outcome, Put, Reply, expect::Expect,
+};
 
-/// Neighbouring `get`s are merged into lines of at most this length, half of memcached's read buffer.
+/// `get`s are merged into lines of at most this length, half of memcached's read buffer.
 const MAX_MERGED: usize = 8 * 1024;
 
 /// A server that gets through this many bytes is busy, not stalled, and its time starts anew.
@@ -26,54 +31,12 @@ pub enum Order {
     Flush(Expiry),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Expect {
-    /// One key of a retrieval line, which the server may pass over.
-    Value,
-    End,
-    Stored,
-    Deleted,
-    Number,
-    Touched,
-    Meta(MetaVerb),
-    Version,
-    Flushed,
-}
-
-impl Expect {
-    /// Errors that would mean the server has lost its place, and is reading a value as commands,
-    /// are not accepted.
-    fn accepts(self, kind: Kind) -> bool {
-        use {Kind as K, MetaVerb as M};
-        match self {
-            Self::Value | Self::End => kind == K::End,
-            Self::Version => kind == K::Version,
-            _ if kind == K::ServerError => true,
-            Self::Stored => matches!(kind, K::Stored | K::NotFound),
-            Self::Deleted => matches!(kind, K::Deleted | K::NotFound),
-            Self::Number => matches!(kind, K::Number | K::NotFound | K::ClientError),
-            Self::Touched => matches!(kind, K::Touched | K::NotFound),
-            Self::Flushed => matches!(kind, K::Ok | K::ClientError),
-            Self::Meta(_) if kind == K::ClientError => true,
-            Self::Meta(M::Set) => matches!(kind, K::Done | K::NotStored | K::Changed | K::Absent),
-            Self::Meta(_) if kind == K::Unknown => true,
-            Self::Meta(M::Get) => matches!(kind, K::MetaValue | K::Done | K::Miss),
-            Self::Meta(M::Delete) => {
-                matches!(kind, K::Done | K::NotStored | K::Changed | K::Absent)
-            }
-            Self::Meta(M::Arithmetic) => {
-                matches!(kind, K::MetaValue | K::Done | K::NotStored | K::Changed | K::Absent)
-            }
-            Self::Meta(M::Debug) => matches!(kind, K::Debug | K::Miss),
-        }
-    }
-}
-
 struct Owed<T> {
     tag: Option<T>,
     expect: Expect,
     since: Instant,
-    key_len: u8,
+    /// The length of its key and the space before it, if it has one.
+    span: u8,
     writes: bool,
     value_len: u32,
 }
@@ -90,20 +53,37 @@ pub struct Answered<'a, T> {
     pub outcome: Outcome<'a>,
 }
 
-/// A `get` or `gets` line that more keys may join.
-#[derive(Clone, Copy)]
-struct OpenLine {
+/// A `get` or `gets` line that is not written yet, so that more keys may join.
+struct OpenLine<T> {
     cas: bool,
-    len: usize,
-    since: Instant,
+    /// Each key, after a space.
+    keys: Vec<u8>,
+    owed: Vec<Owed<T>>,
+}
+
+impl<T> OpenLine<T> {
+    #[inline]
+    fn takes(&self, key: &[u8], cas: bool) -> bool {
+        self.cas == cas && self.keys.len() + key.len() < MAX_MERGED - 8
+    }
+
+    /// Whether another request may go first. One made later may not, so that the oldest stays in front.
+    #[inline]
+    fn yields_to(&self, key: &[u8], now: Instant) -> bool {
+        self.since() == Some(now) && memchr::memmem::find(&self.keys, key).is_none()
+    }
+
+    fn since(&self) -> Option<Instant> {
+        self.owed.first().map(|owed| owed.since)
+    }
 }
 
 pub struct Pipeline<T> {
     owed: VecDeque<Owed<T>>,
-    /// The keys of `owed`, end to end, from `first_key` on.
+    /// The keys of `owed`, each after a space, from `first_key` on.
     keys: Vec<u8>,
     first_key: usize,
-    open: Option<OpenLine>,
+    open: OpenLine<T>,
     /// How many of `owed` the server can know of.
     sealed: usize,
     /// Bytes got through since `progressed`.
@@ -120,7 +100,7 @@ impl<T> Default for Pipeline<T> {
             owed,
             keys,
             first_key: 0,
-            open: None,
+            open: OpenLine { cas: false, keys: Vec::new(), owed: Vec::new() },
             sealed: 0,
             progress: 0,
             progressed: None,
@@ -131,7 +111,7 @@ impl<T> Default for Pipeline<T> {
 
 impl<T> Pipeline<T> {
     pub fn is_empty(&self) -> bool {
-        self.owed.is_empty()
+        self.owed.is_empty() && self.open.owed.is_empty()
     }
 
     /// Requests that are sealed and unanswered.
@@ -142,7 +122,7 @@ impl<T> Pipeline<T> {
     /// Requests that the server cannot know of yet.
     #[inline]
     pub fn unsealed(&self) -> usize {
-        self.owed.len() - self.sealed
+        self.owed.len() - self.sealed + self.open.owed.len()
     }
 
     /// Gives back the room that only a burst needed.
@@ -157,7 +137,7 @@ impl<T> Pipeline<T> {
 
     /// When the oldest request was made.
     pub fn oldest(&self) -> Option<Instant> {
-        self.owed.front().map(|owed| owed.since)
+        self.owed.front().map(|owed| owed.since).or_else(|| self.open.since())
     }
 
     /// When the oldest request times out.
@@ -166,33 +146,33 @@ impl<T> Pipeline<T> {
         Some(self.progressed.map_or(since, |progressed| progressed.max(since)) + timeout)
     }
 
-    /// Appends a command's line to `out`. The caller follows it with the value and a line end.
+    /// Appends a command's line to `out`, or keeps a `get` for [`Pipeline::seal`] to append. The caller
+    /// follows it with the value and a line end.
     #[inline]
     pub fn push(&mut self, command: &Command<'_>, tag: T, now: Instant, out: &mut Vec<u8>) {
         let key = command.key.bytes();
-        let expect = match command.op {
-            Op::Get { .. } | Op::GetAndTouch { .. } => Expect::Value,
-            Op::Store { .. } => Expect::Stored,
-            Op::Delete => Expect::Deleted,
-            Op::Increment(_) | Op::Decrement(_) => Expect::Number,
-            Op::Touch(_) => Expect::Touched,
-            Op::Meta { verb, .. } => Expect::Meta(verb),
-        };
-        if let Op::Get { cas } = command.op {
-            self.merge(key, cas, now, out);
-        } else {
-            self.close_line(out);
-            command.write_line(out);
-        }
-        self.keys.put(key);
-        self.owed.push_back(Owed {
+        let owed = Owed {
             tag: Some(tag),
-            expect,
+            expect: Expect::of(command.op),
             since: now,
-            key_len: key.len() as u8,
+            span: key.len() as u8 + 1,
             writes: command.op.effect().writes(),
             value_len: command.value.map_or(0, |value| value.len() as u32),
-        });
+        };
+        if let Op::Get { cas } = command.op {
+            if !self.open.takes(key, cas) {
+                self.close_line(out);
+                self.open.cas = cas;
+            }
+            self.open.keys.put(b" ").put(key);
+            return self.open.owed.push(owed);
+        }
+        if !self.open.yields_to(key, now) {
+            self.close_line(out);
+        }
+        command.write_line(out);
+        self.keys.put(b" ").put(key);
+        self.owed.push_back(owed);
         if let Op::GetAndTouch { .. } = command.op {
             self.expect(Expect::End, None, now);
         }
@@ -215,30 +195,16 @@ impl<T> Pipeline<T> {
         self.sealed = self.owed.len();
     }
 
-    #[inline]
-    fn merge(&mut self, key: &[u8], cas: bool, now: Instant, out: &mut Vec<u8>) {
-        match &mut self.open {
-            Some(line) if line.cas == cas && line.len + key.len() < MAX_MERGED - 8 => {
-                line.len += 1 + key.len();
-            }
-            _ => {
-                self.close_line(out);
-                out.put(if cas { b"gets" } else { b"get" });
-                self.open = Some(OpenLine { cas, len: key.len(), since: now });
-            }
-        }
-        out.put(b" ").put(key);
-    }
-
     fn close_line(&mut self, out: &mut Vec<u8>) {
-        if let Some(line) = self.open.take() {
-            out.put(CRLF);
-            self.expect(Expect::End, None, line.since);
-        }
+        let Some(since) = self.open.since() else { return };
+        out.put(if self.open.cas { b"gets" } else { b"get" }).put(&self.open.keys).put(CRLF);
+        self.keys.append(&mut self.open.keys);
+        self.owed.extend(self.open.owed.drain(..));
+        self.expect(Expect::End, None, since);
     }
 
     fn expect(&mut self, expect: Expect, tag: Option<T>, since: Instant) {
-        self.owed.push_back(Owed { tag, expect, since, key_len: 0, writes: false, value_len: 0 });
+        self.owed.push_back(Owed { tag, expect, since, span: 0, writes: false, value_len: 0 });
     }
 
     /// Ends the requests that `reply` answers: its own, and any keys that the server passed over.
@@ -267,13 +233,12 @@ impl<T> Pipeline<T> {
     fn find(&self, reply: &Reply<'_>) -> Option<usize> {
         let mut keys = self.keys.get(self.first_key..)?;
         for (position, owed) in self.owed.iter().take(self.sealed).enumerate() {
-            let (key, rest) = keys.split_at_checked(owed.key_len.into())?;
+            let (span, rest) = keys.split_at_checked(owed.span.into())?;
+            let key = key_in(span);
             if owed.expect != Expect::Value {
-                let fits =
-                    owed.expect.accepts(reply.kind) && names(reply, Key::checked_before(key));
-                return fits.then_some(position);
+                return owed.expect.fits(reply, key).then_some(position);
             }
-            if reply.kind == Kind::Value && reply.key() == key {
+            if reply.kind == Kind::Value && reply.key() == key.bytes() {
                 return Some(position);
             }
             keys = rest;
@@ -288,6 +253,7 @@ impl<T> Pipeline<T> {
         now: Instant,
         mut deliver: impl FnMut(Answered<'_, T>),
     ) {
+        self.close_line(&mut Vec::new());
         while !self.is_empty() {
             self.pop(Outcome::Failed(failure), now, &mut deliver);
         }
@@ -301,16 +267,16 @@ impl<T> Pipeline<T> {
         now: Instant,
         deliver: &mut impl FnMut(Answered<'_, T>),
     ) {
-        let Some(Owed { tag, expect, since, key_len, writes, value_len }) = self.owed.pop_front()
+        let Some(Owed { tag, expect, since, span, writes, value_len }) = self.owed.pop_front()
         else {
             return;
         };
-        let key = self.first_key..self.first_key + usize::from(key_len);
+        let key = self.first_key..self.first_key + usize::from(span);
         self.first_key = key.end;
         self.progress += value_len as usize;
         if let Some(tag) = tag {
             let micros = self.micros(since, now);
-            let key = Key::checked_before(&self.keys[key]);
+            let key = key_in(&self.keys[key]);
             let retrieves = matches!(expect, Expect::Value | Expect::Meta(MetaVerb::Get));
             deliver(Answered { tag, key, writes, retrieves, micros, outcome });
         }
@@ -331,17 +297,46 @@ impl<T> Pipeline<T> {
     }
 }
 
-/// Whether a reply other than `VALUE` is for `key`, as far as it says.
-fn names(reply: &Reply<'_>, key: Key<'_>) -> bool {
-    let named = match reply.kind {
-        Kind::MetaValue
-        | Kind::Done
-        | Kind::Miss
-        | Kind::NotStored
-        | Kind::Changed
-        | Kind::Absent => reply.flag(b'k'),
-        Kind::Debug => reply.line().strip_prefix(b"ME "),
-        _ => None,
-    };
-    named.is_none_or(|text| key.begins(text))
+#[inline]
+fn key_in(span: &[u8]) -> Key<'_> {
+    Key::checked_before(span.get(1..).unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What a server is sent for requests such as "get a", each made so many milliseconds in.
+    fn sent(requests: &[(u64, &str)]) -> String {
+        let (mut pipeline, mut out, start) = (Pipeline::default(), Vec::new(), Instant::now());
+        for (millis, request) in requests {
+            let (verb, key) = request.split_once(' ').unwrap();
+            let delete = Command::delete(Key::new(key.as_bytes()).unwrap());
+            let op = if verb == "delete" { Op::Delete } else { Op::Get { cas: verb == "gets" } };
+            pipeline.push(
+                &Command { op, ..delete },
+                (),
+                start + Duration::from_millis(*millis),
+                &mut out,
+            );
+        }
+        pipeline.seal(&mut out);
+        String::from_utf8(out).unwrap().replace("\r\n", ";")
+    }
+
+    #[test]
+    fn gets_share_a_line_behind_writes_to_other_keys() {
+        assert_eq!(sent(&[(0, "get a"), (0, "delete x"), (0, "get x")]), "delete x;get a x;");
+    }
+
+    #[test]
+    fn write_stays_behind_a_get_of_its_key_or_an_older_one() {
+        assert_eq!(sent(&[(0, "get a"), (0, "delete a"), (0, "get a")]), "get a;delete a;get a;");
+        assert_eq!(sent(&[(0, "get a"), (1, "get b"), (1, "delete x")]), "get a b;delete x;");
+    }
+
+    #[test]
+    fn get_and_gets_keep_their_order() {
+        assert_eq!(sent(&[(0, "get a"), (0, "gets a"), (0, "get a")]), "get a;gets a;get a;");
+    }
 }

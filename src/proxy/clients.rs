@@ -19,6 +19,7 @@ pub struct Clients {
     pub routers: Slab<Router>,
     pub to_read: VecDeque<usize>,
     pub to_write: VecDeque<usize>,
+    pub has_large_reply: bool,
 }
 
 impl Clients {
@@ -91,6 +92,7 @@ impl Clients {
         let Some(session) = self.sessions.get_mut(id) else { return };
         let Some(router) = self.routers.get(session.router) else { return };
         session.end(ticket.number, ending, direct, router);
+        self.has_large_reply |= ending.shared.is_some();
         list(&mut self.to_write, &mut session.to_write, id);
     }
 

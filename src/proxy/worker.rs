@@ -145,14 +145,26 @@ impl Worker {
     }
 
     fn read_upstreams(&mut self) {
-        let Context { upstreams, spare, now, .. } = &mut self.context;
-        let end = &mut self.clients.direct_ends();
-        self.unread.retain_mut(|(id, ended)| {
-            (0..READS).all(|_| upstreams.read(*id, spare, *now, end) || mem::take(ended))
+        let mut unread = mem::take(&mut self.unread);
+        unread.retain_mut(|(id, ended)| {
+            (0..READS).all(|_| self.read_upstream(*id) || mem::take(ended))
         });
         // One that was left over from the last turn may have had an event too.
-        self.unread.sort_unstable_by_key(|&(id, ended)| (id, !ended));
-        self.unread.dedup_by_key(|&mut (id, _)| id);
+        unread.sort_unstable_by_key(|&(id, ended)| (id, !ended));
+        unread.dedup_by_key(|&mut (id, _)| id);
+        self.unread = unread;
+    }
+
+    /// Returns whether more is waiting.
+    #[inline]
+    fn read_upstream(&mut self, id: usize) -> bool {
+        let Context { upstreams, spare, now, .. } = &mut self.context;
+        let more = upstreams.read(id, spare, *now, &mut self.clients.direct_ends());
+        // A large value is passed on while the processor's cache has it, and its buffer is used again.
+        if mem::take(&mut self.clients.has_large_reply) {
+            self.write_clients();
+        }
+        more
     }
 
     fn read_clients(&mut self) {

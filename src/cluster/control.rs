@@ -36,6 +36,8 @@ pub struct Environment {
     pub(super) connect: Connect,
     /// The largest value that a server may send.
     pub(super) max_reply: usize,
+    /// The memory for the keys that a sweep has listed and not yet moved.
+    pub(super) sweep_batch: usize,
     pub(super) seed: u64,
     pub hot_keys: bool,
 }
@@ -45,7 +47,15 @@ impl Environment {
         let connect: Connect = Rc::new(|endpoint| {
             Box::pin(async move { Ok(Box::new(endpoint.dial().await?) as Box<dyn Connection>) })
         });
-        Self { workers, resolver, connect, max_reply, seed: fastrand::u64(..), hot_keys: false }
+        Self {
+            workers,
+            resolver,
+            connect,
+            max_reply,
+            sweep_batch: 16 << 20,
+            seed: fastrand::u64(..),
+            hot_keys: false,
+        }
     }
 }
 

@@ -5,35 +5,18 @@
 
 use std::{rc::Rc, sync::Arc, time::Duration};
 
-use tokio::{
-    task::JoinSet,
-    time::{Instant, sleep, sleep_until, timeout_at},
-};
+use tokio::time::{Instant, sleep, timeout_at};
 use tracing::{info, warn};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Cluster, Server, lease::Lease, listing::Listing, topology::Former};
-use crate::protocol::{Failure, KeyBuf, metadump::Line};
+use super::{Cluster, Server, lease::Lease, sweep::Obstacle, topology::Former};
 
 /// Each former layout costs a look-up on every request. Past this many, the oldest is hurried along.
 const MAX_FORMERS: usize = 8;
-/// Keys on their way at once, which bounds the sweep's memory.
-const IN_FLIGHT: usize = 32;
-/// A listing is repeated until it shows nothing to do, since it may miss items that change meanwhile.
-const PASSES: usize = 3;
 const RETRY: Duration = Duration::from_secs(1);
-const PROGRESS_EVERY: Duration = Duration::from_secs(10);
 
 const UNSWEEPABLE: &str = "server cannot be swept, as it lacks lru_crawler metadump or meta commands; \
     the keys that it has lost stay on it until they expire";
-
-enum Obstacle {
-    /// It cannot list its keys, or hand them over.
-    Unsupported,
-    /// The crawler is at work for somebody else.
-    Busy,
-    Failed,
-}
 
 impl Cluster {
     pub(super) async fn finish_handovers(self: Rc<Self>) {
@@ -171,111 +154,5 @@ impl Cluster {
         if self.warned.borrow_mut().insert(server.id) {
             warn!(pool = self.name(), server = self.label(server), "{warning}");
         }
-    }
-
-    async fn sweep_server(self: &Rc<Self>, server: &Arc<Server>) -> Result<(), Obstacle> {
-        if server.lacks_meta() {
-            return Err(Obstacle::Unsupported);
-        }
-        for _ in 0..PASSES {
-            if !self.pool.topology().is_up(server) {
-                return Err(Obstacle::Failed);
-            }
-            let mut moves = JoinSet::new();
-            let listed = self.sweep_pass(server, &mut moves).await;
-            // A move is never cancelled half way.
-            let all_moved = moves.join_all().await.iter().all(Result::is_ok);
-            match (listed?, all_moved) {
-                (0, _) => break,
-                (_, true) => {}
-                (_, false) => return Err(Obstacle::Failed),
-            }
-        }
-        Ok(())
-    }
-
-    /// Starts a move for each key that `server` has lost, and returns how many there were.
-    async fn sweep_pass(
-        self: &Rc<Self>,
-        server: &Arc<Server>,
-        moves: &mut JoinSet<Result<(), Failure>>,
-    ) -> Result<u64, Obstacle> {
-        let mut listing = Listing::open(self, server).await.map_err(|_| Obstacle::Failed)?;
-        let (mut lost, mut next_move, mut next_report) =
-            (0, Instant::now(), Instant::now() + PROGRESS_EVERY);
-        loop {
-            // Lines that are already buffered would otherwise keep clients' detours waiting.
-            tokio::task::consume_budget().await;
-            let key = match listing.next().await {
-                Ok(Line::Key(key)) => key,
-                Ok(Line::Unreachable) => continue,
-                Ok(Line::End) => break,
-                Ok(Line::Busy) => return Err(Obstacle::Busy),
-                Ok(Line::Refused) => return Err(Obstacle::Unsupported),
-                Err(_) => return Err(Obstacle::Failed),
-            };
-            self.pool.report().sweep.listed += 1;
-            if !self.has_lost(server, &key) {
-                continue;
-            }
-            lost += 1;
-            if moves.len() >= IN_FLIGHT && !matches!(moves.join_next().await, Some(Ok(Ok(())))) {
-                return Err(Obstacle::Failed);
-            }
-            moves.spawn_local(self.clone().sweep_key(server.clone(), key));
-            // Timers are coarse, so a few milliseconds of the rate may be made up at once.
-            let now = Instant::now();
-            next_move = next_move.max(now - Duration::from_millis(10))
-                + Duration::from_secs(1) / self.config().sweep_rate.max(1);
-            if next_move > now {
-                sleep_until(next_move).await;
-            }
-            if now >= next_report {
-                next_report = now + PROGRESS_EVERY;
-                self.log_progress(server, lost);
-            }
-        }
-        if lost > 0 {
-            self.log_progress(server, lost);
-        }
-        Ok(lost)
-    }
-
-    fn log_progress(&self, server: &Server, keys: u64) {
-        let sweep = self.pool.report().sweep;
-        let servers_done = format!("{}/{}", sweep.servers_done, sweep.servers);
-        info!(
-            pool = self.name(),
-            server = self.label(server),
-            keys,
-            servers_done,
-            "sweep progress"
-        );
-    }
-
-    /// Whether `server` will have no claim to `key` once the oldest layout has gone.
-    fn has_lost(&self, server: &Server, key: &KeyBuf) -> bool {
-        let topology = self.pool.topology();
-        let newer = topology.formers.iter().rev().skip(1).map(|former| &former.layout);
-        let owns = newer.chain([&topology.layout]).any(|layout| {
-            layout.owner(key.as_key()).is_some_and(|owner| self.is_same(owner, server))
-        });
-        !owns && !self.pool.journal().is_lent(server.id, key.as_key())
-    }
-
-    async fn sweep_key(self: Rc<Self>, server: Arc<Server>, key: KeyBuf) -> Result<(), Failure> {
-        let _turn = self.turns.take(&key, true).await;
-        let _pass = self.gate.read().await;
-        let places = self.locate(key.as_key()).await;
-        if !self.has_lost(&server, &key) {
-            return Ok(());
-        }
-        if places.target.is_some() && places.formers.iter().any(|former| former.id == server.id) {
-            let moved = self.relocate(&key, &server, &places).await?;
-            self.pool.report().sweep.moved += u64::from(moved);
-            return Ok(());
-        }
-        // It has nowhere to go, or was never this server's, so nothing says that it is current.
-        self.delete(&server, key.as_key()).await
     }
 }

@@ -26,6 +26,7 @@ mod relocate;
 mod repair;
 #[cfg(test)]
 mod simulation;
+mod sweep;
 mod topology;
 mod turns;
 

@@ -81,6 +81,8 @@ impl World {
                 let port = endpoint.location().unwrap().port();
                 Box::pin(network[usize::from(port) - 1].clone().connect())
             }),
+            // Two keys, so that a sweep takes several batches.
+            sweep_batch: 50,
             seed,
             ..Environment::new(WORKERS, resolver, 1 << 20)
         };

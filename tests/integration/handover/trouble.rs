@@ -1,7 +1,7 @@
 //! Handovers that are interrupted: by further edits and by failures.
 
 use super::{LONG, SHORT, assert_settled, grown, owned_by, warm};
-use crate::harness::{Client, Proxy, eventually};
+use crate::harness::{Client, Cluster, Proxy, eventually};
 
 /// Overwrites the first third of `keys` with "new" and deletes the second.
 fn change_some(client: &mut Client, keys: &[String]) {
@@ -203,6 +203,21 @@ fn sweep_waits_for_a_busy_crawler() {
     drop(hog);
     cluster.proxy.wait_for("handover finished");
     assert_settled(&cluster, &keys);
+}
+
+#[test]
+fn slow_sweep_does_not_keep_the_crawler_waiting() {
+    let mut cluster =
+        Cluster::relayed(2, |pool| pool.without("b").set("handover", SHORT).set("sweep_rate", 1));
+    // More of a listing than the sockets hold.
+    let keys: Vec<_> = (0..60_000).map(|n| format!("{n:0250}")).collect();
+    let mut server = cluster.server("a").client();
+    server.set_all(&keys, "");
+    cluster.relay("a").record();
+    cluster.add("b");
+    cluster.relay("a").wait_for("metadump");
+    eventually("a key is moved", || cluster.relay("a").recording().contains("md 0"));
+    eventually("the crawler is free", || server.stat("lru_crawler_running") == 0);
 }
 
 #[test]

@@ -83,6 +83,15 @@ fn server_that_one_sweep_passed_over_is_flushed_if_it_returns_before_the_next() 
 }
 
 #[test]
+fn ninth_edit_ends_the_first_handover_early_and_keeps_every_hit() {
+    let (mut cluster, keys) = warm(LONG);
+    let d = cluster.address_of("d");
+    (1..=9).for_each(|weight| cluster.edit(|pool| pool.server("d", &d, weight)));
+    cluster.proxy.wait_for("handover finished");
+    assert_eq!(cluster.client().count(&keys, "old"), 1000);
+}
+
+#[test]
 fn edits_during_a_sweep_end_with_each_key_on_its_owner() {
     let (mut cluster, keys) = warm(SHORT);
     cluster.edit(|pool| pool.set("sweep_rate", 300));

@@ -84,7 +84,7 @@ impl Cluster {
         let edited = is_edit(&old, &config);
         let handover = edited && !config.handover.is_zero();
         if edited {
-            self.flush_distrusted(&old_layout, flush_on_overflow);
+            self.flush_distrusted(flush_on_overflow);
         }
         if handover {
             info!(pool = config.name, period = %humantime::format_duration(config.handover), "handover started");
@@ -134,9 +134,10 @@ impl Cluster {
         keeper
     }
 
-    /// An edit can make a server the owner of stale loans that the journal could not list.
-    fn flush_distrusted(&self, layout: &Layout, may_flush: bool) {
-        for server in layout.servers.iter() {
+    /// An edit can make a server the owner of stale loans that the journal could not list. That
+    /// includes one that has left and is still being handed over from.
+    fn flush_distrusted(&self, may_flush: bool) {
+        for server in self.keepers.borrow().values().map(|keeper| &keeper.server) {
             if may_flush && self.pool.journal().has_unlisted_stale(server.id, Instant::now()) {
                 self.pool.against(server).owe_flush(server.id, None);
             }

@@ -15,8 +15,10 @@ fn demo_prints_a_line_that_works_and_cleans_up() {
     let memcached = tool("memcached");
     let folder = Path::new(memcached.get_program()).parent().unwrap().display().to_string();
     let (output, writer) = pipe().unwrap();
+    // Tests run in the background inherit an ignored SIGINT, which a shell script cannot trap.
     let mut demo = Process::spawn(
-        Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/demo"))
+        Command::new("env")
+            .args(["--default-signal=INT", concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/demo")])
             .arg(mcring().get_program())
             .arg(ports[0].number().to_string())
             .env("PATH", format!("{}:{folder}", std::env::var("PATH").unwrap()))

@@ -1,24 +1,35 @@
 //! Points on a circle of 2^48 positions, with constant-time search for the next point clockwise.
 //!
-//! A point is one word: its position in the top 48 bits and its server in the low 16. Points are uniformly
-//! spread, so the sorted array serves as its own index. Each is repeated until it reaches the slot that its
-//! position scales to; a search starts at the key's slot and only goes forward, usually within one cache line.
+//! A point is one word: its position in the top 48 bits and its server in the low 16. A large ring outgrows
+//! the processor's caches, so the circle is cut into equal sectors, each summed up in one cache line. That
+//! line settles 99 look-ups in 100, and tells the rest where to start among the points.
 
-use std::{fmt, iter::Chain, slice::Iter};
+use std::{array, fmt, iter::Chain, slice::Iter};
 
 /// The bits of a word that hold the server.
 const SERVER: u64 = 0xFFFF;
-/// Slots compared at once. Counting them, where a search would branch, lets look-ups overlap their cache misses.
-const WINDOW: usize = 8;
+/// On average. Points are uniformly spread, so few sectors have more than a summary holds.
+const POINTS_PER_SECTOR: usize = 8;
 
 #[derive(Clone)]
 pub(super) struct Circle {
-    /// Sorted by position. Ends in `WINDOW` points at the last position, owned by the first point's server.
-    slots: Box<[u64]>,
-    /// The number of slots that positions are scaled to.
-    homes: u64,
+    /// Sorted. Ends in an extra point at the last position, owned by the first point's server.
+    points: Box<[u64]>,
+    sectors: Box<[Sector]>,
     owners: usize,
 }
+
+/// The first few points at or after the start of a sector.
+#[derive(Clone)]
+#[repr(align(64))]
+struct Sector {
+    /// How far into the sector each lies, rounded down. `u16::MAX` for those beyond it.
+    offsets: [u16; 16],
+    servers: [u16; 14],
+    first: u32,
+}
+
+const _: () = assert!(size_of::<Sector>() == 64);
 
 /// The hashes `first..=last`, which belong to one server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +44,7 @@ pub(super) fn share(first: u64, last: u64) -> f64 {
     ((last - first) as f64 + 1.0) / 2f64.powi(64)
 }
 
-/// The slots of one full turn.
+/// The points of one full turn.
 pub(super) struct Walk<'a>(Chain<Iter<'a, u64>, Iter<'a, u64>>);
 
 impl Iterator for Walk<'_> {
@@ -60,27 +71,27 @@ impl Circle {
         }
         points.sort_unstable();
 
-        // A third more slots than points keeps nearly every search inside one window.
-        let homes = points.len() + points.len() / 3;
-        let mut slots = Vec::with_capacity(homes + 8 * WINDOW);
-        for &point in &points {
-            let end = slots.len().max(home(point, homes as u64)) + 1;
-            slots.resize(end, point & !SERVER | precedence[server(point)] as u64);
+        for point in &mut points {
+            *point = *point & !SERVER | precedence[server(*point)] as u64;
         }
-        let wrap = slots.first().map_or(!SERVER, |first| first | !SERVER);
-        slots.resize(slots.len().max(homes) + WINDOW, wrap);
-        Self { slots: slots.into(), homes: homes as u64, owners }
+        points.push(points.first().map_or(!SERVER, |first| first | !SERVER));
+        Self { sectors: sectors(&points), points: points.into(), owners }
     }
 
     /// The server of the first point at or after `hash`.
     #[inline]
     pub fn owner(&self, hash: u64) -> usize {
-        self.slots.get(self.find(hash)).copied().map_or(0, server)
+        let (sector, offset) = locate(hash, self.sectors.len());
+        let settled = self.sectors.get(sector).and_then(|sector| sector.owner(offset));
+        settled.unwrap_or_else(|| self.walk(hash).next().unwrap_or(0))
     }
 
     /// The servers met going once round from `hash`, with repeats.
     pub fn walk(&self, hash: u64) -> Walk<'_> {
-        let (behind, ahead) = self.slots.split_at(self.find(hash));
+        let (sector, _) = locate(hash, self.sectors.len());
+        let first = self.sectors.get(sector).map_or(0, |sector| sector.first as usize);
+        let passed = self.points.iter().skip(first).take_while(|&&point| point < hash & !SERVER);
+        let (behind, ahead) = self.points.split_at(first + passed.count());
         Walk(ahead.iter().chain(behind))
     }
 
@@ -92,38 +103,56 @@ impl Circle {
     /// Every hash, once, in ascending arcs.
     pub fn arcs(&self) -> impl Iterator<Item = Arc> {
         let mut next = Some(0);
-        self.slots.iter().filter_map(move |&point| {
+        self.points.iter().filter_map(move |&point| {
             let last = point | SERVER;
             let first = next.filter(|&first| first <= last)?;
             next = last.checked_add(1);
             Some(Arc { first, last, server: server(point) })
         })
     }
+}
 
+impl Sector {
+    /// `None` if the next point is not listed, or is too near to tell by its offset.
     #[inline]
-    fn find(&self, hash: u64) -> usize {
-        let position = hash & !SERVER;
-        let mut slot = home(position, self.homes);
-        while let Some(window) = self.slots.get(slot..slot + WINDOW) {
-            let passed = window.iter().filter(|&&point| point < position).count();
-            slot += passed;
-            if passed < WINDOW {
-                break;
-            }
-        }
-        slot
+    fn owner(&self, offset: u16) -> Option<usize> {
+        // Counting, where a search would branch, takes a few vector instructions.
+        let passed: u16 = self.offsets.iter().map(|&point| u16::from(point < offset)).sum();
+        let next = usize::from(passed);
+        (*self.offsets.get(next)? > offset).then_some(usize::from(*self.servers.get(next)?))
     }
 }
 
 impl fmt::Debug for Circle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Circle").field("slots", &self.slots.len()).finish_non_exhaustive()
+        f.debug_struct("Circle").field("points", &self.points.len()).finish_non_exhaustive()
     }
 }
 
+/// `points` must end at the last position.
+fn sectors(points: &[u64]) -> Box<[Sector]> {
+    let count = points.len().div_ceil(POINTS_PER_SECTOR);
+    let mut first = 0;
+    let summary = |sector| {
+        while locate(points[first], count).0 < sector {
+            first += 1;
+        }
+        let point = |nth: usize| points[(first + nth).min(points.len() - 1)];
+        let offsets = array::from_fn(|nth| match locate(point(nth), count) {
+            (its_sector, offset) if its_sector == sector => offset,
+            _ => u16::MAX,
+        });
+        let servers = array::from_fn(|nth| server(point(nth)) as u16);
+        Sector { offsets, servers, first: first as u32 }
+    };
+    (0..count).map(summary).collect()
+}
+
+/// Which of `sectors` a hash falls in, and how far into it.
 #[inline]
-fn home(hash: u64, homes: u64) -> usize {
-    ((u128::from(hash & !SERVER) * u128::from(homes)) >> 64) as usize
+fn locate(hash: u64, sectors: usize) -> (usize, u16) {
+    let scaled = u128::from(hash & !SERVER) * sectors as u128;
+    ((scaled >> 64) as usize, (scaled >> 48) as u16)
 }
 
 #[inline]
@@ -135,7 +164,7 @@ fn server(point: u64) -> usize {
 mod tests {
     use super::*;
 
-    /// Real points never crowd like this, so no other test reaches a search of several windows.
+    /// Real points never crowd like this, so no other test has a sector with a hundred.
     #[test]
     fn crowded_and_extreme_points_are_found_as_by_a_linear_search() {
         for base in [0, 1 << 63, u64::MAX - (99 << 16)] {
@@ -154,6 +183,26 @@ mod tests {
                         == [arc.server; 2])
             );
             assert_eq!(circle.arcs().last().map(|arc| arc.last), Some(u64::MAX));
+        }
+    }
+
+    #[test]
+    fn hashes_at_and_beside_every_point_are_found_as_by_a_binary_search() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for count in [1, 2, 7, 8, 9, 4000] {
+            let mut points: Vec<u64> = (0..count).map(|_| rng.u64(..)).collect();
+            points.sort_unstable();
+            let precedence: Vec<usize> = (0..count).collect();
+            let circle = Circle::new(&precedence, |server| [points[server]].into_iter());
+            for distance in [0, 1 << 16, 1 << 36, 1 << 40, 1 << 50] {
+                let beside =
+                    |point: &u64| [point.wrapping_sub(distance), point.wrapping_add(distance)];
+                for hash in points.iter().flat_map(beside) {
+                    let expected = points.partition_point(|point| point >> 16 < hash >> 16) % count;
+                    assert_eq!(circle.owner(hash), expected, "{hash:x}");
+                    assert_eq!(circle.walk(hash).next(), Some(expected), "{hash:x}");
+                }
+            }
         }
     }
 }

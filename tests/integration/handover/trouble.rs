@@ -92,6 +92,21 @@ fn ninth_edit_ends_the_first_handover_early_and_keeps_every_hit() {
 }
 
 #[test]
+fn server_that_is_down_at_the_ninth_edit_is_flushed_instead_of_swept() {
+    let (mut cluster, keys) = warm(LONG);
+    cluster.eject("a");
+    let d = cluster.address_of("d");
+    (1..=9).for_each(|weight| cluster.edit(|pool| pool.server("d", &d, weight)));
+    cluster.proxy.wait_for("will be flushed instead server=a");
+    cluster.proxy.wait_for("handover finished");
+    let mut client = cluster.client();
+    client.set_all(&keys, "new");
+    cluster.readmit("a");
+    cluster.eject("d");
+    assert_eq!(client.count(&keys, "old"), 0);
+}
+
+#[test]
 fn edits_during_a_sweep_end_with_each_key_on_its_owner() {
     let (mut cluster, keys) = warm(SHORT);
     cluster.edit(|pool| pool.set("sweep_rate", 300));

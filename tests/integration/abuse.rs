@@ -72,6 +72,25 @@ fn clients_that_hold_most_are_disconnected_at_the_budget() {
 }
 
 #[test]
+fn modest_clients_are_spared_while_values_for_a_hung_server_fill_the_budget() {
+    let (cluster, large, small) = stocked(|pool| {
+        let patient = pool.set("timeout", "60s").set("health.eject_after", 1000);
+        patient.set_process("buffer_budget", "8MiB").set_process("threads", 1)
+    });
+    cluster.server("a").freeze();
+    let mut clients: Vec<_> = (0..100).map(|_| cluster.client()).collect();
+    let (crowd, modest) = clients.split_at_mut(60);
+    let set = format!("set {large} 0 0 {LARGE}\r\n{}\r\n", "y".repeat(LARGE));
+    crowd.iter().for_each(|greedy| drop(greedy.socket().write_all(set.as_bytes())));
+    eventually("the crowd is shed", || modest[0].stat("curr_connections") < 60);
+
+    // Each holds more than an equal share until its last two bytes arrive.
+    let unfinished = format!("set {small} 0 0 120000\r\n{}", "z".repeat(120_000));
+    modest.iter_mut().for_each(|client| client.send(&unfinished));
+    modest.iter_mut().for_each(|client| assert_eq!(client.ask(""), "STORED"));
+}
+
+#[test]
 fn writes_to_a_hung_server_are_held_back_in_the_client() {
     let (cluster, large, small) = stocked(|pool| pool);
     cluster.server("a").freeze();

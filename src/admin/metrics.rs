@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     cluster::{Pool, Server, Topology},
-    protocol::{Failure, Op},
+    protocol::Op,
     telemetry::{Counter, PoolStats},
 };
 
@@ -107,8 +107,8 @@ fn requests(out: &mut Exposition, pools: &[PoolView<'_>]) {
     }
     let mut family = out.metric("errors_total", "Failed requests, even if reported as misses.");
     for view in pools {
-        for (index, name) in Failure::NAMES.iter().enumerate() {
-            family.sample(&view.labels.and("cause", name), view.sum(|s| &s.failures[index]));
+        for (cause, count) in view.pool.stats.errors() {
+            family.sample(&view.labels.and("cause", cause), count);
         }
     }
     let mut metric = each_pool(out, pools);
@@ -184,6 +184,9 @@ fn servers(out: &mut Exposition, pools: &[PoolView<'_>]) {
     metric("server_hits_total", "Reads that found their key on it.", |view| view.tally.hits);
     metric("server_misses_total", "Reads that did not.", |view| view.tally.misses);
     metric("server_errors_total", "Requests that it did not answer.", |view| view.tally.errors);
+    metric("server_refusals_total", "Requests that it answered with an error.", |view| {
+        view.server.stats.sum(|stats| &stats.refusals)
+    });
     let mut family = out.histogram("server_latency_seconds", "The time that it took to answer.");
     for ServerView { labels, server, tally, .. } in all() {
         let micros = server.stats.sum(|stats| &stats.latency.sum);

@@ -48,6 +48,9 @@ pub struct Pool {
 pub struct Server {
     pub name: String,
     pub address: String,
+    /// What it said when it was last connected to.
+    #[serde(default)]
+    pub version: Option<String>,
     /// `up` or `ejected`.
     pub state: String,
     pub weight: f64,

@@ -37,6 +37,7 @@ fn pool(watched: &Watched) -> Pool {
     let servers = members.map(|((config, server), &share)| Server {
         name: config.label.clone(),
         address: config.address.to_string(),
+        version: server.profile().map(|profile| profile.version.clone()),
         state: if topology.is_up(server) { "up" } else { "ejected" }.into(),
         weight: config.weight,
         share,

@@ -124,7 +124,7 @@ impl Tally {
             requests: all(|stats| &stats.commands),
             hits: pool.stats.sum(|stats| &stats.lookups.hits),
             misses: pool.stats.sum(|stats| &stats.lookups.misses),
-            errors: all(|stats| &stats.failures),
+            errors: pool.stats.errors().map(|(_, count)| count).sum(),
             ..Self::default()
         }
     }

@@ -127,7 +127,17 @@ fn describe(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
 fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     let Pool { name, listen, placement, journal_keys, .. } = pool;
     line(out, &format!("pool {name} on {listen}, placement {placement}"))?;
-    let heading = ["server", "state", "weight", "share", "requests/s", "hit rate", "p99", "errors"];
+    let heading = [
+        "server",
+        "state",
+        "weight",
+        "share",
+        "requests/s",
+        "hit rate",
+        "p99",
+        "errors",
+        "version",
+    ];
     let mut rows = vec![heading.map(String::from).into()];
     rows.extend(pool.servers.iter().map(server_row));
     let whole = ["(pool)", "", "", ""].map(String::from);
@@ -151,10 +161,13 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     }
 }
 
-fn server_row(Server { name, state, weight, share, traffic, errors, .. }: &Server) -> Vec<String> {
+fn server_row(
+    Server { name, state, weight, share, traffic, errors, version, .. }: &Server,
+) -> Vec<String> {
     let standing =
         [printable(name), printable(state), weight.to_string(), Percent(*share).to_string()];
-    [standing, figures(traffic, *errors)].concat()
+    let version = printable(version.as_deref().unwrap_or(NOTHING));
+    [&standing[..], &figures(traffic, *errors), &[version]].concat()
 }
 
 fn figures(traffic: &Traffic, errors: u64) -> [String; 4] {

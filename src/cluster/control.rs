@@ -4,14 +4,16 @@ use std::{
     cell::{Cell, RefCell},
     collections::{BTreeMap, BTreeSet, VecDeque},
     rc::Rc,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::SeqCst},
 };
 
 use tokio::{
     sync::{RwLock, mpsc, watch},
     task::spawn_local,
+    time::Instant,
 };
 use tokio_util::sync::CancellationToken;
+use tracing::warn;
 
 use super::{
     Answer, Connection, Event, Pool, Server, Topology,
@@ -24,7 +26,7 @@ use super::{
 use crate::{
     config::{Address, PoolConfig},
     net::{Dialer, Resolver},
-    protocol::{Failure, Op, Order, OwnedCommand, OwnedReply},
+    protocol::{Failure, Order, OwnedCommand},
     telemetry::{HotKeys, Shards},
 };
 
@@ -68,8 +70,8 @@ pub struct Cluster {
     pub(super) next_id: Cell<ServerId>,
     /// Servers that left unswept. One that returns is flushed first.
     pub(super) departed: RefCell<VecDeque<Address>>,
-    /// Servers that cannot take part in a handover, once the log has said so.
-    pub(super) warned: RefCell<BTreeSet<ServerId>>,
+    /// When the last `flush_all` is to take effect, if it had a delay.
+    pub(super) flush_at: Cell<Option<Instant>>,
     /// The eras that workers may still be in, the present one last.
     pub(super) eras: RefCell<Vec<watch::Sender<()>>>,
     pub(super) turns: Turns,
@@ -99,6 +101,8 @@ impl Cluster {
         let pool = Pool {
             topology,
             journal,
+            identities: Default::default(),
+            figures: Default::default(),
             events,
             stats: Shards::new(environment.workers),
             hot_keys: environment.hot_keys.then(|| HotKeys::new(environment.workers)),
@@ -111,7 +115,7 @@ impl Cluster {
             keepers: RefCell::default(),
             next_id: Cell::new(0),
             departed: RefCell::default(),
-            warned: RefCell::default(),
+            flush_at: Cell::new(None),
             eras: vec![era_end].into(),
             turns: Turns::default(),
             gate: RwLock::new(()),
@@ -154,7 +158,9 @@ impl Cluster {
             .filter(|keeper| !is_up(keeper))
             .map(|keeper| keeper.server.id)
             .collect();
+        let members: BTreeSet<_> = topology.layout.servers.iter().map(|server| server.id).collect();
         for keeper in keepers.values() {
+            keeper.server.leaving.store(!members.contains(&keeper.server.id), SeqCst);
             let loans = self.pool.journal().recall(keeper.server.id);
             for key in &loans {
                 let places = topology.places(key.as_key());
@@ -182,7 +188,13 @@ impl Cluster {
                 Event::Flush(delay, done) => {
                     drop(spawn_local(async move { done(cluster.flush(delay).await) }))
                 }
+                Event::Stats(group, done) => drop(spawn_local(async move {
+                    cluster.sum_stats(group).await;
+                    done(Ok(None));
+                })),
                 Event::Lost(loss) => self.connection_lost(loss),
+                Event::Met { server, replaced } => self.met(server, replaced),
+                Event::Refused(server, words) => self.log_refusal(server, &words),
             }
         }
     }
@@ -193,18 +205,8 @@ impl Cluster {
         server: &Server,
         command: OwnedCommand,
     ) -> impl Future<Output = Answer> + use<> {
-        let unknown = server.lacks_meta() && matches!(command.op, Op::Meta { .. });
-        let call = self
-            .keeper(server)
-            .filter(|_| !unknown)
-            .map(|keeper| keeper.link.borrow().call(command));
-        async move {
-            match call {
-                Some(call) => call.await,
-                None if unknown => Ok(Some(OwnedReply::unknown())),
-                None => Err(Failure::Ejected),
-            }
-        }
+        let call = self.keeper(server).map(|keeper| keeper.link.borrow().call(command));
+        async move { call.ok_or(Failure::Ejected)?.await }
     }
 
     pub(super) fn order(
@@ -231,12 +233,21 @@ impl Cluster {
     /// An edit may call a server by another name, which must not have it hand its keys to itself.
     pub(super) fn is_same(&self, one: &Server, other: &Server) -> bool {
         let location = |server| self.keeper(server)?.endpoint.borrow().location();
-        one.id == other.id || location(one).is_some_and(|at| location(other) == Some(at))
+        one.id == other.id
+            || location(one).is_some_and(|at| location(other) == Some(at))
+            || self.pool.identities().are_one(one.id, other.id)
     }
 
     pub(super) fn label(&self, server: &Server) -> String {
         self.keeper(server)
             .map_or_else(|| server.address.to_string(), |keeper| keeper.label.borrow().clone())
+    }
+
+    pub(super) fn warn_once(&self, server: &Server, warning: &'static str) {
+        if self.keeper(server).is_some_and(|keeper| keeper.warned.borrow_mut().insert(warning)) {
+            let version = server.profile().map(|profile| profile.version.clone());
+            warn!(pool = self.name(), server = self.label(server), version, "{warning}");
+        }
     }
 
     pub(super) fn config(&self) -> Arc<PoolConfig> {

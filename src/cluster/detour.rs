@@ -8,8 +8,8 @@ use std::{sync::Arc, time::SystemTime};
 
 use tokio::time::Instant;
 
-use super::{Answer, Cluster, Server, topology::Places};
-use crate::protocol::{Command, Effect, Failure, Key, KeyBuf, Kind, OwnedCommand};
+use super::{Answer, Cluster, Error, Server, relocate::Moved, topology::Places};
+use crate::protocol::{Command, Effect, Failure, Key, KeyBuf, Kind, OwnedCommand, Status};
 
 impl Cluster {
     pub(super) async fn detour(&self, command: OwnedCommand) -> Answer {
@@ -63,12 +63,12 @@ impl Cluster {
         }
     }
 
-    async fn read(&self, command: OwnedCommand, places: &Places, move_first: bool) -> Answer {
+    async fn read(&self, mut command: OwnedCommand, places: &Places, move_first: bool) -> Answer {
         let target = places.target.as_ref().ok_or(Failure::Ejected)?;
         if move_first {
             for former in &places.formers {
                 // A copy that cannot be moved now reads as a miss.
-                let _ = self.relocate(&command.key, former, places).await;
+                let _ = self.move_for(&mut command, former, places).await;
             }
         }
         let answer = self.read_at(target, &command).await;
@@ -86,6 +86,19 @@ impl Cluster {
         answer
     }
 
+    /// Moves the item that `command` depends on.
+    async fn move_for(
+        &self,
+        command: &mut OwnedCommand,
+        from: &Server,
+        places: &Places,
+    ) -> Result<(), Error> {
+        if let Some(Moved { old_cas, new_cas }) = self.relocate(&command.key, from, places).await? {
+            command.follow_cas(old_cas, new_cas);
+        }
+        Ok(())
+    }
+
     async fn read_at(&self, server: &Server, command: &OwnedCommand) -> Answer {
         if !self.pool.topology().is_up(server) || self.pool.is_stale(server, command.key.as_key()) {
             return Ok(None);
@@ -96,18 +109,25 @@ impl Cluster {
     async fn write(&self, mut command: OwnedCommand, places: &Places) -> Answer {
         let key = command.key.clone();
         let effect = command.op.effect();
+        // A command that its server does not know is to change nothing, there or anywhere.
+        if let Some(target) = &places.target
+            && self.abilities(target).await.is_ok_and(|can| !can.knows(&command.as_command()))
+        {
+            return self.call(target, command).await;
+        }
         let mut removals = Vec::new();
         for former in &places.formers {
-            if effect == Effect::Update && self.relocate(&key, former, places).await.is_ok() {
+            if effect == Effect::Update && self.move_for(&mut command, former, places).await.is_ok()
+            {
                 continue;
             }
             if !self.pool.topology().is_up(former) || self.pool.is_stale(former, key.as_key()) {
                 self.pool.mark_stale(former, key.as_key(), None);
                 continue;
             }
-            // A delete is passed on as it is, since its reply may be the one that the client needs.
+            // A delete is passed on, since its reply may be the one that the client needs.
             let removal = if effect == Effect::Delete {
-                command.clone()
+                command.for_any_server()
             } else {
                 Command::delete(key.as_key()).into()
             };
@@ -123,13 +143,14 @@ impl Cluster {
         }
         .await;
         for (former, removal) in removals {
-            let Ok(Some(reply)) = removal.await else { continue };
-            match reply.kind {
-                Kind::Deleted | Kind::Done if effect == Effect::Delete => {
+            match removal.await {
+                Ok(Some(reply))
+                    if effect == Effect::Delete && reply.as_reply().status() == Status::Done =>
+                {
                     answer = answer.map(|_| Some(reply));
                 }
-                Kind::ServerError => self.pool.mark_stale(former, key.as_key(), None),
-                _ => {}
+                Ok(_) => {}
+                Err(_) => self.pool.mark_stale(former, key.as_key(), None),
             }
         }
         self.account(&key, places, answer.is_ok());

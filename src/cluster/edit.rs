@@ -124,12 +124,13 @@ impl Cluster {
                     server = config.label,
                     "server left with items that are now old, so it will be flushed"
                 );
-                self.pool.against(&server).owe_flush(id, None);
+                self.pool.against(&server).owe_flush(id);
             }
         }
         let endpoint =
             Arc::new(Endpoint::new(config.address.clone(), self.dialer.borrow().clone()));
         let keeper = self.hire(server, config.label.clone(), endpoint);
+        self.inherit_flush(&keeper);
         self.keepers.borrow_mut().insert(id, keeper.clone());
         keeper
     }
@@ -139,7 +140,7 @@ impl Cluster {
     fn flush_distrusted(&self, may_flush: bool) {
         for server in self.keepers.borrow().values().map(|keeper| &keeper.server) {
             if may_flush && self.pool.journal().has_unlisted_stale(server.id, Instant::now()) {
-                self.pool.against(server).owe_flush(server.id, None);
+                self.pool.against(server).owe_flush(server.id);
             }
         }
         self.pool.journal().outdate_unlisted();
@@ -157,11 +158,16 @@ impl Cluster {
         let mut departed = self.departed.borrow_mut();
         for (id, keeper) in leaving {
             keeper.dismissed.cancel();
-            if location(&keeper).is_some_and(|at| in_use.contains(&at)) {
-                // It stays, under another name.
+            let has_keys =
+                unswept.iter().any(|server| server.id == id) || !self.pool.journal().is_clean(id);
+            let mut identities = self.pool.identities();
+            let stays_under_another_name = location(&keeper).is_some_and(|at| in_use.contains(&at))
+                || remaining.iter().any(|&other| identities.are_one(id, other));
+            identities.forget(id, has_keys && !stays_under_another_name);
+            if stays_under_another_name {
                 continue;
             }
-            if unswept.iter().any(|server| server.id == id) || !self.pool.journal().is_clean(id) {
+            if has_keys {
                 departed.truncate(DEPARTED - 1);
                 departed.push_front(keeper.server.address.canonical());
             }

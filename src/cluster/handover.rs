@@ -9,13 +9,13 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tracing::{info, warn};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Cluster, Server, lease::Lease, sweep::Obstacle, topology::Former};
+use super::{Cluster, Server, lease::Lease, listing::Obstacle, topology::Former};
 
 /// Each former layout costs a look-up on every request. Past this many, the oldest is hurried along.
 const MAX_FORMERS: usize = 8;
 const RETRY: Duration = Duration::from_secs(1);
 
-const UNSWEEPABLE: &str = "server cannot be swept, as it lacks lru_crawler metadump or meta commands; \
+const UNSWEEPABLE: &str = "server cannot be swept, as it lacks lru_crawler metadump; \
     the keys that it has lost stay on it until they expire";
 
 impl Cluster {
@@ -53,6 +53,13 @@ impl Cluster {
         servers.find(|server| !topology.is_up(server) && !former.layout.has(server.id)).cloned()
     }
 
+    fn unchecked_newcomer(&self, former: &Former) -> bool {
+        let (topology, identities) = (self.pool.topology(), self.pool.identities());
+        let mut unchecked =
+            topology.layout.servers.iter().filter(|server| !identities.is_checked(server.id));
+        unchecked.any(|server| topology.is_up(server) && !former.layout.has(server.id))
+    }
+
     /// What a sweep moves depends on every later edit, so it is known to other proxies by them all.
     fn sweep_fingerprint(&self) -> u64 {
         let topology = self.pool.topology();
@@ -68,6 +75,10 @@ impl Cluster {
         // Whatever was routed by this layout lands first, or the listing could miss it.
         while let Some(era) = self.unfinished_era() {
             era.closed().await;
+        }
+        // A newcomer that is an old owner at another address must not be swept into itself.
+        while self.unchecked_newcomer(&former) {
+            sleep(RETRY / 50).await;
         }
         drop(self.gate.write().await);
         let (began, moved_before) = (Instant::now(), self.pool.report().sweep.moved);
@@ -123,7 +134,7 @@ impl Cluster {
                     }
                     _ if !topology.is_up(server) && !topology.layout.has(server.id) => {
                         // A later layout may keep it known, and an edit may then bring it back.
-                        self.pool.against(server).owe_flush(server.id, None);
+                        self.pool.against(server).owe_flush(server.id);
                         unswept.push(server.clone())
                     }
                     _ if topology.formers.len() > MAX_FORMERS => {
@@ -132,7 +143,7 @@ impl Cluster {
                             server = self.label(server),
                             "too many edits await a sweep, so this server will be flushed instead"
                         );
-                        self.pool.against(server).owe_flush(server.id, None);
+                        self.pool.against(server).owe_flush(server.id);
                     }
                     Obstacle::Busy | Obstacle::Failed => again.push(server.clone()),
                 }
@@ -147,12 +158,6 @@ impl Cluster {
             }
             pending = again;
             sleep(RETRY).await;
-        }
-    }
-
-    pub(super) fn warn_once(&self, server: &Server, warning: &str) {
-        if self.warned.borrow_mut().insert(server.id) {
-            warn!(pool = self.name(), server = self.label(server), "{warning}");
         }
     }
 }

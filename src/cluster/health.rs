@@ -79,7 +79,7 @@ impl Health {
         false
     }
 
-    fn eject(&mut self, now: Instant, config: &HealthConfig) {
+    pub fn eject(&mut self, now: Instant, config: &HealthConfig) {
         let flapped = self.readmitted.is_some_and(|then| now < then + config.interval * PROBATION);
         self.flaps = if flapped { self.flaps + 1 } else { 0 };
         let intervals = match self.flaps {

@@ -41,7 +41,7 @@ struct Ledger {
     loans: BTreeSet<KeyBuf>,
     loan_bytes: usize,
     /// Every key is stale.
-    flush: Option<OwedFlush>,
+    flush: Option<Stamp>,
     unlisted: Option<Unlisted>,
     /// Since somebody last asked.
     overflow: Option<Overflow>,
@@ -51,13 +51,6 @@ struct Ledger {
 struct Mark {
     stamp: Stamp,
     fences: Vec<Fence>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct OwedFlush {
-    stamp: Stamp,
-    /// The time of a delayed `flush_all` that the server missed.
-    pub again_at: Option<Instant>,
 }
 
 /// Loans that did not fit. Their capped TTL is all that removes them.
@@ -156,21 +149,17 @@ impl Journal {
         rest.take(count).map(|(key, _)| key.clone()).collect()
     }
 
-    pub fn owe_flush(&mut self, server: ServerId, again_at: Option<Instant>) {
+    pub fn owe_flush(&mut self, server: ServerId) {
         self.stamp += 1;
-        let flush = &mut self.ledgers.entry(server).or_default().flush;
-        *flush = Some(OwedFlush {
-            stamp: self.stamp,
-            again_at: again_at.or(flush.and_then(|owed| owed.again_at)),
-        });
+        self.ledgers.entry(server).or_default().flush = Some(self.stamp);
         self.drop_marks(server);
     }
 
-    pub fn owed_flush(&self, server: ServerId) -> Option<OwedFlush> {
+    pub fn owed_flush(&self, server: ServerId) -> Option<Stamp> {
         self.ledgers.get(&server)?.flush
     }
 
-    pub fn flushed(&mut self, server: ServerId, owed: OwedFlush) {
+    pub fn flushed(&mut self, server: ServerId, owed: Stamp) {
         if let Some(ledger) = self.ledgers.get_mut(&server) {
             ledger.flush.take_if(|flush| *flush == owed);
         }
@@ -228,7 +217,7 @@ impl Journal {
                 self.recall(server);
             } else if self.config.flush_on_overflow {
                 ledger.overflow = Some(Overflow::Flush);
-                self.owe_flush(server, None);
+                self.owe_flush(server);
             } else {
                 ledger.overflow = Some(Overflow::Forgotten);
                 self.drop_marks(server);
@@ -308,7 +297,7 @@ mod tests {
         let (fence, post) = Fence::raise();
         journal.mark(1, key("late"), Some(fence));
         journal.mark(1, key("plain"), None);
-        journal.owe_flush(1, None);
+        journal.owe_flush(1);
         assert_eq!(journal.standing(1, key("other")), Standing::Blocked);
         journal.flushed(1, journal.owed_flush(1).unwrap());
         assert_eq!(journal.standing(1, key("plain")), Standing::Clean);

@@ -1,30 +1,30 @@
 //! Looks after one server: probes it, follows its name, and ejects and readmits it.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
+    collections::BTreeSet,
     rc::Rc,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
 use tokio::{
-    sync::{Notify, watch},
+    sync::{Mutex, Notify, watch},
     time::{Instant, timeout},
 };
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::{
-    Cluster, Loss, Server, fence,
+    Cluster, Loss, Server, ServerId,
+    delayed_flush::DelayedFlush,
+    fence,
+    figures::Figures,
     health::{Health, Source},
     journal::Overflow,
     link::Link,
 };
-use crate::{
-    net::Endpoint,
-    protocol::{Failure, Order},
-    telemetry::Throttle,
-};
+use crate::{net::Endpoint, protocol::Order, telemetry::Throttle};
 
 /// How soon a repair that had to leave some keys is tried again.
 const REPAIR_AGAIN: Duration = Duration::from_millis(100);
@@ -42,6 +42,15 @@ pub struct Keeper {
     /// When the last good probe was sent.
     answered: watch::Sender<Option<Instant>>,
     failures: RefCell<Throttle>,
+    /// What the log has said that it cannot do.
+    pub warned: RefCell<BTreeSet<&'static str>>,
+    pub figures: Figures,
+    pub delayed_flush: Cell<Option<DelayedFlush>>,
+    /// Another process has taken its place since it was last compared with its lookalikes.
+    pub replaced: Cell<bool>,
+    /// A CAS number that its process is known to have counted past, and the turn to make it count.
+    pub cas_reached: Cell<u64>,
+    pub drawing_cas: Mutex<()>,
     /// Ends its tasks, when it has left the pool.
     pub dismissed: CancellationToken,
 }
@@ -63,6 +72,12 @@ impl Cluster {
             doubt: Notify::new(),
             answered: watch::Sender::new(None),
             failures: RefCell::default(),
+            warned: RefCell::default(),
+            figures: Figures::default(),
+            delayed_flush: Cell::new(None),
+            replaced: Cell::new(false),
+            cas_reached: Cell::new(0),
+            drawing_cas: Mutex::new(()),
             dismissed: self.closed.child_token(),
         });
         let (cluster, kept) = (self.clone(), keeper.clone());
@@ -72,7 +87,7 @@ impl Cluster {
         keeper
     }
 
-    pub(super) fn open_link(&self, server: &Arc<Server>, endpoint: &Arc<Endpoint>) -> Link {
+    fn open_link(&self, server: &Arc<Server>, endpoint: &Arc<Endpoint>) -> Link {
         let environment = &self.environment;
         Link::open(
             self.pool.clone(),
@@ -97,6 +112,8 @@ impl Cluster {
             self.log_overflow(keeper);
             let pause = keeper.health.borrow().pause(&self.config().health);
             let pause = if repaired { pause } else { pause.min(REPAIR_AGAIN) };
+            let waits = keeper.delayed_flush.get().filter(|_| keeper.health.borrow().is_up());
+            let pause = waits.map_or(pause, |flush| pause.min(flush.pause()));
             // Proxies that started together should not probe together.
             let _ =
                 timeout(pause.mul_f64(1.0 - jitter.f64() / 10.0), keeper.hurry.notified()).await;
@@ -107,21 +124,14 @@ impl Cluster {
     async fn probe(self: &Rc<Self>, keeper: &Keeper) -> bool {
         let (server, began) = (&keeper.server, Instant::now());
         let probe = keeper.link.borrow().order(Order::Version);
-        match probe.await {
-            (Ok(version), _) => {
-                server
-                    .lacks_meta
-                    .store(version.is_some_and(|reply| reply.as_reply().predates_meta()), Relaxed);
-            }
-            (Err(failure), cause) => {
-                let mut cause = cause.as_deref().unwrap_or_default().to_owned();
-                let rebuffed = matches!(failure, Failure::Closed | Failure::Protocol);
-                if rebuffed && keeper.answered.borrow().is_none() {
-                    cause += "; if it wants TLS or a login, set server_tls or server_auth";
-                }
-                self.count_failure(keeper, Source::Probe, began, &cause);
-                return true;
-            }
+        let (answer, cause) = probe.await;
+        self.owe_flush_if_due(keeper);
+        if answer.is_err() {
+            self.count_failure(keeper, Source::Probe, began, cause.as_deref().unwrap_or_default());
+            return true;
+        }
+        if !self.pool.identities().is_checked(server.id) {
+            self.compare_with_lookalikes(keeper).await;
         }
         keeper.answered.send_replace(Some(began));
         let served = server.served.swap(false, Relaxed);
@@ -134,10 +144,19 @@ impl Cluster {
             self.log_overflow(keeper);
         }
         if up {
-            return self.pool.acquit(server)
-                || (self.repair(server).await.is_ok() && self.pool.acquit(server));
+            let settled = self.pool.acquit(server)
+                || match self.repair(keeper).await {
+                    // Asking ten times a second would not change a refusal.
+                    Ok(repaired) => self.pool.acquit(server) || repaired.refused,
+                    Err(_) => false,
+                };
+            if !self.pool.owes_flush(server) {
+                // It is tried again after the next probe.
+                let _ = self.pass_on_flush(keeper).await;
+            }
+            return settled;
         }
-        if fit && let Ok(deleted) = self.repair(server).await {
+        if fit && let Ok(repaired) = self.repair(keeper).await {
             keeper.health.borrow_mut().readmit(Instant::now());
             self.pool.journal().outdate_unlisted();
             self.publish(|_| {});
@@ -145,13 +164,78 @@ impl Cluster {
             info!(
                 pool = self.name(),
                 server = *label,
-                outdated_keys_deleted = deleted,
+                outdated_keys_deleted = repaired.deleted,
                 "server readmitted"
             );
             self.pool.report().history.record(format!("{label} readmitted"));
             return self.pool.acquit(server);
         }
         true
+    }
+
+    /// A connection has found a new process, or one that says something new of itself.
+    pub(super) fn met(&self, server: ServerId, replaced: bool) {
+        let Some(keeper) = self.keepers.borrow().get(&server).cloned() else { return };
+        let Some(profile) = keeper.server.profile() else { return };
+        if replaced {
+            let (label, version) = (keeper.label.borrow(), &profile.version);
+            info!(pool = self.name(), server = *label, version, "server is a new process");
+            self.pool
+                .report()
+                .history
+                .record(format!("{label} is a new process, version {version}"));
+            keeper.server.refusals_logged.store(0, Relaxed);
+            keeper.figures.forget();
+            keeper.replaced.set(true);
+            keeper.cas_reached.set(0);
+            self.inherit_flush(&keeper);
+            // Behind a load balancer, connections to the one before may still be open.
+            let endpoint = keeper.endpoint.borrow().renewed();
+            self.redirect(&keeper, endpoint);
+            self.publish(|_| {});
+        }
+        for limit in profile.abilities.limits() {
+            self.warn_once(&keeper.server, limit);
+        }
+        if replaced || self.pool.owes_flush(&keeper.server) {
+            keeper.hurry.notify_one();
+        }
+    }
+
+    pub(super) fn log_refusal(&self, server: ServerId, reply: &str) {
+        let Some(keeper) = self.keepers.borrow().get(&server).cloned() else { return };
+        let version = keeper.server.profile().map(|profile| profile.version.clone());
+        warn!(
+            pool = self.name(),
+            server = *keeper.label.borrow(),
+            version,
+            reply,
+            "server refused a request; further such refusals are only counted"
+        );
+    }
+
+    /// Ejects a server that answers and yet must not serve.
+    pub(super) fn keep_out(&self, keeper: &Keeper, cause: &'static str) {
+        if keeper.health.borrow().is_up() {
+            keeper.health.borrow_mut().eject(Instant::now(), &self.config().health);
+            keeper.warned.borrow_mut().insert(cause);
+            self.announce_ejection(keeper, cause);
+        } else if keeper.warned.borrow_mut().insert(cause) {
+            warn!(
+                pool = self.name(),
+                server = *keeper.label.borrow(),
+                cause,
+                "server stays ejected"
+            );
+        }
+    }
+
+    fn announce_ejection(&self, keeper: &Keeper, cause: &str) {
+        self.publish(|_| {});
+        keeper.server.stats.control().ejections.add(1);
+        let label = keeper.label.borrow();
+        warn!(pool = self.name(), server = *label, cause, "server ejected");
+        self.pool.report().history.record(format!("{label} ejected: {cause}"));
     }
 
     pub(super) fn connection_lost(self: &Rc<Self>, Loss { server, cause, began, lingering }: Loss) {
@@ -180,10 +264,7 @@ impl Cluster {
         let label = keeper.label.borrow();
         keeper.doubt.notify_one();
         if ejected {
-            self.publish(|_| {});
-            keeper.server.stats.control().ejections.add(1);
-            warn!(pool = config.name, server = *label, cause, "server ejected");
-            self.pool.report().history.record(format!("{label} ejected: {cause}"));
+            self.announce_ejection(keeper, cause);
         } else if source == Source::Traffic
             && keeper.health.borrow().is_up()
             && let Some(times) = keeper.failures.borrow_mut().admit(now.into_std())

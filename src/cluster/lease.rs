@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::Cluster;
-use crate::protocol::{Key, Kind, MetaVerb, OwnedReply};
+use crate::protocol::{Key, MetaVerb, OwnedReply, Status};
 
 /// In seconds. A proxy that dies while sweeping holds the others up for this long.
 const TERM: u64 = 15;
@@ -34,10 +34,10 @@ impl<'a> Lease<'a> {
         while lease
             .ask(MetaVerb::Set, &format!(" ME T{TERM}"), Some(SWEEPING))
             .await
-            .is_some_and(|r| r.kind == Kind::NotStored)
+            .is_some_and(|r| r.as_reply().status() == Status::NotStored)
         {
-            let held = lease.ask(MetaVerb::Get, " v t", None).await;
-            match held.as_ref().and_then(started_ago) {
+            let Some(held) = lease.ask(MetaVerb::Get, " v t", None).await else { break };
+            match started_ago(&held) {
                 Some(ago) if ago < edited.elapsed() => return None,
                 // It tells of an earlier edit that looked the same.
                 Some(_) => break,

@@ -9,11 +9,12 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 
-use super::{Event, Fence, Loss, Pool, Server};
+use super::{Event, Fence, Loss, Pool, Server, connect};
 use crate::{
     net::Endpoint,
     protocol::{
-        Answered, Failure, Framed, Order, Outcome, OwnedCommand, OwnedReply, Pipeline, Reply,
+        Answered, Failure, Framed, Order, Outcome, OwnedCommand, OwnedReply, Pipeline, Refusal,
+        Reply,
     },
 };
 
@@ -29,7 +30,27 @@ pub type Connect =
     Rc<dyn Fn(Arc<Endpoint>) -> Pin<Box<dyn Future<Output = io::Result<Box<dyn Connection>>>>>>;
 
 /// A reply, or `None` for a miss that has no reply of its own.
-pub type Answer = Result<Option<OwnedReply>, Failure>;
+pub type Answer = Result<Option<OwnedReply>, Error>;
+
+/// Why a request has no answer. A refusal is one, so that it cannot be taken for work done.
+#[derive(Debug)]
+pub enum Error {
+    Refused(OwnedReply),
+    Failed(Failure),
+}
+
+impl Error {
+    /// Whether asking again would be refused again, as the server is today.
+    pub fn is_final(&self) -> bool {
+        matches!(self, Self::Refused(reply) if Refusal::of(&reply.as_reply()) != Refusal::Other)
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
 
 enum Ask {
     Command(OwnedCommand),
@@ -72,7 +93,7 @@ impl Link {
         let (waiter, answer) = oneshot::channel();
         // If the task has gone, so has the waiter, and the answer says so.
         let _ = self.0.send((ask, waiter));
-        async { answer.await.unwrap_or((Err(Failure::Closed), None)) }
+        async { answer.await.unwrap_or((Err(Failure::Closed.into()), None)) }
     }
 }
 
@@ -90,25 +111,29 @@ struct Task {
 impl Task {
     async fn run(mut self, endpoint: Arc<Endpoint>, connect: Connect) {
         while let Some(first) = self.queue.recv().await {
-            self.enqueue(first);
-            let patience = self.pool.topology().config.timeout;
-            match timeout(patience, connect(endpoint.clone())).await {
-                Ok(Ok(mut connection)) => {
+            let (since, patience) = (Instant::now(), self.pool.topology().config.timeout);
+            let opening =
+                connect::open(&self.pool, &self.server, &endpoint, || connect(endpoint.clone()));
+            let (failure, cause) = match timeout(patience, opening).await {
+                Ok(Ok((mut connection, abilities))) => {
+                    self.pipeline.abilities = abilities;
+                    self.enqueue(first, since, self.pool.owes_flush(&self.server));
                     if let Err(failure) = self.serve(&mut connection).await {
                         self.fail(failure, failure.to_string(), Some(connection));
                     }
+                    continue;
                 }
-                Ok(Err(error)) => {
-                    self.fail(Failure::Connect, format!("cannot connect: {error}"), None)
-                }
-                Err(_) => self.fail(Failure::Timeout, "timed out connecting".to_owned(), None),
-            }
+                Ok(Err(error)) => (Failure::Connect, format!("cannot connect: {error}")),
+                Err(_) => (Failure::Timeout, "timed out connecting".to_owned()),
+            };
+            self.enqueue(first, since, false);
+            self.fail(failure, cause, None);
         }
     }
 
-    /// Takes in this request and any others that are waiting.
-    fn enqueue(&mut self, first: (Ask, Waiter)) {
-        let now = Instant::now().into_std();
+    /// Takes in this request and any others that are waiting. If `orders_only`, commands fail unsent.
+    fn enqueue(&mut self, first: (Ask, Waiter), since: Instant, orders_only: bool) {
+        let since = since.into_std();
         self.traffic &= !self.pipeline.is_empty();
         for (ask, waiter) in
             std::iter::once(first).chain(std::iter::from_fn(|| self.queue.try_recv().ok()))
@@ -116,13 +141,23 @@ impl Task {
             self.traffic |= !matches!(ask, Ask::Order(Order::Version));
             match ask {
                 Ask::Order(order) => {
-                    self.pipeline.order(order, Some(waiter), now, &mut self.unsent)
+                    self.pipeline.order(order, Some(waiter), since, &mut self.unsent)
+                }
+                Ask::Command(_) if orders_only => {
+                    let _ = waiter.send((Err(Failure::Unconfirmed.into()), None));
                 }
                 Ask::Command(command) => {
-                    self.pipeline.push(&command.as_command(), waiter, now, &mut self.unsent);
-                    if let Some(value) = &command.value {
-                        self.unsent.extend_from_slice(value);
-                        self.unsent.extend_from_slice(b"\r\n");
+                    match self.pipeline.abilities.adapt(command.as_command()) {
+                        Ok(command) => {
+                            self.pipeline.push(&command, waiter, since, &mut self.unsent);
+                            if let Some(value) = command.value {
+                                self.unsent.extend_from_slice(value);
+                                self.unsent.extend_from_slice(b"\r\n");
+                            }
+                        }
+                        Err(refusal) => {
+                            drop(waiter.send((Err(Error::Refused((&refusal).into())), None)))
+                        }
                     }
                 }
             }
@@ -148,7 +183,7 @@ impl Task {
             tokio::select! {
                 biased;
                 ask = self.queue.recv(), if open => match ask {
-                    Some(ask) => self.enqueue(ask),
+                    Some(ask) => self.enqueue(ask, Instant::now(), false),
                     None => open = false,
                 },
                 written = write, if !(unsent.is_empty() && flushed) => {
@@ -179,7 +214,10 @@ impl Task {
         let now = Instant::now().into_std();
         let mut largest = 0;
         while let Framed::Reply(reply) = Reply::parse(input, self.max_reply)? {
-            self.pipeline.accept(&reply, now, |answered| finish(&self.server, answered, None))?;
+            self.pipeline.accept(&reply, now, |answered| {
+                self.pool.note_refusal(&self.server, &answered);
+                finish(&self.server, answered, None);
+            })?;
             largest = largest.max(reply.frame.len());
             input.advance(reply.frame.len());
         }
@@ -194,7 +232,7 @@ impl Task {
         let lingering =
             connection.filter(|_| self.pipeline.owes_writes()).map(|connection| (connection, post));
         if let Ok(waiting) = self.queue.try_recv() {
-            self.enqueue(waiting);
+            self.enqueue(waiting, Instant::now(), false);
         }
         // The prober reports its own failures.
         let began = self.pipeline.oldest().filter(|_| self.traffic);
@@ -217,7 +255,8 @@ fn finish(server: &Server, answered: Answered<'_, Waiter>, cause: Option<Rc<str>
     let answer = match answered.outcome {
         Outcome::Reply(reply) => Ok(Some(reply.into())),
         Outcome::Miss => Ok(None),
-        Outcome::Failed(failure) => Err(failure),
+        Outcome::Refused(_, reply) => Err(Error::Refused(reply.into())),
+        Outcome::Failed(failure) => Err(failure.into()),
     };
     // The caller may have been cancelled.
     let _ = answered.tag.send((answer, cause));

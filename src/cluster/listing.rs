@@ -1,4 +1,7 @@
-//! Reads a server's list of keys, a line at a time, on a connection of its own.
+//! Reads a server's list of keys, on a connection of its own.
+//!
+//! memcached 1.6.18 holds an item lock while a listing waits for its reader, which stalls that server's
+//! clients. So a listing is read at full speed, into a batch of bounded size.
 
 use std::{io, time::Duration};
 
@@ -7,45 +10,91 @@ use tokio::{
     time::timeout,
 };
 
-use super::{Cluster, Connection, Server};
-use crate::protocol::metadump::{self, Line};
+use super::{Cluster, Connection, Server, connect};
+use crate::protocol::{
+    KeyBuf,
+    metadump::{self, Line},
+};
 
 /// The crawler is a background thread, and pauses when it likes.
 const SILENCE: Duration = Duration::from_secs(10);
+/// The memory that a listed key takes beside its bytes.
+const KEY_COST: usize = 40;
 
-pub struct Listing {
+pub enum Obstacle {
+    /// It cannot list its keys.
+    Unsupported,
+    /// The crawler is at work for somebody else.
+    Busy,
+    Failed,
+}
+
+impl From<io::Error> for Obstacle {
+    fn from(_: io::Error) -> Self {
+        Self::Failed
+    }
+}
+
+pub struct Batch {
+    pub keys: Vec<KeyBuf>,
+    /// The listing was read to its end.
+    pub whole: bool,
+}
+
+impl Cluster {
+    /// The first batch of the keys on `server` that are `wanted`.
+    pub(super) async fn list(
+        &self,
+        server: &Server,
+        wanted: impl Fn(&KeyBuf) -> bool,
+    ) -> Result<Batch, Obstacle> {
+        let endpoint = self.keeper(server).ok_or(Obstacle::Failed)?.endpoint.borrow().clone();
+        let dial = || (self.environment.connect)(endpoint.clone());
+        let opening = connect::open(&self.pool, server, &endpoint, dial);
+        let (connection, abilities) =
+            timeout(self.config().timeout, opening).await.map_err(|_| Obstacle::Failed)??;
+        if !abilities.metadump {
+            return Err(Obstacle::Unsupported);
+        }
+        let reader = BufReader::with_capacity(64 * 1024, connection);
+        let mut listing = Listing { reader, line: Vec::new() };
+        let mut line = match listing.ask(metadump::BY_HASH).await? {
+            Line::Refused => listing.ask(metadump::BY_LRU).await?,
+            line => line,
+        };
+        let (mut keys, mut bytes) = (Vec::new(), 0);
+        loop {
+            match line {
+                Line::Key(key) if wanted(&key) => {
+                    bytes += key.as_key().bytes().len() + KEY_COST;
+                    keys.push(key);
+                }
+                Line::Key(_) | Line::Nothing => {}
+                Line::End => return Ok(Batch { keys, whole: true }),
+                Line::Busy => return Err(Obstacle::Busy),
+                Line::Refused => return Err(Obstacle::Unsupported),
+            }
+            if bytes >= self.environment.sweep_batch {
+                return Ok(Batch { keys, whole: false });
+            }
+            // Lines that are already buffered would otherwise keep clients' detours waiting.
+            tokio::task::consume_budget().await;
+            line = listing.read().await?;
+        }
+    }
+}
+
+struct Listing {
     reader: BufReader<Box<dyn Connection>>,
     line: Vec<u8>,
-    first: bool,
 }
 
 impl Listing {
-    pub async fn open(cluster: &Cluster, server: &Server) -> io::Result<Self> {
-        let endpoint =
-            cluster.keeper(server).ok_or(io::ErrorKind::NotFound)?.endpoint.borrow().clone();
-        let connection =
-            timeout(cluster.config().timeout, (cluster.environment.connect)(endpoint)).await??;
-        let mut listing = Self {
-            reader: BufReader::with_capacity(64 * 1024, connection),
-            line: Vec::new(),
-            first: true,
-        };
-        listing.ask(metadump::BY_HASH).await?;
-        Ok(listing)
-    }
-
-    pub async fn next(&mut self) -> io::Result<Line> {
-        let line = self.read().await?;
-        if std::mem::take(&mut self.first) && line == Line::Refused {
-            self.ask(metadump::BY_LRU).await?;
-            return self.read().await;
-        }
-        Ok(line)
-    }
-
-    async fn ask(&mut self, request: &[u8]) -> io::Result<()> {
+    /// Returns the first line of the reply.
+    async fn ask(&mut self, request: &[u8]) -> io::Result<Line> {
         self.reader.write_all(request).await?;
-        self.reader.flush().await
+        self.reader.flush().await?;
+        self.read().await
     }
 
     async fn read(&mut self) -> io::Result<Line> {

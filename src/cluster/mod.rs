@@ -7,14 +7,19 @@
 //! control thread. There, code between two awaits is atomic and each key has one writer at a time,
 //! which is what keeps the reasoning about old values short.
 
+pub mod connect;
 mod control;
+mod delayed_flush;
 mod detour;
 mod discovery;
 mod edit;
 mod fence;
+mod figures;
 mod flush;
 mod handover;
 mod health;
+mod identity;
+mod inquiry;
 mod journal;
 mod keeper;
 mod lease;
@@ -32,6 +37,6 @@ mod turns;
 
 pub use control::{Cluster, Environment};
 pub use fence::Fence;
-pub use link::{Answer, Connection};
+pub use link::{Answer, Connection, Error};
 pub use pool::{Event, Loss, Pool};
 pub use topology::{Route, Server, ServerId, Topology};

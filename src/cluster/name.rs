@@ -11,11 +11,10 @@ use tokio::{
 };
 use tracing::{info, warn};
 
-use super::{Cluster, keeper::Keeper};
+use super::{Cluster, connect, keeper::Keeper};
 use crate::{
     config::{Address, Discovery},
     net::{Answer, Resolver},
-    protocol::Order,
     telemetry::Throttle,
 };
 
@@ -97,8 +96,11 @@ impl Cluster {
         let mut probes = JoinSet::new();
         for &address in addresses {
             let endpoint = Arc::new(keeper.endpoint.borrow().at(address));
-            let probe = self.open_link(&keeper.server, &endpoint).order(Order::Version);
-            probes.spawn_local(async move { probe.await.0.ok().map(|_| address) });
+            let (connect, patience) = (self.environment.connect.clone(), self.config().timeout);
+            probes.spawn_local(async move {
+                let greeted = timeout(patience, connect::greet(|| connect(endpoint.clone()))).await;
+                matches!(greeted, Ok(Ok(_))).then_some(address)
+            });
             if let Ok(Some(Ok(Some(address)))) = timeout(head_start, probes.join_next()).await {
                 return Some(address);
             }
@@ -119,11 +121,12 @@ impl Cluster {
         // What is at an address that was left has missed every write since.
         let flush = former.contains(&address) && !self.config().shared_servers;
         if flush {
-            self.pool.against(&keeper.server).owe_flush(keeper.server.id, None);
+            self.pool.against(&keeper.server).owe_flush(keeper.server.id);
         }
         former.retain(|other| *other != address);
         former.truncate(FORMER - 1);
         former.push_front(old);
+        endpoint.leave();
         self.redirect(keeper, endpoint.at(address));
         self.publish(|_| {});
         keeper.hurry.notify_one();

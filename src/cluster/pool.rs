@@ -6,19 +6,28 @@ use std::{
 };
 
 use tokio::sync::{mpsc, watch};
+use tracing::warn;
 
 use super::{
-    Answer, Connection, Fence, Route, Server, Topology,
+    Answer, Connection, Fence, Route, Server, ServerId, Topology,
+    figures::Figures,
+    identity::{Identities, Sighting, Verdict},
     journal::{Journal, Standing},
 };
 use crate::{
-    protocol::{Expiry, Failure, Key, OwnedCommand},
+    protocol::{
+        Answered, Expiry, Failure, Key, Outcome, OwnedCommand, Refusal, StatsGroup,
+        greeting::Profile,
+    },
     telemetry::{History, HotKeys, PoolStats, Shards},
 };
 
 pub struct Pool {
     pub(super) topology: watch::Sender<Arc<Topology>>,
     pub(super) journal: Mutex<Journal>,
+    pub(super) identities: Mutex<Identities>,
+    /// The sums of its servers' `stats`.
+    pub figures: Figures,
     pub(super) events: mpsc::UnboundedSender<Event>,
     pub stats: Shards<PoolStats>,
     pub hot_keys: Option<HotKeys>,
@@ -47,7 +56,16 @@ pub struct Sweep {
 pub enum Event {
     Detour(OwnedCommand, Box<dyn FnOnce(Answer) + Send>),
     Flush(Expiry, Box<dyn FnOnce(Answer) + Send>),
+    /// Bring [`Pool::figures`] up to date.
+    Stats(StatsGroup, Box<dyn FnOnce(Answer) + Send>),
     Lost(Loss),
+    /// A server has said something new of itself. Another process was there before if `replaced`.
+    Met {
+        server: ServerId,
+        replaced: bool,
+    },
+    /// A server has refused a request in this way for the first time, with these words.
+    Refused(ServerId, String),
 }
 
 /// A connection to a server has failed with requests on it.
@@ -83,10 +101,86 @@ impl Pool {
 
     pub fn send(&self, event: Event) {
         // Once the cluster has gone, a client that still asks must be answered all the same.
-        if let Err(mpsc::error::SendError(Event::Detour(_, done) | Event::Flush(_, done))) =
-            self.events.send(event)
+        if let Err(mpsc::error::SendError(
+            Event::Detour(_, done) | Event::Flush(_, done) | Event::Stats(_, done),
+        )) = self.events.send(event)
         {
-            done(Err(Failure::Ejected));
+            done(Err(Failure::Ejected.into()));
+        }
+    }
+
+    /// Takes note of what a new connection found. Returns false if that is a stranger. Whatever old
+    /// values it holds are in the journal before the connection is used.
+    pub(super) fn recognise(&self, server: &Server, sighting: Sighting, profile: Profile) -> bool {
+        let listed = !server.leaving.load(SeqCst) && !server.unlisted.load(SeqCst);
+        // Held to the end, so that no other connection finds it known before it is marked.
+        let mut identities = self.identities();
+        let replaced = match identities.recognise(server.id, sighting, listed) {
+            Verdict::Stranger => return false,
+            Verdict::Known => None,
+            Verdict::New { replaced, stale } => {
+                let topology = self.topology();
+                let others = topology.all_servers().map(Arc::as_ref);
+                for id in stale {
+                    let mut servers = std::iter::once(server).chain(others.clone());
+                    servers
+                        .find(|server| server.id == id)
+                        .inspect(|server| self.holds_old_keys(server));
+                }
+                Some(replaced)
+            }
+        };
+        if server.set_profile(profile) || replaced.is_some() {
+            self.send(Event::Met { server: server.id, replaced: replaced == Some(true) });
+        }
+        true
+    }
+
+    /// The process behind `server` has keys of the pool's that have been written elsewhere since.
+    pub(super) fn holds_old_keys(&self, server: &Server) {
+        let config = self.topology.borrow().config.clone();
+        let consequence = if config.shared_servers {
+            "as it is shared it is not flushed, and may serve old values"
+        } else {
+            self.against(server).owe_flush(server.id);
+            "it will be flushed"
+        };
+        let mut members = config.servers.iter();
+        let label =
+            members.find(|member| member.address == server.address).map(|member| &member.label);
+        let server = label.cloned().unwrap_or_else(|| server.address.to_string());
+        warn!(
+            pool = config.name,
+            server, "server holds keys from an earlier name or time; {consequence}"
+        );
+    }
+
+    /// Whether nothing on `server` may be served. Requests that were routed before that was known, and
+    /// have waited for a connection, must then fail.
+    pub fn owes_flush(&self, server: &Server) -> bool {
+        server.suspect.load(SeqCst) && self.journal().owed_flush(server.id).is_some()
+    }
+
+    /// For each request that has ended on a connection to `server`, before its client hears.
+    #[inline]
+    pub fn note_refusal<T>(&self, server: &Server, answered: &Answered<'_, T>) {
+        if let Outcome::Refused(refusal, reply) = answered.outcome {
+            self.refused(server, answered.writes.then_some(answered.key), refusal, reply.line());
+        }
+    }
+
+    #[cold]
+    fn refused(&self, server: &Server, written: Option<Key<'_>>, refusal: Refusal, words: &[u8]) {
+        // The write may have been lost on its way through a proxy, and with `noreply` nobody is told.
+        if let (Refusal::Other, Some(key)) = (refusal, written) {
+            self.mark_stale(server, key, None);
+        }
+        let bit = 1 << refusal as u8;
+        if refusal != Refusal::Invalid && server.refusals_logged.fetch_or(bit, SeqCst) & bit == 0 {
+            self.send(Event::Refused(
+                server.id,
+                words.escape_ascii().take(200).map(char::from).collect(),
+            ));
         }
     }
 
@@ -119,6 +213,10 @@ impl Pool {
 
     pub(super) fn journal(&self) -> MutexGuard<'_, Journal> {
         self.journal.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn identities(&self) -> MutexGuard<'_, Identities> {
+        self.identities.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The keys in the journal, and the bytes that they count for.

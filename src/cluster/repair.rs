@@ -1,18 +1,14 @@
 //! Makes a server fit to serve again, by deleting what the journal has against it.
 
-use std::{
-    rc::Rc,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{rc::Rc, sync::Arc, time::Duration};
 
 use tokio::{
     task::JoinSet,
     time::{Instant, sleep, sleep_until},
 };
 
-use super::{Cluster, Server, journal::Standing};
-use crate::protocol::{Command, Expiry, Failure, Key, KeyBuf, Kind, Order};
+use super::{Cluster, Error, Server, journal::Standing, keeper::Keeper};
+use crate::protocol::{Command, Failure, Key, KeyBuf};
 
 /// At most this many deletes in this time: 50,000 a second.
 const BATCH: usize = 250;
@@ -23,25 +19,36 @@ const PASSES: usize = 3;
 /// How often a write looks again at a key that it may not touch yet.
 const RETRY: Duration = Duration::from_millis(5);
 
+#[derive(Default)]
+pub struct Repaired {
+    pub deleted: usize,
+    /// Some deletes were refused. Their keys stay in the journal, and hold up no others.
+    pub refused: bool,
+}
+
 impl Cluster {
-    /// Returns how many keys it deleted. Those behind a fence are left.
-    pub(super) async fn repair(self: &Rc<Self>, server: &Arc<Server>) -> Result<usize, Failure> {
-        let mut total = 0;
+    /// Keys behind a fence are left.
+    pub(super) async fn repair(self: &Rc<Self>, keeper: &Keeper) -> Result<Repaired, Error> {
+        let mut repaired = Repaired::default();
         for _ in 0..PASSES {
-            self.flush_if_owed(server).await?;
-            let deleted = self.repair_pass(server).await?;
-            total += deleted;
-            if deleted < BATCH {
+            self.flush_if_owed(keeper).await?;
+            let before = repaired.deleted;
+            self.repair_pass(&keeper.server, &mut repaired).await?;
+            if repaired.deleted - before < BATCH {
                 break;
             }
         }
-        Ok(total)
+        Ok(repaired)
     }
 
-    async fn repair_pass(self: &Rc<Self>, server: &Arc<Server>) -> Result<usize, Failure> {
+    async fn repair_pass(
+        self: &Rc<Self>,
+        server: &Arc<Server>,
+        repaired: &mut Repaired,
+    ) -> Result<(), Error> {
         // New keys may keep appearing ahead of the cursor, so a pass has a length too.
         let batches = 1 + 2 * self.pool.journal_size().0 / BATCH;
-        let (mut cursor, mut deleted) = (None::<KeyBuf>, 0);
+        let mut cursor = None::<KeyBuf>;
         for _ in 0..batches {
             let next_batch = Instant::now() + PACE;
             let keys = self.pool.journal().stale_keys(server.id, cursor.as_ref(), BATCH);
@@ -56,36 +63,18 @@ impl Cluster {
                 });
             }
             for result in deletes.join_all().await {
-                deleted += usize::from(matches!(result?, Standing::Stale(_)));
+                match result {
+                    Err(Error::Refused(_)) => repaired.refused = true,
+                    result => {
+                        repaired.deleted += usize::from(matches!(result?, Standing::Stale(_)))
+                    }
+                }
             }
             if last_batch {
                 break;
             }
             sleep_until(next_batch).await;
         }
-        Ok(deleted)
-    }
-
-    async fn flush_if_owed(&self, server: &Server) -> Result<(), Failure> {
-        let Some(owed) = self.pool.journal().owed_flush(server.id) else { return Ok(()) };
-        let later = owed.again_at.and_then(|at| at.checked_duration_since(Instant::now()));
-        for delay in [Some(Expiry(0)), later.map(|left| Expiry::after(left, SystemTime::now()))]
-            .into_iter()
-            .flatten()
-        {
-            let reply = self.order(server, Order::Flush(delay)).await?;
-            // Keeping it out for ever would be the only other answer to a server started with -F.
-            if reply.is_none_or(|reply| reply.kind != Kind::Ok) {
-                let server = self.label(server);
-                tracing::warn!(
-                    pool = self.name(),
-                    server,
-                    "server refuses flush_all, so it may serve old values"
-                );
-                break;
-            }
-        }
-        self.pool.journal().flushed(server.id, owed);
         Ok(())
     }
 
@@ -94,7 +83,7 @@ impl Cluster {
         &self,
         server: &Server,
         key: Key<'_>,
-    ) -> Result<Standing, Failure> {
+    ) -> Result<Standing, Error> {
         let standing = self.pool.journal().standing(server.id, key);
         if let Standing::Stale(stamp) = standing {
             self.delete(server, key).await?;
@@ -104,22 +93,19 @@ impl Cluster {
     }
 
     /// After `Ok`, the key is certainly gone.
-    pub(super) async fn delete(&self, server: &Server, key: Key<'_>) -> Result<(), Failure> {
-        match self.call(server, Command::delete(key).into()).await? {
-            Some(reply) if reply.kind == Kind::ServerError => Err(Failure::Unconfirmed),
-            _ => Ok(()),
-        }
+    pub(super) async fn delete(&self, server: &Server, key: Key<'_>) -> Result<(), Error> {
+        self.call(server, Command::delete(key).into()).await.map(drop)
     }
 
     /// Makes it safe to write `key` on `server`, waiting up to the timeout for a fence or a flush.
-    pub(super) async fn make_clean(&self, server: &Server, key: Key<'_>) -> Result<(), Failure> {
+    pub(super) async fn make_clean(&self, server: &Server, key: Key<'_>) -> Result<(), Error> {
         let mut deadline = None;
         while self.pool.is_stale(server, key) {
             if self.delete_if_stale(server, key).await? == Standing::Blocked {
                 let deadline =
                     *deadline.get_or_insert_with(|| Instant::now() + self.config().timeout);
                 if Instant::now() >= deadline || !self.pool.topology().is_up(server) {
-                    return Err(Failure::Unconfirmed);
+                    return Err(Failure::Unconfirmed.into());
                 }
                 sleep(RETRY).await;
             }

@@ -1,7 +1,4 @@
 //! Rids one server of the keys that it has lost.
-//!
-//! memcached 1.6.18 holds an item lock while a listing waits for its reader, which stalls that server's
-//! clients. So a listing is read at full speed into a batch of bounded size, and only the moves are paced.
 
 use std::{rc::Rc, sync::Arc, time::Duration};
 
@@ -11,45 +8,34 @@ use tokio::{
 };
 use tracing::info;
 
-use super::{Cluster, Server, listing::Listing};
-use crate::protocol::{Failure, KeyBuf, metadump::Line};
+use super::{
+    Cluster, Error, Server,
+    listing::{Batch, Obstacle},
+};
+use crate::protocol::KeyBuf;
 
-/// The memory that a listed key takes beside its bytes.
-const KEY_COST: usize = 40;
 /// Keys on their way at once.
 const IN_FLIGHT: usize = 64;
 /// A whole listing is repeated until it shows nothing to do, since it may miss items that change meanwhile.
 const PASSES: usize = 3;
 const PROGRESS_EVERY: Duration = Duration::from_secs(10);
 
-pub enum Obstacle {
-    /// It cannot list its keys, or hand them over.
-    Unsupported,
-    /// The crawler is at work for somebody else.
-    Busy,
-    Failed,
-}
-
-struct Batch {
-    keys: Vec<KeyBuf>,
-    /// The listing was read to its end.
-    whole: bool,
-}
-
 impl Cluster {
     pub(super) async fn sweep_server(
         self: &Rc<Self>,
         server: &Arc<Server>,
     ) -> Result<(), Obstacle> {
-        if server.lacks_meta() {
-            return Err(Obstacle::Unsupported);
-        }
         let mut passes = 0;
         while passes < PASSES {
             if !self.pool.topology().is_up(server) {
                 return Err(Obstacle::Failed);
             }
-            let Batch { keys, whole } = self.list_lost(server).await?;
+            let Batch { keys, whole } = self
+                .list(server, |key| {
+                    self.pool.report().sweep.listed += 1;
+                    self.has_lost(server, key)
+                })
+                .await?;
             if keys.is_empty() {
                 break;
             }
@@ -57,28 +43,6 @@ impl Cluster {
             self.sweep_keys(server, keys).await?;
         }
         Ok(())
-    }
-
-    async fn list_lost(&self, server: &Server) -> Result<Batch, Obstacle> {
-        let mut listing = Listing::open(self, server).await.map_err(|_| Obstacle::Failed)?;
-        let (mut keys, mut bytes) = (Vec::new(), 0);
-        while bytes < self.environment.sweep_batch {
-            // Lines that are already buffered would otherwise keep clients' detours waiting.
-            tokio::task::consume_budget().await;
-            let key = match listing.next().await.map_err(|_| Obstacle::Failed)? {
-                Line::Key(key) => key,
-                Line::Unreachable => continue,
-                Line::End => return Ok(Batch { keys, whole: true }),
-                Line::Busy => return Err(Obstacle::Busy),
-                Line::Refused => return Err(Obstacle::Unsupported),
-            };
-            self.pool.report().sweep.listed += 1;
-            if self.has_lost(server, &key) {
-                bytes += key.as_key().bytes().len() + KEY_COST;
-                keys.push(key);
-            }
-        }
-        Ok(Batch { keys, whole: false })
     }
 
     /// Stops at the first failure, but never cancels a move half way.
@@ -136,7 +100,7 @@ impl Cluster {
         !owns && !self.pool.journal().is_lent(server.id, key.as_key())
     }
 
-    async fn sweep_key(self: Rc<Self>, server: Arc<Server>, key: KeyBuf) -> Result<(), Failure> {
+    async fn sweep_key(self: Rc<Self>, server: Arc<Server>, key: KeyBuf) -> Result<(), Error> {
         let _turn = self.turns.take(&key, true).await;
         let _pass = self.gate.read().await;
         let places = self.locate(key.as_key()).await;
@@ -144,9 +108,15 @@ impl Cluster {
             return Ok(());
         }
         if places.target.is_some() && places.formers.iter().any(|former| former.id == server.id) {
-            let moved = self.relocate(&key, &server, &places).await?;
-            self.pool.report().sweep.moved += u64::from(moved);
-            return Ok(());
+            match self.relocate(&key, &server, &places).await {
+                Ok(moved) => {
+                    self.pool.report().sweep.moved += u64::from(moved.is_some());
+                    return Ok(());
+                }
+                // Its new owner has no room for it, and waiting would not make any.
+                Err(error) if error.is_final() => {}
+                Err(error) => return Err(error),
+            }
         }
         // It has nowhere to go, or was never this server's, so nothing says that it is current.
         self.delete(&server, key.as_key()).await

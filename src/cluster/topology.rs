@@ -3,8 +3,8 @@
 use std::{
     collections::BTreeSet,
     sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
+        Arc, Mutex, PoisonError,
+        atomic::{AtomicBool, AtomicU8, Ordering},
     },
     time::Duration,
 };
@@ -15,7 +15,7 @@ use crate::{
     config::{Address, OnEject, PoolConfig},
     net::Endpoint,
     placement::Placement,
-    protocol::Key,
+    protocol::{Key, greeting::Profile},
     telemetry::{ServerStats, Shards},
 };
 
@@ -30,13 +30,20 @@ pub struct Server {
     pub(super) suspect: AtomicBool,
     /// It has answered a client since the last probe.
     pub(super) served: AtomicBool,
-    pub(super) lacks_meta: AtomicBool,
+    /// An edit has removed it, and it is only being handed over from.
+    pub(super) leaving: AtomicBool,
+    /// DNS no longer gives its address.
+    pub(super) unlisted: AtomicBool,
+    /// The kinds of refusal that the log has told of, a bit for each.
+    pub(super) refusals_logged: AtomicU8,
+    profile: Mutex<Option<Arc<Profile>>>,
 }
 
 impl Server {
     pub(super) fn new(id: ServerId, address: Address, workers: usize) -> Self {
-        let (suspect, served, lacks_meta) = Default::default();
-        Self { id, address, stats: Shards::new(workers), suspect, served, lacks_meta }
+        let (suspect, served, leaving, unlisted, refusals_logged, profile) = Default::default();
+        let stats = Shards::new(workers);
+        Self { id, address, stats, suspect, served, leaving, unlisted, refusals_logged, profile }
     }
 
     /// Reads first, so that workers share the cache line and write to it only once a probe.
@@ -47,9 +54,17 @@ impl Server {
         }
     }
 
-    /// Such a server would read the value of an `ms` as commands.
-    pub fn lacks_meta(&self) -> bool {
-        self.lacks_meta.load(Ordering::Relaxed)
+    /// What it said of itself on the last connection.
+    pub fn profile(&self) -> Option<Arc<Profile>> {
+        self.profile.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Returns whether that is news.
+    pub(super) fn set_profile(&self, profile: Profile) -> bool {
+        let mut known = self.profile.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_news = known.as_deref() != Some(&profile);
+        *known = Some(profile.into());
+        is_news
     }
 }
 
@@ -176,7 +191,7 @@ impl Topology {
     }
 
     /// The servers of every layout, some more than once.
-    pub fn all_servers(&self) -> impl Iterator<Item = &Arc<Server>> {
+    pub fn all_servers(&self) -> impl Iterator<Item = &Arc<Server>> + Clone {
         let formers = self.formers.iter().map(|former| &former.layout);
         std::iter::once(&self.layout).chain(formers).flat_map(|layout| layout.servers.iter())
     }

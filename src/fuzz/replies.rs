@@ -10,7 +10,7 @@ use super::{
     stretched,
 };
 use crate::protocol::{
-    Answered, Command, Failure, Framed, Key, Kind, Outcome, OwnedCommand, Reply, Style,
+    Answered, Command, Failure, Framed, Key, Kind, MAX_STATS, Outcome, OwnedCommand, Reply, Style,
     metadump::{self, Line},
 };
 
@@ -52,13 +52,18 @@ fn answer(asked: &[Asked], mut stream: Stream<'_>) -> Vec<Option<Vec<u8>>> {
                 Ok(()) => stream.consume(reply.frame.len()),
                 Err(failure) => break failure,
             },
-            Ok(Framed::Incomplete { need }) if stream.wait(need, MAX_REPLY) => {}
+            Ok(Framed::Incomplete { need }) if stream.wait(need, longest(stream.unread())) => {}
             Ok(Framed::Incomplete { .. }) => break Failure::Closed,
             Err(failure) => break failure,
         }
     };
     pipeline.fail(failure, now, &mut deliver);
     told
+}
+
+/// The most that the reply which `start` begins may take.
+fn longest(start: &[u8]) -> usize {
+    if start.starts_with(b"STAT") { MAX_STATS } else { MAX_REPLY }
 }
 
 /// The client must get nothing or one whole reply, and no value that names another key.
@@ -104,7 +109,7 @@ pub fn metadump(input: &[u8]) {
             requests::assert_arrive_as_meant(&[Command::delete(key.as_key()).into()]);
         }
         let listed = format!("key={} exp=-1\n", percent_encode(line, NON_ALPHANUMERIC));
-        let expected = Key::new(line).map_or(Line::Unreachable, |key| Line::Key(key.into()));
+        let expected = Key::new(line).map_or(Line::Nothing, |key| Line::Key(key.into()));
         assert_eq!(metadump::parse(listed.as_bytes()), expected);
     }
 }

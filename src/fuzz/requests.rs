@@ -63,9 +63,11 @@ pub(super) fn parse(mut stream: Stream<'_>) -> Vec<Event> {
         events.extend(match request {
             Request::Incomplete { need } if stream.wait(need, LIMITS.max_retrieval) => continue,
             Request::Incomplete { .. } => break,
-            Request::Answer([]) => None,
-            Request::Answer(reply) => Some(Event::Answer(reply.to_vec())),
-            Request::Close(reply) => Some(Event::Close(reply.to_vec())),
+            Request::Answer([]) | Request::Refuse(_, []) => None,
+            Request::Answer(reply) | Request::Refuse(_, reply) => {
+                Some(Event::Answer(reply.to_vec()))
+            }
+            Request::Quit(reply) | Request::Close(reply) => Some(Event::Close(reply.to_vec())),
             Request::Flush { delay, style } => Some(Event::Flush(delay, style)),
             Request::Stats { group, style } => Some(Event::Stats(group, style)),
             Request::Forward { command, style, preset } => {
@@ -107,7 +109,8 @@ pub(super) fn assert_arrive_as_meant(commands: &[OwnedCommand]) {
         let Request::Forward { command, style, .. } = request else {
             panic!("{} is read as {request:?}", unread.escape_ascii());
         };
-        let quiet = matches!(style, Style::Preset | Style::Meta { hide: Some(_), .. });
+        let quiet =
+            matches!(style, Style::Preset | Style::TooLarge | Style::Meta { hide: Some(_), .. });
         assert!(!quiet, "{command:?} may get no reply");
         arrived.push(command.into());
         (parser, unread) = (next, &unread[used..]);
@@ -124,7 +127,12 @@ type Ask<'a> = (Op, Option<&'a [u8]>);
 fn by_key(commands: &[OwnedCommand]) -> BTreeMap<&KeyBuf, Vec<Ask<'_>>> {
     let mut keys = BTreeMap::<_, Vec<_>>::new();
     for command in commands {
-        keys.entry(&command.key).or_default().push((command.op, command.value.as_deref()));
+        let mut op = command.op;
+        // It tells who sent the command, which a server cannot see.
+        if let Op::Meta { any_form, .. } = &mut op {
+            *any_form = false;
+        }
+        keys.entry(&command.key).or_default().push((op, command.value.as_deref()));
     }
     keys
 }

@@ -39,7 +39,8 @@ impl Dialer {
                     _ => "the server refused the login; check server_auth",
                 }
             }
-            (Greeting::Refused, None) => "the server wants a login; set server_auth",
+            (Greeting::Refused, None) => greeting::WANTS_LOGIN,
+            (Greeting::Full, _) => greeting::FULL,
             _ => "the server does not answer as memcached does",
         };
         Err(io::Error::other(refusal))
@@ -51,7 +52,13 @@ impl Dialer {
             let name = ServerName::try_from(name.to_owned())
                 .map_err(|_| io::Error::other("no certificate can bear this name"))?;
             let session = ClientConnection::new(tls.current(), name).map_err(io::Error::other)?;
-            stream.handshake(session.into()).await?;
+            stream.handshake(session.into()).await.map_err(|error| {
+                // A full server says so in plain text, even where it would have spoken TLS.
+                match error.to_string().contains("InvalidContentType") {
+                    true => io::Error::other(format!("{error}; the server is full, or has no TLS")),
+                    false => error,
+                }
+            })?;
         }
         // A server that wants no login would store one as an item, so it is asked first. With TLS 1.3,
         // this is also when it says that it refuses our certificate.

@@ -3,7 +3,10 @@
 use std::{
     io,
     net::{IpAddr, SocketAddr},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
 };
 
 use socket2::{SockAddr, Socket, Type};
@@ -21,6 +24,8 @@ pub struct Endpoint {
     address: Address,
     dialer: Arc<Dialer>,
     location: watch::Sender<Location>,
+    /// The name has moved on to another address.
+    left: AtomicBool,
 }
 
 impl Endpoint {
@@ -30,13 +35,18 @@ impl Endpoint {
             Address::Tcp { host, port } => host.parse().ok().map(|ip| SocketAddr::new(ip, *port)),
             Address::Unix(_) => None,
         };
-        Self { address, dialer, location: watch::Sender::new(location.map(Ok)) }
+        Self { address, dialer, location: watch::Sender::new(location.map(Ok)), left: false.into() }
+    }
+
+    /// The same address, for connections that are made anew.
+    pub fn renewed(&self) -> Self {
+        self.with_dialer(self.dialer.clone())
     }
 
     /// The same server, reached with other settings.
     pub fn with_dialer(&self, dialer: Arc<Dialer>) -> Self {
         let location = watch::Sender::new(self.location.borrow().clone());
-        Self { address: self.address.clone(), dialer, location }
+        Self { address: self.address.clone(), dialer, location, left: false.into() }
     }
 
     /// The same name at another of its addresses.
@@ -44,6 +54,15 @@ impl Endpoint {
         let successor = Self::new(self.address.clone(), self.dialer.clone());
         successor.locate(Ok(location));
         successor
+    }
+
+    /// Whatever is at this address is no longer the server.
+    pub fn leave(&self) {
+        self.left.store(true, SeqCst);
+    }
+
+    pub fn is_left(&self) -> bool {
+        self.left.load(SeqCst)
     }
 
     /// The host and port, if the host is a name.

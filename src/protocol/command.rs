@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use super::{
-    CRLF, Expiry, Key, KeyBuf, Put,
+    CRLF, Expiry, Key, KeyBuf, Meta, Put,
     words::{self, Words},
 };
 
@@ -23,14 +23,29 @@ pub struct Command<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Op {
-    Get { cas: bool },
-    GetAndTouch { cas: bool, expiry: Expiry },
-    Store { verb: StoreVerb, flags: u32, expiry: Expiry },
+    Get {
+        cas: bool,
+    },
+    GetAndTouch {
+        cas: bool,
+        expiry: Expiry,
+    },
+    Store {
+        verb: StoreVerb,
+        flags: u32,
+        expiry: Expiry,
+    },
     Delete,
     Increment(u64),
     Decrement(u64),
     Touch(Expiry),
-    Meta { verb: MetaVerb, base64: bool, effect: Effect },
+    /// With `any_form`, its sender is no meta client, and can make do with a classic command.
+    Meta {
+        verb: MetaVerb,
+        base64: bool,
+        effect: Effect,
+        any_form: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -65,6 +80,21 @@ pub enum Effect {
     Delete,
     /// Changes the item, depending on what was there.
     Update,
+}
+
+/// Which of memcached's figures a command's outcome counts in, apart from those of reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tally {
+    Delete,
+    Incr,
+    Decr,
+    Cas,
+    Touch,
+}
+
+impl Tally {
+    /// In the order above.
+    pub const NAMES: [&str; 5] = ["delete", "incr", "decr", "cas", "touch"];
 }
 
 impl Effect {
@@ -128,24 +158,98 @@ impl<'a> Command<'a> {
         if key.is_text() {
             return Self::classic(key, Op::Delete);
         }
-        Self::classic(
-            key,
-            Op::Meta { verb: MetaVerb::Delete, base64: true, effect: Effect::Delete },
-        )
+        Self::meta(MetaVerb::Delete, key, b"", None)
+    }
+
+    /// Repeats a read of `key`, from the parts of it that were kept.
+    pub fn again(key: Key<'a>, op: Op, flags: &'a [u8]) -> Self {
+        Self { key, op, flags, value: None }
     }
 
     /// A meta command of the proxy's own making. `flags` are trusted, and each follows a space.
     pub fn meta(verb: MetaVerb, key: Key<'a>, flags: &'a [u8], value: Option<&'a [u8]>) -> Self {
         let effect = super::meta::effect(verb, flags);
-        Self { key, op: Op::Meta { verb, base64: !key.is_text(), effect }, flags, value }
+        let op = Op::Meta { verb, base64: !key.is_text(), effect, any_form: true };
+        Self { key, op, flags, value }
+    }
+
+    pub fn flags(&self) -> &'a [u8] {
+        self.flags
+    }
+
+    /// The token of a meta flag.
+    pub(super) fn flag(&self, letter: u8) -> Option<&'a [u8]> {
+        Words::new(self.flags).find_map(|flag| flag.strip_prefix(&[letter]))
+    }
+
+    pub(super) fn has_flag(&self, letter: u8) -> bool {
+        self.flag(letter).is_some()
+    }
+
+    #[inline]
+    pub fn value_len(&self) -> usize {
+        self.value.map_or(0, <[u8]>::len)
+    }
+
+    #[inline]
+    pub fn tally(&self) -> Option<Tally> {
+        match self.op {
+            Op::Get { .. } => None,
+            Op::Store { verb, .. } => matches!(verb, StoreVerb::Cas(_)).then_some(Tally::Cas),
+            Op::GetAndTouch { .. } | Op::Touch(_) => Some(Tally::Touch),
+            Op::Delete => Some(Tally::Delete),
+            Op::Increment(_) => Some(Tally::Incr),
+            Op::Decrement(_) => Some(Tally::Decr),
+            Op::Meta { verb, effect, .. } => self.meta_tally(verb, effect),
+        }
+    }
+
+    fn meta_tally(&self, verb: MetaVerb, effect: Effect) -> Option<Tally> {
+        match verb {
+            MetaVerb::Get if effect.writes() => self.flag(b'T').map(|_| Tally::Touch),
+            MetaVerb::Set if effect == Effect::Update => self.flag(b'C').map(|_| Tally::Cas),
+            MetaVerb::Delete => Some(Tally::Delete),
+            MetaVerb::Arithmetic if matches!(self.flag(b'M'), Some(b"D" | b"-")) => {
+                Some(Tally::Decr)
+            }
+            MetaVerb::Arithmetic => Some(Tally::Incr),
+            MetaVerb::Get | MetaVerb::Set | MetaVerb::Debug => None,
+        }
+    }
+
+    /// The classic command that does the same as this meta command, though it returns no CAS number.
+    pub(super) fn classic_form(&self) -> Option<Self> {
+        let Op::Meta { verb, base64: false, any_form: true, .. } = self.op else { return None };
+        if self.has_flag(b'E') || self.has_flag(b'I') {
+            return None;
+        }
+        let flags = self.flag(b'F').and_then(words::flags).unwrap_or(0);
+        let expiry = self.flag(b'T').and_then(words::expiry).unwrap_or(Expiry::NEVER);
+        let store = |verb| (Op::Store { verb, flags, expiry }, self.value);
+        let (op, value) = match (verb, self.flag(b'M'), self.flag(b'C').and_then(words::unsigned)) {
+            (MetaVerb::Set, None, None) => store(StoreVerb::Set),
+            (MetaVerb::Set, None, Some(cas)) => store(StoreVerb::Cas(cas)),
+            (MetaVerb::Set, Some(b"E"), None) => store(StoreVerb::Add),
+            (MetaVerb::Set, Some(b"R"), None) => store(StoreVerb::Replace),
+            (MetaVerb::Set, Some(b"A"), None) => store(StoreVerb::Append),
+            (MetaVerb::Set, Some(b"P"), None) => store(StoreVerb::Prepend),
+            (MetaVerb::Delete, _, None) => (Op::Delete, None),
+            // An item that has already expired takes its place.
+            (MetaVerb::Delete, _, Some(cas)) => {
+                (Op::Store { verb: StoreVerb::Cas(cas), flags, expiry: Expiry(-1) }, Some(&b""[..]))
+            }
+            _ => return None,
+        };
+        Some(Self { value, ..Self::classic(self.key, op) })
     }
 
     /// Appends the command line, without the value.
-    pub(super) fn write_line(&self, out: &mut Vec<u8>) {
+    pub(super) fn write_line(&self, meta: Meta, out: &mut Vec<u8>) {
         let key = self.key.bytes();
-        let length = self.value.map_or(0, <[u8]>::len);
+        let length = self.value_len();
         out.put(Op::NAMES[self.op.index()].as_bytes()).put(b" ");
         match self.op {
+            Op::Delete if self.key == Key::NOREPLY => out.put(key).put(b" 0"),
             Op::Get { .. } | Op::Delete => out.put(key),
             Op::GetAndTouch { expiry, .. } => out.number(expiry.0).put(b" ").put(key),
             Op::Increment(delta) | Op::Decrement(delta) => out.put(key).put(b" ").number(delta),
@@ -157,10 +261,15 @@ impl<'a> Command<'a> {
             }
             Op::Meta { verb, base64, .. } => {
                 self.key.write(base64, out);
-                if verb == MetaVerb::Set {
-                    out.put(b" ").number(length);
+                match verb {
+                    MetaVerb::Set if meta == Meta::Draft => out.put(b" S").number(length),
+                    MetaVerb::Set => out.put(b" ").number(length),
+                    // From 1.6.40, `me` heeds its flag only if another word follows.
+                    MetaVerb::Debug if base64 => out.put(b" b"),
+                    _ => out,
                 }
-                out.put(if base64 { b" b" } else { b"" }).put(self.flags)
+                .put(if base64 { b" b" } else { b"" })
+                .put(self.flags)
             }
         }
         .put(CRLF);
@@ -205,23 +314,50 @@ impl OwnedCommand {
                 *expiry = expiry.capped(cap, now);
             }
             Op::Meta { verb, .. } => {
-                let mut flags = Vec::new();
-                for flag in Words::new(&self.flags) {
-                    match flag {
-                        [letter @ (b'T' | b'N'), time @ ..] => {
-                            let expiry = words::expiry(time).unwrap_or(Expiry::NEVER);
-                            flags.put(&[b' ', *letter]).number(expiry.capped(cap, now).0)
-                        }
-                        other => flags.put(b" ").put(other),
-                    };
+                let stores = *verb == MetaVerb::Set || self.as_command().has_flag(b'x');
+                if stores && !self.as_command().has_flag(b'T') {
+                    self.flags.put(b" T0");
                 }
-                if *verb == MetaVerb::Set && !Words::new(&flags).any(|flag| flag.starts_with(b"T"))
-                {
-                    flags.put(b" T").number(Expiry::after(cap, now).0);
-                }
-                self.flags = flags;
+                self.edit_flags(b"TN", |time| {
+                    Some(words::expiry(time).unwrap_or(Expiry::NEVER).capped(cap, now).0)
+                });
             }
             Op::Get { .. } | Op::Delete | Op::Increment(_) | Op::Decrement(_) => {}
         }
+    }
+
+    /// The item's CAS number was `old`, and a move has made it `new`. A client that knew the one still
+    /// matches, and one that holds the other, from an earlier version of the item, does not. If the new
+    /// number is not known, nobody does.
+    pub fn follow_cas(&mut self, old: u64, new: Option<u64>) {
+        let follow = |given| match new {
+            Some(new) if given == old => new,
+            Some(new) if given != new => given,
+            _ => super::NO_CAS,
+        };
+        match &mut self.op {
+            Op::Store { verb: StoreVerb::Cas(given), .. } => *given = follow(*given),
+            _ => self.edit_flags(b"C", |given| words::unsigned(given).map(follow)),
+        }
+    }
+
+    /// This delete, without the one flag that means nothing to it and that some servers refuse.
+    pub fn for_any_server(&self) -> Self {
+        let mut delete = self.clone();
+        delete.edit_flags(b"E", |_| None::<u64>);
+        delete
+    }
+
+    /// Gives the meta flags with these letters other numbers, or removes them.
+    fn edit_flags<N: itoa::Integer>(&mut self, letters: &[u8], edit: impl Fn(&[u8]) -> Option<N>) {
+        let mut flags = Vec::new();
+        for (&letter, token) in Words::new(&self.flags).filter_map(<[u8]>::split_first) {
+            if !letters.contains(&letter) {
+                flags.put(&[b' ', letter]).put(token);
+            } else if let Some(number) = edit(token) {
+                flags.put(&[b' ', letter]).number(number);
+            }
+        }
+        self.flags = flags;
     }
 }

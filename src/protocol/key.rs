@@ -16,6 +16,8 @@ pub struct Key<'a>(&'a [u8]);
 impl<'a> Key<'a> {
     /// Stands in the reply to a request that has no key.
     pub const NONE: Self = Self(b"");
+    /// From 1.6.40, a classic command that ends in this key is taken to end in the option.
+    pub(super) const NOREPLY: Self = Self(b"noreply");
 
     /// A key of arbitrary bytes, if a server can be told of it.
     pub fn new(bytes: &'a [u8]) -> Option<Self> {

@@ -1,35 +1,28 @@
-//! Meta commands. Flags are checked as memcached checks them and then written out afresh, without
-//! `q` and without those that the command ignores, and with `k` so that the reply names its key.
+//! Meta commands. Flags are checked as the newest memcached checks them and then written out afresh,
+//! without `q` and without those that the command ignores, and with `k` so that the reply names its key.
 
 use super::{
     CRLF, Command, Effect, Key, Kind, Limits, MetaVerb, Op, Put, Request, Scratch, Step, Style,
     request::Line,
     style::Echo,
-    text::{BAD_CHUNK, BAD_FORMAT, ERROR, TOO_LARGE},
+    text::{BAD_CHUNK, BAD_FORMAT, TOO_LARGE},
     words::{self, Words},
 };
 
 /// The most words in a line, the command included.
-const MAX_WORDS: usize = 19;
+const MAX_WORDS: usize = 20;
 /// The longest opaque token, its `O` included.
 const MAX_OPAQUE: usize = 32;
 const BAD_TOKEN: &[u8] = b"CLIENT_ERROR bad token in command line format\r\n";
 
-type Refusal = &'static [u8];
+type Error = &'static [u8];
 
 /// `mg`, `md` and `ma`.
 pub fn keyed<'a>(verb: MetaVerb, mut words: Words<'a>, scratch: &'a mut Scratch) -> Request<'a> {
-    let Some(word) = words.next() else { return Request::Answer(ERROR) };
-    let Some(key) = Key::from_word(word) else { return Request::Answer(BAD_FORMAT) };
-    if words.clone().count() + 2 > MAX_WORDS {
-        return Request::Answer(match verb {
-            MetaVerb::Get => b"CLIENT_ERROR options flags are too long\r\n",
-            _ => b"CLIENT_ERROR options flags too long\r\n",
-        });
-    }
+    let Some(key) = words.next() else { return Request::invalid(BAD_FORMAT) };
     match translate(verb, key, words, scratch) {
         Ok((command, style, preset)) => Request::Forward { command, style, preset },
-        Err(refusal) => Request::Answer(refusal),
+        Err(error) => Request::invalid(error),
     }
 }
 
@@ -39,30 +32,25 @@ pub fn set<'a>(
     limits: &Limits,
     scratch: &'a mut Scratch,
 ) -> Step<'a> {
-    let Some(word) = words.next() else { return line.answer(ERROR) };
-    // A NUL may have cut the length off.
-    let skipped = Words::new(line.text).nth(2).and_then(words::length);
-    let refuse = |refusal| line.skipping(skipped, Request::Answer(refusal));
-    let Some(key) = Key::from_word(word) else { return refuse(BAD_FORMAT) };
-    if words.clone().count() + 2 > MAX_WORDS {
-        return refuse(b"CLIENT_ERROR options flags too long\r\n");
-    }
-    let Some(length) = words.next().and_then(words::length) else { return refuse(BAD_FORMAT) };
+    let (key, length) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+    let Some(length) = words::length(length) else {
+        return line.skipping(words::meant_length(length), Request::invalid(BAD_FORMAT));
+    };
     let (command, style, _) = match translate(MetaVerb::Set, key, words, scratch) {
         Ok(translated) => translated,
-        Err(refusal) => return line.skipping(Some(length), Request::Answer(refusal)),
+        Err(error) => return line.skipping(Some(length), Request::invalid(error)),
     };
     if length > limits.max_value_size {
         // Unlike the classic commands, `ms` removes the old value in every mode.
         let command = Command::delete(command.key);
         return line.skipping(
             Some(length),
-            Request::Forward { command, style: Style::Preset, preset: TOO_LARGE },
+            Request::Forward { command, style: Style::TooLarge, preset: TOO_LARGE },
         );
     }
     line.with_value(length, |value| match value {
         Some(_) => Request::Forward { command: Command { value, ..command }, style, preset: b"" },
-        None => Request::Answer(BAD_CHUNK),
+        None => Request::invalid(BAD_CHUNK),
     })
 }
 
@@ -72,12 +60,12 @@ pub fn debug<'a>(mut words: Words<'a>, scratch: &'a mut Scratch) -> Request<'a> 
     let base64 = words.next() == Some(b"b");
     let key =
         if base64 { key.and_then(|key| Key::decode(key.bytes(), &mut scratch.key)) } else { key };
-    let Some(key) = key else { return Request::Answer(BAD_FORMAT) };
+    let Some(key) = key else { return Request::invalid(BAD_FORMAT) };
     // The server may print the key raw.
     if key.bytes().contains(&b'\n') {
-        return Request::Answer(b"CLIENT_ERROR me cannot show a key with a line feed\r\n");
+        return Request::invalid(b"CLIENT_ERROR me cannot show a key with a line feed\r\n");
     }
-    let op = Op::Meta { verb: MetaVerb::Debug, base64, effect: Effect::Read };
+    let op = Op::Meta { verb: MetaVerb::Debug, base64, effect: Effect::Read, any_form: false };
     let style = Style::Meta { hide: None, echo: Echo::Keep };
     Request::Forward { command: Command::classic(key, op), style, preset: b"EN\r\n" }
 }
@@ -103,17 +91,29 @@ pub fn effect(verb: MetaVerb, flags: &[u8]) -> Effect {
 /// The command without its value, its style, and its reply to a miss.
 fn translate<'a>(
     verb: MetaVerb,
-    key: Key<'a>,
+    key: &'a [u8],
     given: Words<'a>,
     scratch: &'a mut Scratch,
-) -> Result<(Command<'a>, Style, &'a [u8]), Refusal> {
+) -> Result<(Command<'a>, Style, &'a [u8]), Error> {
     let Scratch { key: decoded, flags, reply } = scratch;
+    // memcached gives up on the whole line at a word that cannot begin a flag.
+    let is_flag = |word: &[u8]| matches!(word.first(), Some(b'0'..=b'9' | b'A'..=b'z'));
+    if !given.clone().all(is_flag) {
+        return Err(BAD_FORMAT);
+    }
+    let worded = |error: Error| -> Error {
+        match verb {
+            MetaVerb::Arithmetic => b"CLIENT_ERROR invalid or duplicate flag\r\n",
+            _ => error,
+        }
+    };
+    let key = Key::from_word(key).ok_or(worded(BAD_FORMAT))?;
+    if given.clone().count() + 2 + usize::from(verb == MetaVerb::Set) > MAX_WORDS {
+        return Err(worded(b"CLIENT_ERROR options flags are too long\r\n"));
+    }
     let base64 = given.clone().any(|flag| flag.starts_with(b"b"));
     let key = if base64 { Key::decode(key.bytes(), decoded) } else { Some(key) };
-    let (key, seen) = copy_flags(verb, key, given, flags).map_err(|refusal| match verb {
-        MetaVerb::Delete | MetaVerb::Arithmetic => b"CLIENT_ERROR invalid or duplicate flag\r\n",
-        _ => refusal,
-    })?;
+    let (key, seen) = copy_flags(verb, key, given, flags).map_err(worded)?;
     check_mode_and_opaque(verb, flags)?;
 
     let quiet = seen.has(b'q');
@@ -127,7 +127,7 @@ fn translate<'a>(
         MetaVerb::Arithmetic if seen.has(b'v') => Kind::MetaValue,
         _ => Kind::Done,
     });
-    let op = Op::Meta { verb, base64, effect: effect(verb, flags) };
+    let op = Op::Meta { verb, base64, effect: effect(verb, flags), any_form: false };
     Ok((Command { key, op, flags, value: None }, Style::Meta { hide, echo }, reply))
 }
 
@@ -154,12 +154,12 @@ impl Letters {
 }
 
 /// The flags that a command acts on. Leaving out the rest keeps every line under [`MAX_WORDS`],
-/// whatever is added to it. Whether `E` and `x` are known is the server's to say.
+/// whatever is added to it. A server that does not know `E` or `x` says so itself, and safely.
 fn forwarded(verb: MetaVerb) -> &'static [u8] {
     match verb {
         MetaVerb::Get => b"cfhklstuvxCENORT",
         MetaVerb::Set => b"cksxCEFIMNOT",
-        MetaVerb::Delete => b"kxCEIOT",
+        MetaVerb::Delete => b"kxCEFIOT",
         MetaVerb::Arithmetic => b"cktvxCDEJMNOT",
         MetaVerb::Debug => b"",
     }
@@ -171,18 +171,18 @@ fn copy_flags<'a>(
     key: Option<Key<'a>>,
     given: Words<'_>,
     out: &mut Vec<u8>,
-) -> Result<(Key<'a>, Letters), Refusal> {
+) -> Result<(Key<'a>, Letters), Error> {
     let mut seen = Letters::default();
-    let mut fault: Option<Refusal> = None;
+    let mut fault: Option<Error> = None;
     out.clear();
     for (&letter, token) in given.filter_map(<[u8]>::split_first) {
-        if letter >= 127 || seen.has(letter) {
+        if seen.has(letter) {
             return Err(b"CLIENT_ERROR duplicate flag\r\n");
         }
-        seen.0 |= 1 << letter;
+        seen.0 |= 1 << (letter & 127);
         let start = out.len();
         out.put(&[b' ', letter]);
-        let written: Result<_, Refusal> = match letter {
+        let written: Result<_, Error> = match letter {
             b'b' => key.map(|_| &mut *out).ok_or(b"CLIENT_ERROR error decoding key\r\n"),
             b'N' | b'R' | b'T' => {
                 words::expiry(token).map(|time| out.number(time.0)).ok_or(BAD_TOKEN)
@@ -197,8 +197,9 @@ fn copy_flags<'a>(
             b'D' => words::unsigned(token)
                 .map(|delta| out.number(delta))
                 .ok_or(b"CLIENT_ERROR invalid numeric delta value\r\n"),
-            b'M' if token.len() != 1 => Err(b"CLIENT_ERROR incorrect length for M token\r\n"),
-            b'M' | b'O' => Ok(out.put(token)),
+            // Only its first character counts.
+            b'M' => Ok(out.put(token.get(..1).unwrap_or(b"?"))),
+            b'O' => Ok(out.put(token)),
             _ if b"cfhklqstuvxILP".contains(&letter) => Ok(&mut *out),
             _ => return Err(b"CLIENT_ERROR invalid flag\r\n"),
         };
@@ -213,7 +214,7 @@ fn copy_flags<'a>(
     }
 }
 
-fn check_mode_and_opaque(verb: MetaVerb, flags: &[u8]) -> Result<(), Refusal> {
+fn check_mode_and_opaque(verb: MetaVerb, flags: &[u8]) -> Result<(), Error> {
     let mut opaque_fits = true;
     for flag in Words::new(flags) {
         match (flag, verb) {

@@ -12,8 +12,8 @@ pub const MAX_LINE: usize = 2048;
 #[derive(Debug, PartialEq)]
 pub enum Line {
     Key(KeyBuf),
-    /// An item whose key no text or meta command can name.
-    Unreachable,
+    /// The `OK` that begins a listing from 1.6.43, or an item whose key no command can name.
+    Nothing,
     End,
     /// The crawler is at work for somebody else.
     Busy,
@@ -25,9 +25,10 @@ pub fn parse(line: &[u8]) -> Line {
     match (first, first.strip_prefix(b"key=")) {
         (_, Some(escaped)) => {
             let bytes: Vec<u8> = percent_encoding::percent_decode(escaped).collect();
-            Key::new(&bytes).map_or(Line::Unreachable, |key| Line::Key(key.into()))
+            Key::new(&bytes).map_or(Line::Nothing, |key| Line::Key(key.into()))
         }
-        (b"END", _) => Line::End,
+        (b"OK", _) => Line::Nothing,
+        (b"END" | b"NOTSTARTED", _) => Line::End,
         (b"BUSY", _) => Line::Busy,
         // Newer servers say this while their hash table grows.
         (b"ERROR", _) if line.starts_with(b"ERROR locked") => Line::Busy,
@@ -43,7 +44,12 @@ mod tests {
     fn keys_are_unescaped() {
         let key = Key::new(b"a b\n%").unwrap();
         assert_eq!(parse(b"key=a%20b%0A%25 exp=-1 la=1 cas=2 fetch=no\n"), Line::Key(key.into()));
-        assert_eq!(parse(b"key= exp=-1\n"), Line::Unreachable);
+        assert_eq!(parse(b"key= exp=-1\n"), Line::Nothing);
+    }
+
+    #[test]
+    fn opening_line_of_newer_servers_is_no_refusal() {
+        assert_eq!(parse(b"OK\r\n"), Line::Nothing);
     }
 
     #[test]

@@ -2,9 +2,11 @@
 //!
 //! A client's bytes become [`Request`]s. Those that concern a key hold a [`Command`], which is
 //! valid by construction and is encoded afresh for the server, so that no client's bytes can change
-//! how a shared connection is framed. A [`Pipeline`] matches the server's replies to what was sent,
+//! how a shared connection is framed. The server's [`Abilities`] decide in which form it is sent. A
+//! [`Pipeline`] matches the server's replies to what was sent,
 //! and a [`Style`] turns each into what that client expects.
 
+mod abilities;
 mod binary;
 mod command;
 mod expect;
@@ -17,20 +19,29 @@ pub mod metadump;
 mod pipeline;
 mod reply;
 mod request;
+mod stats;
 mod style;
 mod text;
 mod words;
 
-pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand};
+pub use abilities::{Abilities, Flush, Meta};
+pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand, Tally};
+pub use expect::Refusal;
 pub use expiry::Expiry;
 pub use key::{Key, KeyBuf};
 pub use pipeline::{Answered, Order, Pipeline};
-pub use reply::{Failure, Framed, Kind, Outcome, OwnedReply, Reply};
-pub use request::{Limits, Parser, Request, Scratch, StatsGroup, Step};
-pub use style::Style;
+#[cfg(any(test, fuzzing))]
+pub use reply::MAX_STATS;
+pub use reply::{Failure, Framed, Kind, Outcome, OwnedReply, Reply, Status};
+pub use request::{Limits, Parser, Request, Scratch, Step};
+pub use stats::{LastFlush, Stats, StatsGroup};
+pub use style::{Fault, Style};
 
 /// Clients parse the three leading numbers to learn which commands they may use.
 pub const VERSION: &str = concat!("1.6.18-mcring-", env!("CARGO_PKG_VERSION"));
+
+/// A CAS number that matches no item. Zero would mean "whatever it is" to a binary client.
+const NO_CAS: u64 = u64::MAX;
 
 const CRLF: &[u8] = b"\r\n";
 

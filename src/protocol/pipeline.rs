@@ -12,7 +12,8 @@ use std::{
 };
 
 use super::{
-    CRLF, Command, Expiry, Failure, Key, Kind, MetaVerb, Op, Outcome, Put, Reply, expect::Expect,
+    Abilities, CRLF, Command, Expiry, Failure, Key, Kind, MetaVerb, Op, Outcome, Put, Reply,
+    StatsGroup, expect::Expect,
 };
 
 /// `get`s are merged into lines of at most this length, half of memcached's read buffer.
@@ -29,6 +30,9 @@ const KEPT: usize = 2048;
 pub enum Order {
     Version,
     Flush(Expiry),
+    Stats(StatsGroup),
+    /// Starts to reclaim the items that have expired or been flushed.
+    Crawl,
 }
 
 struct Owed<T> {
@@ -79,6 +83,8 @@ impl<T> OpenLine<T> {
 }
 
 pub struct Pipeline<T> {
+    /// Of the server at the other end.
+    pub abilities: Abilities,
     owed: VecDeque<Owed<T>>,
     /// The keys of `owed`, each after a space, from `first_key` on.
     keys: Vec<u8>,
@@ -97,6 +103,7 @@ impl<T> Default for Pipeline<T> {
     fn default() -> Self {
         let (owed, keys) = Default::default();
         Self {
+            abilities: Abilities::default(),
             owed,
             keys,
             first_key: 0,
@@ -147,7 +154,7 @@ impl<T> Pipeline<T> {
     }
 
     /// Appends a command's line to `out`, or keeps a `get` for [`Pipeline::seal`] to append. The caller
-    /// follows it with the value and a line end.
+    /// has [adapted](Abilities::adapt) the command, and follows it with the value and a line end.
     #[inline]
     pub fn push(&mut self, command: &Command<'_>, tag: T, now: Instant, out: &mut Vec<u8>) {
         let key = command.key.bytes();
@@ -157,23 +164,23 @@ impl<T> Pipeline<T> {
             since: now,
             span: key.len() as u8 + 1,
             writes: command.op.effect().writes(),
-            value_len: command.value.map_or(0, |value| value.len() as u32),
+            value_len: command.value_len() as u32,
         };
-        if let Op::Get { cas } = command.op {
+        if let (Op::Get { cas }, false) = (command.op, self.abilities.proxy) {
             if !self.open.takes(key, cas) {
                 self.close_line(out);
                 self.open.cas = cas;
             }
             self.open.keys.put(b" ").put(key);
-            return self.open.owed.push(owed);
+            return self.open.owed.push(Owed { expect: Expect::Value, ..owed });
         }
         if !self.open.yields_to(key, now) {
             self.close_line(out);
         }
-        command.write_line(out);
+        command.write_line(self.abilities.meta, out);
         self.keys.put(b" ").put(key);
         self.owed.push_back(owed);
-        if let Op::GetAndTouch { .. } = command.op {
+        if Expect::of(command.op) == Expect::LoneValue {
             self.expect(Expect::End, None, now);
         }
     }
@@ -184,6 +191,8 @@ impl<T> Pipeline<T> {
             Order::Version => (Expect::Version, out.put(b"version")),
             Order::Flush(Expiry(..=0)) => (Expect::Flushed, out.put(b"flush_all")),
             Order::Flush(Expiry(delay)) => (Expect::Flushed, out.put(b"flush_all ").number(delay)),
+            Order::Stats(group) => (Expect::Stats, out.put(group.request())),
+            Order::Crawl => (Expect::Crawl, out.put(b"lru_crawler crawl all")),
         };
         line.put(CRLF);
         self.expect(expect, tag, now);
@@ -215,12 +224,18 @@ impl<T> Pipeline<T> {
         now: Instant,
         mut deliver: impl FnMut(Answered<'_, T>),
     ) -> Result<(), Failure> {
-        let misses = self.find(reply).ok_or(Failure::Protocol)?;
+        let (misses, outcome) = self.find(reply).ok_or(Failure::Protocol)?;
         for _ in 0..misses {
             self.pop(Outcome::Miss, now, &mut deliver);
         }
-        self.pop(Outcome::Reply(reply), now, &mut deliver);
+        let takes_end = matches!(outcome, Outcome::Refused(..))
+            && self.owed.front().is_some_and(|owed| owed.expect == Expect::LoneValue);
+        self.pop(outcome, now, &mut deliver);
         self.sealed -= misses + 1;
+        if takes_end {
+            self.pop(outcome, now, &mut deliver);
+            self.sealed -= 1;
+        }
         self.progress += reply.frame.len();
         if self.progress >= PROGRESS {
             (self.progress, self.progressed) = (0, Some(now));
@@ -228,18 +243,19 @@ impl<T> Pipeline<T> {
         Ok(())
     }
 
-    /// The position of the request that `reply` answers.
+    /// The position of the request that `reply` ends, and how.
     #[inline]
-    fn find(&self, reply: &Reply<'_>) -> Option<usize> {
+    fn find<'a>(&self, reply: &'a Reply<'a>) -> Option<(usize, Outcome<'a>)> {
         let mut keys = self.keys.get(self.first_key..)?;
         for (position, owed) in self.owed.iter().take(self.sealed).enumerate() {
             let (span, rest) = keys.split_at_checked(owed.span.into())?;
             let key = key_in(span);
-            if owed.expect != Expect::Value {
-                return owed.expect.fits(reply, key).then_some(position);
-            }
-            if reply.kind == Kind::Value && reply.key() == key.bytes() {
-                return Some(position);
+            match (owed.expect, reply.kind) {
+                (Expect::Value | Expect::LoneValue, Kind::Value) if reply.key() == key.bytes() => {
+                    return Some((position, Outcome::Reply(reply)));
+                }
+                (Expect::Value | Expect::LoneValue, Kind::Value | Kind::End) => {}
+                (expect, _) => return Some((position, expect.sort(reply, key)?)),
             }
             keys = rest;
         }
@@ -277,7 +293,8 @@ impl<T> Pipeline<T> {
         if let Some(tag) = tag {
             let micros = self.micros(since, now);
             let key = key_in(&self.keys[key]);
-            let retrieves = matches!(expect, Expect::Value | Expect::Meta(MetaVerb::Get));
+            let retrieves =
+                matches!(expect, Expect::Value | Expect::LoneValue | Expect::Meta(MetaVerb::Get));
             deliver(Answered { tag, key, writes, retrieves, micros, outcome });
         }
         // Moving what is left costs no more than the keys that have gone.

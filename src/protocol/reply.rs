@@ -3,12 +3,14 @@
 use bytes::Bytes;
 
 use super::{
-    CRLF,
+    CRLF, Refusal,
     words::{self, Words},
 };
 
 /// memcached builds each reply line in a buffer of half this size.
 const MAX_LINE: usize = 2048;
+/// `stats items` takes about 80 KiB when every slab class is in use.
+pub const MAX_STATS: usize = 256 * 1024;
 
 /// Why a request has no reply from its server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,7 +41,21 @@ pub enum Outcome<'a> {
     Reply(&'a Reply<'a>),
     /// There is no such item, and no reply of its own says so.
     Miss,
+    /// The reply is an error.
+    Refused(Refusal, &'a Reply<'a>),
     Failed(Failure),
+}
+
+/// What an answer says of its item, in the classic and the meta protocol alike.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    /// It was found, or changed as asked.
+    Done,
+    /// The condition of an `add`, `replace`, `append` or `prepend` was not met.
+    NotStored,
+    /// Its CAS number is not the one given.
+    Changed,
+    Absent,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,14 +63,19 @@ pub enum Kind {
     /// `VALUE`, with data.
     Value,
     End,
-    /// `STORED`, `NOT_STORED` or `EXISTS`.
     Stored,
+    NotStored,
+    Exists,
     NotFound,
     Deleted,
     Touched,
     Number,
     Ok,
     Version,
+    /// Every `STAT` line, and their `END`.
+    Stats,
+    /// `BUSY`, from the crawler.
+    Busy,
     /// `VA`, with data.
     MetaValue,
     /// `HD`.
@@ -62,7 +83,7 @@ pub enum Kind {
     /// `EN`.
     Miss,
     /// `NS`.
-    NotStored,
+    NotDone,
     /// `EX`.
     Changed,
     /// `NF`.
@@ -106,6 +127,10 @@ impl<'a> Reply<'a> {
         let line = input[..end].strip_suffix(b"\r").ok_or(Failure::Protocol)?;
         let (kind, key_len, length) = classify(line).ok_or(Failure::Protocol)?;
         let need = match length.map(usize::try_from) {
+            None if kind == Kind::Stats => match stats_len(input)? {
+                Some(length) => length,
+                None => return Ok(Framed::Incomplete { need: 0 }),
+            },
             None => end + 1,
             Some(Ok(length)) if length <= max_value => end + 1 + length + CRLF.len(),
             Some(_) => return Err(Failure::Protocol),
@@ -116,6 +141,43 @@ impl<'a> Reply<'a> {
                 Ok(Framed::Reply(Self { kind, frame, line_len: line.len(), key_len }))
             }
             Some(_) => Err(Failure::Protocol),
+        }
+    }
+
+    /// One line that the proxy says in a server's place.
+    pub(super) const fn own(kind: Kind, frame: &'a [u8]) -> Self {
+        Self { kind, frame, line_len: frame.len() - CRLF.len(), key_len: 0 }
+    }
+
+    /// For an answer. An error has none, and is never handed on as one.
+    #[inline]
+    pub fn status(&self) -> Status {
+        match self.kind {
+            Kind::NotStored | Kind::NotDone => Status::NotStored,
+            Kind::Exists | Kind::Changed => Status::Changed,
+            Kind::NotFound | Kind::Absent | Kind::Miss => Status::Absent,
+            _ => Status::Done,
+        }
+    }
+
+    /// Whether it gives its client the right to refill the item.
+    pub fn wins_refill(&self) -> bool {
+        matches!(self.kind, Kind::MetaValue | Kind::Done | Kind::Ok) && self.flag(b'W').is_some()
+    }
+
+    /// The client flags and the CAS number of an item, as far as they were asked for.
+    pub fn flags_and_cas(&self) -> (Option<u64>, Option<u64>) {
+        let mut words = Words::new(self.line());
+        match self.kind {
+            Kind::Value => {
+                let ([_, _, flags, _, cas], _) = words.fields();
+                (words::digits(flags), words::digits(cas))
+            }
+            Kind::Debug => (
+                None,
+                words.nth(1).and(words.find_map(|word| words::digits(word.strip_prefix(b"cas=")?))),
+            ),
+            _ => (self.number(b'f'), self.number(b'c')),
         }
     }
 
@@ -148,13 +210,14 @@ impl<'a> Reply<'a> {
     pub fn number(&self, letter: u8) -> Option<u64> {
         self.flag(letter).and_then(words::digits)
     }
+}
 
-    /// Whether this `VERSION` comes from before meta commands. Other programs that speak the
-    /// protocol number themselves freely, so only what is plainly an old memcached counts.
-    pub fn predates_meta(&self) -> bool {
-        [b"VERSION 1.2.", b"VERSION 1.4.", b"VERSION 1.5."]
-            .iter()
-            .any(|old| self.frame.starts_with(*old))
+#[cold]
+fn stats_len(input: &[u8]) -> Result<Option<usize>, Failure> {
+    const END: &[u8] = b"\r\nEND\r\n";
+    match memchr::memmem::find(&input[..input.len().min(MAX_STATS)], END) {
+        None if input.len() >= MAX_STATS => Err(Failure::Protocol),
+        found => Ok(found.map(|at| at + END.len())),
     }
 }
 
@@ -171,18 +234,23 @@ fn classify(line: &[u8]) -> Option<(Kind, usize, Option<u64>)> {
     let mut words = line.split(|&b| b == b' ');
     let kind = match words.next()? {
         b"END" => Kind::End,
-        b"STORED" | b"NOT_STORED" | b"EXISTS" => Kind::Stored,
+        b"STORED" => Kind::Stored,
+        b"NOT_STORED" => Kind::NotStored,
+        b"EXISTS" => Kind::Exists,
         b"VA" => return Some((Kind::MetaValue, 0, Some(words::digits(words.next()?)?))),
         b"HD" => Kind::Done,
         b"EN" => Kind::Miss,
-        b"NS" => Kind::NotStored,
+        b"NS" => Kind::NotDone,
         b"EX" => Kind::Changed,
         b"NF" => Kind::Absent,
         b"ME" => Kind::Debug,
         b"NOT_FOUND" => Kind::NotFound,
         b"DELETED" => Kind::Deleted,
         b"TOUCHED" => Kind::Touched,
-        b"OK" => Kind::Ok,
+        // A crawl of no items is over at once.
+        b"OK" | b"NOTSTARTED" => Kind::Ok,
+        b"BUSY" => Kind::Busy,
+        b"STAT" => Kind::Stats,
         b"VERSION" => Kind::Version,
         b"ERROR" => Kind::Unknown,
         b"CLIENT_ERROR" => Kind::ClientError,
@@ -202,14 +270,14 @@ pub struct OwnedReply {
 }
 
 impl OwnedReply {
-    /// What a server says to a command that it does not know.
-    pub fn unknown() -> Self {
-        Self {
-            kind: Kind::Unknown,
-            frame: Bytes::from_static(b"ERROR\r\n"),
-            line_len: 5,
-            key_len: 0,
-        }
+    /// What a server says to a `flush_all` that it has taken.
+    pub fn ok() -> Self {
+        (&Reply::own(Kind::Ok, b"OK\r\n")).into()
+    }
+
+    /// What one that runs with `-F` says to it.
+    pub fn flush_not_allowed() -> Self {
+        (&Reply::own(Kind::ClientError, super::text::NO_FLUSH)).into()
     }
 
     pub fn as_reply(&self) -> Reply<'_> {

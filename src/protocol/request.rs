@@ -2,7 +2,7 @@
 //!
 //! The requests are the same however the bytes were split, and time is linear in the bytes.
 
-use super::{Command, Expiry, Op, Style, binary, text};
+use super::{Command, Expiry, Op, Refusal, StatsGroup, Style, binary, text};
 
 /// The longest line other than a retrieval's. memcached's read buffer has this size.
 const MAX_LINE: usize = 16 * 1024;
@@ -38,7 +38,11 @@ pub enum Request<'a> {
     },
     /// Needs no server. The reply may be empty.
     Answer(&'a [u8]),
+    /// The same, for an error.
+    Refuse(Refusal, &'a [u8]),
     /// The connection ends after this reply.
+    Quit(&'a [u8]),
+    /// The same, for input that cannot be read any further.
     Close(&'a [u8]),
     Flush {
         delay: Expiry,
@@ -50,22 +54,9 @@ pub enum Request<'a> {
     },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum StatsGroup {
-    General,
-    Settings,
-    /// One that describes storage, of which the proxy has none.
-    Empty,
-}
-
-impl StatsGroup {
-    pub(super) fn named(name: &[u8]) -> Option<Self> {
-        match name {
-            b"" => Some(Self::General),
-            b"settings" => Some(Self::Settings),
-            b"slabs" | b"items" | b"sizes" | b"conns" | b"extstore" => Some(Self::Empty),
-            _ => None,
-        }
+impl<'a> Request<'a> {
+    pub(super) fn invalid(reply: &'a [u8]) -> Self {
+        Self::Refuse(Refusal::Invalid, reply)
     }
 }
 
@@ -163,6 +154,10 @@ impl<'a> Line<'a> {
 
     pub fn answer(&self, reply: &'a [u8]) -> Step<'a> {
         self.is(Request::Answer(reply))
+    }
+
+    pub fn invalid(&self, reply: &'a [u8]) -> Step<'a> {
+        self.is(Request::invalid(reply))
     }
 
     /// A storage command that stores nothing. Its value is skipped, so that it is never run.

@@ -1,6 +1,6 @@
 //! How the end of a command is told to the client that sent it.
 
-use std::io::Write;
+use std::{fmt::Display, io::Write};
 
 use super::{CRLF, Failure, Key, Kind, Outcome, Put, Reply, binary, words::Words};
 
@@ -12,8 +12,10 @@ pub enum Style {
     Value {
         last: bool,
     },
-    /// The preset, whatever happens: nothing for `noreply`, or an error that is already decided.
+    /// The preset, whatever happens, which for `noreply` is nothing.
     Preset,
+    /// The same, for a value that was too large. The command only removes the one that it was to replace.
+    TooLarge,
     /// `hide` is the reply that quiet mode leaves out.
     Meta {
         hide: Option<Kind>,
@@ -29,38 +31,49 @@ impl Style {
     pub fn render<'a>(self, key: Key<'_>, outcome: Outcome<'a>, out: &mut Vec<u8>) -> &'a [u8] {
         match (self, outcome) {
             (Self::Line | Self::Value { .. }, Outcome::Reply(reply)) => return reply.frame,
+            // Before 1.6.18 a miss lacks the key and the opaque token, which the preset has.
+            (Self::Meta { .. }, Outcome::Reply(Reply { kind: Kind::Miss, .. })) => {}
             (Self::Meta { hide, echo }, Outcome::Reply(reply)) => {
                 out.clear();
-                return match reply.kind {
-                    kind if Some(kind) == hide => b"",
-                    Kind::Unknown | Kind::ClientError | Kind::ServerError => reply.frame,
-                    _ => echo.apply(key, reply, out),
-                };
+                let kind = if reply.kind == Kind::Ok { Kind::Done } else { reply.kind };
+                if Some(kind) != hide {
+                    return echo.apply(key, reply, out);
+                }
+            }
+            (Self::Line | Self::Meta { .. }, Outcome::Refused(_, reply)) => {
+                out.clear();
+                return reply.frame;
             }
             (Self::Line | Self::Meta { .. }, Outcome::Failed(failure)) => {
                 out.clear();
                 write_failure(failure, out);
             }
             (Self::Binary(context), _) => return context.render(key, outcome, out),
-            (Self::Preset, _) | (_, Outcome::Miss) | (Self::Value { .. }, Outcome::Failed(_)) => {}
+            (Self::Preset | Self::TooLarge | Self::Value { .. }, _) | (_, Outcome::Miss) => {}
         }
         b""
     }
 
-    /// Whether a failed retrieval may be passed off as a miss. A binary touch is sent as one, but is a write.
-    pub fn may_miss(self) -> bool {
-        !matches!(self, Self::Binary(context) if context.is_touch())
-    }
-
-    /// Ends a retrieval, with the failure of one of its keys if that is to be reported.
-    pub fn write_end(failure: Option<Failure>, out: &mut Vec<u8>) {
-        match failure {
-            None => out.extend_from_slice(b"END\r\n"),
-            Some(failure) => write_failure(failure, out),
+    /// Whether a retrieval that ended badly may be passed off as a miss. A binary touch is sent as one,
+    /// but is a write, and a meta client is told of a refusal in the server's words.
+    pub fn may_miss(self, outcome: Outcome<'_>) -> bool {
+        match self {
+            Self::Binary(context) => !context.is_touch(),
+            Self::Meta { .. } => matches!(outcome, Outcome::Failed(_)),
+            _ => true,
         }
     }
 
-    pub fn write_stats(self, stats: &[(&str, String)], out: &mut Vec<u8>) {
+    /// Ends a retrieval, with the error of one of its keys if that is to be reported.
+    pub fn write_end(error: Option<Fault>, out: &mut Vec<u8>) {
+        match error {
+            None => out.extend_from_slice(b"END\r\n"),
+            Some(Fault::Failed(failure)) => write_failure(failure, out),
+            Some(Fault::Refused) => write_failure("server refused the request", out),
+        }
+    }
+
+    pub fn write_stats(self, stats: &[(String, String)], out: &mut Vec<u8>) {
         if let Self::Binary(context) = self {
             return context.write_stats(stats, out);
         }
@@ -71,7 +84,14 @@ impl Style {
     }
 }
 
-fn write_failure(failure: Failure, out: &mut Vec<u8>) {
+/// Why one key of a retrieval has no answer.
+#[derive(Clone, Copy, Debug)]
+pub enum Fault {
+    Refused,
+    Failed(Failure),
+}
+
+fn write_failure(failure: impl Display, out: &mut Vec<u8>) {
     // Writing to a vector cannot fail.
     let _ = write!(out, "SERVER_ERROR {failure}\r\n");
 }
@@ -101,28 +121,32 @@ impl Echo {
             .map_or(0, |at| 1 << at)
     }
 
-    /// Writes the reply's line to `out` if it has to change, and returns the rest.
+    /// Writes the reply's line to `out` as the newest memcached would, and returns the rest. Older ones
+    /// say `OK` for `HD`, and put spaces where there need be none.
     fn apply<'a>(self, key: Key<'_>, reply: &Reply<'a>, out: &mut Vec<u8>) -> &'a [u8] {
-        let line = reply.line();
-        let mut flags = Words::new(line);
-        flags.nth(usize::from(reply.kind == Kind::MetaValue));
-        match self {
-            Self::Keep => return reply.frame,
-            Self::Remove => {
-                out.put(line[..line.len() - flags.rest().len()].trim_ascii_end());
-                for flag in flags.filter(|&flag| !flag.starts_with(b"k") && flag != b"b") {
-                    out.put(b" ").put(flag);
+        if reply.kind == Kind::Debug {
+            return reply.frame;
+        }
+        let mut words = Words::new(reply.line());
+        let code = words.next().unwrap_or_default();
+        out.put(if reply.kind == Kind::Ok { b"HD" } else { code });
+        if reply.kind == Kind::MetaValue {
+            out.put(b" ").put(words.next().unwrap_or_default());
+        }
+        let mut echo = self;
+        for flag in words {
+            match echo {
+                Self::Remove if flag.starts_with(b"k") || flag == b"b" => continue,
+                Self::Insert(earlier) if Self::bit(flag) & earlier == 0 => {
+                    key.write_echo(true, out);
+                    echo = Self::Keep;
                 }
+                _ => {}
             }
-            Self::Insert(earlier) => {
-                while flags.clone().next().is_some_and(|flag| Self::bit(flag) & earlier != 0) {
-                    flags.next();
-                }
-                let later = flags.rest();
-                let head = &line[..line.len() - later.len()];
-                key.write_echo(true, out.put(head.strip_suffix(b" ").unwrap_or(head)));
-                out.put(if later.is_empty() { b"" } else { b" " }).put(later);
-            }
+            out.put(b" ").put(flag);
+        }
+        if let Self::Insert(_) = echo {
+            key.write_echo(true, out);
         }
         out.put(CRLF);
         reply.block()

@@ -1,33 +1,34 @@
-//! Classic text commands. Faults are found in memcached's order, so that its error is the one given.
+//! Classic text commands. Faults are found in the newest memcached's order, so that its error is the
+//! one given.
 
 use super::{
-    CRLF, Command, Expiry, Key, Limits, MetaVerb, Op, Parser, Put, Request, Scratch, StatsGroup,
-    Step, Style, VERSION,
+    CRLF, Command, Expiry, Key, Limits, MetaVerb, Op, Parser, Put, Refusal, Request, Scratch,
+    StatsGroup, Step, Style, VERSION,
     command::StoreVerb,
     key, meta,
     request::Line,
     words::{self, Words},
 };
 
-pub const ERROR: &[u8] = b"ERROR\r\n";
+const ERROR: &[u8] = b"ERROR\r\n";
 pub const BAD_FORMAT: &[u8] = b"CLIENT_ERROR bad command line format\r\n";
 pub const BAD_CHUNK: &[u8] = b"CLIENT_ERROR bad data chunk\r\n";
 pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
+pub const NO_FLUSH: &[u8] = b"CLIENT_ERROR flush_all not allowed\r\n";
 const BAD_EXPIRY: &[u8] = b"CLIENT_ERROR invalid exptime argument\r\n";
 const BAD_DELTA: &[u8] = b"CLIENT_ERROR invalid numeric delta argument\r\n";
-const BAD_DELETE: &[u8] =
-    b"CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n";
 const REFUSED: &[u8] =
     b"CLIENT_ERROR not available through mcring; send it to the server itself\r\n";
 
 #[inline]
 pub fn parse<'a>(line: &Line<'a>, limits: &Limits, scratch: &'a mut Scratch) -> Step<'a> {
-    // memcached reads the line as a C string.
-    let text = memchr::memchr(0, line.text).map_or(line.text, |nul| &line.text[..nul]);
-    let mut words = Words::new(text);
+    if memchr::memchr(0, line.text).is_some() {
+        return with_nul(line);
+    }
+    let mut words = Words::new(line.text);
     let verb = words.next().unwrap_or_default();
     match verb {
-        b"get" | b"gets" | b"gat" | b"gats" => retrieve(line, text.len(), verb, words),
+        b"get" | b"gets" | b"gat" | b"gats" => retrieve(line, verb, words),
         b"set" => store(line, StoreVerb::Set, words, limits),
         b"add" => store(line, StoreVerb::Add, words, limits),
         b"replace" => store(line, StoreVerb::Replace, words, limits),
@@ -51,15 +52,30 @@ pub fn parse<'a>(line: &Line<'a>, limits: &Limits, scratch: &'a mut Scratch) -> 
             scratch.reply.clear();
             line.answer(scratch.reply.put(b"VERSION ").put(VERSION.as_bytes()).put(CRLF))
         }
-        b"quit" => line.is(Request::Close(b"")),
+        b"quit" => line.is(Request::Quit(b"")),
         b"shutdown" | b"watch" | b"slabs" | b"lru" | b"lru_crawler" | b"cache_memlimit"
-        | b"extstore" | b"refresh_certs" => line.answer(REFUSED),
+        | b"extstore" | b"refresh_certs" => line.is(Request::Refuse(Refusal::Unsupported, REFUSED)),
         // A browser can be made to post a body full of commands.
         _ if words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
             line.is(Request::Close(b""))
         }
-        _ => line.answer(ERROR),
+        _ if line.len < b"mn\r\n".len() => line.invalid(BAD_FORMAT),
+        _ => line.invalid(ERROR),
     }
+}
+
+/// Before 1.6.40 memcached ends a line at a NUL, and since then it does not. So the line would name one
+/// key on one server and another on the next.
+#[cold]
+fn with_nul<'a>(line: &Line<'a>) -> Step<'a> {
+    let mut words = Words::new(line.text);
+    let length = match words.next().unwrap_or_default() {
+        b"set" | b"add" | b"replace" | b"append" | b"prepend" | b"cas" => words.nth(3),
+        b"ms" => words.nth(1),
+        _ => None,
+    };
+    let noreply = NoReply::of(Words::new(line.text));
+    line.skipping(length.and_then(words::meant_length), noreply.invalid(BAD_FORMAT))
 }
 
 /// Whether the line that `input` starts with may be as long as a multiget.
@@ -69,24 +85,20 @@ pub fn is_retrieval(input: &[u8]) -> bool {
 }
 
 #[inline]
-fn retrieve<'a>(line: &Line<'a>, end: usize, verb: &[u8], mut words: Words<'a>) -> Step<'a> {
-    if words.rest().is_empty() {
-        return line.answer(ERROR);
-    }
-    let cas = verb.len() == 4;
-    let op = if verb.starts_with(b"get") {
-        Op::Get { cas }
-    } else if let Some(expiry) = words.next().and_then(words::expiry) {
-        Op::GetAndTouch { cas, expiry }
-    } else {
-        return line.answer(BAD_EXPIRY);
-    };
+fn retrieve<'a>(line: &Line<'a>, verb: &[u8], mut words: Words<'a>) -> Step<'a> {
+    let (cas, end) = (verb.len() == 4, line.text.len());
+    let expiry = if verb.starts_with(b"gat") { words.next() } else { None };
     let keys = words.rest().len();
     if keys == 0 {
-        return line.answer(b"END\r\n");
+        return line.invalid(BAD_FORMAT);
     }
+    let op = match expiry.map(words::expiry) {
+        None => Op::Get { cas },
+        Some(Some(expiry)) => Op::GetAndTouch { cas, expiry },
+        Some(None) => return line.invalid(BAD_EXPIRY),
+    };
     if keys > key::MAX_LEN && words.any(|key| key.len() > key::MAX_LEN) {
-        return line.answer(BAD_FORMAT);
+        return line.invalid(BAD_FORMAT);
     }
     let mut step = next_key(&line.input[end - keys..], op, keys, line.len - end);
     step.used += end - keys;
@@ -117,16 +129,20 @@ pub fn next_key(input: &[u8], op: Op, keys: usize, tail: usize) -> Step<'_> {
 struct NoReply(bool);
 
 impl NoReply {
-    fn of(fields: &[&[u8]], count: usize) -> Self {
-        Self(count.checked_sub(1).and_then(|last| fields.get(last)) == Some(&&b"noreply"[..]))
+    /// `words` follow the key, which is never the option.
+    #[inline]
+    fn of(words: Words<'_>) -> Self {
+        let rest = words.rest();
+        let end = rest.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1);
+        Self(matches!(rest[..end].strip_suffix(b"noreply"), Some([] | [.., b' '])))
     }
 
     fn mute(self, reply: &'static [u8]) -> &'static [u8] {
         if self.0 { b"" } else { reply }
     }
 
-    fn answer(self, reply: &'static [u8]) -> Request<'static> {
-        Request::Answer(self.mute(reply))
+    fn invalid(self, reply: &'static [u8]) -> Request<'static> {
+        Request::invalid(self.mute(reply))
     }
 
     fn style(self) -> Style {
@@ -139,53 +155,44 @@ impl NoReply {
 }
 
 fn store<'a>(line: &Line<'a>, verb: StoreVerb, words: Words<'a>, limits: &Limits) -> Step<'a> {
-    let (fields @ [key, flags, expiry, length, cas, _], count) = words.fields();
-    let required = if matches!(verb, StoreVerb::Cas(_)) { 5 } else { 4 };
-    if count != required && count != required + 1 {
-        // A NUL may have cut the length off.
-        let length = Words::new(line.text).nth(4).and_then(words::length);
-        return line.skipping(length, Request::Answer(ERROR));
-    }
-    let noreply = NoReply::of(&fields, count);
-    let length = words::length(length);
+    let noreply = NoReply::of(words.clone());
+    let ([key, flags, expiry, length, cas], _) = words.fields();
+    let Some(length) = words::length(length) else {
+        // Without a length it is not known where the line's options end, so the error is always told.
+        return line.skipping(words::meant_length(length), Request::invalid(BAD_FORMAT));
+    };
     let verb = match verb {
         StoreVerb::Cas(_) => words::unsigned(cas).map(StoreVerb::Cas),
         other => Some(other),
     };
-    let (Some(verb), Some(key), Some(flags), Some(expiry), Some(length)) =
-        (verb, Key::from_word(key), words::flags(flags), words::expiry(expiry), length)
+    let (Some(verb), Some(key), Some(flags), Some(expiry)) =
+        (verb, Key::from_word(key), words::stored_flags(flags), words::stored_expiry(expiry))
     else {
-        return line.skipping(length, noreply.answer(BAD_FORMAT));
+        return line.skipping(Some(length), noreply.invalid(BAD_FORMAT));
     };
     if length > limits.max_value_size {
         let preset = noreply.mute(TOO_LARGE);
         // A failed `set` must not leave the value that it meant to replace.
         let request = match verb {
             StoreVerb::Set => {
-                Request::Forward { command: Command::delete(key), style: Style::Preset, preset }
+                Request::Forward { command: Command::delete(key), style: Style::TooLarge, preset }
             }
-            _ => Request::Answer(preset),
+            _ => Request::Refuse(Refusal::TooLarge, preset),
         };
         return line.skipping(Some(length), request);
     }
     line.with_value(length, |value| match value {
         Some(_) => noreply
             .forward(Command { value, ..Command::classic(key, Op::Store { verb, flags, expiry }) }),
-        None => noreply.answer(BAD_CHUNK),
+        None => noreply.invalid(BAD_CHUNK),
     })
 }
 
-fn delete(words: Words<'_>) -> Request<'_> {
-    let (fields @ [key, hold, _], count @ 1..=3) = words.fields() else {
-        return Request::Answer(ERROR);
-    };
-    let noreply = NoReply(count > 1 && NoReply::of(&fields, count).0);
-    if count != 1 + usize::from(hold == b"0") + usize::from(noreply.0) {
-        return noreply.answer(BAD_DELETE);
-    }
-    match Key::from_word(key) {
+fn delete(mut words: Words<'_>) -> Request<'_> {
+    let (key, noreply) = (words.next().and_then(Key::from_word), NoReply::of(words));
+    match key {
         Some(key) => noreply.forward(Command::classic(key, Op::Delete)),
-        None => noreply.answer(BAD_FORMAT),
+        None => noreply.invalid(BAD_FORMAT),
     }
 }
 
@@ -195,47 +202,43 @@ fn update<'a>(
     bad_number: &'static [u8],
     op: fn(&[u8]) -> Option<Op>,
 ) -> Request<'a> {
-    let (fields @ [key, number, _], count @ 2..=3) = words.fields() else {
-        return Request::Answer(ERROR);
-    };
-    let noreply = NoReply::of(&fields, count);
+    let noreply = NoReply::of(words.clone());
+    let ([key, number], 2..) = words.fields() else { return Request::invalid(BAD_FORMAT) };
     match (Key::from_word(key), op(number)) {
         (Some(key), Some(op)) => noreply.forward(Command::classic(key, op)),
-        (None, _) => noreply.answer(BAD_FORMAT),
-        (_, None) => noreply.answer(bad_number),
+        (None, _) => noreply.invalid(BAD_FORMAT),
+        (_, None) => noreply.invalid(bad_number),
     }
 }
 
 fn flush(words: Words<'_>, limits: &Limits) -> Request<'static> {
-    let (fields @ [delay, _], count @ 0..=2) = words.fields() else {
-        return Request::Answer(ERROR);
-    };
-    let noreply = NoReply::of(&fields, count);
+    let noreply = NoReply::of(words.clone());
+    let ([delay], count) = words.fields();
     if !limits.allow_flush {
-        return noreply.answer(b"CLIENT_ERROR flush_all not allowed\r\n");
+        return noreply.invalid(NO_FLUSH);
     }
     let delay =
         if count == usize::from(noreply.0) { Some(Expiry(0)) } else { words::expiry(delay) };
-    delay.map_or(noreply.answer(BAD_EXPIRY), |delay| Request::Flush {
+    delay.map_or(noreply.invalid(BAD_EXPIRY), |delay| Request::Flush {
         delay,
         style: noreply.style(),
     })
 }
 
 /// Accepted and ignored: the servers' logging is not a client's to change.
-fn verbosity(words: Words<'_>) -> Request<'static> {
-    let (fields @ [level, _], count @ 1..=2) = words.fields() else {
-        return Request::Answer(ERROR);
-    };
-    let reply = if words::unsigned(level).is_some() { b"OK\r\n" } else { BAD_FORMAT };
-    NoReply::of(&fields, count).answer(reply)
+fn verbosity(mut words: Words<'_>) -> Request<'static> {
+    let noreply = NoReply::of(words.clone());
+    match words.next().and_then(words::flags) {
+        Some(_) => Request::Answer(noreply.mute(b"OK\r\n")),
+        None => noreply.invalid(BAD_FORMAT),
+    }
 }
 
 fn stats(mut words: Words<'_>) -> Request<'static> {
     match words.next().unwrap_or_default() {
         b"reset" => Request::Answer(b"RESET\r\n"),
-        b"cachedump" | b"detail" => Request::Answer(REFUSED),
+        b"cachedump" | b"detail" => Request::Refuse(Refusal::Unsupported, REFUSED),
         name => StatsGroup::named(name)
-            .map_or(Request::Answer(ERROR), |group| Request::Stats { group, style: Style::Line }),
+            .map_or(Request::invalid(ERROR), |group| Request::Stats { group, style: Style::Line }),
     }
 }

@@ -1,5 +1,7 @@
 //! The words and numbers of a line, read by memcached's rules.
 
+use super::Expiry;
+
 /// The words of a line. Only the space separates them, and runs of it count once.
 #[derive(Clone)]
 pub struct Words<'a>(&'a [u8]);
@@ -54,31 +56,53 @@ pub fn digits(word: &[u8]) -> Option<u64> {
     })
 }
 
-/// A client's number. memcached reads it with `strtol`, so it may have a sign, and white space other
-/// than the space may come before it or end it.
+/// A client's number, as the newest memcached reads it: digits alone, of which it takes only so many.
+pub fn unsigned(word: &[u8]) -> Option<u64> {
+    digits(word).filter(|_| word.len() <= 22)
+}
+
+pub fn flags(word: &[u8]) -> Option<u32> {
+    digits(word).filter(|_| word.len() <= 11)?.try_into().ok()
+}
+
+fn signed(word: &[u8]) -> Option<i32> {
+    let number = match word.strip_prefix(b"-") {
+        Some(rest) => -i128::from(digits(rest)?),
+        None => digits(word)?.into(),
+    };
+    number.try_into().ok().filter(|_| word.len() <= 11)
+}
+
+pub fn expiry(word: &[u8]) -> Option<Expiry> {
+    signed(word).map(Expiry)
+}
+
+/// The length of a value, which with its line end must fit memcached's `int`.
+pub fn length(word: &[u8]) -> Option<usize> {
+    signed(word).filter(|&n| n <= i32::MAX - 2)?.try_into().ok()
+}
+
+/// A number as `strtol` reads it: it may have a sign, and white space other than the space may come
+/// before it or end it. Before 1.6.40 memcached read every number so.
 fn lenient(word: &[u8]) -> Option<i128> {
-    let is_space = |byte: &u8| matches!(byte, b'\t'..=b'\r');
+    let is_space = |byte: &u8| matches!(byte, b'\t'..=b'\r' | 0);
     match word.split(is_space).find(|part| !part.is_empty())? {
         [b'-', rest @ ..] => digits(rest).map(|n| -i128::from(n)),
         [b'+', rest @ ..] | rest => digits(rest).map(i128::from),
     }
 }
 
-pub fn unsigned(word: &[u8]) -> Option<u64> {
-    lenient(word)?.try_into().ok()
+/// The client flags of a classic storage command. memcached keeps the low 32 bits of a larger number.
+pub fn stored_flags(word: &[u8]) -> Option<u32> {
+    u64::try_from(lenient(word)?).ok().map(|n| n as u32)
 }
 
-/// Client flags. memcached keeps the low 32 bits of a larger number.
-pub fn flags(word: &[u8]) -> Option<u32> {
-    unsigned(word).map(|n| n as u32)
+/// Its expiry, which is cut short in the same way.
+pub fn stored_expiry(word: &[u8]) -> Option<Expiry> {
+    i64::try_from(lenient(word)?).ok().map(|n| Expiry(n as i32))
 }
 
-/// An expiry. memcached keeps the low 32 bits of a larger number.
-pub fn expiry(word: &[u8]) -> Option<super::Expiry> {
-    i64::try_from(lenient(word)?).ok().map(|n| super::Expiry(n as i32))
-}
-
-/// The length of a value, which with its line end must fit memcached's `int`.
-pub fn length(word: &[u8]) -> Option<usize> {
-    unsigned(word).filter(|&n| n <= i32::MAX as u64 - 2)?.try_into().ok()
+/// How long a client probably means the value of a refused command to be, so that it can be skipped.
+pub fn meant_length(word: &[u8]) -> Option<usize> {
+    lenient(word).filter(|&n| n <= (i32::MAX - 2).into())?.try_into().ok()
 }

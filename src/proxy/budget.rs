@@ -24,6 +24,17 @@ impl Budget {
     }
 }
 
+/// How much of the budget is in use.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Crowding {
+    #[default]
+    Roomy,
+    /// Over half, so no client keeps more than its window.
+    Busy,
+    /// Over three quarters, so every window shrinks.
+    Tight,
+}
+
 /// One worker's part in the budget.
 pub struct Account {
     budget: Arc<Budget>,
@@ -53,9 +64,13 @@ impl Account {
         }
     }
 
-    /// Time for every client's window to shrink.
-    pub fn is_tight(&self) -> bool {
-        self.budget.used() > self.budget.limit / 4 * 3
+    #[inline]
+    pub fn crowding(&self) -> Crowding {
+        match self.budget.used() {
+            used if used <= self.budget.limit / 2 => Crowding::Roomy,
+            used if used <= self.budget.limit / 4 * 3 => Crowding::Busy,
+            _ => Crowding::Tight,
+        }
     }
 
     /// The process is over its budget, and this worker holds more than its share.

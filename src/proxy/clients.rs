@@ -6,6 +6,7 @@ use std::{collections::VecDeque, mem, sync::Arc};
 use slab::Slab;
 
 use super::{
+    budget::Crowding,
     replies::{Ending, Ticket},
     router::Router,
     session::Session,
@@ -20,6 +21,7 @@ pub struct Clients {
     pub to_read: VecDeque<usize>,
     pub to_write: VecDeque<usize>,
     pub has_large_reply: bool,
+    pub crowding: Crowding,
 }
 
 impl Clients {
@@ -91,7 +93,7 @@ impl Clients {
         let id = ticket.session as usize;
         let Some(session) = self.sessions.get_mut(id) else { return };
         let Some(router) = self.routers.get(session.router) else { return };
-        session.end(ticket.number, ending, direct, router);
+        session.end(ticket.number, ending, direct, self.crowding, router);
         self.has_large_reply |= ending.shared.is_some();
         list(&mut self.to_write, &mut session.to_write, id);
     }

@@ -13,7 +13,7 @@ use super::replies::Ticket;
 use crate::{
     cluster::{Answer, Pool},
     net::Stream,
-    protocol::KeyBuf,
+    protocol::{Abilities, KeyBuf},
 };
 
 pub enum Message {
@@ -23,9 +23,9 @@ pub enum Message {
     Dialled {
         upstream: usize,
         attempt: u64,
-        result: io::Result<Stream>,
+        result: io::Result<(Stream, Abilities)>,
     },
-    /// A detour or a flush has ended.
+    /// A detour, a flush or the gathering of figures has ended.
     Answer(Ticket, Option<KeyBuf>, Answer),
     /// Close this pool's clients as they finish.
     Drain(Arc<Pool>),

@@ -1,14 +1,18 @@
 //! One client's replies. Each request takes a slot as it is read; slots are filled in any order and leave
 //! in the order of the requests.
+//!
+//! A server's replies must be taken as they come, since other clients share the connection. When memory
+//! is short and a client already holds its window, a reply to a plain read is let go and *deferred*: the
+//! key is asked for again once the client has read on.
 
 use std::{collections::VecDeque, mem};
 
 use bytes::Bytes;
 
-use super::{stock::Stock, window::Window};
+use super::{budget::Crowding, stock::Stock, window::Window};
 use crate::{
     net::Outbox,
-    protocol::{Failure, Key, Outcome, Style},
+    protocol::{Command, Fault, Key, Op, Outcome, Style, Tally},
 };
 
 /// What a slot counts for beside its contents.
@@ -30,15 +34,44 @@ pub struct Ticket {
 
 struct Slot {
     style: Style,
-    ready: bool,
-    retrieves: bool,
+    state: State,
+    /// `None` for a request that names no key.
+    op: Option<Op>,
+    tally: Option<Tally>,
     /// To be told at the end of the retrieval.
-    failure: Option<Failure>,
+    fault: Option<Fault>,
     /// The request's value until it is answered, and then the reply.
     bytes: usize,
+    /// The reply. Before that, the preset, followed by `flags_len` bytes of a read's meta flags and,
+    /// while it is deferred, by its key.
     text: Vec<u8>,
+    preset_len: u16,
+    flags_len: u16,
     /// Follows the text.
     shared: Option<Bytes>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Asked,
+    /// Its reply, of this size, was let go.
+    Deferred(u32),
+    AskedAgain,
+    Ready,
+}
+
+impl Slot {
+    fn is_ready(&self) -> bool {
+        self.state == State::Ready
+    }
+}
+
+/// What the pool's figures need to know of a request that has ended.
+pub struct Filled {
+    pub retrieves: bool,
+    pub tally: Option<Tally>,
+    /// It was counted when it was read, whatever becomes of the delete that it left behind.
+    pub counted: bool,
 }
 
 #[derive(Default)]
@@ -60,6 +93,14 @@ pub struct Ending<'a> {
     pub outcome: Outcome<'a>,
     /// The reply, if it can be kept without a copy.
     pub shared: Option<&'a Bytes>,
+    /// The quickest that its server has answered, in microseconds, or zero.
+    pub round_trip: u64,
+}
+
+impl<'a> Ending<'a> {
+    pub fn of(key: Key<'a>, outcome: Outcome<'a>) -> Self {
+        Self { key, outcome, shared: None, round_trip: 0 }
+    }
 }
 
 #[derive(Default)]
@@ -68,11 +109,17 @@ pub struct Replies {
     /// The number of the first slot.
     first: u32,
     bytes: usize,
-    /// Slots that are not ready.
+    /// Slots whose requests are under way.
     pending: usize,
+    deferred: usize,
+    /// How many slots at the end hold plain reads. Only they can be asked again without overtaking a write.
+    trailing_reads: usize,
+    /// Every read from this slot on that is still under way is deferred too, so that two reads of one
+    /// key stay in order.
+    deferred_from: Option<u32>,
     window: Window,
     /// Of a key in the retrieval that is being written out.
-    failure: Option<Failure>,
+    fault: Option<Fault>,
     /// The client has gone, so replies are not kept.
     abandoned: bool,
 }
@@ -87,7 +134,7 @@ impl Replies {
     }
 
     pub fn is_next_ready(&self) -> bool {
-        self.slots.front().is_some_and(|slot| slot.ready)
+        self.slots.front().is_some_and(Slot::is_ready)
     }
 
     pub fn pending(&self) -> usize {
@@ -103,14 +150,22 @@ impl Replies {
         self.window.has_room(self.slots.len(), self.bytes, tight)
     }
 
-    /// Takes a slot for a request with a value of `upload` bytes, and returns its number.
+    pub fn has_deferred(&self) -> bool {
+        self.deferred > 0 && !self.abandoned
+    }
+
+    #[inline]
+    pub fn written(&mut self, bytes: usize, all: bool) {
+        self.window.written(bytes, all, self.bytes);
+    }
+
+    /// Takes a slot for a request, and returns its number.
     #[inline]
     pub fn open(
         &mut self,
+        command: Option<&Command<'_>>,
         style: Style,
         preset: &[u8],
-        retrieves: bool,
-        upload: usize,
         spares: &mut Spares,
     ) -> u32 {
         if self.slots.capacity() == 0 {
@@ -118,22 +173,31 @@ impl Replies {
         }
         let mut text = spares.texts.take();
         text.reserve(TEXT_CAPACITY);
-        if !preset.is_empty() {
+        let op = command.map(|command| command.op);
+        let writes = op.is_none_or(|op| op.effect().writes());
+        let flags = command.filter(|_| !writes).map_or(&[][..], Command::flags);
+        if preset.len() + flags.len() > 0 {
             text.extend_from_slice(preset);
+            text.extend_from_slice(flags);
         }
-        if retrieves {
+        if op.is_some_and(Op::retrieves) {
             self.window.asked();
         }
+        let upload = command.map_or(0, Command::value_len);
         self.bytes += upload;
         self.pending += 1;
+        self.trailing_reads = if writes { 0 } else { self.trailing_reads + 1 };
         let number = self.first.wrapping_add(self.slots.len() as u32);
         self.slots.push_back(Slot {
             style,
-            ready: false,
-            retrieves,
-            failure: None,
+            state: State::Asked,
+            op,
+            tally: command.and_then(Command::tally),
+            fault: None,
             bytes: upload,
             text,
+            preset_len: preset.len() as u16,
+            flags_len: flags.len() as u16,
             shared: None,
         });
         number
@@ -141,28 +205,62 @@ impl Replies {
 
     /// Adds a reply that needs no server.
     pub fn answer(&mut self, reply: &[u8], spares: &mut Spares) {
-        if !reply.is_empty() {
-            let number = self.open(Style::Preset, reply, false, 0, spares);
-            self.fill(
-                number,
-                &Ending { key: Key::NONE, outcome: Outcome::Miss, shared: None },
-                false,
-            );
+        if reply.is_empty() {
+            return;
         }
+        let reads = self.trailing_reads;
+        self.open(None, Style::Preset, b"", spares);
+        if let Some(slot) = self.slots.back_mut() {
+            slot.text.extend_from_slice(reply);
+            (slot.state, slot.bytes) = (State::Ready, reply.len());
+        }
+        self.bytes += reply.len();
+        self.pending -= 1;
+        self.trailing_reads = reads + 1;
     }
 
-    /// Returns whether the request was a retrieval.
+    /// Returns `None` if the request has not ended after all, as its reply is deferred.
     #[inline]
-    pub fn fill(&mut self, number: u32, ending: &Ending<'_>, failures_miss: bool) -> bool {
-        let Some(slot) = self.slots.get_mut(number.wrapping_sub(self.first) as usize) else {
-            return false;
+    pub fn fill(
+        &mut self,
+        number: u32,
+        ending: &Ending<'_>,
+        failures_miss: bool,
+        crowding: Crowding,
+    ) -> Option<Filled> {
+        let position = number.wrapping_sub(self.first) as usize;
+        let short = self.deferred_from.is_some() || self.window.is_overrun(self.bytes, crowding);
+        let filled = match short && self.defer(position, ending) {
+            true => None,
+            false => Some(self.keep(position, ending, failures_miss)?),
         };
-        let outcome = match ending.outcome {
-            Outcome::Failed(_) if failures_miss && slot.retrieves && slot.style.may_miss() => {
-                Outcome::Miss
+        self.pending -= 1;
+        if self.pending == 0 {
+            self.deferred_from = None;
+        }
+        filled
+    }
+
+    #[inline]
+    fn keep(
+        &mut self,
+        position: usize,
+        ending: &Ending<'_>,
+        failures_miss: bool,
+    ) -> Option<Filled> {
+        let slot = self.slots.get_mut(position)?;
+        let retrieves = slot.op.is_some_and(Op::retrieves);
+        let mut outcome = ending.outcome;
+        slot.fault = match outcome {
+            Outcome::Reply(_) | Outcome::Miss => None,
+            _ if failures_miss && retrieves && slot.style.may_miss(outcome) => {
+                outcome = Outcome::Miss;
+                None
             }
-            outcome => outcome,
+            Outcome::Refused(..) => Some(Fault::Refused),
+            Outcome::Failed(failure) => Some(Fault::Failed(failure)),
         };
+        slot.text.truncate(slot.preset_len.into());
         if !self.abandoned {
             let rest = slot.style.render(ending.key, outcome, &mut slot.text);
             match ending.shared {
@@ -170,26 +268,87 @@ impl Replies {
                 _ => slot.text.extend_from_slice(rest),
             }
         }
-        if let Outcome::Failed(failure) = outcome {
-            slot.failure = Some(failure);
-        }
         let size = slot.text.len() + slot.shared.as_ref().map_or(0, Bytes::len);
         self.bytes = self.bytes + size - mem::replace(&mut slot.bytes, size);
-        self.pending -= 1;
-        slot.ready = true;
-        if slot.retrieves {
-            self.window.answered(size);
+        slot.state = State::Ready;
+        if retrieves {
+            self.window.answered(size, ending.round_trip);
         }
-        slot.retrieves
+        Some(Filled { retrieves, tally: slot.tally, counted: slot.style == Style::TooLarge })
+    }
+
+    /// Lets the reply go if that is allowed and worth it, and returns whether it did.
+    #[cold]
+    fn defer(&mut self, position: usize, ending: &Ending<'_>) -> bool {
+        let size = match ending.outcome {
+            // The right to refill an item is given only once.
+            Outcome::Reply(reply) if reply.wins_refill() => return false,
+            Outcome::Reply(reply) => reply.frame.len(),
+            Outcome::Miss => 0,
+            Outcome::Refused(..) | Outcome::Failed(_) => return false,
+        };
+        let follows = self
+            .deferred_from
+            .is_some_and(|from| from.wrapping_sub(self.first) as usize <= position);
+        let is_read = self.slots.len().saturating_sub(position) <= self.trailing_reads;
+        let wanted = follows || (size > KEPT && position > 0);
+        let Some(slot) = self.slots.get_mut(position) else { return false };
+        if self.abandoned
+            || !wanted
+            || !is_read
+            || slot.state != State::Asked
+            || !slot.op.is_some_and(Op::retrieves)
+        {
+            return false;
+        }
+        slot.text.extend_from_slice(ending.key.bytes());
+        slot.state = State::Deferred(size as u32);
+        if !follows {
+            self.deferred_from = Some(self.first.wrapping_add(position as u32));
+        }
+        self.deferred += 1;
+        self.window.answered(size, ending.round_trip);
+        true
+    }
+
+    /// Takes the first deferred read to be asked again, if its reply would now be kept. Its parts are put in `room`.
+    #[cold]
+    pub fn resume<'a>(&mut self, tight: bool, room: &'a mut Vec<u8>) -> Option<(u32, Command<'a>)> {
+        if self.deferred_from.is_some() || !self.has_deferred() {
+            return None;
+        }
+        let (position, size) =
+            (self.slots.iter().enumerate()).find_map(|(position, slot)| match slot.state {
+                State::Deferred(size) => Some((position, size as usize)),
+                _ => None,
+            })?;
+        // What is held may all be behind this one, and cannot leave before it.
+        if position > 0 && !self.window.has_room(0, self.bytes, tight) {
+            return None;
+        }
+        let slot = self.slots.get_mut(position)?;
+        room.clear();
+        room.extend(slot.text.drain(usize::from(slot.preset_len)..));
+        let (flags, key) = room.split_at_checked(slot.flags_len.into())?;
+        let command = Command::again(Key::new(key)?, slot.op?, flags);
+        (slot.state, slot.bytes) = (State::AskedAgain, size);
+        self.bytes += size;
+        (self.deferred, self.pending) = (self.deferred - 1, self.pending + 1);
+        self.window.asked();
+        Some((self.first.wrapping_add(position as u32), command))
     }
 
     /// Moves the replies that are next in order to `out`. Unless `eager`, an unfinished multiget waits.
     #[inline]
     pub fn gather(&mut self, out: &mut Outbox, eager: bool, spares: &mut Spares) {
-        let count =
-            if eager || self.pending == 0 { self.slots.len() } else { self.worth_writing() };
+        let count = if eager || self.pending == 0 || self.deferred > 0 {
+            self.slots.len()
+        } else {
+            self.worth_writing()
+        };
         for _ in 0..count {
-            let Some(mut slot) = self.slots.pop_front_if(|slot| slot.ready && out.len() < BURST)
+            let Some(mut slot) =
+                self.slots.pop_front_if(|slot| slot.is_ready() && out.len() < BURST)
             else {
                 break;
             };
@@ -203,9 +362,9 @@ impl Replies {
                 out.append_shared(shared);
             }
             if let Style::Value { last } = slot.style {
-                self.failure = self.failure.or(slot.failure);
+                self.fault = self.fault.or(slot.fault);
                 if last {
-                    Style::write_end(self.failure.take(), out.tail());
+                    Style::write_end(self.fault.take(), out.tail());
                 }
             }
             if slot.text.capacity() <= KEPT {
@@ -217,7 +376,7 @@ impl Replies {
 
     fn worth_writing(&self) -> usize {
         let (mut count, mut bytes) = (0, 0);
-        for (position, slot) in self.slots.iter().take_while(|slot| slot.ready).enumerate() {
+        for (position, slot) in self.slots.iter().take_while(|slot| slot.is_ready()).enumerate() {
             bytes += slot.bytes;
             if bytes >= WORTH_WRITING || slot.style != (Style::Value { last: false }) {
                 count = position + 1;
@@ -238,7 +397,7 @@ impl Replies {
     /// Drops the replies that are here. Values on their way to a server still count.
     pub fn abandon(&mut self) {
         self.abandoned = true;
-        for slot in self.slots.iter_mut().filter(|slot| slot.ready) {
+        for slot in self.slots.iter_mut().filter(|slot| slot.is_ready()) {
             self.bytes -= mem::take(&mut slot.bytes);
             (slot.text, slot.shared) = (Vec::new(), None);
         }

@@ -11,9 +11,9 @@ use super::{
     workers::Shared,
 };
 use crate::{
-    cluster::{Event, Pool, Route, Topology},
+    cluster::{Answer, Event, Pool, Route, Topology},
     config::ReadErrors,
-    protocol::{Command, Expiry, Limits, Op, OwnedCommand},
+    protocol::{Command, Expiry, KeyBuf, Limits, OwnedCommand, StatsGroup},
     telemetry::PoolStats,
 };
 
@@ -139,11 +139,6 @@ impl Router {
     #[inline]
     pub fn way(&self, command: &Command<'_>, session: u32) -> Way {
         match self.pool.route(&self.topology, command.key) {
-            Route::Direct(_, server)
-                if matches!(command.op, Op::Meta { .. }) && server.lacks_meta() =>
-            {
-                Way::DetourAlone
-            }
             Route::Direct(index, _) => {
                 let lane = if self.lanes == 1 { 0 } else { session as usize % self.lanes };
                 self.upstreams
@@ -159,19 +154,22 @@ impl Router {
     }
 
     pub fn detour(&self, command: OwnedCommand, ticket: Ticket) {
-        let (mailbox, key) = (self.mailbox.clone(), command.key.clone());
-        self.pool.send(Event::Detour(
-            command,
-            Box::new(move |answer| mailbox.send(Message::Answer(ticket, Some(key), answer))),
-        ));
+        let done = self.answer_to(ticket, Some(command.key.clone()));
+        self.pool.send(Event::Detour(command, done));
     }
 
     pub fn flush(&self, delay: Expiry, ticket: Ticket) {
-        let mailbox = self.mailbox.clone();
         self.stats().flushes.add(1);
-        self.pool.send(Event::Flush(
-            delay,
-            Box::new(move |answer| mailbox.send(Message::Answer(ticket, None, answer))),
-        ));
+        self.pool.send(Event::Flush(delay, self.answer_to(ticket, None)));
+    }
+
+    /// Has the pool's figures brought up to date.
+    pub fn gather_figures(&self, group: StatsGroup, ticket: Ticket) {
+        self.pool.send(Event::Stats(group, self.answer_to(ticket, None)));
+    }
+
+    fn answer_to(&self, ticket: Ticket, key: Option<KeyBuf>) -> Box<dyn FnOnce(Answer) + Send> {
+        let mailbox = self.mailbox.clone();
+        Box::new(move |answer| mailbox.send(Message::Answer(ticket, key, answer)))
     }
 }

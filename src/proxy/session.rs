@@ -3,18 +3,20 @@
 //! Requests for one key stay in order because they take one way: the same connection, or the key's queue
 //! on the detour. When the way could change, the session first waits for what it has under way.
 
-use std::io;
+use std::{io, time::Instant};
 
 use super::{
+    budget::Crowding,
     replies::{Ending, Replies, Ticket},
     router::{Hold, Router, Way},
     stats,
+    upstreams::Upstreams,
     worker::Context,
 };
 use crate::{
     config::ReadErrors,
     net::{Inbox, Outbox, Stream},
-    protocol::{Command, Outcome, Parser, Request, Step, Style},
+    protocol::{Command, Outcome, Parser, Refusal, Request, Step, Style},
 };
 
 /// The most requests in one turn, for those that take no room in the window.
@@ -37,6 +39,8 @@ pub struct Session {
     direct: usize,
     /// The pending request must end before another starts.
     alone: bool,
+    /// The figures for the `stats` that is next in the inbox have been sent for.
+    has_figures: bool,
     /// The inbox has no whole request.
     starved: bool,
     /// No more requests will be taken.
@@ -65,6 +69,7 @@ impl Session {
             hold: None,
             direct: 0,
             alone: false,
+            has_figures: false,
             starved: true,
             finished: false,
             readable: true,
@@ -103,6 +108,9 @@ impl Session {
     /// Sends on the requests in the inbox, as far as the window allows. Returns whether it could go on at once.
     #[inline]
     pub fn dispatch(&mut self, router: &Router, context: &mut Context) -> bool {
+        if self.replies.has_deferred() {
+            self.resume(router, context);
+        }
         let mut turn = TURN;
         while turn > 0 && self.may_start(router, context) && self.dispatch_one(router, context) {
             turn -= 1;
@@ -120,8 +128,40 @@ impl Session {
 
     #[inline]
     fn may_start(&self, router: &Router, context: &Context) -> bool {
-        let in_order = self.replies.pending() == 0 || (self.view == router.view && !self.alone);
-        !self.starved && !self.finished && in_order && self.replies.has_room(context.tight)
+        let is_next = !self.starved && !self.finished && !self.replies.has_deferred();
+        is_next && self.keeps_order(router) && self.replies.has_room(context.tight)
+    }
+
+    #[inline]
+    fn keeps_order(&self, router: &Router) -> bool {
+        self.replies.pending() == 0 || (self.view == router.view && !self.alone)
+    }
+
+    /// Asks again for the replies that were deferred, as far as the window allows.
+    #[cold]
+    fn resume(&mut self, router: &Router, context: &mut Context) {
+        let mut room = Vec::new();
+        while self.keeps_order(router)
+            && let Some((number, command)) = self.replies.resume(context.tight, &mut room)
+        {
+            self.view = router.view;
+            let (way, ticket) =
+                (router.way(&command, self.id), Ticket { session: self.id, number });
+            let mut sender = Sender {
+                replies: &mut self.replies,
+                hold: &mut self.hold,
+                direct: &mut self.direct,
+            };
+            sender.send(
+                &command,
+                way,
+                ticket,
+                &self.inbox,
+                router,
+                &mut context.upstreams,
+                context.now,
+            );
+        }
     }
 
     /// Returns false if the next request is incomplete or has to wait.
@@ -138,30 +178,18 @@ impl Session {
                 if way == Way::DetourAlone && !idle {
                     return false;
                 }
-                let Command { op, key, value, .. } = command;
-                let number = self.replies.open(
-                    style,
-                    preset,
-                    op.retrieves(),
-                    value.map_or(0, <[u8]>::len),
-                    spares,
-                );
-                let ticket = Ticket { session: self.id, number };
+                let number = self.replies.open(Some(&command), style, preset, spares);
                 router.count(&command);
-                match way {
-                    Way::Upstream(upstream) => {
-                        upstreams.send(upstream, &command, &self.inbox, ticket, *now);
-                        self.hold.get_or_insert_with(|| router.hold());
-                        self.direct += 1;
-                    }
-                    Way::Miss => Self::record(
-                        &mut self.replies,
-                        number,
-                        &Ending { key, outcome: Outcome::Miss, shared: None },
-                        router,
-                    ),
-                    Way::Detour | Way::DetourAlone => router.detour(command.into(), ticket),
+                if style == Style::TooLarge {
+                    router.stats().refusals[Refusal::TooLarge as usize].add(1);
                 }
+                let ticket = Ticket { session: self.id, number };
+                let mut sender = Sender {
+                    replies: &mut self.replies,
+                    hold: &mut self.hold,
+                    direct: &mut self.direct,
+                };
+                sender.send(&command, way, ticket, &self.inbox, router, upstreams, *now);
                 self.alone = way == Way::DetourAlone;
             }
             Request::Incomplete { need } => {
@@ -171,17 +199,33 @@ impl Session {
                 return false;
             }
             Request::Answer(reply) => self.replies.answer(reply, spares),
-            Request::Close(reply) => {
+            Request::Refuse(refusal, reply) => {
+                router.stats().refusals[refusal as usize].add(1);
+                self.replies.answer(reply, spares);
+            }
+            Request::Quit(reply) | Request::Close(reply) => {
+                let is_error = matches!(request, Request::Close(_));
+                router.stats().refusals[Refusal::Invalid as usize].add(is_error.into());
                 self.replies.answer(reply, spares);
                 self.finished = true;
             }
             Request::Flush { .. } | Request::Stats { .. } if !idle => return false,
             Request::Flush { delay, style } => {
-                let number = self.replies.open(style, b"", false, 0, spares);
+                let number = self.replies.open(None, style, b"", spares);
                 router.flush(delay, Ticket { session: self.id, number });
                 self.alone = true;
             }
+            Request::Stats { group, .. }
+                if !self.has_figures && stats::lacks_figures(group, router) =>
+            {
+                // The request stays in the inbox, and is read again when they have come.
+                let number = self.replies.open(None, Style::Preset, b"", spares);
+                router.gather_figures(stats::source(group), Ticket { session: self.id, number });
+                (self.alone, self.has_figures) = (true, true);
+                return false;
+            }
             Request::Stats { group, style } => {
+                self.has_figures = false;
                 let mut reply = Vec::new();
                 Style::write_stats(style, &stats::report(group, router), &mut reply);
                 self.replies.answer(&reply, spares);
@@ -194,22 +238,19 @@ impl Session {
 
     /// A request has ended, on one of this worker's connections if `direct`.
     #[inline]
-    pub fn end(&mut self, number: u32, ending: &Ending<'_>, direct: bool, router: &Router) {
+    pub fn end(
+        &mut self,
+        number: u32,
+        ending: &Ending<'_>,
+        direct: bool,
+        crowding: Crowding,
+        router: &Router,
+    ) {
         self.direct -= usize::from(direct);
         if self.direct == 0 {
             self.hold = None;
         }
-        Self::record(&mut self.replies, number, ending, router);
-    }
-
-    #[inline]
-    fn record(replies: &mut Replies, number: u32, ending: &Ending<'_>, router: &Router) {
-        if replies.fill(number, ending, router.read_errors == ReadErrors::Miss) {
-            router.stats().lookups.record(ending.outcome);
-        }
-        if let Outcome::Failed(failure) = ending.outcome {
-            router.stats().failures[failure as usize].add(1);
-        }
+        record(&mut self.replies, number, ending, crowding, router);
     }
 
     /// Writes the replies that are ready, in as few calls as it can.
@@ -229,7 +270,8 @@ impl Session {
                 break;
             }
             router.stats().bytes_written.add(out.len() as u64);
-            let written = out.write_to(stream);
+            let (offered, written) = (out.len(), out.write_to(stream));
+            self.replies.written(offered, matches!(written, Ok(true)));
             if !matches!(written, Ok(true)) {
                 self.unsent = Some(Box::new(out.take_unsent()));
                 return written.map(drop);
@@ -253,7 +295,7 @@ impl Session {
 
     /// It has requests in its inbox that were waiting for replies to come or go.
     pub fn has_backlog(&self) -> bool {
-        !self.starved && !self.finished
+        (!self.starved && !self.finished) || self.replies.has_deferred()
     }
 
     /// It will ask for nothing more, and has been told everything.
@@ -282,5 +324,65 @@ impl Session {
         self.inbox.held()
             + self.replies.held()
             + self.unsent.as_ref().map_or(0, |unsent| unsent.len())
+    }
+}
+
+/// The parts of a session that sending a command changes, while the command still lies in its inbox.
+struct Sender<'a> {
+    replies: &'a mut Replies,
+    hold: &'a mut Option<Hold>,
+    direct: &'a mut usize,
+}
+
+impl Sender<'_> {
+    #[inline]
+    #[expect(clippy::too_many_arguments, reason = "each is borrowed from another place")]
+    fn send(
+        &mut self,
+        command: &Command<'_>,
+        way: Way,
+        ticket: Ticket,
+        source: &Inbox,
+        router: &Router,
+        upstreams: &mut Upstreams,
+        now: Instant,
+    ) {
+        let mut end = |outcome: Outcome<'_>| {
+            record(
+                self.replies,
+                ticket.number,
+                &Ending::of(command.key, outcome),
+                Crowding::Roomy,
+                router,
+            );
+        };
+        match way {
+            Way::Upstream(upstream) => match upstreams.send(upstream, command, source, ticket, now)
+            {
+                Ok(()) => {
+                    self.hold.get_or_insert_with(|| router.hold());
+                    *self.direct += 1;
+                }
+                Err(reply) => end(Outcome::Refused(Refusal::of(&reply), &reply)),
+            },
+            Way::Miss => end(Outcome::Miss),
+            Way::Detour | Way::DetourAlone => router.detour((*command).into(), ticket),
+        }
+    }
+}
+
+#[inline]
+fn record(
+    replies: &mut Replies,
+    number: u32,
+    ending: &Ending<'_>,
+    crowding: Crowding,
+    router: &Router,
+) {
+    let failures_miss = router.read_errors == ReadErrors::Miss;
+    if let Some(filled) =
+        replies.fill(number, ending, failures_miss, crowding).filter(|filled| !filled.counted)
+    {
+        router.stats().record(ending.outcome, filled.retrieves, filled.tally);
     }
 }

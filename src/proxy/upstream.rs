@@ -1,7 +1,8 @@
 //! One of a worker's connections to a server, shared by its clients.
 //!
 //! Requests collect here while the ready clients are read, and leave in one write. Any fault ends the
-//! connection and fails all that it owed; nothing is sent twice.
+//! connection and fails all that it owed; nothing is sent twice. How a command is written depends on the
+//! server, so those that come before the connection is open are kept as they are.
 
 use std::{
     io, mem,
@@ -9,12 +10,16 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
+
 use super::replies::{Ending, Ticket};
 use crate::{
     cluster::{Connection, Event, Fence, Loss, Pool, Server},
     config::PoolConfig,
     net::{Endpoint, Inbox, Outbox, Spare, Stream},
-    protocol::{Command, Failure, Framed, Order, Pipeline, Reply},
+    protocol::{
+        Abilities, Command, Failure, Framed, Order, Outcome, OwnedCommand, Pipeline, Refusal, Reply,
+    },
 };
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
@@ -39,7 +44,7 @@ pub enum State {
 }
 
 pub struct Upstream {
-    pool: Arc<Pool>,
+    pub pool: Arc<Pool>,
     pub server: Arc<Server>,
     pub endpoint: Arc<Endpoint>,
     worker: usize,
@@ -47,6 +52,8 @@ pub struct Upstream {
     /// An idle connection is tried this often, so that no request finds that a firewall forgot it.
     ping_after: Duration,
     pub state: State,
+    /// Requests that wait for the connection, and when each was made.
+    waiting: Vec<(OwnedCommand, Ticket, Instant)>,
     pipeline: Pipeline<Ticket>,
     inbox: Inbox,
     outbox: Outbox,
@@ -79,6 +86,7 @@ impl Upstream {
             timeout: Duration::ZERO,
             ping_after: Duration::ZERO,
             state: State::Closed,
+            waiting: Vec::new(),
             pipeline: Pipeline::default(),
             inbox: Inbox::default(),
             outbox: Outbox::default(),
@@ -95,36 +103,79 @@ impl Upstream {
         (self.timeout, self.ping_after) = (config.timeout, config.health.interval);
     }
 
-    pub fn open(&mut self, stream: Stream, now: Instant) {
+    pub fn open(
+        &mut self,
+        stream: Stream,
+        abilities: Abilities,
+        now: Instant,
+        end: &mut impl OnEnd,
+    ) {
         (self.state, self.heard, self.quickest) = (State::Open(stream), now, u64::MAX);
+        self.pipeline.abilities = abilities;
+        let holds_old_values = self.pool.owes_flush(&self.server);
+        for (command, ticket, since) in mem::take(&mut self.waiting) {
+            let key = command.key.as_key();
+            if holds_old_values {
+                end(ticket, &Ending::of(key, Outcome::Failed(Failure::Unconfirmed)));
+            } else if let Err(reply) =
+                self.push(&command.as_command(), command.value.clone(), ticket, since)
+            {
+                end(ticket, &Ending::of(key, Outcome::Refused(Refusal::of(&reply), &reply)));
+            }
+        }
     }
 
     /// It owes nothing.
     pub fn is_idle(&self) -> bool {
-        self.pipeline.is_empty()
+        self.pipeline.is_empty() && self.waiting.is_empty()
     }
 
     pub fn has_unsent(&self) -> bool {
-        self.blocked || self.pipeline.unsealed() > 0
+        self.blocked || self.pipeline.unsealed() > 0 || !self.waiting.is_empty()
     }
 
     /// When the oldest request times out.
     pub fn deadline(&self) -> Option<Instant> {
-        self.pipeline.deadline(self.timeout)
+        let waited = self.waiting.first().map(|&(_, _, since)| since + self.timeout);
+        waited.or_else(|| self.pipeline.deadline(self.timeout))
     }
 
-    /// Queues a command whose value, if it has one, lies in `source`.
+    /// Queues a command whose value, if it has one, lies in `source`. Returns the refusal of one that
+    /// this server must not be sent.
     #[inline]
-    pub fn send(&mut self, command: &Command<'_>, source: &Inbox, ticket: Ticket, now: Instant) {
-        let outbox = &mut self.outbox;
-        self.pipeline.push(command, ticket, now, outbox.tail());
+    pub fn send(
+        &mut self,
+        command: &Command<'_>,
+        source: &Inbox,
+        ticket: Ticket,
+        now: Instant,
+    ) -> Result<(), Reply<'static>> {
+        if !matches!(self.state, State::Open(_)) {
+            self.waiting.push(((*command).into(), ticket, now));
+            return Ok(());
+        }
+        self.push(command, command.value.and_then(|value| source.share(value)), ticket, now)
+    }
+
+    /// `shared` is the command's value, if that need not be copied.
+    #[inline]
+    fn push(
+        &mut self,
+        command: &Command<'_>,
+        shared: Option<Bytes>,
+        ticket: Ticket,
+        since: Instant,
+    ) -> Result<(), Reply<'static>> {
+        let (command, outbox) = (self.pipeline.abilities.adapt(*command)?, &mut self.outbox);
+        self.pipeline.push(&command, ticket, since, outbox.tail());
         if let Some(value) = command.value {
-            match source.share(value) {
+            match shared {
                 Some(shared) => outbox.append_shared(shared),
                 None => outbox.tail().extend_from_slice(value),
             }
             outbox.tail().extend_from_slice(b"\r\n");
         }
+        Ok(())
     }
 
     /// Writes what has collected, unless it is better left to grow.
@@ -177,7 +228,7 @@ impl Upstream {
         now: Instant,
         end: &mut impl OnEnd,
     ) -> Result<(), Failure> {
-        let Self { inbox, pipeline, server, quickest, .. } = self;
+        let Self { inbox, pipeline, pool, server, quickest, .. } = self;
         let stats = server.stats.worker(self.worker);
         let need = loop {
             let reply = match Reply::parse(inbox.unread(), max_reply)? {
@@ -187,10 +238,14 @@ impl Upstream {
             let shared = inbox.share(reply.frame);
             pipeline.accept(&reply, now, |answered| {
                 stats.record(&answered);
+                pool.note_refusal(server, &answered);
                 server.note_served();
                 *quickest = answered.micros.min(*quickest);
                 let (key, outcome) = (answered.key, answered.outcome);
-                end(answered.tag, &Ending { key, outcome, shared: shared.as_ref() });
+                end(
+                    answered.tag,
+                    &Ending { key, outcome, shared: shared.as_ref(), round_trip: *quickest },
+                );
             })?;
             inbox.consume(reply.frame.len());
         };
@@ -210,7 +265,9 @@ impl Upstream {
         if open && self.is_idle() && now >= self.heard + self.ping_after {
             // A server may refuse a value before it has read it all. The rest must still follow.
             if !self.blocked {
+                let abilities = self.pipeline.abilities;
                 (self.outbox, self.pipeline) = Default::default();
+                self.pipeline.abilities = abilities;
             }
             self.pipeline.order(Order::Version, None, now, self.outbox.tail());
         }
@@ -226,6 +283,9 @@ impl Upstream {
         end: &mut impl OnEnd,
     ) {
         let Self { pool, server, pipeline, .. } = self;
+        for (command, ticket, since) in mem::take(&mut self.waiting) {
+            pipeline.push(&command.as_command(), ticket, since, &mut Vec::new());
+        }
         let (fence, post) = Fence::raise();
         let lingering = match mem::replace(&mut self.state, State::Closed) {
             State::Open(stream) if pipeline.owes_writes() => linger(stream).zip(Some(post)),
@@ -237,8 +297,7 @@ impl Upstream {
                 pool.mark_stale(server, answered.key, lingering.as_ref().map(|_| fence.clone()));
             }
             server.stats.worker(self.worker).record(&answered);
-            let (key, outcome) = (answered.key, answered.outcome);
-            end(answered.tag, &Ending { key, outcome, shared: None });
+            end(answered.tag, &Ending::of(answered.key, answered.outcome));
             failed = true;
         });
         // An idle connection that was closed or forgotten says nothing of the server.

@@ -14,10 +14,10 @@ use super::{
     workers::Shared,
 };
 use crate::{
-    cluster::{Connection, Pool, Server},
+    cluster::{Connection, Pool, Server, connect},
     config::PoolConfig,
     net::{AsyncStream, Endpoint, Inbox, Spare, Stream},
-    protocol::{Command, Failure},
+    protocol::{Abilities, Command, Failure, Reply},
 };
 
 pub struct Upstreams {
@@ -81,11 +81,12 @@ impl Upstreams {
         source: &Inbox,
         ticket: Ticket,
         now: Instant,
-    ) {
+    ) -> Result<(), Reply<'static>> {
         if let Some(upstream) = self.all.get_mut(id) {
-            upstream.send(command, source, ticket, now);
+            upstream.send(command, source, ticket, now)?;
         }
         self.list_to_write_if_due(id);
+        Ok(())
     }
 
     #[inline]
@@ -136,13 +137,15 @@ impl Upstreams {
         upstream.state = State::Dialling(self.attempts);
         let (backoff, timeout, attempt) = (upstream.backoff(), upstream.timeout, self.attempts);
         let (endpoint, mailbox) = (upstream.endpoint.clone(), self.mailbox.clone());
+        let (pool, server) = (upstream.pool.clone(), upstream.server.clone());
         self.shared.runtime.spawn(async move {
             if !backoff.is_zero() {
                 tokio::time::sleep(backoff).await;
             }
-            let dialled = tokio::time::timeout(timeout, endpoint.dial()).await;
-            let result =
-                dialled.unwrap_or_else(|late| Err(late.into())).map(AsyncStream::into_inner);
+            let opening = connect::open(&pool, &server, &endpoint, || endpoint.dial());
+            let result = (tokio::time::timeout(timeout, opening).await)
+                .unwrap_or_else(|late| Err(late.into()))
+                .map(|(stream, abilities)| (stream.into_inner(), abilities));
             mailbox.send(Message::Dialled { upstream: id, attempt, result });
         });
     }
@@ -151,7 +154,7 @@ impl Upstreams {
         &mut self,
         id: usize,
         attempt: u64,
-        result: io::Result<Stream>,
+        result: io::Result<(Stream, Abilities)>,
         now: Instant,
         end: &mut impl OnEnd,
     ) {
@@ -159,9 +162,12 @@ impl Upstreams {
         if !matches!(upstream.state, State::Dialling(current) if current == attempt) {
             return;
         }
-        match result.and_then(|stream| Source::Upstream(id).watch(stream, &self.registry)) {
-            Ok(stream) => {
-                upstream.open(stream, now);
+        let watch = |(stream, abilities)| {
+            Ok((Source::Upstream(id).watch(stream, &self.registry)?, abilities))
+        };
+        match result.and_then(watch) {
+            Ok((stream, abilities)) => {
+                upstream.open(stream, abilities, now, end);
                 self.list_to_write_if_due(id);
             }
             Err(error) => self.fail(id, Fault(Failure::Connect, Some(error)), now, end),

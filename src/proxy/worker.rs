@@ -12,7 +12,7 @@ use mio::{Events, Poll, event::Event};
 use tracing::warn;
 
 use super::{
-    budget::Account,
+    budget::{Account, Crowding},
     clients::Clients,
     mailbox::{Mailbox, Message},
     replies::{Ending, Replies, Spares},
@@ -25,9 +25,9 @@ use super::{
     workers::Shared,
 };
 use crate::{
-    cluster::Pool,
+    cluster::{Error, Pool},
     net::{Outbox, Spare, Stream},
-    protocol::{Failure, Key, Outcome, Scratch},
+    protocol::{Failure, Key, Outcome, Refusal, Scratch},
     telemetry::Throttle,
 };
 
@@ -159,6 +159,7 @@ impl Worker {
     #[inline]
     fn read_upstream(&mut self, id: usize) -> bool {
         let Context { upstreams, spare, now, .. } = &mut self.context;
+        self.clients.crowding = self.account.crowding();
         let more = upstreams.read(id, spare, *now, &mut self.clients.direct_ends());
         // A large value is passed on while the processor's cache has it, and its buffer is used again.
         if mem::take(&mut self.clients.has_large_reply) {
@@ -168,7 +169,8 @@ impl Worker {
     }
 
     fn read_clients(&mut self) {
-        self.context.tight = self.account.is_tight();
+        self.clients.crowding = self.account.crowding();
+        self.context.tight = self.clients.crowding == Crowding::Tight;
         for _ in 0..self.clients.to_read.len() {
             let Some(id) = self.clients.to_read.pop_front() else { break };
             let Some((session, router)) = self.clients.get(id) else { continue };
@@ -265,17 +267,21 @@ impl Worker {
     fn receive(&mut self, message: Message) {
         match message {
             Message::Answer(ticket, key, answer) => {
-                let reply = answer.as_ref().ok().and_then(Option::as_ref);
+                let (reply, error) = match &answer {
+                    Ok(reply) => (reply.as_ref(), None),
+                    Err(error @ Error::Refused(reply)) => (Some(reply), Some(error)),
+                    Err(error) => (None, Some(error)),
+                };
                 let borrowed = reply.map(|reply| reply.as_reply());
-                let outcome = match &answer {
-                    Ok(_) => borrowed.as_ref().map_or(Outcome::Miss, Outcome::Reply),
-                    Err(failure) => Outcome::Failed(*failure),
+                let outcome = match (&borrowed, error) {
+                    (_, Some(Error::Failed(failure))) => Outcome::Failed(*failure),
+                    (Some(reply), Some(_)) => Outcome::Refused(Refusal::of(reply), reply),
+                    (Some(reply), None) => Outcome::Reply(reply),
+                    (None, _) => Outcome::Miss,
                 };
                 let key = key.as_ref().map_or(Key::NONE, |key| key.as_key());
-                self.clients.end_detour(
-                    ticket,
-                    &Ending { key, outcome, shared: reply.map(|reply| &reply.frame) },
-                );
+                let shared = reply.map(|reply| &reply.frame);
+                self.clients.end_detour(ticket, &Ending { shared, ..Ending::of(key, outcome) });
             }
             Message::Client(stream, pool) => self.adopt(stream, pool),
             Message::Dialled { upstream, attempt, result } => {

@@ -13,7 +13,7 @@ pub use history::History;
 pub use hot_keys::HotKeys;
 pub use throttle::Throttle;
 
-use crate::protocol::{Answered, Failure, Kind, Op, Outcome};
+use crate::protocol::{Answered, Failure, Op, Outcome, Refusal, Status, Tally};
 
 /// What the clients of a pool asked and were told.
 #[derive(Default)]
@@ -24,6 +24,12 @@ pub struct PoolStats {
     pub lookups: Lookups,
     /// In the order of [`Failure::NAMES`], whether or not they were reported as misses.
     pub failures: [Counter; Failure::NAMES.len()],
+    /// In the order of [`Refusal::NAMES`], whether by a server or by the proxy.
+    pub refusals: [Counter; Refusal::NAMES.len()],
+    /// In the order of [`Tally::NAMES`].
+    pub tallies: [Lookups; Tally::NAMES.len()],
+    /// Compare-and-swaps that found another CAS number.
+    pub cas_conflicts: Counter,
     pub bytes_read: Counter,
     pub bytes_written: Counter,
     pub clients_opened: Counter,
@@ -36,7 +42,35 @@ pub struct PoolStats {
     pub clients_rejected: Counter,
 }
 
+impl PoolStats {
+    /// Counts how a request ended.
+    #[inline]
+    pub fn record(&self, outcome: Outcome<'_>, retrieves: bool, tally: Option<Tally>) {
+        if retrieves {
+            self.lookups.record(outcome);
+        }
+        match (outcome, tally) {
+            (Outcome::Failed(failure), _) => self.failures[failure as usize].add(1),
+            (Outcome::Refused(refusal, _), _) => self.refusals[refusal as usize].add(1),
+            (_, None) => {}
+            (Outcome::Reply(reply), Some(Tally::Cas)) if reply.status() == Status::Changed => {
+                self.cas_conflicts.add(1);
+            }
+            (_, Some(tally)) => self.tallies[tally as usize].record(outcome),
+        }
+    }
+}
+
 impl Shards<PoolStats> {
+    /// Requests that failed or were refused, by cause.
+    pub fn errors(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let failures = (Failure::NAMES.into_iter().enumerate())
+            .map(|(index, cause)| (cause, self.sum(|stats| &stats.failures[index])));
+        let refusals = (Refusal::NAMES.into_iter().enumerate())
+            .map(|(index, cause)| (cause, self.sum(|stats| &stats.refusals[index])));
+        failures.chain(refusals)
+    }
+
     /// Those that are connected now.
     pub fn clients(&self) -> u64 {
         let closed = self.sum(|stats| &stats.clients_closed);
@@ -49,6 +83,7 @@ impl Shards<PoolStats> {
 pub struct ServerStats {
     pub lookups: Lookups,
     pub failures: Counter,
+    pub refusals: Counter,
     /// Of the requests that were answered.
     pub latency: Histogram,
     pub ejections: Counter,
@@ -57,8 +92,10 @@ pub struct ServerStats {
 impl ServerStats {
     #[inline]
     pub fn record<T>(&self, answered: &Answered<'_, T>) {
-        if let Outcome::Failed(_) = answered.outcome {
-            return self.failures.add(1);
+        match answered.outcome {
+            Outcome::Failed(_) => return self.failures.add(1),
+            Outcome::Refused(..) => self.refusals.add(1),
+            Outcome::Reply(_) | Outcome::Miss => {}
         }
         self.latency.record(answered.micros);
         if answered.retrieves {
@@ -77,13 +114,9 @@ impl Lookups {
     #[inline]
     pub fn record(&self, outcome: Outcome<'_>) {
         match outcome {
-            Outcome::Reply(reply)
-                if matches!(reply.kind, Kind::Value | Kind::MetaValue | Kind::Done) =>
-            {
-                self.hits.add(1);
-            }
+            Outcome::Reply(reply) if reply.status() == Status::Done => self.hits.add(1),
             Outcome::Reply(_) | Outcome::Miss => self.misses.add(1),
-            Outcome::Failed(_) => {}
+            Outcome::Refused(..) | Outcome::Failed(_) => {}
         }
     }
 }

@@ -74,7 +74,7 @@ struct World {
 impl World {
     fn new(seed: u64, scenario: Scenario) -> Rc<Self> {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let models: Vec<_> = (0..SERVERS).map(|_| Model::new(rng.fork())).collect();
+        let models: Vec<_> = (1..=SERVERS).map(|port| Model::new(port, rng.fork())).collect();
         let (resolver, network) = (Arc::new(Resolver::new(Vec::new())), models.clone());
         let environment = Environment {
             connect: Rc::new(move |endpoint| {

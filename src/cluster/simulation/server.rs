@@ -32,14 +32,16 @@ struct Item {
 }
 
 pub struct Model {
+    port: usize,
     items: RefCell<BTreeMap<String, Item>>,
     rng: RefCell<fastrand::Rng>,
     fault: watch::Sender<Option<Fault>>,
 }
 
 impl Model {
-    pub fn new(rng: fastrand::Rng) -> Rc<Self> {
+    pub fn new(port: usize, rng: fastrand::Rng) -> Rc<Self> {
         Rc::new(Self {
+            port,
             items: RefCell::default(),
             rng: rng.into(),
             fault: watch::Sender::new(None),
@@ -164,6 +166,12 @@ impl Model {
             ["lru_crawler", ..] => {
                 items.keys().map(|key| format!("key={key} exp=-1\n")).collect::<String>() + "END"
             }
+            ["stats"] => "STAT pid 1\r\nSTAT time 9\r\nSTAT uptime 9\r\nEND".into(),
+            ["stats", "settings"] => format!(
+                "STAT growth_factor 1.25\r\nSTAT lru_crawler yes\r\nSTAT tcpport {}\r\nEND",
+                self.port
+            ),
+            ["mn"] => "MN".into(),
             ["version"] => "VERSION 1.6.18".into(),
             _ => panic!("the model does not know {words:?}"),
         };

@@ -1,4 +1,4 @@
-//! The binary protocol, which ends here: requests become meta commands, and their replies become frames.
+//! The binary protocol, which ends here: requests become text commands, and their replies become frames.
 
 mod request;
 mod response;
@@ -76,6 +76,7 @@ impl Status {
     pub(super) const FORBIDDEN: Self = Self(0x20, "Auth failure.");
     const UNKNOWN: Self = Self(0x81, "Unknown command");
     const OUT_OF_MEMORY: Self = Self(0x82, "Out of memory");
+    const NOT_SUPPORTED: u16 = 0x83;
     /// memcached itself has no status for a fault on the way to it.
     const TEMPORARY_FAILURE: u16 = 0x86;
 }

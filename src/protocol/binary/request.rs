@@ -1,9 +1,9 @@
-//! Binary requests, checked as memcached checks them and translated to meta commands.
+//! Binary requests, checked as memcached checks them and translated to text commands.
 
 use super::{HEADER_LEN, Header, REQUEST, Status, Verb, big_endian, is_quiet};
 use crate::protocol::{
-    Command, Expiry, Key, Limits, MetaVerb, Parser, Put, Request, Scratch, StatsGroup, Step, Style,
-    VERSION, key,
+    Command, Expiry, Key, Limits, MetaVerb, Op, Parser, Put, Refusal, Request, Scratch, StatsGroup,
+    Step, Style, VERSION, key,
 };
 
 pub fn parse<'a>(input: &'a [u8], limits: &Limits, scratch: &'a mut Scratch) -> Step<'a> {
@@ -35,22 +35,32 @@ pub fn parse<'a>(input: &'a [u8], limits: &Limits, scratch: &'a mut Scratch) -> 
         return without_value(keyless(verb, &header, extras, name, limits, reply));
     };
     let Some(key) = Key::new(name) else {
-        return without_value(Request::Answer(context.refuse(Status::INVALID, reply)));
+        return without_value(Request::invalid(context.refuse(Status::INVALID, reply)));
     };
     if value_len > limits.max_value_size {
         let preset = context.refuse(Status::TOO_LARGE, reply);
         return without_value(match verb {
             Verb::Set => {
-                Request::Forward { command: Command::delete(key), style: Style::Preset, preset }
+                Request::Forward { command: Command::delete(key), style: Style::TooLarge, preset }
             }
-            _ => Request::Answer(preset),
+            _ => Request::Refuse(Refusal::TooLarge, preset),
         });
     }
     let used = head_len + value_len;
     let Some(value) = input.get(head_len..used) else { return Parser::FRAME.incomplete(used) };
-    write_flags(verb, key, extras, header.cas, flags);
-    let command =
-        Command::meta(meta_verb, key, flags, (meta_verb == MetaVerb::Set).then_some(value));
+    // `mg` would use up the right to refill a stale item, which a binary client cannot be given.
+    let command = match verb {
+        Verb::Get { touch: false, .. } if key.is_text() => {
+            Command::classic(key, Op::Get { cas: true })
+        }
+        Verb::Get { .. } | Verb::Touch if key.is_text() => {
+            Command::classic(key, Op::GetAndTouch { cas: true, expiry: expiry(extras) })
+        }
+        _ => {
+            write_flags(verb, key, extras, header.cas, flags);
+            Command::meta(meta_verb, key, flags, (meta_verb == MetaVerb::Set).then_some(value))
+        }
+    };
     let request = Request::Forward { command, style: Style::Binary(context), preset: b"" };
     Step { request, used, next: Parser::FRAME }
 }
@@ -94,16 +104,16 @@ fn keyless<'a>(
     match verb {
         Verb::Noop => Request::Answer(context.confirm(b"", reply)),
         Verb::Version => Request::Answer(context.confirm(VERSION.as_bytes(), reply)),
-        Verb::Quit if is_quiet(context.opcode) => Request::Close(b""),
-        Verb::Quit => Request::Close(context.confirm(b"", reply)),
+        Verb::Quit if is_quiet(context.opcode) => Request::Quit(b""),
+        Verb::Quit => Request::Quit(context.confirm(b"", reply)),
         Verb::Flush if limits.allow_flush => Request::Flush { delay: expiry(extras), style },
-        Verb::Flush => Request::Answer(context.refuse(Status::FORBIDDEN, reply)),
+        Verb::Flush => Request::invalid(context.refuse(Status::FORBIDDEN, reply)),
         Verb::Stat if name == b"reset" => Request::Stats { group: StatsGroup::Empty, style },
         Verb::Stat => match StatsGroup::named(name) {
             Some(group) => Request::Stats { group, style },
-            None => Request::Answer(context.refuse(Status::NOT_FOUND, reply)),
+            None => Request::invalid(context.refuse(Status::NOT_FOUND, reply)),
         },
-        _ => Request::Answer(context.refuse(Status::UNKNOWN, reply)),
+        _ => Request::invalid(context.refuse(Status::UNKNOWN, reply)),
     }
 }
 

@@ -1,7 +1,7 @@
-//! Binary responses, made from meta replies.
+//! Binary responses, made from text replies.
 
 use super::{RESPONSE, Status, Verb, is_quiet};
-use crate::protocol::{Key, Kind, Outcome, Put, Reply, words};
+use crate::protocol::{self, Key, Kind, NO_CAS, Outcome, Put, Refusal, Reply, words};
 
 /// What a response repeats of its request.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,17 +28,14 @@ impl Context {
     /// Appends the response, and returns the part of the server's reply that must follow it.
     pub fn render<'a>(self, key: Key<'_>, outcome: Outcome<'a>, out: &mut Vec<u8>) -> &'a [u8] {
         match outcome {
-            Outcome::Reply(reply)
-                if matches!(reply.kind, Kind::Done | Kind::MetaValue | Kind::Ok) =>
-            {
-                return self.write_success(key, reply, out);
-            }
             Outcome::Reply(Reply { kind: Kind::Miss, .. }) | Outcome::Miss => {
                 self.write_miss(key, out)
             }
-            Outcome::Reply(reply) => {
-                self.refuse(self.status_of(reply), out);
-            }
+            Outcome::Reply(reply) => match self.status_of(reply) {
+                None => return self.write_success(key, reply, out),
+                Some(status) => _ = self.refuse(status, out),
+            },
+            Outcome::Refused(refusal, reply) => self.write_refusal(refusal, reply, out),
             Outcome::Failed(failure) => {
                 self.write_body(Status::TEMPORARY_FAILURE, failure.to_string().as_bytes(), out)
             }
@@ -47,25 +44,25 @@ impl Context {
     }
 
     fn write_success<'a>(self, key: Key<'_>, reply: &Reply<'a>, out: &mut Vec<u8>) -> &'a [u8] {
-        let cas = reply.number(b'c').unwrap_or(0);
+        let (flags, cas) = reply.flags_and_cas();
+        let cas = cas.unwrap_or(0);
         match Verb::of(self.opcode) {
             verb @ (Verb::Get { .. } | Verb::Touch) => {
-                let extras = &(reply.number(b'f').unwrap_or(0) as u32).to_be_bytes();
-                let key = if matches!(verb, Verb::Get { with_key: true, .. }) {
-                    key.bytes()
-                } else {
-                    b""
-                };
-                self.write(
-                    Head { status: 0, cas, extras, key, value_len: reply.data().len() },
-                    out,
-                );
-                return reply.data();
+                let extras = &(flags.unwrap_or(0) as u32).to_be_bytes();
+                let with_key = matches!(verb, Verb::Get { with_key: true, .. });
+                let key = if with_key { key.bytes() } else { b"" };
+                let value = if verb == Verb::Touch { b"" } else { reply.data() };
+                self.write(Head { status: 0, cas, extras, key, value_len: value.len() }, out);
+                return value;
             }
             _ if is_quiet(self.opcode) => {}
             Verb::Increment | Verb::Decrement => {
                 self.write(Head { cas, value_len: 8, ..Head::default() }, out);
                 out.put(&words::digits(reply.data().trim_ascii_end()).unwrap_or(0).to_be_bytes());
+            }
+            // A classic reply has no CAS number.
+            verb if verb != Verb::Delete && reply.kind == Kind::Stored => {
+                self.write(Head { cas: NO_CAS, ..Head::default() }, out)
             }
             _ => self.write(Head { cas, ..Head::default() }, out),
         }
@@ -87,23 +84,35 @@ impl Context {
         }
     }
 
-    fn status_of(self, reply: &Reply<'_>) -> Status {
-        match (reply.kind, Verb::of(self.opcode)) {
-            (Kind::Absent, _) | (Kind::NotStored, Verb::Replace) => Status::NOT_FOUND,
-            (Kind::Changed, _) | (Kind::NotStored, Verb::Add) => Status::EXISTS,
-            (Kind::NotStored, _) => Status::NOT_STORED,
-            (Kind::ClientError, Verb::Increment | Verb::Decrement) => Status::NOT_NUMERIC,
-            (Kind::ClientError, Verb::Flush) => Status::FORBIDDEN,
-            (Kind::ServerError, _) if reply.line().ends_with(b"too large for cache") => {
-                Status::TOO_LARGE
-            }
-            (Kind::ServerError, _) => Status::OUT_OF_MEMORY,
-            (Kind::Unknown, _) => Status::UNKNOWN,
-            _ => Status::INVALID,
+    /// `None` is success.
+    fn status_of(self, reply: &Reply<'_>) -> Option<Status> {
+        use protocol::Status::{Absent, Changed, Done, NotStored};
+        match (reply.status(), Verb::of(self.opcode)) {
+            (Done, _) => None,
+            (Absent, _) | (NotStored, Verb::Replace) => Some(Status::NOT_FOUND),
+            (Changed, _) | (NotStored, Verb::Add) => Some(Status::EXISTS),
+            (NotStored, _) => Some(Status::NOT_STORED),
         }
     }
 
-    pub fn write_stats(self, stats: &[(&str, String)], out: &mut Vec<u8>) {
+    fn write_refusal(self, refusal: Refusal, reply: &Reply<'_>, out: &mut Vec<u8>) {
+        let status = match (refusal, Verb::of(self.opcode)) {
+            (Refusal::Unsupported, _) => {
+                return self.write_body(Status::NOT_SUPPORTED, reply.line(), out);
+            }
+            (Refusal::Other, _) => {
+                return self.write_body(Status::TEMPORARY_FAILURE, reply.line(), out);
+            }
+            (Refusal::OutOfMemory, _) => Status::OUT_OF_MEMORY,
+            (Refusal::TooLarge, _) => Status::TOO_LARGE,
+            (Refusal::Invalid, Verb::Increment | Verb::Decrement) => Status::NOT_NUMERIC,
+            (Refusal::Invalid, Verb::Flush) => Status::FORBIDDEN,
+            (Refusal::Invalid, _) => Status::INVALID,
+        };
+        self.refuse(status, out);
+    }
+
+    pub fn write_stats(self, stats: &[(String, String)], out: &mut Vec<u8>) {
         for (name, value) in stats {
             self.write(
                 Head { key: name.as_bytes(), value_len: value.len(), ..Head::default() },

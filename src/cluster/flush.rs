@@ -29,6 +29,7 @@ const CLEAN_UP: Duration = Duration::from_secs(2);
 const BATCH: usize = 250;
 
 const KEEPS_ITEMS: &str = "server refuses flush_all, so it keeps its items";
+const EMPTIED_BY_KEY: &str = "server refuses flush_all, so its keys are deleted one by one";
 const MAY_BE_OLD: &str = "server refuses flush_all, so it may serve old values";
 const STAYS_OUT: &str = "it holds old values, and can neither be flushed nor list its keys; \
     restart it, or accept them with journal.flush_on_overflow = false";
@@ -113,6 +114,7 @@ impl Cluster {
         };
         if let Err(Error::Refused(_)) = flushed {
             if abilities.metadump {
+                self.warn_once(server, EMPTIED_BY_KEY);
                 // A listing may miss an item that changes its place in the meantime.
                 for _ in 0..2 {
                     self.delete_listed(keeper).await.map_err(|_| Failure::Unconfirmed)?;

@@ -91,10 +91,10 @@ impl Pool {
     /// `topology` must have been the newest at some time after the request arrived. Then whatever was
     /// acknowledged before it is on the server chosen here, or in the journal against that server.
     #[inline]
-    pub fn route<'a>(&self, topology: &'a Topology, key: Key<'_>) -> Route<'a> {
+    pub fn route(&self, topology: &Topology, key: Key<'_>) -> Route {
         match topology.settled_owner(key) {
             Some((_, owner)) if self.is_stale(owner, key) => Route::Stale,
-            Some((index, owner)) => Route::Direct(index, owner),
+            Some((index, _)) => Route::Direct(index),
             None => Route::Detour,
         }
     }

@@ -120,9 +120,9 @@ pub struct Topology {
 }
 
 /// What a worker does with a request.
-pub enum Route<'a> {
-    /// Send it to this server, which has this index in the layout.
-    Direct(usize, &'a Arc<Server>),
+pub enum Route {
+    /// Send it to the server that has this index in the layout.
+    Direct(usize),
     /// The owner's copy is in doubt. A read misses, and a write takes the detour.
     Stale,
     Detour,

@@ -189,8 +189,10 @@ fn store<'a>(line: &Line<'a>, verb: StoreVerb, words: Words<'a>, limits: &Limits
 }
 
 fn delete(mut words: Words<'_>) -> Request<'_> {
-    let (key, noreply) = (words.next().and_then(Key::from_word), NoReply::of(words));
+    let (key, noreply) = (words.next().and_then(Key::from_word), NoReply::of(words.clone()));
     match key {
+        // This is more than a hold time and the option. The newest memcached would delete one key of a list.
+        Some(_) if words.count() > 2 => Request::invalid(ERROR),
         Some(key) => noreply.forward(Command::classic(key, Op::Delete)),
         None => noreply.invalid(BAD_FORMAT),
     }

@@ -139,7 +139,7 @@ impl Router {
     #[inline]
     pub fn way(&self, command: &Command<'_>, session: u32) -> Way {
         match self.pool.route(&self.topology, command.key) {
-            Route::Direct(index, _) => {
+            Route::Direct(index) => {
                 let lane = if self.lanes == 1 { 0 } else { session as usize % self.lanes };
                 self.upstreams
                     .get(index * self.lanes + lane)

@@ -172,7 +172,11 @@ fn value_that_is_refused_early_is_still_sent_whole_however_long_the_server_pause
     fn serve(mut stream: &TcpStream, values: &mpsc::Sender<Vec<u8>>) -> io::Result<()> {
         let (mut reader, mut line) = (BufReader::new(stream), String::new());
         while reader.read_line(&mut line)? > 0 && !line.starts_with("set") {
-            stream.write_all(b"VERSION 1.6.18\r\n")?;
+            stream.write_all(if line == "version\r\n" {
+                b"VERSION 1.6.18\r\n"
+            } else {
+                b"END\r\n"
+            })?;
             line.clear();
         }
         stream.write_all(b"SERVER_ERROR object too large for cache\r\n")?;

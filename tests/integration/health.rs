@@ -125,9 +125,10 @@ fn ejected_server_gets_only_probes() {
         for key in &keys {
             client.try_set(key, "x");
         }
-        client.count(&keys, "x") == 50 && cluster.relay("a").recording().lines().count() >= 2
+        client.count(&keys, "x") == 50
+            && cluster.relay("a").recording().matches("version").count() >= 2
     });
-    assert_eq!(cluster.relay("a").recording().replace("version\r\n", ""), "");
+    assert_eq!(cluster.relay("a").recorded_requests(), "");
 }
 
 #[test]

@@ -151,6 +151,7 @@ fn sigterm_and_sigint_drain_and_exit_zero() {
         let mut cluster = Cluster::relayed(1, |pool| pool);
         let (mut busy, mut idle) = (cluster.client(), cluster.client());
         idle.set("k", "v");
+        busy.set("k", "v");
         cluster.relay("a").record();
         cluster.relay("a").hold();
         busy.send("get k\r\n");

@@ -13,6 +13,7 @@ fn take_over(settings: impl FnOnce(Pool) -> Pool) -> (Cluster, Proxy) {
     let [held, free] = ["a", "b"].map(|owner| cluster.pool.key_of(owner));
     let (mut busy, mut idle) = (cluster.client(), cluster.client());
     idle.set_all(&[held.clone(), free.clone()], "v");
+    busy.set(&held, "v");
     let listen = cluster.pool.listen();
     let assert_serves = || assert_eq!(Client::connect(&listen).get(&free).unwrap(), "v");
 

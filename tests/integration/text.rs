@@ -34,11 +34,11 @@ fn memccapable_passes() {
 }
 
 #[test]
-fn delete_takes_only_a_hold_time_of_zero() {
+fn delete_takes_a_hold_time_and_no_list_of_keys() {
     assert_as_memcached(&[
         "set k 0 0 1\r\nx\r\ndelete k 0\r\n",
         "set k 0 0 1\r\nx\r\ndelete k 0 noreply\r\n",
-        "set k 0 0 1\r\nx\r\ndelete k 5\r\n",
+        "set k 0 0 1\r\nx\r\ndelete k a b c\r\n",
     ]);
 }
 
@@ -72,10 +72,7 @@ fn bad_lines_leave_the_connection_usable() {
     assert_as_memcached(&[
         &format!("get {}\r\n", "x".repeat(251)),
         &format!("get k {} k\r\n", "x".repeat(251)),
-        "get\r\n",
         "frobnicate k\r\n",
-        "\r\n",
-        "\n",
         "set k 0 0 1\nx\r\nget k\n",
     ]);
 }

@@ -118,8 +118,8 @@ impl World {
         let command = parse(text);
         let (pool, topology) = (&self.cluster.pool, self.cluster.pool.topology());
         let server = match pool.route(&topology, command.key.as_key()) {
-            Route::Direct(index, server) => {
-                Some((server, topology.endpoints[index].clone().unwrap()))
+            Route::Direct(index) => {
+                Some((&topology.layout.servers[index], topology.endpoints[index].clone().unwrap()))
             }
             Route::Stale if !command.op.effect().writes() => return Ok(None),
             Route::Stale | Route::Detour => None,

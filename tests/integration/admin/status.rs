@@ -52,14 +52,26 @@ fn the_table_is_aligned_and_shows_each_servers_traffic() {
         admin.table()
     });
     let rows: Vec<_> = table.lines().skip(3).take(5).collect();
-    assert!(rows.iter().all(|row| row.len() == rows[0].len()), "{table}");
+    assert!(rows[..4].iter().all(|row| row.len() == rows[0].len()), "{table}");
+    assert_eq!(rows[4].len() + "  version".len(), rows[0].len(), "{table}");
     let cells =
         |row: usize| Vec::from_iter(rows[row].split("  ").map(str::trim).filter(|c| !c.is_empty()));
     assert_eq!(
         cells(0),
-        ["server", "state", "weight", "share", "requests/s", "hit rate", "p99", "errors"]
+        [
+            "server",
+            "state",
+            "weight",
+            "share",
+            "requests/s",
+            "hit rate",
+            "p99",
+            "errors",
+            "version"
+        ]
     );
-    assert_eq!(cells(1)[4..], ["0", "-", "-", "0"]);
+    let version = cluster.server("a").client().stats("stats").remove("version").unwrap();
+    assert_eq!(cells(1)[4..], ["0", "-", "-", "0", &version]);
     assert_eq!(cells(2)[..3], ["c", "ejected", "1"]);
     let (busy, number) =
         (cells(3), |cell: &str| cell.trim_end_matches(['%', 'm', 's']).parse::<f64>().unwrap());

@@ -22,6 +22,7 @@ fn server_without_metadump_gets_one_warning_and_the_others_are_swept() {
 fn newcomer_without_meta_commands_gets_one_warning_and_plain_reads_fall_back() {
     let old = Scripted::of_version("1.4.39", |request| match request.words[0] {
         "get" | "gets" => request.reply("END\r\n"),
+        "add" => request.reply("STORED\r\n"),
         _ => request.reply("ERROR\r\n"),
     });
     let (mut cluster, keys) = warm(LONG);

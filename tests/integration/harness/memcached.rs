@@ -2,9 +2,10 @@
 
 use std::{path::Path, process::Stdio};
 
-use super::{Client, Port, Process, Signal, eventually, tool};
+use super::{Client, Port, Process, Release, Signal, eventually};
 
 pub struct Memcached {
+    pub release: Release,
     process: Process,
     address: String,
     arguments: Vec<String>,
@@ -24,6 +25,13 @@ impl Memcached {
         Self::on_host("127.0.0.1", flags)
     }
 
+    /// A server of this release, whichever the other tests of the run use.
+    pub fn of(release: Release, flags: &[&str]) -> Self {
+        let port = Port::claim();
+        let address = port.address();
+        Self::launch(release, &address, &[&["-l", &address], flags].concat(), Some(port))
+    }
+
     /// `host` is a loopback address, in brackets if it is IPv6.
     pub fn on_host(host: &str, flags: &[&str]) -> Self {
         Self::at(host, &Port::claim(), flags)
@@ -32,19 +40,35 @@ impl Memcached {
     /// Servers on different loopback addresses can share a port, as those behind one name do.
     pub fn at(host: &str, port: &Port, flags: &[&str]) -> Self {
         let address = format!("{host}:{}", port.number());
-        Self::launch(&address, &[&["-l", &address], flags].concat(), Some(port.clone()))
+        Self::launch(
+            Release::next(),
+            &address,
+            &[&["-l", &address], flags].concat(),
+            Some(port.clone()),
+        )
     }
 
     pub fn on_unix_socket(path: &Path) -> Self {
         let path = path.to_str().unwrap();
-        Self::launch(&format!("unix:{path}"), &["-s", path], None)
+        Self::launch(Release::next(), &format!("unix:{path}"), &["-s", path], None)
     }
 
-    pub(super) fn launch(address: &str, flags: &[&str], port: Option<Port>) -> Self {
+    pub(super) fn launch(
+        release: Release,
+        address: &str,
+        flags: &[&str],
+        port: Option<Port>,
+    ) -> Self {
         // memcached insists on `-u` when it is run by root, and ignores it otherwise.
         let common = ["-u", "root", "-U", "0", "-t", "2"];
         let arguments: Vec<_> = common.iter().chain(flags).map(ToString::to_string).collect();
-        Self { process: run(address, &arguments), address: address.into(), arguments, _port: port }
+        Self {
+            release,
+            process: run(release, address, &arguments),
+            address: address.into(),
+            arguments,
+            _port: port,
+        }
     }
 
     pub fn address(&self) -> String {
@@ -63,7 +87,7 @@ impl Memcached {
     /// Starts it again, empty, killing it first if need be.
     pub fn restart(&mut self) {
         self.kill();
-        self.process = run(&self.address, &self.arguments);
+        self.process = run(self.release, &self.address, &self.arguments);
     }
 
     /// The kernel still accepts connections and bytes for a frozen server, but nothing answers.
@@ -81,8 +105,8 @@ impl Memcached {
     }
 }
 
-fn run(address: &str, arguments: &[String]) -> Process {
-    let mut command = tool("memcached");
+fn run(release: Release, address: &str, arguments: &[String]) -> Process {
+    let mut command = release.program();
     // With TLS it prints a line for each connection that leaves during its handshake.
     if arguments.iter().any(|argument| argument == "-Z") {
         command.stderr(Stdio::null());

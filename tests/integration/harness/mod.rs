@@ -13,6 +13,7 @@ mod port;
 mod process;
 mod proxy;
 mod relay;
+mod release;
 mod scripted;
 mod tls;
 
@@ -35,6 +36,7 @@ pub use port::{Listener, Port};
 pub use process::{PATIENCE, Process, Signal, eventually, output_of, tool};
 pub use proxy::{Proxy, mcring};
 pub use relay::Relay;
+pub use release::Release;
 pub use scripted::{Request, Scripted};
 pub use tls::{Authority, Identity};
 

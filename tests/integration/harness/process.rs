@@ -32,7 +32,9 @@ pub fn tool(name: &str) -> Command {
     let mut places = env::split_paths(&path).chain([unpacked]).map(|folder| folder.join(name));
     match places.find(|place| place.is_file()) {
         Some(program) => Command::new(program),
-        None => panic!("{name} is not installed; run `make test`, which gets it first"),
+        None => panic!(
+            "{name} is not installed; run this test through its `make` target, which gets it first"
+        ),
     }
 }
 

@@ -104,6 +104,11 @@ impl Relay {
         String::from_utf8_lossy(self.network.lock().recording.as_ref().unwrap()).into()
     }
 
+    /// The recording, without the probes and the questions that open a connection.
+    pub fn recorded_requests(&self) -> String {
+        self.recording().replace("stats settings\r\nstats\r\nmn\r\n", "").replace("version\r\n", "")
+    }
+
     /// Waits until the recording holds `text`.
     #[track_caller]
     pub fn wait_for(&self, text: &str) {

@@ -1,6 +1,6 @@
 //! A server that follows a script, for faults that a real memcached cannot be made to show.
 //!
-//! It answers probes by itself and hands every other request to the script.
+//! It answers the proxy's greeting and probes by itself, and hands all else to the script.
 
 use std::{
     io::{self, BufRead, BufReader, Read, Write},
@@ -74,6 +74,7 @@ fn serve(stream: &TcpStream, version: &str, script: &dyn Fn(&Request)) -> io::Re
         }
         match request.words[..] {
             ["version"] => request.reply(format!("VERSION {version}\r\n")),
+            ["stats", ..] => request.reply("END\r\n"),
             ["mn"] => request.reply("MN\r\n"),
             _ => script(&request),
         }

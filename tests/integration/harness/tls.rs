@@ -148,7 +148,7 @@ impl Memcached {
         let listen = format!("notls:{},{}", plain.address(), secure.address());
         let files = format!("ssl_chain_cert={},ssl_key={}", identity.cert, identity.key);
         let flags = [&["-l", &listen, "-Z", "-o", &files], flags].concat();
-        (Self::launch(&plain.address(), &flags, Some(plain)), secure)
+        (Self::launch(super::Release::next(), &plain.address(), &flags, Some(plain)), secure)
     }
 }
 

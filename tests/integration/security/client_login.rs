@@ -59,7 +59,7 @@ fn nothing_reaches_a_server_before_the_login_nor_the_login_itself() {
         assert_eq!(binary.rest(), b"");
     }
     assert_eq!(login.enter(client).ask("delete last"), "NOT_FOUND");
-    assert_eq!(cluster.relay("a").recording().replace("version\r\n", ""), "delete last\r\n");
+    assert_eq!(cluster.relay("a").recorded_requests(), "delete last\r\n");
 }
 
 #[test]

@@ -9,6 +9,8 @@ mod error;
 mod file;
 mod flags;
 mod pool;
+#[cfg(test)]
+mod released;
 mod security;
 mod servers;
 mod settings;

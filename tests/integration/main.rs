@@ -18,6 +18,7 @@ mod keyless;
 mod offline;
 mod old_values;
 mod package;
+mod released;
 mod reload;
 mod scaling_example;
 mod security;

@@ -17,6 +17,7 @@ use tracing::warn;
 
 use super::{
     Answer, Connection, Event, Pool, Server, Topology,
+    discovery::Discovered,
     journal::Journal,
     keeper::Keeper,
     link::Connect,
@@ -78,6 +79,7 @@ pub struct Cluster {
     /// Every detour passes through, after taking its turn. Closing it waits for those under way.
     pub(super) gate: RwLock<()>,
     pub(super) discovery: RefCell<CancellationToken>,
+    pub(super) discovered: RefCell<Discovered>,
     pub(super) closed: CancellationToken,
 }
 
@@ -120,6 +122,7 @@ impl Cluster {
             turns: Turns::default(),
             gate: RwLock::new(()),
             discovery: RefCell::default(),
+            discovered: RefCell::default(),
             closed: CancellationToken::new(),
         });
         cluster.spawn_until(&cluster.closed, cluster.clone().serve(inbox));

@@ -1,16 +1,55 @@
-//! Takes a pool's servers from DNS. A failed or empty answer changes nothing.
+//! Takes a pool's servers from DNS. A failed or empty answer changes nothing, and a server that an
+//! answer lacks keeps its place for the grace period.
 
-use std::{io, rc::Rc, time::Duration};
+use std::{io, net::IpAddr, rc::Rc, time::Duration};
 
+use humantime::format_duration;
 use tokio::time::{Instant, sleep, timeout};
-use tracing::warn;
+use tracing::{info, warn};
 
-use super::Cluster;
+use super::{
+    Cluster,
+    grace::{Grace, News, Ranked},
+};
 use crate::{
     config::{Address, Discovery, PoolConfig, ServerConfig},
     net::Resolver,
     telemetry::Throttle,
 };
+
+/// What discovery has learnt. It outlives the task that asks, which every reload replaces.
+#[derive(Default)]
+pub(super) struct Discovered {
+    source: Option<Discovery>,
+    grace: Grace<Target>,
+}
+
+/// A server as DNS gives it. Some placements depend on the order, in which addresses sort as numbers.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Target {
+    Address(IpAddr, u16),
+    Host(String, u16),
+}
+
+impl Discovered {
+    /// Another source is the operator's own edit, so the servers of the last one get no grace.
+    pub fn set_source(&mut self, source: &Option<Discovery>) {
+        if self.source != *source {
+            *self = Self { source: source.clone(), grace: Grace::default() };
+        }
+    }
+}
+
+impl Target {
+    /// It has the label and the address that the same name would have in a file, and so the same keys.
+    fn server(&self) -> ServerConfig {
+        let address = match self {
+            Self::Address(ip, port) => Address::Tcp { host: ip.to_string(), port: *port },
+            Self::Host(host, port) => Address::Tcp { host: host.clone(), port: *port },
+        };
+        ServerConfig { label: address.to_string(), named: false, address, weight: 1.0 }
+    }
+}
 
 impl Cluster {
     pub(super) async fn discover(self: Rc<Self>, config: PoolConfig, source: Discovery) {
@@ -30,35 +69,62 @@ impl Cluster {
         }
     }
 
-    /// Returns how long the answer is good for.
+    /// Returns when to ask again.
     async fn discover_once(
         self: &Rc<Self>,
         config: &PoolConfig,
         source: &Discovery,
     ) -> io::Result<Duration> {
-        let resolver = &self.environment.resolver;
-        let (found, fresh_for) = match source {
-            Discovery::Srv(name) => {
-                resolver.services(name).await.map(|answer| (answer.found, answer.fresh_for))?
-            }
-            Discovery::Addresses { host, port } => {
-                let answer = resolver.hosts(host).await?;
-                (answer.found.iter().map(|ip| (ip.to_string(), *port)).collect(), answer.fresh_for)
-            }
-        };
-        let servers: Vec<_> = found.into_iter().map(server).collect();
-        if servers != self.config().servers {
-            let config = config
-                .with_servers(servers)
-                .map_err(|error| io::Error::other(error.to_string()))?;
+        let (answer, fresh_for) = look_up(&self.environment.resolver, source).await?;
+        let (period, now) = (config.discovery_grace, Instant::now().into_std());
+        // An answer that makes no valid pool must leave no trace.
+        let mut grace = self.discovered.borrow().grace.clone();
+        let news = grace.update(&answer, period, config.room(), now);
+        let servers: Vec<_> = grace.servers().map(Target::server).collect();
+        let changed = (servers != self.config().servers).then(|| config.with_servers(servers));
+        let changed = changed.transpose().map_err(|error| io::Error::other(error.to_string()))?;
+        let pause = grace.next_end(period).map_or(fresh_for, |end| fresh_for.min(end - now));
+        self.discovered.borrow_mut().grace = grace;
+        news.iter().for_each(|(target, news)| log(config, target, news));
+        if let Some(config) = changed {
             self.place_and_install(config).await;
         }
-        Ok(fresh_for)
+        Ok(pause)
     }
 }
 
-/// It has the label and the address that the same name would have in a file, and so the same keys.
-fn server((host, port): (String, u16)) -> ServerConfig {
-    let address = Address::Tcp { host, port };
-    ServerConfig { label: address.to_string(), named: false, address, weight: 1.0 }
+/// The servers that `source` has now, and how long that is good for.
+async fn look_up(
+    resolver: &Resolver,
+    source: &Discovery,
+) -> io::Result<(Ranked<Target>, Duration)> {
+    Ok(match source {
+        Discovery::Srv(name) => {
+            let answer = resolver.services(name).await?;
+            let mut ranked = Ranked::new();
+            // The best priority comes first, and is the one that counts for a target with two.
+            for (priority, host, port) in answer.found {
+                ranked.entry(Target::Host(host, port)).or_insert(priority);
+            }
+            (ranked, answer.fresh_for)
+        }
+        Discovery::Addresses { host, port } => {
+            let answer = resolver.hosts(host).await?;
+            // IPv6 is a reserve, or a host that changes family would be in the pool twice.
+            let rank = |ip: IpAddr| (Target::Address(ip, *port), ip.is_ipv6().into());
+            (answer.found.into_iter().map(rank).collect(), answer.fresh_for)
+        }
+    })
+}
+
+fn log(config: &PoolConfig, target: &Target, news: &News) {
+    let (pool, server) = (&config.name, target.server().label);
+    let grace = format_duration(config.discovery_grace);
+    match news {
+        News::Missing => {
+            info!(pool, server, %grace, "server is missing from DNS, and keeps its place for now");
+        }
+        News::Back => info!(pool, server, "server is back in DNS"),
+        News::Dropped => info!(pool, server, "server is dropped, since DNS no longer lists it"),
+    }
 }

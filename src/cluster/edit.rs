@@ -29,6 +29,7 @@ const DEPARTED: usize = 1024;
 impl Cluster {
     pub async fn configure(self: &Rc<Self>, config: &PoolConfig) {
         self.discovery.replace(self.closed.child_token()).cancel();
+        self.discovered.borrow_mut().set_source(&config.discovery);
         let Some(source) = &config.discovery else {
             return self.place_and_install(config.clone()).await;
         };

@@ -16,6 +16,7 @@ mod edit;
 mod fence;
 mod figures;
 mod flush;
+mod grace;
 mod handover;
 mod health;
 mod identity;

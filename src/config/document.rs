@@ -163,13 +163,7 @@ fn line_index(text: &str, offset: usize) -> usize {
 fn syntax_hint(text: &str, offset: usize) -> &'static str {
     let line = text.lines().nth(line_index(text, offset)).unwrap_or_default();
     let code = line.split('#').next().unwrap_or_default().trim_matches([' ', '\t']);
-    if code.contains(['“', '”', '‘', '’']) {
-        "; replace the curly quotes with straight ones"
-    } else if code.contains(|character: char| {
-        !character.is_ascii() && (character.is_whitespace() || character == '\u{200B}')
-    }) {
-        "; the line holds a non-breaking or invisible space, so type it again"
-    } else if code.contains(char::REPLACEMENT_CHARACTER) {
+    if code.contains(char::REPLACEMENT_CHARACTER) {
         "; the line is not UTF-8, so save the file as UTF-8"
     } else if code.ends_with(':') {
         "; if this is twemproxy's YAML, convert it with `mcring import`"

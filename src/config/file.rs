@@ -9,7 +9,7 @@ use super::{
     Address, AdminConfig, Config, ConfigError, PoolConfig,
     address::ADMIN_PORT,
     document::{Document, Result, Value},
-    pool,
+    pasted, pool,
     value::MAX_SIZE,
 };
 use crate::placement::MAX_POINTS;
@@ -150,6 +150,7 @@ pub(super) fn misplaced(key: &str) -> Option<String> {
         }
         _ if KEYS.contains(&key) => "at the top of the file, above every [table]",
         _ if pool::KEYS.contains(&key) => "directly under [pools.NAME]",
+        "grace" => "under [pools.NAME.discovery]",
         _ if pool::HEALTH_KEYS.contains(&key) => "under [pools.NAME.health]",
         _ if pool::JOURNAL_KEYS.contains(&key) => "under [pools.NAME.journal]",
         _ => return None,
@@ -174,9 +175,11 @@ fn buffer_budget(value: Value<'_>, pools: &[PoolConfig]) -> Result<usize> {
 /// The admin port of a file whose other settings need not be valid, nor its passwords readable.
 pub(crate) fn admin_address(path: &Path) -> Result<Option<Address>> {
     let text = super::text::decode(&super::read(path)?, path)?;
-    let document = Document::parse(&text, path)?;
-    let table = document.root().entries()?.into_iter().find(|entry| entry.key == "admin");
-    table.map(|table| Ok(admin(table)?.listen)).transpose()
+    pasted::read(&text, path, |text| {
+        let document = Document::parse(text, path)?;
+        let table = document.root().entries()?.into_iter().find(|entry| entry.key == "admin");
+        table.map(|table| Ok(admin(table)?.listen)).transpose()
+    })
 }
 
 fn admin(value: Value<'_>) -> Result<AdminConfig> {

@@ -8,6 +8,7 @@ mod document;
 mod error;
 mod file;
 mod flags;
+mod pasted;
 mod pool;
 #[cfg(test)]
 mod released;
@@ -56,7 +57,7 @@ impl Config {
     ///
     /// If `bytes` is not a valid configuration.
     pub fn parse(bytes: &[u8], origin: &Path) -> Result<Self, ConfigError> {
-        file::parse(&text::decode(bytes, origin)?, origin)
+        pasted::read(&text::decode(bytes, origin)?, origin, |text| file::parse(text, origin))
     }
 
     /// What is valid but probably not meant, one line each.

@@ -37,6 +37,7 @@ pub(super) const KEYS: &[&str] = &[
     "auth",
     "server_auth",
 ];
+pub(super) const DISCOVERY_KEYS: &[&str] = &["srv", "addresses", "grace"];
 pub(super) const HEALTH_KEYS: &[&str] = &["interval", "eject_after", "readmit_after", "on_eject"];
 pub(super) const JOURNAL_KEYS: &[&str] = &["max_size", "flush_on_overflow", "stand_in_ttl"];
 pub(super) const MAX_CONNECTIONS: usize = 64;
@@ -53,6 +54,7 @@ impl PoolConfig {
             socket_mode: None,
             servers: Vec::new(),
             discovery: None,
+            discovery_grace: Duration::from_mins(1),
             scheme: Scheme::default(),
             timeout: Duration::from_millis(500),
             connections: 1,

@@ -2,15 +2,16 @@
 //!
 //! Within a pool, addresses are unique and so are labels.
 
-use std::{collections::HashSet, fmt};
+use std::{collections::HashSet, fmt, time::Duration};
 
 use super::{
     Address, Discovery, PoolConfig, ServerConfig,
     address::{MEMCACHED_PORT, bare, is_host_name},
     document::{Result, Table, Value},
+    pool::DISCOVERY_KEYS,
     text::check_decoded,
 };
-use crate::placement::{Member, Placement};
+use crate::placement::{Kind, MAX_POINTS, MAX_SERVERS, Member, Placement};
 
 const MAX_NAME: usize = 255;
 
@@ -36,6 +37,16 @@ impl PoolConfig {
     ) -> std::result::Result<Self, ServersError> {
         let pool = Self { servers, ..self.clone() };
         pool.check_servers().map(|()| pool)
+    }
+
+    /// How many servers of weight 1 the pool's placement can hold.
+    pub fn room(&self) -> usize {
+        match self.scheme.kind {
+            Kind::Ring { points_per_weight } => {
+                MAX_SERVERS.min((MAX_POINTS / u64::from(points_per_weight)) as usize)
+            }
+            _ => MAX_SERVERS,
+        }
     }
 
     /// Whether every key certainly has an owner at the same address in both pools.
@@ -118,8 +129,10 @@ pub(super) fn parse(table: &Table<'_>, pool: &mut PoolConfig) -> Result<()> {
         if table.get("servers").is_some() {
             return Err(value.error("a pool has either servers or discovery; remove one"));
         }
-        pool.discovery = Some(discovery(value)?);
-        return Ok(());
+        let table = value.table(DISCOVERY_KEYS)?;
+        pool.discovery = Some(discovery(&table)?);
+        return table
+            .set("grace", &mut pool.discovery_grace, |value| value.duration(Duration::ZERO));
     }
     let list = table.require("servers", EXAMPLE)?;
     let entries = list.array(EXAMPLE)?;
@@ -154,8 +167,7 @@ fn server(entry: Value<'_>) -> Result<ServerConfig> {
     Ok(server)
 }
 
-fn discovery(value: Value<'_>) -> Result<Discovery> {
-    let table = value.table(&["srv", "addresses"])?;
+fn discovery(table: &Table<'_>) -> Result<Discovery> {
     match (table.get("srv"), table.get("addresses")) {
         (Some(srv), None) => match srv.string()? {
             name if is_host_name(name) => Ok(Discovery::Srv(name.to_owned())),
@@ -172,6 +184,6 @@ fn discovery(value: Value<'_>) -> Result<Discovery> {
                     .error("expected a DNS name and a port, such as \"cache.example:11211\"")),
             }
         }
-        _ => Err(value.error("give exactly one of srv and addresses")),
+        _ => Err(table.value.error("give exactly one of srv and addresses")),
     }
 }

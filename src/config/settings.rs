@@ -42,6 +42,8 @@ pub(crate) struct PoolConfig {
     /// Empty when `discovery` is set, until [`PoolConfig::with_servers`] supplies what was found.
     pub servers: Vec<ServerConfig>,
     pub discovery: Option<Discovery>,
+    /// How long a discovered server keeps its place once DNS no longer lists it.
+    pub discovery_grace: Duration,
     pub scheme: Scheme,
     pub timeout: Duration,
     pub connections: usize,

@@ -25,7 +25,9 @@ fn the_reference_file_states_the_defaults() {
 
 #[test]
 fn the_reference_file_and_the_manual_name_every_setting() {
-    let keys = [file::KEYS, pool::KEYS, pool::HEALTH_KEYS, pool::JOURNAL_KEYS].concat();
+    let keys =
+        [file::KEYS, pool::KEYS, pool::DISCOVERY_KEYS, pool::HEALTH_KEYS, pool::JOURNAL_KEYS]
+            .concat();
     for text in
         [include_str!("../../config/reference.toml"), include_str!("../../docs/configuration.md")]
     {
@@ -52,6 +54,7 @@ fn every_setting_reaches_its_field() {
         listen = 'unix:run/main.sock'\nsocket_mode = '0660'\ndiscovery.srv = '_mc._tcp.cache.example'
         timeout = '1.5s'\nconnections = 4\nmax_value_size = '2m'\nread_errors = 'error'\nallow_flush = false
         handover = 0\nsweep_rate = 5\nshared_servers = true\npoints_per_weight = 10\nhash_tag = '$$'
+        discovery.grace = '90s'
         health = { interval = '20ms', eject_after = 6, readmit_after = 8, on_eject = 'fail' }
         journal = { max_size = 4096, flush_on_overflow = false, stand_in_ttl = '1h' }
         tls = { cert = 'c.pem', key = '/k.pem', client_ca = 'ca.pem' }
@@ -68,6 +71,7 @@ fn every_setting_reaches_its_field() {
     assert_eq!(pool.listen_at.to_string(), "/etc/mcring/pool.toml:9");
     assert_eq!(pool.socket_mode, Some(0o660));
     assert_eq!(pool.discovery, Some(Discovery::Srv("_mc._tcp.cache.example".into())));
+    assert_eq!((pool.discovery_grace.as_secs(), pool.room()), (90, 4096));
     assert_eq!(
         (pool.timeout.as_millis(), pool.connections, pool.max_value_size),
         (1500, 4, 2 << 20)

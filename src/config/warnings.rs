@@ -1,6 +1,6 @@
 //! Settings that are valid but probably not meant.
 
-use super::{Address, AdminConfig, PoolConfig};
+use super::{Address, AdminConfig, PoolConfig, pasted::Stray};
 use crate::placement::{KeyHash, Kind};
 
 /// A ring above this size is slow enough to build that it deserves a word, if smaller weights would do.
@@ -21,6 +21,7 @@ pub(super) fn of_pool(pool: &PoolConfig) -> Vec<String> {
         unstable_edits,
         foreign_identity,
         heavy_weights,
+        pasted_name,
     ];
     checks
         .iter()
@@ -121,5 +122,19 @@ fn heavy_weights(pool: &PoolConfig) -> Option<String> {
     let points = pool.scheme.ring_points(&pool.members());
     (points > LARGE_RING && pool.servers.iter().all(|server| server.weight >= 10.0)).then(|| {
         format!("these weights make a ring of {points} points; only their ratios matter, so smaller ones save memory")
+    })
+}
+
+/// Such a name is kept as it is, though it looks like another.
+pub(super) fn pasted_name(pool: &PoolConfig) -> Option<String> {
+    let servers = pool.servers.iter().map(|server| &server.label);
+    servers.chain([&pool.name]).find_map(|name| {
+        let quote =
+            name.chars().next().and_then(Stray::of).filter(|s| matches!(s, Stray::Quote(_)));
+        let stray = quote.or(name.chars().filter_map(Stray::of).find(|stray| stray.is_blank()))?;
+        Some(format!(
+            "the name {name:?} holds {stray}, which counts as part of it; \
+             if that is not meant, type it again, but a server's new name moves its keys"
+        ))
     })
 }

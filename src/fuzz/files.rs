@@ -4,7 +4,7 @@ use std::{collections::HashSet, fmt::Debug, path::Path};
 
 use super::stretched;
 use crate::{
-    config::{Config, ConfigError, Imported, PoolConfig},
+    config::{Config, ConfigError, Imported, PoolConfig, from_utf16},
     placement::{Kind, MAX_POINTS, MAX_SERVERS},
 };
 
@@ -41,9 +41,10 @@ pub fn import(input: &[u8]) {
 }
 
 /// Parsing reads the file or the variable that holds a password, and a fuzzer must not choose those.
-/// The key may be in UTF-16, or have escapes for its letters.
+/// The key may be in UTF-16, have invisible characters in it, or have escapes for its letters.
 fn may_name_a_password(input: &[u8]) -> bool {
-    let text = String::from_utf8_lossy(input).replace('\0', "");
+    let mut text = from_utf16(input).unwrap_or_else(|| String::from_utf8_lossy(input).into());
+    text.retain(|character| character.is_ascii() && character != '\0');
     let is_letter = |escape: &str| {
         let digits = escape.strip_prefix(['x', 'u', 'U']).unwrap_or_default();
         digits.trim_start_matches('0').starts_with(['5', '6', '7'])

@@ -1,6 +1,6 @@
 //! Name look-ups: the hosts file first, and then DNS under each search domain.
 //!
-//! Nothing is cached here: each caller keeps its last good answer and asks again when that is due. A
+//! Every look-up asks anew: each caller keeps its last good answer and asks again when that is due. A
 //! fault is never taken for "no such record", since that would move a server to other addresses.
 
 use std::{
@@ -13,11 +13,11 @@ use std::{
 
 use hickory_resolver::{
     net::{DnsError, NetError},
-    proto::rr::{Name, RData, RecordType},
+    proto::rr::{Name, RecordType},
 };
 use tokio::time::timeout;
 
-use super::{name_servers::NameServers, system::System};
+use super::{exchange::Record, name_servers::NameServers, system::System};
 
 /// How long IPv6 addresses are waited for once the IPv4 ones are known.
 const STRAGGLER: Duration = Duration::from_millis(100);
@@ -92,12 +92,9 @@ impl Resolver {
         Ok(records.answer(|ip| ip))
     }
 
-    /// The hosts and ports of the SRV records with the best priority. Hosts have no final dot.
-    pub async fn services(&self, name: &str) -> io::Result<Answer<(String, u16)>> {
-        let mut records = self.search(name, services).await?;
-        let best = records.found.iter().map(|(priority, _)| *priority).min();
-        records.found.retain(|(priority, _)| Some(*priority) == best);
-        Ok(records.answer(|(_, target)| target))
+    /// The priority, host and port of each SRV record. Hosts have no final dot.
+    pub async fn services(&self, name: &str) -> io::Result<Answer<(u16, String, u16)>> {
+        Ok(self.search(name, services).await?.answer(|service| service))
     }
 
     fn without_dns(&self, host: &str) -> Option<Records<IpAddr>> {
@@ -107,7 +104,7 @@ impl Resolver {
         let host = host.trim_end_matches('.').to_ascii_lowercase();
         let mut found = self.system().listed(&host).to_vec();
         // Hosts files differ on which of the two they list, and memcached may listen on either.
-        if host == "localhost" {
+        if host == "localhost" || (found.is_empty() && host.ends_with(".localhost")) {
             found.extend([IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()]);
         }
         (!found.is_empty()).then(|| Records::fixed(found, Self::RETRY))
@@ -152,8 +149,8 @@ impl Resolver {
 }
 
 async fn both_families(dns: &NameServers, name: &Name) -> Result<Records<IpAddr>, NetError> {
-    let mut six = pin!(records(dns, name, RecordType::AAAA, RData::ip_addr));
-    let mut four = pin!(records(dns, name, RecordType::A, RData::ip_addr));
+    let mut six = pin!(addresses(dns, name, RecordType::AAAA));
+    let mut four = pin!(addresses(dns, name, RecordType::A));
     let (mut four, six) = tokio::select! {
         six = &mut six => (four.await?, six),
         four = &mut four => match four? {
@@ -173,38 +170,30 @@ async fn both_families(dns: &NameServers, name: &Name) -> Result<Records<IpAddr>
 }
 
 async fn one_family(dns: &NameServers, name: &Name) -> Result<Records<IpAddr>, NetError> {
-    match records(dns, name, RecordType::A, RData::ip_addr).await? {
-        four if four.found.is_empty() => records(dns, name, RecordType::AAAA, RData::ip_addr).await,
+    match addresses(dns, name, RecordType::A).await? {
+        four if four.found.is_empty() => addresses(dns, name, RecordType::AAAA).await,
         four => Ok(four),
     }
 }
 
-/// Each target with its priority.
-async fn services(
-    dns: &NameServers,
-    name: &Name,
-) -> Result<Records<(u16, (String, u16))>, NetError> {
-    let target = |data: &RData| match data {
-        RData::SRV(srv) if !srv.target.is_root() && srv.port != 0 => {
-            let host = srv.target.to_lowercase().to_ascii();
-            Some((srv.priority, (host.trim_end_matches('.').to_owned(), srv.port)))
-        }
-        _ => None,
-    };
-    records(dns, name, RecordType::SRV, target).await
-}
-
-async fn records<T: Ord>(
+async fn addresses(
     dns: &NameServers,
     name: &Name,
     kind: RecordType,
-    pick: impl Fn(&RData) -> Option<T>,
-) -> Result<Records<T>, NetError> {
-    Ok(match dns.ask(name, kind).await? {
-        Some(lookup) => Records::fixed(
-            lookup.answers().iter().filter_map(|record| pick(&record.data)).collect(),
-            lookup.valid_until().saturating_duration_since(Instant::now()),
-        ),
-        None => Records::fixed(Vec::new(), Duration::MAX),
-    })
+) -> Result<Records<IpAddr>, NetError> {
+    let (records, ttl) = dns.ask(name, kind).await?;
+    let address = |record| match record {
+        Record::Address(ip) => Some(ip),
+        Record::Service { .. } => None,
+    };
+    Ok(Records::fixed(records.into_iter().filter_map(address).collect(), ttl))
+}
+
+async fn services(dns: &NameServers, name: &Name) -> Result<Records<(u16, String, u16)>, NetError> {
+    let (records, ttl) = dns.ask(name, RecordType::SRV).await?;
+    let service = |record| match record {
+        Record::Service { priority, host, port } => Some((priority, host, port)),
+        Record::Address(_) => None,
+    };
+    Ok(Records::fixed(records.into_iter().filter_map(service).collect(), ttl))
 }

@@ -7,12 +7,16 @@ mod certificates;
 mod dialer;
 mod dns;
 mod endpoint;
+mod exchange;
 mod inbox;
 mod listener;
+mod name_server;
 mod name_servers;
 mod outbox;
+mod samples;
 mod stream;
 mod system;
+mod tcp_history;
 mod tls;
 mod verifiers;
 

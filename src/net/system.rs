@@ -45,10 +45,9 @@ impl System {
             true => config.domain.iter().cloned().collect(),
             false => config.search.clone(),
         };
-        let ndots = options.ndots;
-        let dns =
-            NameServers::new(if name_servers.is_empty() { &listed } else { name_servers }, options);
-        Self { hosts: parse_hosts(hosts), search, ndots, dns, files }
+        let name_servers = if name_servers.is_empty() { &listed } else { name_servers };
+        let dns = NameServers::new(name_servers, options.edns0);
+        Self { hosts: parse_hosts(hosts), search, ndots: options.ndots, dns, files }
     }
 
     /// What the hosts file has for a name in lower case.

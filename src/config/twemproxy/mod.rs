@@ -11,9 +11,11 @@ use self::pool::Pool;
 use super::{
     Config, ConfigError, PoolConfig,
     document::Result,
+    pasted,
     pool::{MAX_CONNECTIONS, MAX_EJECT_AFTER, MAX_READMIT_AFTER},
     text,
     value::MAX_DURATION,
+    warnings::pasted_name,
 };
 
 /// Keys that mcring has no setting for, and why.
@@ -42,10 +44,13 @@ struct Writer {
 
 impl Imported {
     pub fn from_twemproxy(bytes: &[u8], origin: &Path) -> Result<Self> {
-        let text = text::decode(bytes, origin)?;
+        pasted::read(&text::decode(bytes, origin)?, origin, |text| Self::convert(text, origin))
+    }
+
+    fn convert(text: &str, origin: &Path) -> Result<Self> {
         let mut writer = Writer::default();
         let (mut configs, mut reuse_port) = (Vec::new(), false);
-        for pool in yaml::parse(&text, origin)? {
+        for pool in yaml::parse(text, origin)? {
             let pool = Pool::new(pool)?;
             writer.line("");
             match pool.placement()? {
@@ -89,6 +94,9 @@ impl Writer {
             format!("pools.{}", if is_bare { config.name.clone() } else { quote(&config.name) });
         self.line(format_args!("[{table}]"));
         self.placement(config);
+        let warning =
+            pasted_name(config).map(|warning| format!("pool {:?}: {warning}", config.name));
+        self.differences.extend(warning);
         self.requests(pool, config)?;
         for (key, reason) in DROPPED.into_iter().filter(|(key, _)| pool.has(key)) {
             self.difference(pool, format_args!("{key} is dropped: {reason}"));

@@ -2,29 +2,29 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Zone, hosts, ip};
+use super::{SERVICE, Zone, hosts, ip};
 use crate::harness::{Dnsmasq, Pool, Proxy, eventually, keys, under_load};
 
-const SERVICE: &str = "_memcache._tcp.cache.example";
-const THREE: [(&str, usize); 3] = [("a", 0), ("b", 1), ("c", 2)];
+pub(super) const THREE: [(&str, usize); 3] = [("a", 0), ("b", 1), ("c", 2)];
 
 impl Zone {
     /// An SRV record and an address for each of `names`.
-    fn services(&self, names: &[(&str, usize)]) -> Vec<String> {
+    pub(super) fn services(&self, names: &[(&str, usize)]) -> Vec<String> {
         names.iter().map(|(name, _)| self.service(name, 10)).chain(hosts(names)).collect()
     }
 
-    fn service(&self, name: &str, priority: u16) -> String {
+    pub(super) fn service(&self, name: &str, priority: u16) -> String {
         format!("srv-host={SERVICE},{name}.example,{},{priority}", self.port.number())
     }
 
-    fn by_addresses(&self, dns: &Dnsmasq) -> Pool {
-        discovering(dns).set("discovery.addresses", self.address("cache.example"))
+    pub(super) fn by_addresses(&self, dns: &Dnsmasq) -> Pool {
+        let pool = discovering(dns).set("discovery.grace", "0s");
+        pool.set("discovery.addresses", self.address("cache.example"))
     }
 
     /// Checks that each server has the keys that it would have if a file listed `hosts`.
     #[track_caller]
-    fn assert_placed(&self, keys: &[String], hosts: &[(String, usize)]) {
+    pub(super) fn assert_placed(&self, keys: &[String], hosts: &[(String, usize)]) {
         let listed = |pool: Pool, (host, _): &(String, _)| pool.unnamed(&self.address(host), 1);
         let routes = hosts.iter().fold(Pool::new([]), listed).routes(keys);
         for (host, index) in hosts {
@@ -39,20 +39,20 @@ fn discovering(dns: &Dnsmasq) -> Pool {
     Pool::new([]).asking(&[dns.address()]).quick_health().set("handover", "100ms")
 }
 
-fn by_srv(dns: &Dnsmasq) -> Pool {
-    discovering(dns).set("discovery.srv", SERVICE)
+pub(super) fn by_srv(dns: &Dnsmasq) -> Pool {
+    discovering(dns).set("discovery.srv", SERVICE).set("discovery.grace", "0s")
 }
 
 /// Records that give `cache.example` the addresses of these servers.
-fn addresses(indices: &[usize]) -> Vec<String> {
+pub(super) fn addresses(indices: &[usize]) -> Vec<String> {
     hosts(&indices.iter().map(|&index| ("cache", index)).collect::<Vec<_>>())
 }
 
-fn in_full(names: &[(&str, usize)]) -> Vec<(String, usize)> {
+pub(super) fn in_full(names: &[(&str, usize)]) -> Vec<(String, usize)> {
     names.iter().map(|&(name, index)| (format!("{name}.example"), index)).collect()
 }
 
-fn warm(pool: &Pool) -> (Proxy, Vec<String>) {
+pub(super) fn warm(pool: &Pool) -> (Proxy, Vec<String>) {
     let (proxy, keys) = (Proxy::start(pool), keys(300));
     proxy.client().set_all(&keys, "warm");
     (proxy, keys)

@@ -1,10 +1,15 @@
 //! Host names and discovery, against a real name server.
 
 mod discovery;
+mod grace;
 mod names;
 mod resolver;
+mod sampler;
+mod whole_list;
 
 use crate::harness::{Dnsmasq, Memcached, Pool, Port};
+
+const SERVICE: &str = "_memcache._tcp.cache.example";
 
 /// Servers `a.example`, `b.example` and so on. They have an address each, and one port.
 struct Zone {

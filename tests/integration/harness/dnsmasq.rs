@@ -46,14 +46,14 @@ impl Dnsmasq {
         self.process.freeze();
     }
 
-    /// Waits until a `question` such as `[A] a.example` has come twice more, by when the proxy has
-    /// acted on the first answer.
+    /// Waits until a `question` such as `[A] a.example` has come three times more. A look-up may ask
+    /// over both UDP and TCP, so by then the proxy has acted on the first answer.
     #[track_caller]
     pub fn wait_until_asked_again(&self, question: &str) {
         let line = format!("query{question} ");
         let asked = || fs::read_to_string(self.log.path()).unwrap().matches(&line).count();
         let before = asked();
-        eventually(&format!("{question} is asked again"), || asked() >= before + 2);
+        eventually(&format!("{question} is asked again"), || asked() >= before + 3);
     }
 
     /// Another address of this server, at which questions that hold `label` take `delay` longer.
@@ -90,7 +90,8 @@ impl Pool {
 
 fn run(port: &Port, log: &NamedTempFile, records: &[String]) -> Process {
     let mut command = tool("dnsmasq");
-    command.args(["--keep-in-foreground", "--conf-file=/dev/null", "--pid-file", "--user=root"]);
+    // Otherwise each TCP question forks a child, which could hold the port through a restart.
+    command.args(["--no-daemon", "--conf-file=/dev/null", "--pid-file", "--user=root"]);
     command.args(["--no-resolv", "--no-hosts", "--local=/example/", "--bind-interfaces"]);
     command.args([format!("--listen-address={HOST}"), format!("--port={}", port.number())]);
     command.args(["--log-queries", "--log-facility=-"]);

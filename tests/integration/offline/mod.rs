@@ -2,6 +2,7 @@
 
 mod check;
 mod import;
+mod pasted_files;
 mod plan;
 mod route;
 mod saved_files;

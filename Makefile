@@ -19,6 +19,18 @@ test: rust memcached ## Run the unit and black-box tests
 	@scripts/get-tools memccapable:libmemcached-tools nutcracker:nutcracker dnsmasq:dnsmasq-base
 	cargo test --locked -- --test-threads=$(TEST_THREADS)
 
+# The tests that run again on each release, and on a pool that mixes them.
+ON_EACH_RELEASE := differential:: old_values:: handover:: keyless:: versions:: agents:: dns::identity::
+
+.PHONY: test-versions
+test-versions: rust memcached releases ## Test on memcached 1.6.9, on the newest, and on a mixed pool
+	@scripts/get-tools dnsmasq:dnsmasq-base
+	cargo test --locked --test integration -- --test-threads=$(TEST_THREADS) --ignored versions::
+	for release in oldest newest mixed; do \
+	  MEMCACHED=$$release cargo test --locked --test integration -- \
+	    --test-threads=$(TEST_THREADS) $(ON_EACH_RELEASE) || exit; \
+	done
+
 .PHONY: test-clients
 test-clients: rust memcached ## Install real client libraries and drive each through the proxy
 	@scripts/get-tools memcstat:libmemcached-tools memcping:libmemcached-tools
@@ -96,6 +108,15 @@ rust:
 .PHONY: memcached
 memcached:
 	@scripts/get-tools memcached:memcached
+
+.PHONY: releases
+releases: target/tools/bin/memcached-oldest target/tools/bin/memcached-newest
+
+target/tools/bin/memcached-oldest: SUITE := bullseye
+target/tools/bin/memcached-newest: SUITE := sid
+target/tools/bin/memcached-%:
+	scripts/debian-memcached $(SUITE) "$(TOOLS)/$*"
+	mkdir -p $(@D) && ln -sf ../$*/memcached $@
 
 .PHONY: pip
 pip:

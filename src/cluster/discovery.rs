@@ -1,7 +1,7 @@
 //! Takes a pool's servers from DNS. A failed or empty answer changes nothing, and a server that an
 //! answer lacks keeps its place for the grace period.
 
-use std::{io, net::IpAddr, rc::Rc, time::Duration};
+use std::{collections::HashSet, io, net::IpAddr, rc::Rc, time::Duration};
 
 use humantime::format_duration;
 use tokio::time::{Instant, sleep, timeout};
@@ -33,10 +33,13 @@ enum Target {
 
 impl Discovered {
     /// Another source is the operator's own edit, so the servers of the last one get no grace.
-    pub fn set_source(&mut self, source: &Option<Discovery>) {
-        if self.source != *source {
+    /// Returns whether it is another.
+    pub fn set_source(&mut self, source: &Option<Discovery>) -> bool {
+        let is_new = self.source != *source;
+        if is_new {
             *self = Self { source: source.clone(), grace: Grace::default() };
         }
+        is_new
     }
 }
 
@@ -86,6 +89,13 @@ impl Cluster {
         let pause = grace.next_end(period).map_or(fresh_for, |end| fresh_for.min(end - now));
         self.discovered.borrow_mut().grace = grace;
         news.iter().for_each(|(target, news)| log(config, target, news));
+        // An SRV target has a name of its own to vouch for its address.
+        if let Discovery::Addresses { .. } = source {
+            let listed: HashSet<_> = answer.keys().map(|target| target.server().address).collect();
+            for keeper in self.keepers.borrow().values() {
+                self.set_listed(keeper, listed.contains(&keeper.server.address));
+            }
+        }
         if let Some(config) = changed {
             self.place_and_install(config).await;
         }

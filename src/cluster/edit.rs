@@ -29,7 +29,9 @@ const DEPARTED: usize = 1024;
 impl Cluster {
     pub async fn configure(self: &Rc<Self>, config: &PoolConfig) {
         self.discovery.replace(self.closed.child_token()).cancel();
-        self.discovered.borrow_mut().set_source(&config.discovery);
+        if self.discovered.borrow_mut().set_source(&config.discovery) {
+            self.keepers.borrow().values().for_each(|keeper| self.set_listed(keeper, true));
+        }
         let Some(source) = &config.discovery else {
             return self.place_and_install(config.clone()).await;
         };

@@ -84,6 +84,12 @@ impl Identities {
         }
     }
 
+    /// The process that was last accepted for the server may have been a stranger after all.
+    pub fn disown(&mut self, server: ServerId) {
+        self.forget(server, false);
+        self.seen.insert(server, Sighting { identity: None, location: None });
+    }
+
     /// Whether two servers are certainly one process.
     pub fn are_one(&self, one: ServerId, other: ServerId) -> bool {
         let Some(sighting) = self.seen.get(&one) else { return false };
@@ -163,6 +169,14 @@ mod tests {
         assert_eq!(identities.recognise(1, at(30, 1), false), Verdict::Stranger);
         assert_eq!(identities.recognise(3, at(30, 3), false), Verdict::Stranger);
         assert_eq!(identities.recognise(1, at(10, 1), false), Verdict::Known);
+    }
+
+    #[test]
+    fn disowned_process_is_a_stranger_until_its_address_is_listed_again() {
+        let mut identities = pool_of([10, 20]);
+        identities.disown(1);
+        assert_eq!(identities.recognise(1, at(10, 1), false), Verdict::Stranger);
+        assert_eq!(identities.recognise(1, at(10, 1), true), replaced(&[]));
     }
 
     #[test]

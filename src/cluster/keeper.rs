@@ -4,7 +4,10 @@ use std::{
     cell::{Cell, RefCell},
     collections::BTreeSet,
     rc::Rc,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::Ordering::{Relaxed, SeqCst},
+    },
     time::Duration,
 };
 
@@ -28,6 +31,8 @@ use crate::{net::Endpoint, protocol::Order, telemetry::Throttle};
 
 /// How soon a repair that had to leave some keys is tried again.
 const REPAIR_AGAIN: Duration = Duration::from_millis(100);
+/// How long DNS, with its caches, may go on giving an address that has passed to someone else.
+const DNS_LAG: Duration = Duration::from_secs(60);
 
 pub struct Keeper {
     pub server: Arc<Server>,
@@ -48,6 +53,8 @@ pub struct Keeper {
     pub delayed_flush: Cell<Option<DelayedFlush>>,
     /// Another process has taken its place since it was last compared with its lookalikes.
     pub replaced: Cell<bool>,
+    /// When the present process took the place of another.
+    replaced_at: Cell<Option<Instant>>,
     /// A CAS number that its process is known to have counted past, and the turn to make it count.
     pub cas_reached: Cell<u64>,
     pub drawing_cas: Mutex<()>,
@@ -76,6 +83,7 @@ impl Cluster {
             figures: Figures::default(),
             delayed_flush: Cell::new(None),
             replaced: Cell::new(false),
+            replaced_at: Cell::new(None),
             cas_reached: Cell::new(0),
             drawing_cas: Mutex::new(()),
             dismissed: self.closed.child_token(),
@@ -103,6 +111,24 @@ impl Cluster {
         let endpoint = Arc::new(endpoint);
         keeper.link.replace(self.open_link(&keeper.server, &endpoint));
         keeper.endpoint.replace(endpoint);
+    }
+
+    fn reconnect(&self, keeper: &Keeper) {
+        let endpoint = keeper.endpoint.borrow().renewed();
+        self.redirect(keeper, endpoint);
+        self.publish(|_| {});
+    }
+
+    /// Takes note of whether DNS still gives the server's address. While it does not, only the process
+    /// that is known there may serve, and one that came just before is no longer taken on trust.
+    pub(super) fn set_listed(&self, keeper: &Keeper, listed: bool) {
+        let was_listed = !keeper.server.unlisted.swap(!listed, SeqCst);
+        if listed && !was_listed {
+            keeper.hurry.notify_one();
+        } else if !listed && keeper.replaced_at.take().is_some_and(|at| at.elapsed() < DNS_LAG) {
+            self.pool.identities().disown(keeper.server.id);
+            self.reconnect(keeper);
+        }
     }
 
     async fn watch_health(self: &Rc<Self>, keeper: &Keeper) {
@@ -187,12 +213,11 @@ impl Cluster {
             keeper.server.refusals_logged.store(0, Relaxed);
             keeper.figures.forget();
             keeper.replaced.set(true);
+            keeper.replaced_at.set(Some(Instant::now()));
             keeper.cas_reached.set(0);
             self.inherit_flush(&keeper);
             // Behind a load balancer, connections to the one before may still be open.
-            let endpoint = keeper.endpoint.borrow().renewed();
-            self.redirect(&keeper, endpoint);
-            self.publish(|_| {});
+            self.reconnect(&keeper);
         }
         for limit in profile.abilities.limits() {
             self.warn_once(&keeper.server, limit);

@@ -31,15 +31,17 @@ impl Cluster {
             keeper.endpoint.borrow().name().map(|(host, port)| (host.to_owned() + dot, port));
         let Some((host, port)) = name else { return };
         let (mut addresses, mut former) = (Vec::new(), VecDeque::new());
-        let mut failures = Throttle::default();
+        let (mut failures, mut is_listed) = (Throttle::default(), true);
         loop {
             let fresh_for = match self.look_up(&host, port).await {
                 Ok(answer) => {
+                    is_listed = true;
                     addresses.retain(|old: &SocketAddr| answer.partial && old.is_ipv6());
                     addresses.splice(..0, answer.found);
                     answer.fresh_for
                 }
                 Err(error) => {
+                    is_listed &= error.kind() != io::ErrorKind::NotFound;
                     keeper.endpoint.borrow().locate(Err(error.to_string()));
                     if let Some(times) = failures.admit(Instant::now().into_std()) {
                         let server = keeper.label.borrow();
@@ -51,6 +53,7 @@ impl Cluster {
             if let Some(address) = self.choose(keeper, &addresses).await {
                 self.settle(keeper, address, &mut former);
             }
+            self.set_listed(keeper, is_listed);
             sleep(Resolver::RETRY).await;
             let _ =
                 timeout(fresh_for.saturating_sub(Resolver::RETRY), keeper.doubt.notified()).await;

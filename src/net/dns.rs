@@ -129,10 +129,12 @@ impl Resolver {
                 }
             }
         }
-        Err(io::Error::other(match refusal {
-            Some(code) => format!("the name server answers \"{code}\" for {name}"),
-            None => format!("DNS has no record of {name}"),
-        }))
+        Err(match refusal {
+            Some(code) => {
+                io::Error::other(format!("the name server answers \"{code}\" for {name}"))
+            }
+            None => io::Error::new(io::ErrorKind::NotFound, format!("DNS has no record of {name}")),
+        })
     }
 
     /// The system's files, read again for each round of look-ups.

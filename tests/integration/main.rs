@@ -2,6 +2,7 @@
 
 mod abuse;
 mod admin;
+mod agents;
 mod bad_server;
 mod binary;
 mod chaos;
@@ -15,6 +16,7 @@ mod handover;
 mod harness;
 mod health;
 mod keyless;
+mod large_reads;
 mod offline;
 mod old_values;
 mod package;
@@ -25,3 +27,4 @@ mod security;
 mod serving;
 mod takeover;
 mod text;
+mod versions;

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{Admin, ODD_NAME};
-use crate::harness::{Cluster, eventually, keys, output_of, tool};
+use crate::harness::{Cluster, Memcached, eventually, keys, output_of, tool};
 
 const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/prometheus");
 
@@ -55,6 +55,25 @@ fn every_workers_requests_are_added_up() {
     drop(clients);
     admin.expect("clients{", 0);
     admin.expect("clients_accepted_total", 2);
+}
+
+#[test]
+fn every_request_that_fails_for_its_client_counts_once_by_cause() {
+    let admin = Admin::claim();
+    let small = Memcached::with_flags(&["-M", "-m", "2"]);
+    let cluster = Cluster::of(vec![small], |pool| admin.open_in(pool));
+    let (mut client, value) = (cluster.client(), "x".repeat(10_000));
+    let failed = keys(2000).iter().filter(|key| client.try_set(key, &value) != "STORED").count();
+    assert!(failed > 1000);
+    client.exchange("incr key:0 1\r\nbogus\r\nslabs automove 0\r\n");
+    client.try_set("large", &"x".repeat(2_000_000));
+    let causes = [("out_of_memory", failed), ("invalid", 2), ("unsupported", 1), ("too_large", 1)];
+    for (cause, count) in causes {
+        admin.expect(&format!(r#"errors_total{{pool="main",cause="{cause}"}}"#), count as u32);
+    }
+    admin.expect("errors_total", failed as u32 + 4);
+    admin.expect(r#"server_refusals_total{pool="main",server="a""#, failed as u32 + 1);
+    assert_eq!(cluster.proxy.logged("server refused a request"), 1);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod discovery;
 mod grace;
+mod identity;
 mod names;
 mod resolver;
 mod sampler;

@@ -25,7 +25,7 @@ use super::{
     turns::Turns,
 };
 use crate::{
-    config::{Address, PoolConfig},
+    config::{Address, OnEject, PoolConfig},
     net::{Dialer, Resolver},
     protocol::{Failure, Order, OwnedCommand},
     telemetry::{HotKeys, Shards},
@@ -164,6 +164,9 @@ impl Cluster {
         let members: BTreeSet<_> = topology.layout.servers.iter().map(|server| server.id).collect();
         for keeper in keepers.values() {
             keeper.server.leaving.store(!members.contains(&keeper.server.id), SeqCst);
+            if !is_up(&keeper) || topology.config.health.on_eject == OnEject::Fail {
+                self.pool.journal().outdate_unlisted_on(keeper.server.id);
+            }
             let loans = self.pool.journal().recall(keeper.server.id);
             for key in &loans {
                 let places = topology.places(key.as_key());

@@ -44,7 +44,8 @@ impl Cluster {
                         .as_ref()
                         .is_some_and(|target| !places.is_owner(target) && distrusted(target))
                     {
-                        places.target = None;
+                        // It may be an old owner too, which is read again once the owner is back.
+                        places.formers.extend(places.target.take());
                     }
                     self.drop_aliases(key, &mut places);
                     return places;

@@ -191,6 +191,14 @@ impl Journal {
         }
     }
 
+    /// The same, for one server that has stopped standing in.
+    pub fn outdate_unlisted_on(&mut self, server: ServerId) {
+        let ledger = self.ledgers.get_mut(&server);
+        if let Some(unlisted) = ledger.and_then(|ledger| ledger.unlisted.as_mut()) {
+            unlisted.outdated = true;
+        }
+    }
+
     /// Whether it may hold stale loans that the journal cannot name. It must not stand in meanwhile.
     pub fn has_unlisted_stale(&self, server: ServerId, now: Instant) -> bool {
         let unlisted = self.ledgers.get(&server).and_then(|ledger| ledger.unlisted.as_ref());

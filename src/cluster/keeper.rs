@@ -264,7 +264,10 @@ impl Cluster {
     }
 
     pub(super) fn connection_lost(self: &Rc<Self>, Loss { server, cause, began, lingering }: Loss) {
-        let Some(keeper) = self.keeper(&server) else { return };
+        let Some(keeper) = self.keeper(&server) else {
+            // It has left the pool, so nobody would clear the writes that have just failed.
+            return self.pool.journal().retain(|id| id != server.id);
+        };
         if let Some(began) = began {
             self.count_failure(&keeper, Source::Traffic, Instant::from_std(began), &cause);
             if keeper.health.borrow().is_up() {

@@ -36,6 +36,8 @@ struct Item<'a> {
     stale: bool,
     /// A client has won the right to refill it.
     claimed: bool,
+    /// It was stored under a key in base64, and memcached echoes the key in that form.
+    encoded: bool,
 }
 
 impl<'a> Item<'a> {
@@ -48,6 +50,7 @@ impl<'a> Item<'a> {
             cas,
             stale: reply.flag(b'X').is_some(),
             claimed: reply.flag(b'Z').is_some(),
+            encoded: reply.flag(b'b').is_some(),
         })
     }
 
@@ -183,11 +186,15 @@ impl Move<'_> {
             cas_flag = format!(" E{}", item.cas);
         }
         let life = if item.is_marked() { UNMARKED_LIFE } else { expiry };
-        let flags = format!(" c ME F{} T{life}{cas_flag}", item.flags);
+        let echo = key.as_key().echo_flag();
+        let flags = format!("{echo} c ME F{} T{life}{cas_flag}", item.flags);
+        let add = Command::meta(MetaVerb::Set, key.as_key(), flags.as_bytes(), Some(item.value));
+        let add =
+            if item.encoded && self.target.meta >= Meta::Stable { add.encoded() } else { add };
         cluster.make_clean(to, key.as_key()).await?;
-        let added = cluster.meta(to, MetaVerb::Set, key.as_key(), &flags, Some(item.value)).await;
+        let added = cluster.call(to, add.into()).await;
         cluster.account(key, self.places, !matches!(added, Err(Error::Failed(_))));
-        let added = added?;
+        let added = added?.ok_or(Failure::Protocol)?;
         if added.as_reply().status() != Status::Done {
             return Ok(None);
         }

@@ -173,6 +173,14 @@ impl<'a> Command<'a> {
         Self { key, op, flags, value }
     }
 
+    /// This meta command with its key in base64, whether or not the key needs that.
+    pub fn encoded(mut self) -> Self {
+        if let Op::Meta { base64, .. } = &mut self.op {
+            *base64 = true;
+        }
+        self
+    }
+
     pub fn flags(&self) -> &'a [u8] {
         self.flags
     }

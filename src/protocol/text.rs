@@ -54,13 +54,15 @@ pub fn parse<'a>(line: &Line<'a>, limits: &Limits, scratch: &'a mut Scratch) -> 
         }
         b"quit" => line.is(Request::Quit(b"")),
         b"shutdown" | b"watch" | b"slabs" | b"lru" | b"lru_crawler" | b"cache_memlimit"
-        | b"extstore" | b"refresh_certs" => line.is(Request::Refuse(Refusal::Unsupported, REFUSED)),
+        | b"extstore" | b"refresh_certs" => {
+            line.is(Request::Refuse(Refusal::Unsupported, NoReply::of(words).mute(REFUSED)))
+        }
         // A browser can be made to post a body full of commands.
-        _ if words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
+        _ if words.clone().last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
             line.is(Request::Close(b""))
         }
         _ if line.len < b"mn\r\n".len() => line.invalid(BAD_FORMAT),
-        _ => line.invalid(ERROR),
+        _ => line.is(NoReply::of(words).invalid(ERROR)),
     }
 }
 

@@ -1,17 +1,19 @@
 //! Random binary requests, and a reader for their replies.
 
-use super::{CasNumbers, Protocol, Round};
-use crate::harness::{Frame, op::*};
+use super::{CasNumbers, Protocol, Round, is_counter, since};
+use crate::harness::{Frame, Release, op::*};
 
-pub(super) const PROTOCOL: Protocol = Protocol { request, ending, read };
+pub(super) const PROTOCOL: Protocol = Protocol { request, ending, quit, read };
 
 const COUNTERS: [&[u8]; 4] = [b"n1", b"n2", b"n 3", b"n\n4"];
-const PLAIN_KEYS: [&[u8]; 12] = [
+const PLAIN_KEYS: [&[u8]; 14] = [
     b"a",
     b"b",
     b"c",
     b"d",
     b"YQ==",
+    b"noreply",
+    b"END",
     b"two words",
     b"x\r\nflush_all\r\n",
     b"nul\0",
@@ -21,14 +23,25 @@ const PLAIN_KEYS: [&[u8]; 12] = [
     &[b'M'; 250],
 ];
 
+/// 1.6.9 has no base64 keys, and so takes only those that the text protocol can hold.
+fn usable(keys: &[&'static [u8]]) -> Vec<&'static [u8]> {
+    let is_text = |key: &[u8]| !key.iter().any(|byte| b" \n\0".contains(byte));
+    keys.iter().copied().filter(|key| since(Release::System) || is_text(key)).collect()
+}
+
 fn ending() -> Vec<u8> {
-    let gets = PLAIN_KEYS.iter().chain(&COUNTERS).map(|key| Frame::new(GETK, key));
-    gets.chain([Frame::new(QUIT, "")]).flat_map(|frame| frame.encode()).collect()
+    let keys = [usable(&PLAIN_KEYS), usable(&COUNTERS)].concat();
+    keys.iter().flat_map(|key| Frame::new(GETK, key).encode()).collect()
+}
+
+fn quit() -> Vec<u8> {
+    Frame::new(QUIT, "").encode()
 }
 
 fn request(round: &mut Round) -> Vec<u8> {
-    let is_counter = round.one_in(4);
-    let key = round.pick(if is_counter { &COUNTERS[..] } else { &PLAIN_KEYS });
+    let keys = usable(if round.one_in(4) { &COUNTERS[..] } else { &PLAIN_KEYS });
+    let key = &round.only_key.clone().map_or_else(|| round.pick(&keys).into(), Vec::from);
+    let is_counter = is_counter(key);
     let value = if is_counter { round.number().to_string().into() } else { round.value() };
     let expiry = u32::try_from(round.expiry()).unwrap();
     let mut frame = match round.rng.u8(..100) {
@@ -49,13 +62,15 @@ fn request(round: &mut Round) -> Vec<u8> {
         83..94 => Frame::new(round.pick(&[TOUCH, GAT, GATQ, GATK, GATKQ]), key)
             .extra(expiry.to_be_bytes()),
         94..97 => Frame::new(round.pick(&[0x1b, 0x30, 0xff]), "").value(value),
-        97 if round.one_in(2) => {
+        97 if round.one_in(2) && round.only_key.is_none() => {
             Frame::new(round.pick(&[FLUSH, FLUSHQ]), "").extra(round.pick(&[&[][..], &[0; 4]]))
         }
         _ => Frame::new(NOOP, ""),
     };
     frame.opaque = round.rng.u32(..);
-    if round.one_in(4) {
+    // 1.6.9 has no text command that appends only to an unchanged item.
+    let joins = [APPEND, APPENDQ, PREPEND, PREPENDQ].contains(&frame.opcode);
+    if round.one_in(4) && (since(Release::System) || !joins) {
         frame.cas = round.cas(key);
     }
     frame.encode()

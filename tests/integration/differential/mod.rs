@@ -1,18 +1,21 @@
 //! Promise 1: the same seeded pipelines go, in random pieces, to the proxy over three servers and to
 //! one memcached alone, and the replies agree apart from CAS numbers and clocks.
 //!
-//! `SEED=n cargo test differential` tries other pipelines.
+//! `SEED=n cargo test differential` tries other pipelines. They hold only what every server of the pool
+//! knows, so `MEMCACHED=newest` tries the most.
 
 mod binary;
+mod changes;
 mod text;
 
 use std::collections::HashMap;
 
 use fastrand::Rng;
 
-use crate::harness::{Cluster, Memcached, Pool, from_environment, unix_time};
+use crate::harness::{Cluster, Memcached, Pool, Release, from_environment, unix_time};
 
 const ROUNDS: u64 = 250;
+const CHOSEN_CAS: u64 = 1 << 40;
 
 /// One side's CAS number for each key, as of the end of the last round.
 type CasNumbers = HashMap<Vec<u8>, u64>;
@@ -23,20 +26,47 @@ struct Round {
     now: i64,
     cas_numbers: CasNumbers,
     for_proxy: bool,
+    /// The only key to use, in requests that name just one.
+    only_key: Option<String>,
 }
 
 struct Protocol {
     /// Makes a request, or a few that belong together.
     request: fn(&mut Round) -> Vec<u8>,
-    /// Reads every key with its CAS number, and quits.
+    /// Reads every key with its CAS number.
     ending: fn() -> Vec<u8>,
+    quit: fn() -> Vec<u8>,
     /// Splits replies, masks what may differ, and notes CAS numbers.
     read: fn(&[u8], &mut CasNumbers) -> Vec<String>,
+}
+
+/// Whether every server of the pool is at least this new.
+fn since(release: Release) -> bool {
+    Release::in_use().iter().all(|&used| used >= release)
+}
+
+fn is_counter(key: &[u8]) -> bool {
+    matches!(key, [b'n', .., b'0'..=b'9'])
+}
+
+/// With room for every slab class, it evicts nothing.
+fn roomy(release: Release) -> Memcached {
+    Memcached::of(release, &["-m", "512"])
+}
+
+/// The server that the proxy must agree with. 1.6.9 is not one, since its meta commands are a draft.
+fn reference() -> Memcached {
+    roomy(if since(Release::Newest) { Release::Newest } else { Release::System })
 }
 
 impl Round {
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         choices[self.rng.usize(..choices.len())]
+    }
+
+    /// A CAS number of the client's choice, which no server would reach by counting.
+    fn chosen_cas(&mut self) -> u64 {
+        self.rng.u64(CHOSEN_CAS..2 * CHOSEN_CAS)
     }
 
     fn one_in(&mut self, n: u32) -> bool {
@@ -79,9 +109,8 @@ impl Round {
 }
 
 fn compare(protocol: &Protocol, first_seed: u64, settings: impl FnOnce(Pool) -> Pool) {
-    // With room for every slab class, neither side evicts.
-    let server = || Memcached::with_flags(&["-m", "512"]);
-    let (alone, cluster) = (server(), Cluster::of(vec![server(), server(), server()], settings));
+    let servers = (0..3).map(|_| roomy(Release::next())).collect();
+    let (alone, cluster) = (reference(), Cluster::of(servers, settings));
     let first_seed = from_environment("SEED").unwrap_or(first_seed);
     let now = unix_time();
     let (mut proxy_cas, mut alone_cas) = (CasNumbers::new(), CasNumbers::new());
@@ -89,10 +118,11 @@ fn compare(protocol: &Protocol, first_seed: u64, settings: impl FnOnce(Pool) -> 
     for seed in first_seed..first_seed + ROUNDS {
         let pipeline = |cas_numbers: &mut CasNumbers, for_proxy| {
             let cas_numbers = std::mem::take(cas_numbers);
-            let mut round = Round { rng: Rng::with_seed(seed), now, cas_numbers, for_proxy };
+            let rng = Rng::with_seed(seed);
+            let mut round = Round { rng, now, cas_numbers, for_proxy, only_key: None };
             let count = round.rng.usize(1..80);
             let requests = (0..count).map(|_| (protocol.request)(&mut round));
-            requests.chain([(protocol.ending)()]).collect::<Vec<_>>()
+            requests.chain([(protocol.ending)(), (protocol.quit)()]).collect::<Vec<_>>()
         };
         let requests = pipeline(&mut alone_cas, false);
         let expected = alone.client().converse(&requests.concat(), seed);

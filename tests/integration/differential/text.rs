@@ -1,24 +1,30 @@
 //! Random classic and meta requests, valid and not, and a reader for their replies.
 
-use super::{CasNumbers, Protocol, Round};
-use crate::harness::base64;
+use super::{CHOSEN_CAS, CasNumbers, Protocol, Round, is_counter, since};
+use crate::harness::{Release, base64};
 
-pub(super) const PROTOCOL: Protocol = Protocol { request, ending, read };
+pub(super) const PROTOCOL: Protocol = Protocol { request, ending, quit, read };
 
 const COUNTERS: [&str; 4] = ["n1", "n2", "n3", "n4"];
 
 /// Keys for values that are not numbers. Some look like other parts of the protocol.
 fn plain_keys() -> Vec<String> {
-    let short = ["a", "b", "c", "d", "e", "f", "END", "q", "k", "caf\u{e9}", "tab\there", "%41"];
-    short.map(String::from).into_iter().chain(["L".repeat(180), "M".repeat(250)]).collect()
+    let short = ["a", "b", "c", "d", "q", "k", "caf\u{e9}", "tab\there", "%41"];
+    let words = ["noreply", "END", "0", "get", "mn", "OK", "VALUE"];
+    let long = ["L".repeat(180), "M".repeat(250)];
+    short.into_iter().chain(words).map(String::from).chain(long).collect()
 }
 
 fn ending() -> Vec<u8> {
-    format!("gets {} {}\r\nquit\r\n", plain_keys().join(" "), COUNTERS.join(" ")).into()
+    format!("gets {} {}\r\n", plain_keys().join(" "), COUNTERS.join(" ")).into()
+}
+
+fn quit() -> Vec<u8> {
+    "quit\r\n".into()
 }
 
 fn request(round: &mut Round) -> Vec<u8> {
-    match round.rng.u8(..100) {
+    match round.rng.u8(..if round.only_key.is_some() { 82 } else { 100 }) {
         0..15 => retrieval(round),
         15..35 => storage(round),
         35..47 => update(round),
@@ -40,10 +46,18 @@ struct Key {
 
 impl Round {
     fn key(&mut self) -> Key {
-        if self.one_in(4) {
-            return Key { name: self.pick(&COUNTERS).into(), is_counter: true };
-        }
-        Key { name: self.rng.choice(plain_keys()).unwrap(), is_counter: false }
+        let name = match self.only_key.clone() {
+            Some(key) => key,
+            None if self.one_in(4) => self.pick(&COUNTERS).into(),
+            None => self.rng.choice(plain_keys()).unwrap(),
+        };
+        Key { is_counter: is_counter(name.as_bytes()), name }
+    }
+
+    /// These `flags` and an `E`, if the servers know them.
+    fn newest(&mut self, flags: &str) -> String {
+        let flags = format!(" E{} {flags}", self.chosen_cas());
+        if since(Release::Newest) { flags } else { String::new() }
     }
 
     fn value_for(&mut self, key: &Key) -> Vec<u8> {
@@ -61,7 +75,9 @@ impl Round {
     /// Ends a line, now and then with the spacing and the ending that memcached tolerates.
     fn line(&mut self, words: &str) -> Vec<u8> {
         match self.rng.u8(..20) {
-            0 => format!("{words}\n"),
+            // The newest memcached refuses a line of under four bytes.
+            0 if words.len() > 2 => format!("{words}\n"),
+            1 if since(Release::Newest) => format!("{} \r\n", words.replace(' ', "  ")),
             1 => format!(" {} \r\n", words.replace(' ', "  ")),
             _ => format!("{words}\r\n"),
         }
@@ -69,7 +85,8 @@ impl Round {
     }
 
     fn line_and_value(&mut self, words: &str, value: &[u8]) -> Vec<u8> {
-        let end: &[u8] = if self.one_in(30) { b"!!\r\n" } else { b"\r\n" };
+        // After a bad end, memcached gives an `E`'s number to the next item that is stored.
+        let end: &[u8] = if self.one_in(30) && !words.contains(" E") { b"!!" } else { b"\r\n" };
         [&self.line(words), value, end].concat()
     }
 
@@ -78,7 +95,8 @@ impl Round {
         let common = format!("k q O{} Ppath Lpath", self.rng.u32(..));
         let offered = optional.split_whitespace().chain(common.split(' '));
         let mut flags: Vec<_> = offered.filter(|_| self.one_in(3)).collect();
-        let encoded = !key.is_counter && key.name.len() < 186 && self.one_in(3);
+        let encoded =
+            !key.is_counter && key.name.len() < 186 && self.one_in(3) && since(Release::System);
         flags.extend(encoded.then_some("b"));
         self.rng.shuffle(&mut flags);
         let key = if encoded { base64(&key.name) } else { key.name.clone() };
@@ -92,6 +110,7 @@ fn retrieval(round: &mut Round) -> Vec<u8> {
         verb @ ("gat" | "gats") => (format!("{verb} {}", round.signed_expiry()), 6),
         verb => (verb.into(), round.pick(&[1, 1, 5, 40])),
     };
+    let most = if round.only_key.is_some() { 1 } else { most };
     let keys: Vec<_> = (0..round.rng.usize(1..=most)).map(|_| round.key().name).collect();
     // The same happens to a long `get` with spaces before it.
     format!("{verb} {}\r\n", keys.join(" ")).into()
@@ -111,7 +130,10 @@ fn storage(round: &mut Round) -> Vec<u8> {
 fn update(round: &mut Round) -> Vec<u8> {
     let key = round.key().name;
     let words = match round.pick(&["delete", "touch", "incr", "decr"]) {
-        "delete" => format!("delete {key}{}", round.pick(&["", "", " 0", " 5"])),
+        // Releases differ on a hold time, and on whether a last `noreply` can be the key.
+        "delete" if key == "noreply" => format!("delete {key} 0"),
+        "delete" if since(Release::Newest) => format!("delete {key}{}", round.pick(&["", " 5"])),
+        "delete" => format!("delete {key}{}", round.pick(&["", "", " 0"])),
         "touch" => format!("touch {key} {}", round.signed_expiry()),
         verb => format!("{verb} {key} {}", round.rng.u8(..)),
     };
@@ -128,6 +150,8 @@ fn meta_get(round: &mut Round) -> Vec<u8> {
     if !key.is_counter {
         flags += round.pick(&[" h", " h", " h N1000", " R1500"]);
     }
+    let cas = round.cas(key.name.as_bytes());
+    flags += &round.newest(&format!("C{cas}"));
     let words = round.meta("mg", &key, "", &flags);
     round.line(&words)
 }
@@ -138,7 +162,9 @@ fn meta_set(round: &mut Round) -> Vec<u8> {
     let modes = ["MS", "ME", "MR", "MA", "MP", "I"];
     let mode = round.pick(if key.is_counter { &modes[..3] } else { &modes });
     let (flags, expiry) = (round.flags(), round.signed_expiry());
-    let optional = format!("c {mode} F{flags} T{expiry} C{}", round.cas(key.name.as_bytes()));
+    let mut optional = format!("{mode} F{flags} T{expiry} C{}", round.cas(key.name.as_bytes()));
+    optional += if since(Release::System) { " c" } else { "" };
+    optional += &round.newest("s N2000");
     let words = round.meta("ms", &key, &value.len().to_string(), &optional);
     round.line_and_value(&words, &value)
 }
@@ -146,15 +172,29 @@ fn meta_set(round: &mut Round) -> Vec<u8> {
 fn meta_update(round: &mut Round) -> Vec<u8> {
     let key = round.key();
     let common = format!("C{}", round.cas(key.name.as_bytes()));
-    let words = match (round.rng.u8(..4), key.is_counter) {
-        (0, false) => format!("me {}", key.name),
-        (1, false) => round.meta("md", &key, "", &format!("{common} I T2000")),
-        (0, true) => round.meta("md", &key, "", &common),
+    let if_unchanged = if since(Release::System) { &common[..] } else { "" };
+    let flags = round.flags();
+    let words = match (round.rng.u8(..5), key.is_counter) {
+        (0, false) if round.only_key.is_none() => format!("me {}", key.name),
+        (0..3, false) => {
+            let newest = round.newest(&format!("x F{flags}"));
+            round.meta("md", &key, "", &format!("{if_unchanged} I T2000{newest}"))
+        }
+        (0, true) => round.meta("md", &key, "", if_unchanged),
         // memcached forgets `q` when it creates a counter, so that flag is left out.
-        (1, true) => format!("ma {} N{} J{} v t", key.name, round.expiry(), round.number()),
+        (1, true) => {
+            let (expiry, initial, newest) = (round.expiry(), round.number(), round.newest("c"));
+            format!("ma {} N{expiry} J{initial} v t{newest}", key.name)
+        }
+        // No reply refers to a counter that has just been stored.
+        (2, true) => {
+            let (key, value, expiry) = (key.name, round.number(), round.pick(&[0, 1000]));
+            return format!("set {key} 0 2000 6\r\n{value}\r\nma {key} T{expiry} t v\r\n").into();
+        }
         _ => {
             let (mode, delta) = (round.pick(&["MI", "M+", "MD", "M-"]), round.rng.u8(..));
-            round.meta("ma", &key, "", &format!("{common} v t c {mode} D{delta}"))
+            let newest = round.newest("");
+            round.meta("ma", &key, "", &format!("{common} v t c {mode} D{delta}{newest}"))
         }
     };
     round.line(&words)
@@ -168,7 +208,7 @@ fn keyless(round: &mut Round) -> Vec<u8> {
     round.line(words)
 }
 
-/// memcached would run the value as commands, so only the proxy, which skips it, is sent one.
+/// The proxy skips the value, as the newest memcached does. Older ones would run it, so they get none.
 fn rejected_storage(round: &mut Round) -> Vec<u8> {
     let words = round.pick(&[
         "set KEY x 0 9",
@@ -179,14 +219,21 @@ fn rejected_storage(round: &mut Round) -> Vec<u8> {
         "set LONG 0 0 9 noreply",
         "cas KEY 0 0 9 x",
         "cas KEY 0 0 9 18446744073709551616",
-        "ms LONG 9",
     ]);
     let line = fill_in(round, words);
-    if round.for_proxy { [&line[..], b"flush_all\r\n"].concat() } else { line }
+    if round.for_proxy || since(Release::Newest) {
+        [&line[..], b"flush_all\r\n"].concat()
+    } else {
+        line
+    }
 }
 
 fn invalid(round: &mut Round) -> Vec<u8> {
-    let lines: Vec<_> = include_str!("invalid.txt").lines().collect();
+    let mut lines: Vec<_> = include_str!("invalid.txt").lines().collect();
+    // Where releases differ, the proxy follows the newest.
+    if since(Release::Newest) {
+        lines.extend(include_str!("invalid_on_newest.txt").lines());
+    }
     let words = round.pick(&lines);
     match words.split_once(" | ") {
         Some((words, value)) => [fill_in(round, words), format!("{value}\r\n").into()].concat(),
@@ -195,7 +242,9 @@ fn invalid(round: &mut Round) -> Vec<u8> {
 }
 
 fn fill_in(round: &mut Round, words: &str) -> Vec<u8> {
-    let words = words.replace("KEY", &round.key().name).replace("LONG", &"x".repeat(251));
+    // memcached would take this key for the option, where the proxy gives the error.
+    let key = round.key().name.replace("noreply", "a");
+    let words = words.replace("KEY", &key).replace("LONG", &"x".repeat(251));
     round.line(&words)
 }
 
@@ -222,15 +271,18 @@ fn read(mut bytes: &[u8], cas_numbers: &mut CasNumbers) -> Vec<String> {
     replies
 }
 
-/// Hides a meta reply's CAS numbers and ages, and rounds its TTLs.
+/// Hides a meta reply's ages and the CAS numbers that a server gave out, and rounds its TTLs.
 fn mask(words: &[&str]) -> String {
     let mask = |word: &&str| {
         let (name, number) = word.split_at(word.find(|c: char| c.is_ascii_digit()).unwrap_or(0));
         match (name, number.parse::<u64>()) {
-            ("c" | "cas=", Ok(1..)) | ("l" | "la=", Ok(_)) => format!("{name}#"),
+            ("c" | "cas=", Ok(1..CHOSEN_CAS)) | ("l" | "la=", Ok(_)) => format!("{name}#"),
             // The TTL of an item that the same request has expired wraps around.
             ("t", Ok(0x8000_0000..)) => "t(past)".into(),
-            ("t" | "exp=" | "exp=-", Ok(seconds)) => format!("{name}{}k", (seconds + 500) / 1000),
+            // Some releases give `exp` the wrong sign.
+            ("t" | "exp=" | "exp=-", Ok(seconds)) => {
+                format!("{name:.1}{}k", (seconds + 500) / 1000)
+            }
             _ => word.to_string(),
         }
     };

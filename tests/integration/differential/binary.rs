@@ -73,7 +73,14 @@ fn request(round: &mut Round) -> Vec<u8> {
     if round.one_in(4) && (since(Release::System) || !joins) {
         frame.cas = round.cas(key);
     }
-    frame.encode()
+    let flushes = [FLUSH, FLUSHQ].contains(&frame.opcode);
+    [frame.encode(), if flushes && !round.for_proxy { after_flush() } else { Vec::new() }].concat()
+}
+
+/// The flush of the newest memcached passes over some items, which the proxy's must not.
+fn after_flush() -> Vec<u8> {
+    let expired = |key| Frame::new(SETQ, key).extra([0; 4]).extra(2_592_001_u32.to_be_bytes());
+    PLAIN_KEYS.iter().chain(&COUNTERS).flat_map(|key| expired(key).encode()).collect()
 }
 
 fn read(bytes: &[u8], cas_numbers: &mut CasNumbers) -> Vec<String> {

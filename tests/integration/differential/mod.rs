@@ -49,9 +49,9 @@ fn is_counter(key: &[u8]) -> bool {
     matches!(key, [b'n', .., b'0'..=b'9'])
 }
 
-/// With room for every slab class, it evicts nothing.
+/// With room for every slab class, and no pages taken back from one, it evicts nothing.
 fn roomy(release: Release) -> Memcached {
-    Memcached::of(release, &["-m", "512"])
+    Memcached::of(release, &["-m", "512", "-o", "slab_automove=0"])
 }
 
 /// The server that the proxy must agree with. 1.6.9 is not one, since its meta commands are a draft.

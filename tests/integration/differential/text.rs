@@ -23,7 +23,20 @@ fn quit() -> Vec<u8> {
     "quit\r\n".into()
 }
 
+/// The flush of the newest memcached passes over some items, which the proxy's must not.
+fn after_flush() -> Vec<u8> {
+    let keys = plain_keys().into_iter().chain(COUNTERS.map(String::from));
+    keys.flat_map(|key| format!("delete {key} 0 noreply\r\n").into_bytes()).collect()
+}
+
 fn request(round: &mut Round) -> Vec<u8> {
+    let request = any_request(round);
+    let words = request.trim_ascii_start();
+    let flushes = words.starts_with(b"flush_all") && !words.windows(4).any(|word| word == b"soon");
+    if flushes && !round.for_proxy { [request, after_flush()].concat() } else { request }
+}
+
+fn any_request(round: &mut Round) -> Vec<u8> {
     match round.rng.u8(..if round.only_key.is_some() { 82 } else { 100 }) {
         0..15 => retrieval(round),
         15..35 => storage(round),
@@ -40,7 +53,8 @@ fn request(round: &mut Round) -> Vec<u8> {
 struct Key {
     name: String,
     /// memcached updates a counter in place only if no unsent reply refers to it. The two ways treat
-    /// marks (fetched, stale, base64) and `ma`'s new TTL differently, so counters are given none.
+    /// marks (fetched, stale, base64) and `ma`'s `T` and `E` differently, so a counter in
+    /// use is given none.
     is_counter: bool,
 }
 
@@ -182,19 +196,20 @@ fn meta_update(round: &mut Round) -> Vec<u8> {
         }
         (0, true) => round.meta("md", &key, "", if_unchanged),
         // memcached forgets `q` when it creates a counter, so that flag is left out.
-        (1, true) => {
-            let (expiry, initial, newest) = (round.expiry(), round.number(), round.newest("c"));
-            format!("ma {} N{expiry} J{initial} v t{newest}", key.name)
+        (1, true) if round.one_in(3) => {
+            let (key, newest) = (key.name, round.newest("c"));
+            return format!("md {key}\r\nma {key} N0 J{} v{newest}\r\n", round.number()).into();
         }
+        (1, true) => format!("ma {} N{} J{} v t", key.name, round.expiry(), round.number()),
         // No reply refers to a counter that has just been stored.
         (2, true) => {
             let (key, value, expiry) = (key.name, round.number(), round.pick(&[0, 1000]));
-            return format!("set {key} 0 2000 6\r\n{value}\r\nma {key} T{expiry} t v\r\n").into();
+            let flags = format!("T{expiry} t v{}", round.newest("c"));
+            return format!("set {key} 0 2000 6\r\n{value}\r\nma {key} {flags}\r\n").into();
         }
         _ => {
             let (mode, delta) = (round.pick(&["MI", "M+", "MD", "M-"]), round.rng.u8(..));
-            let newest = round.newest("");
-            round.meta("ma", &key, "", &format!("{common} v t c {mode} D{delta}{newest}"))
+            round.meta("ma", &key, "", &format!("{common} v t c {mode} D{delta}"))
         }
     };
     round.line(&words)

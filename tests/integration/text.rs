@@ -236,7 +236,7 @@ fn each_key_is_stored_on_the_server_that_route_names() {
 
 #[test]
 fn server_with_a_lower_size_limit_shifts_no_reply() {
-    let small = Memcached::with_flags(&["-I", "64k", "-o", "slab_chunk_max=16384"]);
+    let small = Memcached::with_item_limit(64);
     let cluster = Cluster::of(vec![small], |pool| {
         pool.set("max_value_size", "4MiB").set_process("threads", 1)
     });

@@ -1,7 +1,7 @@
 //! Random binary requests, and a reader for their replies.
 
-use super::{CasNumbers, Protocol, Round, is_counter, since};
-use crate::harness::{Frame, Release, op::*};
+use super::{CasNumbers, Protocol, Round, is_counter};
+use crate::harness::{Frame, Release, op::*, since};
 
 pub(super) const PROTOCOL: Protocol = Protocol { request, ending, quit, read };
 

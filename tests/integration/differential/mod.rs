@@ -12,7 +12,7 @@ use std::collections::HashMap;
 
 use fastrand::Rng;
 
-use crate::harness::{Cluster, Memcached, Pool, Release, from_environment, unix_time};
+use crate::harness::{Cluster, Memcached, Pool, Release, from_environment, since, unix_time};
 
 const ROUNDS: u64 = 250;
 const CHOSEN_CAS: u64 = 1 << 40;
@@ -38,11 +38,6 @@ struct Protocol {
     quit: fn() -> Vec<u8>,
     /// Splits replies, masks what may differ, and notes CAS numbers.
     read: fn(&[u8], &mut CasNumbers) -> Vec<String>,
-}
-
-/// Whether every server of the pool is at least this new.
-fn since(release: Release) -> bool {
-    Release::in_use().iter().all(|&used| used >= release)
 }
 
 fn is_counter(key: &[u8]) -> bool {

@@ -1,7 +1,7 @@
 //! Random classic and meta requests, valid and not, and a reader for their replies.
 
-use super::{CHOSEN_CAS, CasNumbers, Protocol, Round, is_counter, since};
-use crate::harness::{Release, base64};
+use super::{CHOSEN_CAS, CasNumbers, Protocol, Round, is_counter};
+use crate::harness::{Release, base64, since};
 
 pub(super) const PROTOCOL: Protocol = Protocol { request, ending, quit, read };
 

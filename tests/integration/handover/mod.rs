@@ -4,7 +4,9 @@ mod fleet;
 mod odd_servers;
 mod trouble;
 
-use crate::harness::{Cluster, Frame, Memcached, Pool, keys, op, under_load, unix_time};
+use crate::harness::{
+    Cluster, Frame, Memcached, Pool, Release, keys, op, since, under_load, unix_time,
+};
 
 /// A period that no test outlasts, and one that lets the sweep start at once.
 const LONG: &str = "1h";
@@ -217,7 +219,8 @@ fn flags_and_remaining_ttl_survive_a_move_and_a_sweep() {
 fn sweep_moves_odd_keys_and_large_values() {
     let (mut cluster, _) = warm(SHORT);
     let odd = |n| [format!("a b%20\r\n\0\u{e9}{n}"), format!("%41+\u{e9}{n}"), format!("{n:0250}")];
-    let keys: Vec<_> = (0..20).flat_map(odd).collect();
+    let is_known = |key: &String| since(Release::System) || !key.contains(' ');
+    let keys: Vec<_> = (0..20).flat_map(odd).filter(is_known).collect();
     let (value, mut client) = ("x".repeat(200_000), cluster.client());
     for key in &keys {
         assert_eq!(client.call(&Frame::store(op::SET, key, &value)).status, 0);

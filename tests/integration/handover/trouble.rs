@@ -240,7 +240,7 @@ fn slow_sweep_does_not_keep_the_crawler_waiting() {
     cluster.relay("a").record();
     cluster.add("b");
     cluster.relay("a").wait_for("metadump");
-    eventually("a key is moved", || cluster.relay("a").recording().contains("md 0"));
+    eventually("a key is moved", || cluster.relay("a").recording().contains("mg 0"));
     eventually("the crawler is free", || server.stat("lru_crawler_running") == 0);
 }
 

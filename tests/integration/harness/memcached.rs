@@ -32,6 +32,13 @@ impl Memcached {
         Self::launch(release, &address, &[&["-l", &address], flags].concat(), Some(port))
     }
 
+    /// A server that takes no item over `limit` KiB.
+    pub fn with_item_limit(limit: usize) -> Self {
+        let release = Release::next();
+        let chunk = if release == Release::Newest { limit / 4 } else { limit / 4 * 1024 };
+        Self::of(release, &["-I", &format!("{limit}k"), "-o", &format!("slab_chunk_max={chunk}")])
+    }
+
     /// `host` is a loopback address, in brackets if it is IPv6.
     pub fn on_host(host: &str, flags: &[&str]) -> Self {
         Self::at(host, &Port::claim(), flags)

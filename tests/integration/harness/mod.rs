@@ -36,7 +36,7 @@ pub use port::{Listener, Port};
 pub use process::{PATIENCE, Process, Signal, eventually, output_of, tool};
 pub use proxy::{Proxy, mcring};
 pub use relay::Relay;
-pub use release::Release;
+pub use release::{Release, since};
 pub use scripted::{Request, Scripted};
 pub use tls::{Authority, Identity};
 

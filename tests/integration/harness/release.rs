@@ -1,6 +1,6 @@
 //! The releases of memcached that tests run against.
 //!
-//! `MEMCACHED=oldest`, `newest` or `mixed` runs any test on other servers than the system's.
+//! `MEMCACHED=oldest`, `newest` or `mixed` puts other servers in the place of the system's.
 
 use std::{cell::Cell, env, process::Command};
 
@@ -19,7 +19,7 @@ impl Release {
     pub const ALL: [Self; 3] = [Self::Oldest, Self::System, Self::Newest];
 
     /// Those that this run uses for a test that does not choose.
-    pub fn in_use() -> &'static [Self] {
+    fn in_use() -> &'static [Self] {
         match env::var("MEMCACHED").as_deref() {
             Err(_) => &[Self::System],
             Ok("oldest") => &[Self::Oldest],
@@ -43,4 +43,9 @@ impl Release {
             Self::Newest => "memcached-newest",
         })
     }
+}
+
+/// Whether every server of this run is at least this new.
+pub fn since(release: Release) -> bool {
+    Release::in_use().iter().all(|&used| used >= release)
 }

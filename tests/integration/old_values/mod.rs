@@ -3,7 +3,9 @@
 mod late_writes;
 mod limits;
 
-use crate::harness::{Cluster, Frame, base64, eventually, op, under_load, unix_time};
+use crate::harness::{
+    Cluster, Frame, Release, base64, eventually, op, since, under_load, unix_time,
+};
 
 /// Three servers behind relays, and `count` keys of server `a` that hold "old".
 fn filled(count: usize) -> (Cluster, Vec<String>) {
@@ -51,7 +53,7 @@ fn every_kind_of_write_during_an_outage_removes_the_old_value() {
         "gat -1 KEY",
         "gats -1 other KEY",
         "ms KEY 1 q\r\n7",
-        "ms BASE64 1 b\r\n7",
+        if since(Release::System) { "ms BASE64 1 b\r\n7" } else { "ms KEY 1\r\n7" },
         "md KEY q",
         "md KEY I",
         "ma KEY q",
@@ -92,7 +94,8 @@ fn every_kind_of_write_during_an_outage_removes_the_old_value() {
 #[test]
 fn binary_key_with_a_space_is_journalled() {
     let cluster = Cluster::relayed(2, |pool| pool);
-    let keys: Vec<_> = (0..30).map(|n| format!("two words\r\n{n}")).collect();
+    let stem = if since(Release::System) { "two words\r\n" } else { "one\tword" };
+    let keys: Vec<_> = (0..30).map(|n| format!("{stem}{n}")).collect();
     let mut client = cluster.client();
     let mut call_all = |request: fn(&String) -> Frame| -> Vec<_> {
         keys.iter().map(|key| client.call(&request(key))).collect()

@@ -27,7 +27,7 @@ fn full_server_is_a_failure_that_the_log_names() {
 
 #[test]
 fn conditional_store_that_is_too_large_keeps_the_item() {
-    let small = Memcached::with_flags(&["-I", "512k", "-o", "slab_chunk_max=262144"]);
+    let small = Memcached::with_item_limit(512);
     let cluster = Cluster::of(vec![small], |pool| pool);
     let (mut text, mut binary, large) = (cluster.client(), cluster.client(), "x".repeat(600_000));
     text.set("k", "kept");
@@ -48,7 +48,7 @@ fn conditional_store_that_is_too_large_keeps_the_item() {
 
 #[test]
 fn item_that_its_new_owner_refuses_is_not_counted_as_moved() {
-    let small = Memcached::with_flags(&["-I", "512k", "-o", "slab_chunk_max=262144"]);
+    let small = Memcached::with_item_limit(512);
     let mut cluster = before_edit(Memcached::start(), small, "100ms");
     let (mut client, keys) = (cluster.client(), keys(100));
     client.set("large", &"x".repeat(600_000));

@@ -48,11 +48,11 @@ impl Cluster {
     /// Brings the pool's figures up to date: the sums over its servers that are up.
     pub(super) async fn sum_stats(self: &Rc<Self>, group: StatsGroup) {
         let sum = async || {
-            let is_up = |keeper: &Rc<Keeper>| keeper.health.borrow().is_up();
-            let keepers: Vec<_> = self.keepers.borrow().values().cloned().filter(is_up).collect();
+            let is_up = |keeper: &&Rc<Keeper>| keeper.health.borrow().is_up();
+            let keepers: Vec<_> = self.keepers.borrow().values().filter(is_up).cloned().collect();
             let mut asks = JoinSet::new();
-            for keeper in keepers.iter().cloned() {
-                let cluster = self.clone();
+            for keeper in &keepers {
+                let (cluster, keeper) = (self.clone(), keeper.clone());
                 asks.spawn_local(async move { cluster.recent_stats(&keeper, group).await });
             }
             let _ = timeout(PATIENCE, asks.join_all()).await;

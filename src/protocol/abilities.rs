@@ -131,8 +131,13 @@ impl Abilities {
         self.adapt(*command).is_ok() && (!is_new || self.proxy || self.meta == Meta::ChosenCas)
     }
 
-    /// `command` in a form that is safe to send, or the refusal that takes the place of the server's reply.
+    /// Whether [`Abilities::adapt`] would certainly leave `command` as it is.
     #[inline]
+    pub fn takes_as_is(&self, command: &Command<'_>) -> bool {
+        !self.proxy && !matches!(command.op, Op::Meta { .. })
+    }
+
+    /// `command` in a form that is safe to send, or the refusal that takes the place of the server's reply.
     pub fn adapt(self, command: Command<'_>) -> Result<Command<'_>, Reply<'static>> {
         match command.op {
             Op::Meta { verb, base64, effect, any_form } => {

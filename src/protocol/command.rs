@@ -305,6 +305,13 @@ impl From<Command<'_>> for OwnedCommand {
     }
 }
 
+impl From<&Command<'_>> for OwnedCommand {
+    #[inline(never)]
+    fn from(command: &Command<'_>) -> Self {
+        (*command).into()
+    }
+}
+
 impl OwnedCommand {
     pub fn as_command(&self) -> Command<'_> {
         Command {

@@ -34,9 +34,7 @@ pub struct Session {
     unsent: Option<Box<Outbox>>,
     /// The view by which the pending requests were routed.
     view: u64,
-    /// Keeps that view's era open while requests are on this worker's connections.
-    hold: Option<Hold>,
-    direct: usize,
+    direct: Direct,
     /// The pending request must end before another starts.
     alone: bool,
     /// The figures for the `stats` that is next in the inbox have been sent for.
@@ -66,8 +64,7 @@ impl Session {
             replies,
             unsent: None,
             view: 0,
-            hold: None,
-            direct: 0,
+            direct: Direct::default(),
             alone: false,
             has_figures: false,
             starved: true,
@@ -147,20 +144,10 @@ impl Session {
             self.view = router.view;
             let (way, ticket) =
                 (router.way(&command, self.id), Ticket { session: self.id, number });
-            let mut sender = Sender {
-                replies: &mut self.replies,
-                hold: &mut self.hold,
-                direct: &mut self.direct,
-            };
-            sender.send(
-                &command,
-                way,
-                ticket,
-                &self.inbox,
-                router,
-                &mut context.upstreams,
-                context.now,
-            );
+            let Self { replies, direct, inbox: source, .. } = self;
+            let Context { upstreams, now, .. } = context;
+            Sender { replies, direct, source, router, upstreams, now: *now }
+                .send(&command, way, ticket);
         }
     }
 
@@ -184,12 +171,9 @@ impl Session {
                     router.stats().refusals[Refusal::TooLarge as usize].add(1);
                 }
                 let ticket = Ticket { session: self.id, number };
-                let mut sender = Sender {
-                    replies: &mut self.replies,
-                    hold: &mut self.hold,
-                    direct: &mut self.direct,
-                };
-                sender.send(&command, way, ticket, &self.inbox, router, upstreams, *now);
+                let (replies, direct, source) = (&mut self.replies, &mut self.direct, &self.inbox);
+                Sender { replies, direct, source, router, upstreams, now: *now }
+                    .send(&command, way, ticket);
                 self.alone = way == Way::DetourAlone;
             }
             Request::Incomplete { need } => {
@@ -246,9 +230,8 @@ impl Session {
         crowding: Crowding,
         router: &Router,
     ) {
-        self.direct -= usize::from(direct);
-        if self.direct == 0 {
-            self.hold = None;
+        if direct {
+            self.direct.end();
         }
         record(&mut self.replies, number, ending, crowding, router);
     }
@@ -327,46 +310,55 @@ impl Session {
     }
 }
 
-/// The parts of a session that sending a command changes, while the command still lies in its inbox.
+/// A session's requests that are on this worker's own connections.
+#[derive(Default)]
+struct Direct {
+    count: usize,
+    /// Keeps open the era of the view by which they were routed.
+    hold: Option<Hold>,
+}
+
+impl Direct {
+    #[inline]
+    fn begin(&mut self, router: &Router) {
+        self.hold.get_or_insert_with(|| router.hold());
+        self.count += 1;
+    }
+
+    #[inline]
+    fn end(&mut self) {
+        self.count -= 1;
+        if self.count == 0 {
+            self.hold = None;
+        }
+    }
+}
+
+/// What sending a command takes, borrowed piece by piece because the command still lies in `source`.
 struct Sender<'a> {
     replies: &'a mut Replies,
-    hold: &'a mut Option<Hold>,
-    direct: &'a mut usize,
+    direct: &'a mut Direct,
+    source: &'a Inbox,
+    router: &'a Router,
+    upstreams: &'a mut Upstreams,
+    now: Instant,
 }
 
 impl Sender<'_> {
-    #[inline]
-    #[expect(clippy::too_many_arguments, reason = "each is borrowed from another place")]
-    fn send(
-        &mut self,
-        command: &Command<'_>,
-        way: Way,
-        ticket: Ticket,
-        source: &Inbox,
-        router: &Router,
-        upstreams: &mut Upstreams,
-        now: Instant,
-    ) {
+    #[inline(always)]
+    fn send(self, command: &Command<'_>, way: Way, ticket: Ticket) {
+        let Self { replies, direct, source, router, upstreams, now } = self;
         let mut end = |outcome: Outcome<'_>| {
-            record(
-                self.replies,
-                ticket.number,
-                &Ending::of(command.key, outcome),
-                Crowding::Roomy,
-                router,
-            );
+            let ending = Ending::of(command.key, outcome);
+            record(replies, ticket.number, &ending, Crowding::Roomy, router);
         };
         match way {
-            Way::Upstream(upstream) => match upstreams.send(upstream, command, source, ticket, now)
-            {
-                Ok(()) => {
-                    self.hold.get_or_insert_with(|| router.hold());
-                    *self.direct += 1;
-                }
+            Way::Upstream(id) => match upstreams.send(id, command, source, ticket, now) {
+                Ok(()) => direct.begin(router),
                 Err(reply) => end(Outcome::Refused(Refusal::of(&reply), &reply)),
             },
             Way::Miss => end(Outcome::Miss),
-            Way::Detour | Way::DetourAlone => router.detour((*command).into(), ticket),
+            Way::Detour | Way::DetourAlone => router.detour(command.into(), ticket),
         }
     }
 }

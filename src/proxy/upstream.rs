@@ -118,7 +118,7 @@ impl Upstream {
             if holds_old_values {
                 end(ticket, &Ending::of(key, Outcome::Failed(Failure::Unconfirmed)));
             } else if let Err(reply) =
-                self.push(&command.as_command(), command.value.clone(), ticket, since)
+                self.adapt_and_push(&command.as_command(), command.value.clone(), ticket, since)
             {
                 end(ticket, &Ending::of(key, Outcome::Refused(Refusal::of(&reply), &reply)));
             }
@@ -151,10 +151,28 @@ impl Upstream {
         now: Instant,
     ) -> Result<(), Reply<'static>> {
         if !matches!(self.state, State::Open(_)) {
-            self.waiting.push(((*command).into(), ticket, now));
+            self.waiting.push((command.into(), ticket, now));
             return Ok(());
         }
-        self.push(command, command.value.and_then(|value| source.share(value)), ticket, now)
+        let shared = command.value.and_then(|value| source.share(value));
+        if !self.pipeline.abilities.takes_as_is(command) {
+            return self.adapt_and_push(command, shared, ticket, now);
+        }
+        self.push(command, shared, ticket, now);
+        Ok(())
+    }
+
+    /// Out of line, so that a plain command is never copied for its sake.
+    #[inline(never)]
+    fn adapt_and_push(
+        &mut self,
+        command: &Command<'_>,
+        shared: Option<Bytes>,
+        ticket: Ticket,
+        since: Instant,
+    ) -> Result<(), Reply<'static>> {
+        self.push(&self.pipeline.abilities.adapt(*command)?, shared, ticket, since);
+        Ok(())
     }
 
     /// `shared` is the command's value, if that need not be copied.
@@ -165,9 +183,9 @@ impl Upstream {
         shared: Option<Bytes>,
         ticket: Ticket,
         since: Instant,
-    ) -> Result<(), Reply<'static>> {
-        let (command, outbox) = (self.pipeline.abilities.adapt(*command)?, &mut self.outbox);
-        self.pipeline.push(&command, ticket, since, outbox.tail());
+    ) {
+        let outbox = &mut self.outbox;
+        self.pipeline.push(command, ticket, since, outbox.tail());
         if let Some(value) = command.value {
             match shared {
                 Some(shared) => outbox.append_shared(shared),
@@ -175,7 +193,6 @@ impl Upstream {
             }
             outbox.tail().extend_from_slice(b"\r\n");
         }
-        Ok(())
     }
 
     /// Writes what has collected, unless it is better left to grow.

@@ -68,7 +68,7 @@ pub fn greedy(rig: &Rig) -> Result<Table> {
     Ok(table)
 }
 
-fn latencies(rig: &Rig, port: u16, shape: Shape) -> Result<Figures> {
+pub fn latencies(rig: &Rig, port: u16, shape: Shape) -> Result<Figures> {
     let mut tally = Load::connect(port, shape)?.run_for(rig.options.round)?;
     Ok(vec![(RATE, tally.rate()), (P50, tally.percentile(50)), (P99, tally.percentile(99))])
 }

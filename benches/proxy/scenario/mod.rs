@@ -1,6 +1,7 @@
 //! What can be measured. Each scenario starts its own processes and returns one table.
 
 mod abuse;
+mod bulk;
 mod heat;
 mod latency;
 mod outage;
@@ -31,6 +32,10 @@ pub enum Scenario {
     Distant,
     /// A light client's latency beside a greedy one, against alone
     Greedy,
+    /// One get of 5,000 values of 8 KB from servers 2 ms away, against a direct connection
+    Bulk,
+    /// Memory for ten clients that each read 32 values of 1 MB at 10 MB/s
+    Steady,
     /// Throughput with a server ejected and during a handover, against healthy
     Degraded,
     /// Readmission of a server with 100,000 journalled keys, against none
@@ -56,6 +61,8 @@ impl Scenario {
             Self::Idle => scale::idle(rig),
             Self::Distant => latency::distant(rig),
             Self::Greedy => latency::greedy(rig),
+            Self::Bulk => bulk::distant(rig),
+            Self::Steady => bulk::steady(rig),
             Self::Degraded => race::degraded(rig),
             Self::Replay => outage::replay(rig),
             Self::Disagree => outage::disagree(rig),

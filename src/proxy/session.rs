@@ -155,29 +155,31 @@ impl Session {
     #[inline]
     fn dispatch_one(&mut self, router: &Router, context: &mut Context) -> bool {
         let Context { scratch, spares, upstreams, now, .. } = context;
+        // It is read where it lies: copying what has just been written stalls the processor.
         let Step { request, used, next } =
-            self.parser.next(self.inbox.unread(), &router.limits, scratch);
+            &self.parser.next(self.inbox.unread(), &router.limits, scratch);
+        let used = *used;
         let idle = self.replies.pending() == 0;
         (self.view, self.alone) = (router.view, false);
-        match request {
-            Request::Forward { command, style, preset } => {
-                let way = router.way(&command, self.id);
+        match *request {
+            Request::Forward { ref command, style, preset } => {
+                let way = router.way(command, self.id);
                 if way == Way::DetourAlone && !idle {
                     return false;
                 }
-                let number = self.replies.open(Some(&command), style, preset, spares);
-                router.count(&command);
+                let number = self.replies.open(Some(command), style, preset, spares);
+                router.count(command);
                 if style == Style::TooLarge {
                     router.stats().refusals[Refusal::TooLarge as usize].add(1);
                 }
                 let ticket = Ticket { session: self.id, number };
                 let (replies, direct, source) = (&mut self.replies, &mut self.direct, &self.inbox);
                 Sender { replies, direct, source, router, upstreams, now: *now }
-                    .send(&command, way, ticket);
+                    .send(command, way, ticket);
                 self.alone = way == Way::DetourAlone;
             }
             Request::Incomplete { need } => {
-                self.parser = next;
+                self.parser = *next;
                 self.inbox.expect(need);
                 self.starved = true;
                 return false;
@@ -215,7 +217,7 @@ impl Session {
                 self.replies.answer(&reply, spares);
             }
         }
-        self.parser = next;
+        self.parser = *next;
         self.inbox.consume(used);
         true
     }

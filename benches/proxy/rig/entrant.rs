@@ -63,7 +63,8 @@ impl Rig<'_> {
                      timeout: 1000\n  preconnect: true\n  servers:\n{servers}"
                 );
                 let file = self.write(&format!("{port}.yml"), &pool)?.display().to_string();
-                let command = format!("nutcracker -a 127.0.0.1 -s {} -c", free_port()?);
+                let command =
+                    format!("nutcracker -o /dev/stderr -a 127.0.0.1 -s {} -c", free_port()?);
                 [words(&command), vec![file]].concat()
             }
             Entrant::Other { command, .. } => {

@@ -74,7 +74,15 @@ impl<T> OpenLine<T> {
     /// Whether another request may go first. One made later may not, so that the oldest stays in front.
     #[inline]
     fn yields_to(&self, key: &[u8], now: Instant) -> bool {
-        self.since() == Some(now) && memchr::memmem::find(&self.keys, key).is_none()
+        self.since() == Some(now) && !self.has(key)
+    }
+
+    #[inline]
+    fn has(&self, key: &[u8]) -> bool {
+        let mut rest = &self.keys[..];
+        let mut keys = self.owed.iter().map_while(|owed| rest.split_off(..usize::from(owed.span)));
+        // Keys tend to differ at their ends.
+        keys.any(|span| span.last() == key.last() && key_in(span).bytes() == key)
     }
 
     fn since(&self) -> Option<Instant> {

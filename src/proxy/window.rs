@@ -16,8 +16,6 @@ const TIGHT_BYTES: usize = 64 << 10;
 /// In microseconds: each of these in a round trip widens a window by its usual size, up to `WIDEST`.
 const DISTANCE: u64 = 400;
 const WIDEST: usize = 8;
-/// The kernel takes this much for a client that reads nothing, so it is no sign of keeping up.
-const SOCKET_BUFFER: usize = 4 << 20;
 
 #[derive(Default)]
 pub struct Window {
@@ -58,9 +56,10 @@ impl Window {
         }
     }
 
+    /// A wide window opens to twice the usual size at once, and further by what the client takes.
     #[inline]
     fn bytes(&self) -> usize {
-        (BYTES + self.taken.saturating_sub(SOCKET_BUFFER)).min(BYTES * self.width)
+        (2 * BYTES).saturating_add(self.taken).min(BYTES * self.width)
     }
 
     #[inline]
@@ -129,8 +128,8 @@ mod tests {
             })
         };
         assert_eq!(rounds(100, true), [32, 1024, 4096, 4096, 4096, 4096]);
-        assert_eq!(rounds(8192, true), [32, 256, 256, 256, 288, 544]);
-        assert_eq!(rounds(8192, false), [32, 256, 256, 256, 256, 256]);
+        assert_eq!(rounds(8192, true), [32, 512, 544, 1056, 1600, 2048]);
+        assert_eq!(rounds(8192, false), [32, 512, 512, 512, 512, 512]);
     }
 
     #[test]

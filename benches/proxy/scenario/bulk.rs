@@ -48,7 +48,7 @@ pub fn distant(rig: &Rig) -> Result<Table> {
 
 pub fn steady(rig: &Rig) -> Result<Table> {
     const READERS: usize = 10;
-    let shape = Shape { keys: 32, value_size: 1_000_000, ..Workload::Large.shape() };
+    let shape = Shape { keys: 32, value_size: 999_999, ..Workload::Large.shape() };
     let items = Items::new(shape.keys, shape.value_size);
     let keys: Vec<_> = (0..shape.keys).map(|item| items.key(item)).collect();
     let request = [b"get ", &keys.join(&b' ')[..], b"\r\n"].concat();

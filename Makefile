@@ -110,13 +110,13 @@ memcached:
 	@scripts/get-tools memcached:memcached
 
 .PHONY: releases
-releases: target/tools/bin/memcached-oldest target/tools/bin/memcached-newest
+releases: target/tools/oldest/memcached target/tools/newest/memcached
 
-target/tools/bin/memcached-oldest: SUITE := bullseye
-target/tools/bin/memcached-newest: SUITE := sid
-target/tools/bin/memcached-%:
-	scripts/debian-memcached $(SUITE) "$(TOOLS)/$*"
-	mkdir -p $(@D) && ln -sf ../$*/memcached $@
+target/tools/oldest/memcached: SUITE := bullseye
+target/tools/newest/memcached: SUITE := sid
+target/tools/%/memcached:
+	scripts/debian-memcached $(SUITE) $(@D)
+	mkdir -p "$(TOOLS)/bin" && ln -sf ../$*/memcached "$(TOOLS)/bin/memcached-$*"
 
 .PHONY: pip
 pip:

@@ -1,7 +1,7 @@
 //! Where the guarantee ends: a full journal, a restart, a fleet, locks and counters.
 
 use super::filled;
-use crate::harness::{Cluster, Memcached, Pool, Proxy, Relay};
+use crate::harness::{Cluster, Memcached, Pool, Proxy, Relay, keys};
 
 /// Overflows the journal during an outage, and returns how many of the keys that were overwritten,
 /// and how many of 100 that were not, read as "old" afterwards.
@@ -77,16 +77,24 @@ fn proxy_that_readmits_first_reads_old_values_until_the_other_has_too() {
 }
 
 #[test]
-fn server_that_refuses_its_flush_is_readmitted_with_a_warning() {
-    let server = Memcached::with_flags(&["-F"]);
+fn server_that_cannot_be_emptied_stays_out_unless_old_values_are_accepted() {
+    let server = Memcached::with_flags(&["-F", "-X"]);
     let relay = Relay::to(server.address());
-    let proxy = Proxy::start(&Pool::new([relay.address()]).quick_health());
+    let pool = Pool::new([relay.address()]).quick_health().set("journal.max_size", "1KiB");
+    let proxy = Proxy::start(&pool);
+    let (mut client, keys) = (proxy.client(), keys(500));
+    client.set_all(&keys, "old");
     relay.cut();
     proxy.wait_for("server ejected");
-    proxy.client().assert_fails("flush_all");
+    keys.iter().for_each(|key| client.assert_fails(&format!("delete {key}")));
     relay.restore();
+    proxy.wait_for("server stays ejected");
+    assert_eq!(client.count(&keys, "old"), 0);
+
+    proxy.reload(pool.set("journal.flush_on_overflow", false));
+    proxy.wait_for("server refuses flush_all, so it may serve old values");
     proxy.wait_for("server readmitted");
-    assert_eq!(proxy.logged("server refuses flush_all"), 1);
+    assert_eq!(client.count(&keys, "old"), keys.len());
 }
 
 #[test]

@@ -24,7 +24,7 @@ ON_EACH_RELEASE := differential:: old_values:: handover:: keyless:: versions:: a
 
 .PHONY: test-versions
 test-versions: rust memcached releases ## Test on memcached 1.6.9, on the newest, and on a mixed pool
-	@scripts/get-tools dnsmasq:dnsmasq-base
+	@scripts/get-tools nutcracker:nutcracker dnsmasq:dnsmasq-base
 	cargo test --locked --test integration -- --test-threads=$(TEST_THREADS) --ignored versions::
 	for release in oldest newest mixed; do \
 	  MEMCACHED=$$release cargo test --locked --test integration -- \

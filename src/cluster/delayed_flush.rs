@@ -4,11 +4,15 @@
 //! time, and setting a later one uncovers the items that the last flush only hid. So a server that has
 //! been flushed before first reclaims those. Until a server has the time, the proxy keeps it.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    rc::Rc,
+    sync::atomic::Ordering::SeqCst,
+    time::{Duration, SystemTime},
+};
 
 use tokio::time::{Instant, sleep};
 
-use super::{Cluster, Error, keeper::Keeper};
+use super::{Cluster, Error, flush::KEEPS_ITEMS, keeper::Keeper};
 use crate::protocol::{Expiry, Failure, Flush, Kind, LastFlush, Order, StatsGroup};
 
 const POLL: Duration = Duration::from_millis(10);
@@ -45,6 +49,10 @@ impl DelayedFlush {
         }
     }
 
+    pub fn is_due(self) -> bool {
+        self.left() <= Self::SLACK
+    }
+
     fn left(self) -> Duration {
         self.at.saturating_duration_since(Instant::now())
     }
@@ -76,9 +84,36 @@ impl Cluster {
 
     /// Turns a flush that the server was never told of into one that it is owed, once it is due.
     pub(super) fn owe_flush_if_due(&self, keeper: &Keeper) {
-        if keeper.delayed_flush.get().is_some_and(|flush| flush.left() <= DelayedFlush::SLACK) {
-            keeper.delayed_flush.set(None);
-            self.pool.against(&keeper.server).owe_flush(keeper.server.id);
+        let (server, can) = (&keeper.server, keeper.server.profile().map(|known| known.abilities));
+        let awaits_first_answer = can.is_none() && !keeper.health.borrow().is_up();
+        if awaits_first_answer || !keeper.delayed_flush.get().is_some_and(DelayedFlush::is_due) {
+            return;
+        }
+        keeper.delayed_flush.set(None);
+        // A debt that it can never pay would keep it out for good, over a flush that it would have refused.
+        let cannot_be_emptied = can.is_some_and(|can| can.flush == Flush::Refused && !can.metadump);
+        if cannot_be_emptied && !server.leaving.load(SeqCst) {
+            self.warn_once(server, KEEPS_ITEMS);
+        } else {
+            self.pool.against(server).owe_flush(server.id);
+        }
+    }
+
+    /// The same as [`Self::inherit_flush`], for a flush that another proxy took: a neighbour has its time.
+    pub(super) async fn inherit_flush_from_neighbour(&self, keeper: &Keeper) {
+        let is_settled = |other: &&Rc<Keeper>| {
+            other.server.id != keeper.server.id
+                && other.health.borrow().is_up()
+                && self.pool.identities().is_checked(other.server.id)
+        };
+        let neighbour = self.keepers.borrow().values().find(is_settled).cloned();
+        let Some(neighbour) = neighbour.filter(|_| !self.config().shared_servers) else { return };
+        let known = self.flush_at.get();
+        if let Ok(LastFlush::Pending(left)) = self.last_flush(&neighbour).await
+            && self.flush_at.get() == known
+        {
+            let flush = DelayedFlush::at(Instant::now() + left);
+            keeper.delayed_flush.update(|told| told.or(Some(flush)));
         }
     }
 

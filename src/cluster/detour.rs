@@ -154,7 +154,8 @@ impl Cluster {
                 Err(_) => self.pool.mark_stale(former, key.as_key(), None),
             }
         }
-        self.account(&key, places, answer.is_ok());
+        // After a refusal the item is as the server has left it, which is what one memcached would do.
+        self.account(&key, places, answer.as_ref().err().is_none_or(Error::is_final));
         answer
     }
 

@@ -10,6 +10,7 @@ use tracing::{info, warn};
 use super::{
     Cluster,
     grace::{Grace, News, Ranked},
+    keeper::Record,
 };
 use crate::{
     config::{Address, Discovery, PoolConfig, ServerConfig},
@@ -89,12 +90,11 @@ impl Cluster {
         let pause = grace.next_end(period).map_or(fresh_for, |end| fresh_for.min(end - now));
         self.discovered.borrow_mut().grace = grace;
         news.iter().for_each(|(target, news)| log(config, target, news));
-        // An SRV target has a name of its own to vouch for its address.
-        if let Discovery::Addresses { .. } = source {
-            let listed: HashSet<_> = answer.keys().map(|target| target.server().address).collect();
-            for keeper in self.keepers.borrow().values() {
-                self.set_listed(keeper, listed.contains(&keeper.server.address));
-            }
+        let address = |target: &Target| target.server().address.canonical();
+        let listed: HashSet<_> = answer.keys().map(address).collect();
+        for keeper in self.keepers.borrow().values() {
+            let is_member = listed.contains(&keeper.server.address.canonical());
+            self.set_listed(keeper, Record::Member, is_member);
         }
         if let Some(config) = changed {
             self.place_and_install(config).await;

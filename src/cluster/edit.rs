@@ -5,7 +5,7 @@
 use std::{
     collections::{BTreeSet, HashMap},
     rc::Rc,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::SeqCst},
 };
 
 use tokio::{sync::watch, task::spawn_blocking, time::Instant};
@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Cluster, Server, Topology,
-    keeper::Keeper,
+    keeper::{Keeper, Record},
     topology::{Former, Layout},
 };
 use crate::{
@@ -30,7 +30,9 @@ impl Cluster {
     pub async fn configure(self: &Rc<Self>, config: &PoolConfig) {
         self.discovery.replace(self.closed.child_token()).cancel();
         if self.discovered.borrow_mut().set_source(&config.discovery) {
-            self.keepers.borrow().values().for_each(|keeper| self.set_listed(keeper, true));
+            for keeper in self.keepers.borrow().values() {
+                self.set_listed(keeper, Record::Member, true);
+            }
         }
         let Some(source) = &config.discovery else {
             return self.place_and_install(config.clone()).await;
@@ -111,6 +113,11 @@ impl Cluster {
             }
             (topology.config, topology.layout) = (Arc::new(config), layout);
         });
+        for keeper in self.keepers.borrow().values() {
+            if keeper.server.leaving.load(SeqCst) {
+                self.disown_if_recent(keeper);
+            }
+        }
     }
 
     fn admit(self: &Rc<Self>, config: &ServerConfig, pool: &PoolConfig) -> Rc<Keeper> {

@@ -6,6 +6,7 @@
 
 use std::{
     rc::Rc,
+    sync::atomic::Ordering::SeqCst,
     time::{Duration, SystemTime},
 };
 
@@ -28,11 +29,12 @@ const CLEAN_UP: Duration = Duration::from_secs(2);
 /// The deletes that are on their way at once.
 const BATCH: usize = 250;
 
-const KEEPS_ITEMS: &str = "server refuses flush_all, so it keeps its items";
+pub(super) const KEEPS_ITEMS: &str = "server refuses flush_all, so it keeps its items";
 const EMPTIED_BY_KEY: &str = "server refuses flush_all, so its keys are deleted one by one";
 const MAY_BE_OLD: &str = "server refuses flush_all, so it may serve old values";
 const STAYS_OUT: &str = "it holds old values, and can neither be flushed nor list its keys; \
-    restart it, or accept them with journal.flush_on_overflow = false";
+    restart it (for a proxy, flush its servers and restart mcring), \
+    or accept them with journal.flush_on_overflow = false";
 
 impl Cluster {
     /// A client's `flush_all`. It has succeeded only if it has on every server of the present layout.
@@ -60,16 +62,29 @@ impl Cluster {
     /// A server that could have been flushed, and was not, is flushed before it serves again.
     async fn flush_one(&self, keeper: &Keeper, at: Option<Instant>) -> Result<(), Error> {
         let server = &keeper.server;
-        keeper.delayed_flush.set(None);
+        self.owe_flush_if_due(keeper);
+        let was_due = keeper.delayed_flush.take().filter(|flush| flush.is_due());
         keeper.figures.forget();
         let is_up = keeper.health.borrow().is_up();
         let abilities = match (is_up, server.profile()) {
             (true, _) => self.abilities(server).await,
             (false, Some(profile)) => Ok(profile.abilities),
-            (false, None) => Err(Failure::Ejected.into()),
+            // Whether it can be flushed shows when it first answers.
+            (false, None) => {
+                let flush = DelayedFlush::at(at.unwrap_or_else(Instant::now));
+                keeper.delayed_flush.set(was_due.or(Some(flush)));
+                return Err(Failure::Ejected.into());
+            }
         };
         if abilities.as_ref().is_ok_and(|abilities| abilities.flush == Flush::Refused) {
-            self.warn_once(server, KEEPS_ITEMS);
+            if server.leaving.load(SeqCst) {
+                // The client does not hear of this refusal, so the items must be put out of reach.
+                keeper.delayed_flush.set(Some(DelayedFlush::at(at.unwrap_or_else(Instant::now))));
+                self.owe_flush_if_due(keeper);
+                keeper.hurry.notify_one();
+            } else {
+                self.warn_once(server, KEEPS_ITEMS);
+            }
             let refusal = Error::Refused(OwnedReply::flush_not_allowed());
             return Err(if is_up { refusal } else { Failure::Ejected.into() });
         }

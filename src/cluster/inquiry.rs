@@ -4,7 +4,7 @@ use std::{convert::Infallible, rc::Rc, sync::Arc, time::Duration};
 
 use tokio::{task::JoinSet, time::timeout};
 
-use super::{Cluster, Error, Server, keeper::Keeper};
+use super::{Cluster, Error, Server, ServerId, keeper::Keeper};
 use crate::protocol::{
     Abilities, Command, Failure, Key, MetaVerb, Order, Stats, StatsGroup, Status,
 };
@@ -63,14 +63,20 @@ impl Cluster {
         let Ok(_) = self.pool.figures.get(group, sum).await;
     }
 
-    /// Finds out whether a server that is new or `replaced` is the same process as others with its identity.
-    /// That matters only to a handover and to a name that has moved, so a pool that starts writes nothing.
-    pub(super) async fn compare_with_lookalikes(&self, keeper: &Keeper) {
-        let server = &keeper.server;
-        let matters = keeper.replaced.take() || !self.pool.topology().formers.is_empty();
-        let lookalikes =
-            if matters { self.pool.identities().lookalikes(server.id) } else { Vec::new() };
+    /// For a process that has just been met. Only one that joins a running pool, by an edit or in the
+    /// place of another, needs anything done, so a pool that starts writes nothing.
+    pub(super) async fn check_newcomer(&self, keeper: &Keeper) {
         let mut twins = Vec::new();
+        if keeper.replaced.take() || !self.pool.topology().formers.is_empty() {
+            twins = self.twins_of(&keeper.server).await;
+            self.inherit_flush_from_neighbour(keeper).await;
+        }
+        self.pool.identities().checked(keeper.server.id, &twins);
+    }
+
+    /// Those of the servers with the same identity that are the same process.
+    async fn twins_of(&self, server: &Server) -> Vec<ServerId> {
+        let (lookalikes, mut twins) = (self.pool.identities().lookalikes(server.id), Vec::new());
         for id in lookalikes {
             let Some(other) = self.keepers.borrow().get(&id).cloned() else { continue };
             match self.is_one_process(server, &other.server).await {
@@ -80,7 +86,7 @@ impl Cluster {
                 Err(_) => self.pool.holds_old_keys(server),
             }
         }
-        self.pool.identities().checked(server.id, &twins);
+        twins
     }
 
     /// Stores an item on one, and looks for it on the other.

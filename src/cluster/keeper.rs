@@ -31,8 +31,17 @@ use crate::{net::Endpoint, protocol::Order, telemetry::Throttle};
 
 /// How soon a repair that had to leave some keys is tried again.
 const REPAIR_AGAIN: Duration = Duration::from_millis(100);
-/// How long DNS, with its caches, may go on giving an address that has passed to someone else.
-const DNS_LAG: Duration = Duration::from_secs(60);
+/// How long DNS or the file may go on giving an address that has passed to someone else.
+const LISTING_LAG: Duration = Duration::from_secs(60);
+
+/// What DNS can say of a server.
+#[derive(Clone, Copy)]
+pub enum Record {
+    /// Its host name has an address.
+    Name,
+    /// It is in the list that discovery asks for.
+    Member,
+}
 
 pub struct Keeper {
     pub server: Arc<Server>,
@@ -119,13 +128,21 @@ impl Cluster {
         self.publish(|_| {});
     }
 
-    /// Takes note of whether DNS still gives the server's address. While it does not, only the process
-    /// that is known there may serve, and one that came just before is no longer taken on trust.
-    pub(super) fn set_listed(&self, keeper: &Keeper, listed: bool) {
-        let was_listed = !keeper.server.unlisted.swap(!listed, SeqCst);
-        if listed && !was_listed {
+    /// Takes note of whether one `record` in DNS still leads to the server. While any does not, only the
+    /// process that is known there may serve.
+    pub(super) fn set_listed(&self, keeper: &Keeper, record: Record, listed: bool) {
+        let bit = 1 << record as u8;
+        if !listed {
+            keeper.server.unlisted.fetch_or(bit, SeqCst);
+            self.disown_if_recent(keeper);
+        } else if keeper.server.unlisted.fetch_and(!bit, SeqCst) == bit {
             keeper.hurry.notify_one();
-        } else if !listed && keeper.replaced_at.take().is_some_and(|at| at.elapsed() < DNS_LAG) {
+        }
+    }
+
+    /// The address has been given up, so a process that appeared there just before may be a stranger's.
+    pub(super) fn disown_if_recent(&self, keeper: &Keeper) {
+        if keeper.replaced_at.take().is_some_and(|at| at.elapsed() < LISTING_LAG) {
             self.pool.identities().disown(keeper.server.id);
             self.reconnect(keeper);
         }
@@ -157,7 +174,7 @@ impl Cluster {
             return true;
         }
         if !self.pool.identities().is_checked(server.id) {
-            self.compare_with_lookalikes(keeper).await;
+            self.check_newcomer(keeper).await;
         }
         keeper.answered.send_replace(Some(began));
         let served = server.served.swap(false, Relaxed);

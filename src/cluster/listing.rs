@@ -12,7 +12,7 @@ use tokio::{
 
 use super::{Cluster, Connection, Server, connect};
 use crate::protocol::{
-    KeyBuf,
+    Command, KeyBuf,
     metadump::{self, Line},
 };
 
@@ -65,7 +65,10 @@ impl Cluster {
         let (mut keys, mut bytes) = (Vec::new(), 0);
         loop {
             match line {
-                Line::Key(key) if wanted(&key) => {
+                // A key that this server cannot be asked about cannot be served from it either.
+                Line::Key(key)
+                    if abilities.knows(&Command::delete(key.as_key())) && wanted(&key) =>
+                {
                     bytes += key.as_key().bytes().len() + KEY_COST;
                     keys.push(key);
                 }

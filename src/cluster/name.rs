@@ -11,7 +11,10 @@ use tokio::{
 };
 use tracing::{info, warn};
 
-use super::{Cluster, connect, keeper::Keeper};
+use super::{
+    Cluster, connect,
+    keeper::{Keeper, Record},
+};
 use crate::{
     config::{Address, Discovery},
     net::{Answer, Resolver},
@@ -53,7 +56,7 @@ impl Cluster {
             if let Some(address) = self.choose(keeper, &addresses).await {
                 self.settle(keeper, address, &mut former);
             }
-            self.set_listed(keeper, is_listed);
+            self.set_listed(keeper, Record::Name, is_listed);
             sleep(Resolver::RETRY).await;
             let _ =
                 timeout(fresh_for.saturating_sub(Resolver::RETRY), keeper.doubt.notified()).await;

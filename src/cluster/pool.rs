@@ -112,7 +112,7 @@ impl Pool {
     /// Takes note of what a new connection found. Returns false if that is a stranger. Whatever old
     /// values it holds are in the journal before the connection is used.
     pub(super) fn recognise(&self, server: &Server, sighting: Sighting, profile: Profile) -> bool {
-        let listed = !server.leaving.load(SeqCst) && !server.unlisted.load(SeqCst);
+        let listed = !server.leaving.load(SeqCst) && server.unlisted.load(SeqCst) == 0;
         // Held to the end, so that no other connection finds it known before it is marked.
         let mut identities = self.identities();
         let replaced = match identities.recognise(server.id, sighting, listed) {

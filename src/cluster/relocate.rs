@@ -147,12 +147,12 @@ impl Move<'_> {
     async fn carry(&self, item: &Item<'_>) -> Result<Option<Option<Moved>>, Error> {
         let copy = if self.can_carry(item).await? { self.add(item).await? } else { None };
         let removed = self.remove_if_unchanged(item).await;
-        if let Some(Moved { new_cas, .. }) = copy.as_ref().filter(|_| !matches!(removed, Ok(true)))
+        // It goes even if it has changed since, as an `append` would have kept the old value in it.
+        if copy.is_some()
+            && !matches!(removed, Ok(true))
+            && self.cluster.delete(self.to, self.key.as_key()).await.is_err()
         {
-            let only_ours = new_cas.map(|cas| format!(" C{cas}")).unwrap_or_default();
-            if self.ask(self.to, MetaVerb::Delete, &only_ours).await.is_err() {
-                self.cluster.pool.mark_stale(self.to, self.key.as_key(), None);
-            }
+            self.cluster.pool.mark_stale(self.to, self.key.as_key(), None);
         }
         Ok(removed?.then_some(copy))
     }

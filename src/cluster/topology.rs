@@ -32,8 +32,8 @@ pub struct Server {
     pub(super) served: AtomicBool,
     /// An edit has removed it, and it is only being handed over from.
     pub(super) leaving: AtomicBool,
-    /// DNS no longer gives its address.
-    pub(super) unlisted: AtomicBool,
+    /// The records of it that DNS no longer has, a bit for each.
+    pub(super) unlisted: AtomicU8,
     /// The kinds of refusal that the log has told of, a bit for each.
     pub(super) refusals_logged: AtomicU8,
     profile: Mutex<Option<Arc<Profile>>>,

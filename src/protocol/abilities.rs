@@ -10,6 +10,8 @@ type Release = [u16; 3];
 
 /// What memcached adds to a key and a value on a 64-bit host: a header, a NUL and a line end.
 const ITEM_OVERHEAD: usize = 48 + 1 + 2;
+/// A proxy does not say how large an item its servers take, but none is set as low as this.
+const ALWAYS_FITS: usize = 16 * 1024;
 
 const TOO_LARGE: Reply<'static> = Reply::own(Kind::ServerError, super::text::TOO_LARGE);
 const NEEDS_META: Reply<'static> = Reply::own(
@@ -20,6 +22,10 @@ const KEY_SILENCES: Reply<'static> = Reply::own(
     Kind::ServerError,
     b"SERVER_ERROR not supported: a proxy cannot read the key noreply\r\n",
 );
+const NOT_THROUGH_PROXY: Reply<'static> = Reply::own(
+    Kind::ServerError,
+    b"SERVER_ERROR not supported: the server is a proxy that would hang up on this request\r\n",
+);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Abilities {
@@ -28,7 +34,7 @@ pub struct Abilities {
     pub cas: bool,
     /// It can list its keys.
     pub metadump: bool,
-    /// It can be told to reclaim the items that a flush has only hidden.
+    /// It can be told to reclaim all the items that a flush has only hidden.
     pub crawler: bool,
     pub flush: Flush,
     /// It answers `stats`, where some proxies hang up.
@@ -72,12 +78,13 @@ impl Abilities {
         let built_in_proxy = says("proxy_enabled", "yes") || says("binding_protocol", "proxy");
         let other_proxy =
             ["mcring", "mcrouter", "nutcracker"].iter().any(|name| version.contains(name));
-        let proxy = built_in_proxy || other_proxy;
-        // Other programs borrow memcached's version numbers, but not its dialects.
-        let genuine = stats.is_some_and(|stats| stats.get("growth_factor").is_some());
+        // twemproxy hangs up on `stats`, and gives the version of a server behind it.
+        let proxy = built_in_proxy || other_proxy || stats.is_none();
+        let genuine = stats.is_some_and(Stats::is_of_memcached);
         let release = release(version);
         let since = |first: Release| release.is_some_and(|release| release >= first);
         let meta = match release {
+            _ if stats.is_none() => Meta::None,
             Some([1, 6, ..=9]) if genuine => Meta::Draft,
             Some([1, 6, 10..=12]) if genuine => Meta::Early,
             Some([1, ..=5, _] | [1, 6, ..=12]) => Meta::None,
@@ -99,7 +106,8 @@ impl Abilities {
             meta,
             cas: !says("cas_enabled", "no"),
             metadump: crawler && since([1, 4, 31]) && !says("dump_enabled", "no"),
-            crawler,
+            crawler: crawler
+                && stats.and_then(|stats| stats.number("lru_crawler_tocrawl")).unwrap_or(0) == 0,
             flush,
             stats: stats.is_some(),
             proxy,
@@ -140,6 +148,7 @@ impl Abilities {
     /// `command` in a form that is safe to send, or the refusal that takes the place of the server's reply.
     pub fn adapt(self, command: Command<'_>) -> Result<Command<'_>, Reply<'static>> {
         match command.op {
+            _ if !self.stats && makes_twemproxy_hang_up(&command) => Err(NOT_THROUGH_PROXY),
             Op::Meta { verb, base64, effect, any_form } => {
                 self.adapt_meta(command, verb, base64, any_form && effect == Effect::Update)
             }
@@ -169,7 +178,9 @@ impl Abilities {
             Err(TOO_LARGE)
         } else if self.meta < needed {
             command.classic_form().ok_or(NEEDS_META)
-        } else if must_keep_item && !self.evicts {
+        } else if must_keep_item
+            && (!self.evicts || self.proxy && command.value_len() > ALWAYS_FITS)
+        {
             Ok(command.classic_form().unwrap_or(command))
         } else {
             Ok(command)
@@ -188,6 +199,13 @@ impl Default for Abilities {
     fn default() -> Self {
         Self::learn("1.6.13", Some(&Stats::default()), true)
     }
+}
+
+fn makes_twemproxy_hang_up(command: &Command<'_>) -> bool {
+    let deletes = command.op.effect() == Effect::Delete;
+    matches!(command.op, Op::GetAndTouch { .. })
+        || command.key.bytes().contains(&b'\r')
+        || (deletes && command.key == Key::NOREPLY)
 }
 
 fn release(version: &str) -> Option<Release> {

@@ -346,7 +346,8 @@ impl OwnedCommand {
     /// number is not known, nobody does.
     pub fn follow_cas(&mut self, old: u64, new: Option<u64>) {
         let follow = |given| match new {
-            Some(new) if given == old => new,
+            // Zero is what a server without CAS numbers gives every version.
+            Some(new) if given == old && old != 0 => new,
             Some(new) if given != new => given,
             _ => super::NO_CAS,
         };

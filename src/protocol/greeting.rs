@@ -50,7 +50,7 @@ pub struct Profile {
     /// In printable ASCII.
     pub version: String,
     pub abilities: Abilities,
-    /// `None` for a server that does not say, and for a proxy, whose items outlive it.
+    /// `None` for any other program than memcached, whose figures may not add up as these do.
     pub identity: Option<Identity>,
 }
 
@@ -77,7 +77,7 @@ impl Profile {
         let stats = (asked == QUESTIONS).then(|| Stats::parse(answers));
         let knows_mn = lines().any(|line| line == b"MN\r\n");
         let abilities = Abilities::learn(&version, stats.as_ref(), knows_mn);
-        let identity = stats.filter(|_| !abilities.proxy).and_then(|stats| Identity::of(&stats));
+        let identity = stats.filter(Stats::is_of_memcached).and_then(|stats| Identity::of(&stats));
         Ok(Some(Self { version, abilities, identity }))
     }
 }
@@ -99,7 +99,7 @@ mod tests {
 
     fn identity(pid: u32, time: u32, uptime: u32) -> Option<Identity> {
         let answers = format!(
-            "END\r\nSTAT pid {pid}\r\nSTAT time {time}\r\nSTAT uptime {uptime}\r\nEND\r\nVERSION 1.6.18\r\n"
+            "STAT growth_factor 2\r\nEND\r\nSTAT pid {pid}\r\nSTAT time {time}\r\nSTAT uptime {uptime}\r\nEND\r\nVERSION 1.6.18\r\n"
         );
         Profile::read(QUESTIONS, answers.as_bytes()).unwrap().unwrap().identity
     }

@@ -65,6 +65,11 @@ impl Stats {
         self.iter().find_map(|(known, value)| (known == name).then_some(value))
     }
 
+    /// Other programs borrow memcached's version numbers and general figures, but not its settings.
+    pub fn is_of_memcached(&self) -> bool {
+        self.get("growth_factor").is_some()
+    }
+
     pub fn number(&self, name: &str) -> Option<u64> {
         self.get(name)?.parse().ok()
     }

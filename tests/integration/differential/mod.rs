@@ -44,9 +44,9 @@ fn is_counter(key: &[u8]) -> bool {
     matches!(key, [b'n', .., b'0'..=b'9'])
 }
 
-/// With room for every slab class, and no pages taken back from one, it evicts nothing.
+/// With room for every slab class, it evicts nothing.
 fn roomy(release: Release) -> Memcached {
-    Memcached::of(release, &["-m", "512", "-o", "slab_automove=0"])
+    Memcached::of(release, &["-m", "512"])
 }
 
 /// The server that the proxy must agree with. 1.6.9 is not one, since its meta commands are a draft.
@@ -145,7 +145,8 @@ fn compare(protocol: &Protocol, first_seed: u64, settings: impl FnOnce(Pool) -> 
 }
 
 fn abridged(lines: impl Iterator<Item = String>) -> String {
-    lines.map(|line| format!("    {line:.160}\n")).collect()
+    let short = |line: String| line.replace(&"L".repeat(180), "L…").replace(&"M".repeat(250), "M…");
+    lines.map(|line| format!("    {:.160}\n", short(line))).collect()
 }
 
 #[test]

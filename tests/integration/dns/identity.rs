@@ -2,7 +2,7 @@
 
 use super::{
     Zone,
-    discovery::{addresses, warm},
+    discovery::{THREE, addresses, by_srv, warm},
     hosts,
 };
 use crate::harness::{Cluster, Dnsmasq, Memcached, Proxy, eventually, keys};
@@ -88,4 +88,30 @@ fn new_process_behind_a_name_that_has_gone_serves_once_the_name_is_back() {
 
     dns.serve(&hosts(&[("a", 0), ("b", 1)]));
     proxy.wait_for("server readmitted server=b");
+}
+
+#[test]
+fn stranger_that_came_just_before_an_edit_dropped_its_address_is_given_up() {
+    let mut cluster = Cluster::with(|pool| pool.set("handover", "100ms").quick_health());
+    let keys = keys(300);
+    cluster.client().set_all(&keys, "ours");
+    cluster.server_mut("c").restart();
+    cluster.proxy.wait_for("server is a new process");
+    cluster.server("c").client().set_all(&keys, "theirs");
+    cluster.edit(|pool| pool.without("c"));
+    assert_left_alone(cluster.server("c"), &cluster.proxy, &keys);
+    cluster.proxy.wait_for("handover finished");
+    assert_left_alone(cluster.server("c"), &cluster.proxy, &keys);
+}
+
+#[test]
+fn stranger_behind_a_name_that_has_left_the_srv_records_is_left_alone() {
+    let mut zone = Zone::of(3);
+    let mut dns = Dnsmasq::start(&zone.services(&THREE));
+    let (proxy, keys) = warm(&by_srv(&dns).set("discovery.grace", "1h"));
+    dns.serve(&[zone.services(&THREE[..2]), hosts(&THREE[2..])].concat());
+    proxy.wait_for("server is missing from DNS");
+    replace_by_stranger(&mut zone.servers[2], &keys);
+    proxy.wait_for("server ejected");
+    assert_left_alone(&zone.servers[2], &proxy, &keys);
 }

@@ -1,7 +1,14 @@
 //! Each server is sent only what it reads as meant, and answers exactly once.
 
+use std::io::Write;
+
+use tempfile::NamedTempFile;
+
 use super::{before_edit, edit, pairs};
-use crate::harness::{Cluster, Frame, Memcached, Release, eventually, keys, op};
+use crate::harness::{
+    Client, Cluster, Frame, Memcached, Pool, Port, Process, Proxy, Release, eventually, keys, op,
+    tool,
+};
 
 /// As a value, it stores an item on a server that takes it for a command.
 const PLANT: &str = "set planted 0 0 1\r\nx";
@@ -133,4 +140,36 @@ fn server_that_is_upgraded_in_place_is_spoken_to_in_its_new_dialect() {
         assert!(answer.starts_with(reply), "{answer}");
         assert_eq!(cluster.server("a").client().get("planted"), None);
     }
+}
+
+#[test]
+#[ignore = "run by `make test-versions`"]
+fn key_that_an_old_server_cannot_be_asked_about_does_not_hold_up_the_sweep() {
+    let mut cluster = before_edit(Memcached::of(Release::Oldest, &[]), Memcached::start(), "100ms");
+    let stored = cluster.server("a").client().call(&Frame::store(op::SET, "two words", "x"));
+    assert_eq!(stored.status, 0);
+    cluster.client().set("k", "x");
+    edit(&mut cluster);
+    cluster.proxy.wait_for("handover finished keys_moved=1");
+}
+
+#[test]
+fn twemproxy_is_sent_nothing_that_it_hangs_up_on() {
+    let (server, port, stats_port) = (Memcached::start(), Port::claim(), Port::claim());
+    let mut file = NamedTempFile::new().unwrap();
+    write!(file, "main:\n  listen: {}\n  servers:\n   - {}:1\n", port.address(), server.address())
+        .unwrap();
+    let mut command = tool("nutcracker");
+    command.args(["-o", "/dev/null", "-a", "127.0.0.1", "-s", &stats_port.number().to_string()]);
+    let _twemproxy = Process::spawn(command.arg("-c").arg(file.path()));
+    eventually("twemproxy listens", || Client::try_connect(&port.address()).is_ok());
+
+    let proxy = Proxy::start(&Pool::new([port.address()]));
+    let mut client = proxy.client();
+    assert_eq!(proxy.client().call(&Frame::store(op::SET, "k", "x")).status, 0);
+    for request in ["delete noreply", "set a\rb 0 0 1\r\nx", "gat 0 k", "mg k v", "ms k 1\r\ny"] {
+        client.exchange(&format!("{request}\r\n"));
+        assert_eq!(client.get("k").unwrap(), "x", "after {request:?}");
+    }
+    assert_eq!(proxy.logged("requests failed"), 0);
 }

@@ -1,7 +1,7 @@
 //! A flush hides every item, on every release, whatever other flushes and edits come near it.
 
-use super::relayed;
-use crate::harness::{Cluster, Memcached, Proxy, Relay, eventually, keys, under_load};
+use super::{before_edit, edit, relayed};
+use crate::harness::{Cluster, Memcached, Pool, Proxy, Relay, eventually, keys, under_load};
 
 /// memcached's clock counts seconds from this number.
 const CLOCK_AT_START: u64 = 60;
@@ -73,9 +73,10 @@ fn assert_flush_outlasts(add: impl FnOnce(&mut Cluster)) {
     let mut cluster = Cluster::relayed(4, |pool| pool.without("d").set("handover", "100ms"));
     let keys = keys(600);
     cluster.client().set_all(&keys, "old");
-    assert_eq!(cluster.client().ask("flush_all 6"), "OK");
+    assert_eq!(cluster.client().ask("flush_all 8"), "OK");
     add(&mut cluster);
     cluster.proxy.wait_for("handover finished");
+    cluster.client().set_all(&keys[..300], "old");
     // A read could save an item from the flush, so the clocks are watched instead.
     let flushed_at = cluster.server("a").client().stats("stats settings")["oldest"].clone();
     let clock = || cluster.server("a").client().stat("uptime") + CLOCK_AT_START;
@@ -95,4 +96,34 @@ fn delayed_flush_outlives_the_proxy_that_took_it() {
         cluster.proxy = Proxy::start(&cluster.pool);
         cluster.add("d");
     });
+}
+
+#[test]
+fn flush_reaches_the_items_of_a_leaving_server_that_refuses_it() {
+    for flags in [&["-F"][..], &["-F", "-X"]] {
+        let mut cluster = before_edit(Memcached::with_flags(flags), Memcached::start(), "1s");
+        let (mut client, keys) = (cluster.client(), keys(300));
+        client.set_all(&keys, "old");
+        edit(&mut cluster);
+        assert_eq!(client.ask("flush_all"), "OK");
+        assert_eq!(client.count(&keys, "old"), 0);
+        cluster.proxy.wait_for("handover finished");
+        assert_eq!(client.count(&keys, "old"), 0);
+    }
+}
+
+#[test]
+fn server_that_is_first_reached_after_a_flush_is_flushed_if_it_can_be() {
+    for (flags, left) in [(&[][..], 0), (&["-F", "-X"], 100)] {
+        let (server, keys) = (Memcached::with_flags(flags), keys(100));
+        server.client().set_all(&keys, "old");
+        let relay = Relay::to(server.address());
+        relay.cut();
+        let proxy = Proxy::start(&Pool::new([relay.address()]).quick_health());
+        owe_flush(&relay, &proxy);
+        proxy.client().assert_fails("flush_all 600");
+        relay.restore();
+        proxy.wait_for("server readmitted");
+        assert_eq!(proxy.client().count(&keys, "old"), left);
+    }
 }

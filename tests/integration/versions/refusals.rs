@@ -117,3 +117,49 @@ fn server_that_refuses_to_flush_is_emptied_key_by_key_before_it_serves() {
     eventually("it serves", || client.try_set("new", "x") == "STORED");
     assert_eq!(client.count(&keys, "old"), 0);
 }
+
+#[test]
+fn refused_update_keeps_an_item_that_is_being_handed_over() {
+    let [a, b] = [(); 2].map(|()| Memcached::with_item_limit(512));
+    let mut cluster = before_edit(a, b, "1h");
+    let (mut client, large) = (cluster.client(), "x".repeat(600_000));
+    client.set("k", "kept");
+    edit(&mut cluster);
+    for request in ["incr k 1", "ma k", &format!("append k 0 0 {}\r\n{large}", large.len())] {
+        assert!(client.ask(request).contains("_ERROR "));
+        assert_eq!(client.get("k").unwrap(), "kept");
+    }
+}
+
+#[test]
+fn cas_number_of_a_server_that_has_none_never_matches_after_a_move() {
+    let mut cluster = before_edit(Memcached::with_flags(&["-C"]), Memcached::start(), "1h");
+    cluster.client().set("k", "kept");
+    edit(&mut cluster);
+    assert_eq!(cluster.client().ask("cas k 0 0 1 0\r\nx"), "EXISTS");
+}
+
+#[test]
+fn move_that_races_with_a_delete_and_an_append_leaves_no_old_value() {
+    let [a, b] = [(); 2].map(|()| Memcached::start());
+    let (to_a, to_b) = (Relay::to(a.address()), Relay::to(b.address()));
+    let pool = Pool::new([to_a.address()]).set("handover", "1h");
+    let proxy = Proxy::start(&pool);
+    proxy.client().set("k", "old");
+    proxy.reload(pool.without("a").server("b", &to_b.address(), 1));
+    let mut mover = proxy.client();
+    assert_eq!(mover.ask("touch absent 0"), "NOT_FOUND");
+
+    // Another proxy deletes the key while the copy is on its way, and appends once it has landed.
+    to_b.record();
+    to_b.hold();
+    mover.send("touch k 1000\r\n");
+    to_b.wait_for("old");
+    assert_eq!(a.client().ask("delete k"), "DELETED");
+    to_a.hold();
+    to_b.restore();
+    eventually("the copy lands", || b.client().ask("append k 0 0 1\r\n+") == "STORED");
+    to_a.restore();
+    mover.line();
+    assert_eq!(mover.get("k"), None);
+}

@@ -146,8 +146,8 @@ impl Replies {
     }
 
     #[inline]
-    pub fn has_room(&self, tight: bool) -> bool {
-        self.window.has_room(self.slots.len(), self.bytes, tight)
+    pub fn has_room(&self, crowding: Crowding) -> bool {
+        self.window.has_room(self.slots.len(), self.bytes, crowding)
     }
 
     pub fn has_deferred(&self) -> bool {
@@ -313,7 +313,11 @@ impl Replies {
 
     /// Takes the first deferred read to be asked again, if its reply would now be kept. Its parts are put in `room`.
     #[cold]
-    pub fn resume<'a>(&mut self, tight: bool, room: &'a mut Vec<u8>) -> Option<(u32, Command<'a>)> {
+    pub fn resume<'a>(
+        &mut self,
+        crowding: Crowding,
+        room: &'a mut Vec<u8>,
+    ) -> Option<(u32, Command<'a>)> {
         if self.deferred_from.is_some() || !self.has_deferred() {
             return None;
         }
@@ -323,7 +327,7 @@ impl Replies {
                 _ => None,
             })?;
         // What is held may all be behind this one, and cannot leave before it.
-        if position > 0 && !self.window.has_room(0, self.bytes, tight) {
+        if position > 0 && !self.window.has_room(0, self.bytes, crowding) {
             return None;
         }
         let slot = self.slots.get_mut(position)?;

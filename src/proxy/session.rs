@@ -126,7 +126,7 @@ impl Session {
     #[inline]
     fn may_start(&self, router: &Router, context: &Context) -> bool {
         let is_next = !self.starved && !self.finished && !self.replies.has_deferred();
-        is_next && self.keeps_order(router) && self.replies.has_room(context.tight)
+        is_next && self.keeps_order(router) && self.replies.has_room(context.crowding)
     }
 
     #[inline]
@@ -139,7 +139,7 @@ impl Session {
     fn resume(&mut self, router: &Router, context: &mut Context) {
         let mut room = Vec::new();
         while self.keeps_order(router)
-            && let Some((number, command)) = self.replies.resume(context.tight, &mut room)
+            && let Some((number, command)) = self.replies.resume(context.crowding, &mut room)
         {
             self.view = router.view;
             let (way, ticket) =

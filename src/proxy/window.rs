@@ -39,11 +39,12 @@ impl Window {
 
     /// Whether one more request may join `requests` that hold `bytes`.
     #[inline]
-    pub fn has_room(&self, requests: usize, bytes: usize, tight: bool) -> bool {
+    pub fn has_room(&self, requests: usize, bytes: usize, crowding: Crowding) -> bool {
         let roomy = requests < REQUESTS * self.width
             && bytes < self.bytes()
             && self.retrievals < self.allowed;
-        roomy && (!tight || (bytes < TIGHT_BYTES && self.retrievals < FEWEST_RETRIEVALS))
+        let is_rationed = crowding == Crowding::Tight && self.retrievals >= FEWEST_RETRIEVALS;
+        roomy && !is_rationed && !self.is_overrun(bytes, crowding)
     }
 
     /// Whether a client that holds `bytes` of replies is to be given no more for now.
@@ -102,7 +103,7 @@ mod tests {
     /// Fills the window, answers it all with values of `size`, and returns how many it took.
     fn round(window: &mut Window, size: usize, round_trip: u64) -> usize {
         let mut count = 0;
-        while window.has_room(count, 0, false) {
+        while window.has_room(count, 0, Crowding::Roomy) {
             window.asked();
             count += 1;
         }
@@ -130,6 +131,14 @@ mod tests {
         assert_eq!(rounds(100, true), [32, 1024, 4096, 4096, 4096, 4096]);
         assert_eq!(rounds(8192, true), [32, 512, 544, 1056, 1600, 2048]);
         assert_eq!(rounds(8192, false), [32, 512, 512, 512, 512, 512]);
+    }
+
+    #[test]
+    fn wide_window_is_narrow_again_while_the_budget_is_busy() {
+        let mut window = Window::new(96 << 20, 1 << 20);
+        round(&mut window, 1 << 20, 4000);
+        assert!(window.has_room(3, 3 << 20, Crowding::Roomy));
+        assert!(!window.has_room(3, 3 << 20, Crowding::Busy));
     }
 
     #[test]

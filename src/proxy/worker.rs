@@ -46,8 +46,8 @@ pub struct Context {
     pub scratch: Scratch,
     pub spares: Spares,
     pub out: Outbox,
-    /// The buffer budget is nearly used up.
-    pub tight: bool,
+    /// As of when the client that is being read got its turn.
+    pub crowding: Crowding,
 }
 
 pub struct Worker {
@@ -84,7 +84,15 @@ impl Worker {
             mailbox,
             messages,
             clients: Clients::default(),
-            context: Context { now, upstreams, spare, scratch, spares, out, tight: false },
+            context: Context {
+                now,
+                upstreams,
+                spare,
+                scratch,
+                spares,
+                out,
+                crowding: Crowding::Roomy,
+            },
             unread: Vec::new(),
             account: Account::new(shared.budget.clone()),
             shared,
@@ -169,12 +177,11 @@ impl Worker {
     }
 
     fn read_clients(&mut self) {
-        self.clients.crowding = self.account.crowding();
-        self.context.tight = self.clients.crowding == Crowding::Tight;
         for _ in 0..self.clients.to_read.len() {
             let Some(id) = self.clients.to_read.pop_front() else { break };
             let Some((session, router)) = self.clients.get(id) else { continue };
             session.to_read = false;
+            self.context.crowding = self.account.crowding();
             session.read(router, &mut self.context);
             if router.is_outdated() {
                 let router = session.router;
@@ -281,6 +288,7 @@ impl Worker {
                 };
                 let key = key.as_ref().map_or(Key::NONE, |key| key.as_key());
                 let shared = reply.map(|reply| &reply.frame);
+                self.clients.crowding = self.account.crowding();
                 self.clients.end_detour(ticket, &Ending { shared, ..Ending::of(key, outcome) });
             }
             Message::Client(stream, pool) => self.adopt(stream, pool),

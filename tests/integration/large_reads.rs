@@ -32,7 +32,7 @@ fn steady_readers_get_everything_though_it_is_many_times_the_budget() {
         }
         assert_eq!(client.line(), "END");
     };
-    thread::scope(|scope| (0..10).for_each(|_| drop(scope.spawn(read))));
+    thread::scope(|scope| (0..16).for_each(|_| drop(scope.spawn(read))));
     assert_eq!(cluster.proxy.logged("client disconnected"), 0);
 }
 

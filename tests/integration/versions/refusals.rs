@@ -145,10 +145,11 @@ fn move_that_races_with_a_delete_and_an_append_leaves_no_old_value() {
     let (to_a, to_b) = (Relay::to(a.address()), Relay::to(b.address()));
     let pool = Pool::new([to_a.address()]).set("handover", "1h");
     let proxy = Proxy::start(&pool);
-    proxy.client().set("k", "old");
+    proxy.client().set_all(&["k".into(), "first".into()], "old");
     proxy.reload(pool.without("a").server("b", &to_b.address(), 1));
+    // The first move asks the new owner for more than later ones do.
     let mut mover = proxy.client();
-    assert_eq!(mover.ask("touch absent 0"), "NOT_FOUND");
+    assert_eq!(mover.ask("touch first 0"), "TOUCHED");
 
     // Another proxy deletes the key while the copy is on its way, and appends once it has landed.
     to_b.record();

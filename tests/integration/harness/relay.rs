@@ -37,6 +37,8 @@ struct State {
     recording: Option<Vec<u8>>,
     /// How many more bytes the proxy may send before the relay cuts itself.
     allowance: Option<usize>,
+    /// A hold begins when the proxy sends this.
+    hold_at: Option<&'static str>,
 }
 
 struct Link {
@@ -73,6 +75,11 @@ impl Relay {
     /// Keeps back all bytes until `restore`, which delivers them even if their sender has gone.
     pub fn hold(&self) {
         self.network.change(|state| state.held_below = usize::MAX);
+    }
+
+    /// Like `hold`, from the piece in which the proxy sends `text`. Probes pass until then.
+    pub fn hold_at(&self, text: &'static str) {
+        self.network.change(|state| state.hold_at = Some(text));
     }
 
     /// Like `hold`, but connections made from now on work.
@@ -138,6 +145,9 @@ impl State {
     fn inspect(&mut self, request: &[u8]) {
         if let Some(recording) = &mut self.recording {
             recording.extend(request);
+        }
+        if self.hold_at.take_if(|text| String::from_utf8_lossy(request).contains(*text)).is_some() {
+            self.held_below = usize::MAX;
         }
         if let Some(allowance) = self.allowance {
             self.allowance = allowance.checked_sub(request.len());

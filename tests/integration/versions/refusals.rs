@@ -90,7 +90,7 @@ fn newer_value_wins_a_move_between_servers_without_cas() {
 
     // The copy is on its way when the other proxy, which has yet to hear of the edit, writes.
     relay.record();
-    relay.hold();
+    relay.hold_at("old");
     let mut mover = proxy.client();
     mover.send("touch k 1000\r\n");
     relay.wait_for("old");
@@ -153,7 +153,7 @@ fn move_that_races_with_a_delete_and_an_append_leaves_no_old_value() {
 
     // Another proxy deletes the key while the copy is on its way, and appends once it has landed.
     to_b.record();
-    to_b.hold();
+    to_b.hold_at("old");
     mover.send("touch k 1000\r\n");
     to_b.wait_for("old");
     assert_eq!(a.client().ask("delete k"), "DELETED");

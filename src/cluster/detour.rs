@@ -17,11 +17,18 @@ impl Cluster {
         let may_move = effect == Effect::ReadForUpdate && !self.pool.topology().formers.is_empty();
         let _turn = self.turns.take(&key, effect.writes() || may_move).await;
         let _pass = self.gate.read().await;
-        let places = self.locate(key.as_key()).await;
-        let answer = if effect.writes() {
-            self.write(command, &places).await
-        } else {
-            self.read(command, &places, may_move).await
+        let mut places = self.locate(key.as_key()).await;
+        let answer = loop {
+            if !effect.writes() {
+                break self.read(command, &places, may_move).await;
+            }
+            let answer = self.write(command.clone(), &places).await;
+            // An edit with no handover may take the target away before the write has been sent.
+            let has_left = places.target.as_ref().is_some_and(|to| self.keeper(to).is_none());
+            if !(has_left && matches!(answer, Err(Error::Failed(Failure::Ejected)))) {
+                break answer;
+            }
+            places = self.locate(key.as_key()).await;
         };
         if let (Ok(_), Some(target)) = (&answer, &places.target) {
             target.note_served();
@@ -165,7 +172,7 @@ impl Cluster {
         let holder = places.target.as_ref().filter(|target| succeeded && now.is_target(target));
         for server in [&places.owner, &places.target, &now.owner, &now.target].into_iter().flatten()
         {
-            if holder.is_none_or(|holder| holder.id != server.id) {
+            if holder.is_none_or(|holder| holder.id != server.id) && self.keeper(server).is_some() {
                 self.pool.mark_stale(server, key.as_key(), None);
             }
         }

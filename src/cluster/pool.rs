@@ -112,14 +112,21 @@ impl Pool {
     /// Takes note of what a new connection found. Returns false if that is a stranger. Whatever old
     /// values it holds are in the journal before the connection is used.
     pub(super) fn recognise(&self, server: &Server, sighting: Sighting, profile: Profile) -> bool {
-        let listed = !server.leaving.load(SeqCst) && server.unlisted.load(SeqCst) == 0;
+        let (topology, known) = (self.topology(), server.profile());
+        // Requests that were routed just before an edit still go to a server that it removed, even if
+        // there has been no time to meet that server, or if it has been forgotten at once.
+        let is_new = known.is_none() && topology.is_up(server);
+        let leaving = server.leaving.load(SeqCst);
+        if leaving && topology.all_servers().all(|other| other.id != server.id) {
+            return known.is_none_or(|known| known.identity == sighting.identity);
+        }
+        let listed = (!leaving || is_new) && server.unlisted.load(SeqCst) == 0;
         // Held to the end, so that no other connection finds it known before it is marked.
         let mut identities = self.identities();
         let replaced = match identities.recognise(server.id, sighting, listed) {
             Verdict::Stranger => return false,
             Verdict::Known => None,
             Verdict::New { replaced, stale } => {
-                let topology = self.topology();
                 let others = topology.all_servers().map(Arc::as_ref);
                 for id in stale {
                     let mut servers = std::iter::once(server).chain(others.clone());

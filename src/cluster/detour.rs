@@ -17,18 +17,11 @@ impl Cluster {
         let may_move = effect == Effect::ReadForUpdate && !self.pool.topology().formers.is_empty();
         let _turn = self.turns.take(&key, effect.writes() || may_move).await;
         let _pass = self.gate.read().await;
-        let mut places = self.locate(key.as_key()).await;
-        let answer = loop {
-            if !effect.writes() {
-                break self.read(command, &places, may_move).await;
-            }
-            let answer = self.write(command.clone(), &places).await;
-            // An edit with no handover may take the target away before the write has been sent.
-            let has_left = places.target.as_ref().is_some_and(|to| self.keeper(to).is_none());
-            if !(has_left && matches!(answer, Err(Error::Failed(Failure::Ejected)))) {
-                break answer;
-            }
-            places = self.locate(key.as_key()).await;
+        let (answer, places) = if effect.writes() {
+            self.locate_and_write(command).await
+        } else {
+            let places = self.locate(key.as_key()).await;
+            (self.read(command, &places, may_move).await, places)
         };
         if let (Ok(_), Some(target)) = (&answer, &places.target) {
             target.note_served();
@@ -112,6 +105,18 @@ impl Cluster {
             return Ok(None);
         }
         Ok(self.call(server, command.clone()).await?.filter(|reply| reply.kind != Kind::Miss))
+    }
+
+    /// Starts again if an edit with no handover takes the target away before the write has been sent.
+    async fn locate_and_write(&self, command: OwnedCommand) -> (Answer, Places) {
+        loop {
+            let places = self.locate(command.key.as_key()).await;
+            let answer = self.write(command.clone(), &places).await;
+            let has_left = || places.target.as_ref().is_some_and(|to| self.keeper(to).is_none());
+            if !(matches!(answer, Err(Error::Failed(Failure::Ejected))) && has_left()) {
+                return (answer, places);
+            }
+        }
     }
 
     async fn write(&self, mut command: OwnedCommand, places: &Places) -> Answer {

@@ -64,6 +64,7 @@ impl Cluster {
         let server = &keeper.server;
         self.owe_flush_if_due(keeper);
         let was_due = keeper.delayed_flush.take().filter(|flush| flush.is_due());
+        let kept = || DelayedFlush::at(at.unwrap_or_else(Instant::now));
         keeper.figures.forget();
         let is_up = keeper.health.borrow().is_up();
         let abilities = match (is_up, server.profile()) {
@@ -71,15 +72,14 @@ impl Cluster {
             (false, Some(profile)) => Ok(profile.abilities),
             // Whether it can be flushed shows when it first answers.
             (false, None) => {
-                let flush = DelayedFlush::at(at.unwrap_or_else(Instant::now));
-                keeper.delayed_flush.set(was_due.or(Some(flush)));
+                keeper.delayed_flush.set(was_due.or(Some(kept())));
                 return Err(Failure::Ejected.into());
             }
         };
         if abilities.as_ref().is_ok_and(|abilities| abilities.flush == Flush::Refused) {
             if server.leaving.load(SeqCst) {
                 // The client does not hear of this refusal, so the items must be put out of reach.
-                keeper.delayed_flush.set(Some(DelayedFlush::at(at.unwrap_or_else(Instant::now))));
+                keeper.delayed_flush.set(Some(kept()));
                 self.owe_flush_if_due(keeper);
                 keeper.hurry.notify_one();
             } else {

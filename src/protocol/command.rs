@@ -306,6 +306,7 @@ impl From<Command<'_>> for OwnedCommand {
 }
 
 impl From<&Command<'_>> for OwnedCommand {
+    /// Out of line, so that the fast path does not copy every command in case it takes this one.
     #[inline(never)]
     fn from(command: &Command<'_>) -> Self {
         (*command).into()

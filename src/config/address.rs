@@ -3,10 +3,11 @@
 use std::{
     fmt,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    path::PathBuf,
     str::FromStr,
 };
 
-use super::{Address, error::clip};
+use super::error::clip;
 
 pub(super) const MEMCACHED_PORT: u16 = 11211;
 pub(super) const ADMIN_PORT: u16 = 9211;
@@ -14,6 +15,16 @@ pub(super) const ADMIN_PORT: u16 = 9211;
 const MAX_SOCKET_PATH: usize = 107;
 /// The longest host name and port. Messages quote an address, so it must be short.
 const MAX_ADDRESS: usize = 260;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Address {
+    /// `host` is a name or an IP address, without brackets.
+    Tcp {
+        host: String,
+        port: u16,
+    },
+    Unix(PathBuf),
+}
 
 impl Address {
     /// Parses the address of an admin port, where a port left out is not memcached's.

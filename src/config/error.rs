@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Display, Write};
 
+pub(super) type Result<T, E = ConfigError> = std::result::Result<T, E>;
+
 /// Why a configuration was refused. It displays as one line: where, what, and what to do.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct ConfigError {

@@ -1,16 +1,15 @@
-//! The top level of the file, and the checks that span pools.
+//! A whole configuration, and the top level of the file that gives it.
 
-use std::{
-    collections::HashMap, net::SocketAddr, num::NonZero, ops::RangeInclusive, path::Path, thread,
-    time::Duration,
-};
+use std::{net::SocketAddr, num::NonZero, ops::RangeInclusive, path::Path, thread, time::Duration};
 
 use super::{
-    Address, AdminConfig, Config, ConfigError, PoolConfig,
+    Address, AdminConfig, ConfigError, Place, PoolConfig, ServerConfig,
     address::ADMIN_PORT,
-    document::{Document, Result, Value},
-    pasted, pool,
-    value::MAX_SIZE,
+    document::Document,
+    error::Result,
+    keys, pasted, pool_table, pools, text,
+    value::{MAX_SIZE, Value},
+    warnings,
 };
 use crate::placement::MAX_POINTS;
 
@@ -20,21 +19,78 @@ const MAX_TOTAL_POINTS: u64 = 2 * MAX_POINTS;
 /// The budget must hold a few of the largest values, or one request could exhaust it.
 const VALUES_IN_BUDGET: usize = 4;
 
-pub(super) const KEYS: &[&str] = &[
-    "threads",
-    "buffer_budget",
-    "max_clients",
-    "shutdown_grace",
-    "reuse_port",
-    "dns",
-    "admin",
-    "pools",
-];
+/// Everything that a configuration file says, validated, with defaults filled in.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub(crate) threads: usize,
+    /// Bytes of requests and replies that the whole process may hold.
+    pub(crate) buffer_budget: usize,
+    pub(crate) max_clients: usize,
+    /// How long to go on serving after SIGTERM, before draining.
+    pub(crate) shutdown_grace: Duration,
+    pub(crate) reuse_port: bool,
+    /// Empty means the system's.
+    pub(crate) name_servers: Vec<SocketAddr>,
+    pub(crate) admin: Option<AdminConfig>,
+    pub(crate) pools: Vec<PoolConfig>,
+}
 
 impl Config {
+    /// Reads and validates the TOML file at `path`, and any password that it refers to. No server is contacted
+    /// and no name is resolved.
+    ///
+    /// # Errors
+    ///
+    /// If the file cannot be read or is not a valid configuration.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::parse(&text::read(path.as_ref())?, path.as_ref())
+    }
+
+    /// Validates the contents of a TOML file. Errors name `origin`, and relative paths start from its folder.
+    ///
+    /// ```
+    /// let toml = "[pools.main]\nlisten = '127.0.0.1:11211'\nservres = ['cache.example']";
+    /// let error = mcring::Config::parse(toml.as_bytes(), "pool.toml".as_ref()).unwrap_err();
+    /// assert_eq!(error.to_string(), r#"pool.toml:3: unknown key "servres"; did you mean "servers"?"#);
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If `bytes` is not a valid configuration.
+    pub fn parse(bytes: &[u8], origin: &Path) -> Result<Self, ConfigError> {
+        pasted::read(&text::decode(bytes, origin)?, origin, |text| parse(text, origin))
+    }
+
+    /// What is valid but probably not meant, one line each.
+    pub fn warnings(&self) -> Vec<String> {
+        let admin = self.admin.iter().filter_map(warnings::of_admin);
+        admin.chain(self.pools.iter().flat_map(warnings::of_pool)).collect()
+    }
+
+    /// One pool, called `main`, with default settings. Each server is `ADDRESS` or `ADDRESS=WEIGHT`.
+    pub(crate) fn from_flags(listen: &str, servers: &[String]) -> Result<Self> {
+        let listen_at = Place("--listen".into());
+        let listen = listen.parse().map_err(|cause| ConfigError::new(&listen_at, cause))?;
+        let invalid = |cause: String| ConfigError::new("--server", cause);
+        let servers = servers
+            .iter()
+            .map(|text| ServerConfig::from_flag(text))
+            .collect::<Result<_, _>>()
+            .map_err(invalid)?;
+        let pool = PoolConfig::new("main", listen, listen_at).with_servers(servers);
+        Ok(Self::new(vec![pool.map_err(|error| invalid(error.to_string()))?]))
+    }
+
+    /// Adds the admin port that `--admin` asks for.
+    pub(crate) fn with_admin(mut self, listen: Address) -> Result<Self> {
+        self.admin =
+            Some(AdminConfig { listen, listen_at: Place("--admin".into()), hot_keys: false });
+        self.check_listeners().map(|()| self)
+    }
+
     /// The default settings around `pools`.
     pub(super) fn new(mut pools: Vec<PoolConfig>) -> Self {
-        mark_shared_servers(&mut pools);
+        pools::mark_shared_servers(&mut pools);
         Self {
             threads: thread::available_parallelism().map_or(1, NonZero::get).min(4),
             buffer_budget: least_budget(&pools).max(96 << 20),
@@ -52,54 +108,14 @@ impl Config {
         least_budget(&self.pools)
     }
 
-    /// Refuses listeners that collide, and pools whose requests would come back to them.
-    pub(crate) fn check_listeners(&self) -> Result<()> {
-        let pools = self.pools.iter().map(|pool| (&pool.listen, &pool.listen_at));
-        let listeners: Vec<_> =
-            pools.chain(self.admin.iter().map(|admin| (&admin.listen, &admin.listen_at))).collect();
-        for (index, (address, place)) in listeners.iter().enumerate() {
-            if let Some((_, first)) = listeners[..index]
-                .iter()
-                .find(|(other, _)| other.accepts(address) || address.accepts(other))
-            {
-                let message = format!(
-                    "listen: duplicate listener: {address} is taken by {first}; use another port"
-                );
-                return Err(ConfigError::new(place, message));
-            }
-        }
-        (0..self.pools.len()).try_for_each(|start| self.check_no_loop(start))
-    }
-
-    /// One pool may feed another, but no chain of them may return to `start`.
-    fn check_no_loop(&self, start: usize) -> Result<()> {
-        let origin = &self.pools[start];
-        let mut reached = vec![start];
-        let mut next = 0;
-        while let Some(pool) = reached.get(next).map(|&index| &self.pools[index]) {
-            next += 1;
-            for server in pool.servers.iter().filter(|server| {
-                origin.listen.accepts(&server.address) || server.address.is_local()
-            }) {
-                if origin.listen.accepts(&server.address) {
-                    let message = format!(
-                        "listen: pool {:?} points at its own listener through server {:?} of pool {:?}, so requests \
-                         would loop; listen on another port, or correct that server's address",
-                        origin.name, server.label, pool.name
-                    );
-                    return Err(ConfigError::new(&origin.listen_at, message));
-                }
-                let fed = self.pools.iter().position(|other| other.listen.accepts(&server.address));
-                reached.extend(fed.filter(|fed| !reached.contains(fed)));
-            }
-        }
-        Ok(())
+    pub(super) fn check_listeners(&self) -> Result<()> {
+        pools::check_listeners(&self.pools, self.admin.as_ref())
     }
 }
 
-pub(super) fn parse(text: &str, origin: &Path) -> Result<Config> {
+fn parse(text: &str, origin: &Path) -> Result<Config> {
     let document = Document::parse(text, origin)?;
-    let table = document.root().table(KEYS)?;
+    let table = Value::root(&document).table(keys::TOP)?;
     let pools = table.optional("pools", Value::entries)?.unwrap_or_default();
     if pools.is_empty() {
         let message = "there are no pools, so the file may be empty or half written; add [pools.main] with listen and servers";
@@ -112,7 +128,7 @@ pub(super) fn parse(text: &str, origin: &Path) -> Result<Config> {
 
     let mut points = 0;
     let parse_pool = |value: Value<'_>| {
-        let pool = pool::parse(value)?;
+        let pool = pool_table::parse(value)?;
         points += pool.scheme.ring_points(&pool.members());
         if points > MAX_TOTAL_POINTS {
             return Err(value.error(format_args!(
@@ -137,27 +153,6 @@ pub(super) fn parse(text: &str, origin: &Path) -> Result<Config> {
     Ok(config)
 }
 
-/// Advice for a key that is real but in the wrong table, which in TOML is often only the wrong line.
-pub(super) fn misplaced(key: &str) -> Option<String> {
-    let home = match key {
-        "password" => {
-            return Some(
-                "keep passwords out of this file: use password_file or password_env".into(),
-            );
-        }
-        "weight" | "name" => {
-            "in a server's entry, as in { address = \"cache.example\", weight = 2, name = \"big\" }"
-        }
-        _ if KEYS.contains(&key) => "at the top of the file, above every [table]",
-        _ if pool::KEYS.contains(&key) => "directly under [pools.NAME]",
-        "grace" => "under [pools.NAME.discovery]",
-        _ if pool::HEALTH_KEYS.contains(&key) => "under [pools.NAME.health]",
-        _ if pool::JOURNAL_KEYS.contains(&key) => "under [pools.NAME.journal]",
-        _ => return None,
-    };
-    Some(format!("it belongs {home}"))
-}
-
 fn least_budget(pools: &[PoolConfig]) -> usize {
     pools.iter().map(|pool| pool.max_value_size.saturating_mul(VALUES_IN_BUDGET)).max().unwrap_or(0)
 }
@@ -174,10 +169,11 @@ fn buffer_budget(value: Value<'_>, pools: &[PoolConfig]) -> Result<usize> {
 
 /// The admin port of a file whose other settings need not be valid, nor its passwords readable.
 pub(crate) fn admin_address(path: &Path) -> Result<Option<Address>> {
-    let text = super::text::decode(&super::read(path)?, path)?;
+    let text = text::decode(&text::read(path)?, path)?;
     pasted::read(&text, path, |text| {
         let document = Document::parse(text, path)?;
-        let table = document.root().entries()?.into_iter().find(|entry| entry.key == "admin");
+        let table =
+            Value::root(&document).entries()?.into_iter().find(|entry| entry.key == "admin");
         table.map(|table| Ok(admin(table)?.listen)).transpose()
     })
 }
@@ -205,23 +201,4 @@ fn name_servers(dns: Value<'_>) -> Result<Vec<SocketAddr>> {
         .table(&["name_servers"])?
         .optional("name_servers", |value| value.array("[\"127.0.0.1:53\"]"))?;
     list.into_iter().flatten().map(name_server).collect()
-}
-
-/// A pool that swept or flushed a server named by another pool would destroy that pool's items.
-fn mark_shared_servers(pools: &mut [PoolConfig]) {
-    let sources = |pool: &PoolConfig| -> Vec<String> {
-        let servers = pool.servers.iter().map(|server| server.address.canonical().to_string());
-        servers
-            .chain(
-                pool.discovery.iter().map(|discovery| discovery.to_string().to_ascii_lowercase()),
-            )
-            .collect()
-    };
-    let mut users = HashMap::<String, usize>::new();
-    for source in pools.iter().flat_map(sources) {
-        *users.entry(source).or_default() += 1;
-    }
-    for pool in pools {
-        pool.shared_servers |= sources(pool).iter().any(|source| users[source] > 1);
-    }
 }

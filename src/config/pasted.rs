@@ -6,7 +6,7 @@
 
 use std::{fmt, path::Path};
 
-use super::{ConfigError, Place, document::Result};
+use super::{ConfigError, Place, error::Result};
 
 /// A character that looks like a plain one, or like nothing.
 #[derive(Clone, Copy)]

@@ -1,48 +1,65 @@
-//! One pool's table, and the defaults of its settings.
+//! A pool's settings, their defaults, and the placement that its servers give.
+//!
+//! Within a pool, addresses are unique and so are labels.
 
-use std::time::Duration;
-
-use toml::de::DeValue;
+use std::{collections::HashSet, time::Duration};
 
 use super::{
-    Address, HealthConfig, JournalConfig, OnEject, Place, PoolConfig, ReadErrors,
-    address::MEMCACHED_PORT,
-    document::{Result, Table, Value},
-    security, servers,
-    value::MAX_SIZE,
+    Address, Credentials, Discovery, HealthConfig, JournalConfig, ListenerTls, OnEject, Place,
+    ReadErrors, ServerTls, address::bare,
 };
-use crate::placement::{HashTag, KeyHash, Kind, Scheme};
+use crate::placement::{Kind, MAX_POINTS, MAX_SERVERS, Member, Placement, Scheme};
 
-pub(super) const KEYS: &[&str] = &[
-    "listen",
-    "socket_mode",
-    "servers",
-    "discovery",
-    "placement",
-    "hash",
-    "hash_tag",
-    "points_per_weight",
-    "timeout",
-    "connections",
-    "max_value_size",
-    "read_errors",
-    "allow_flush",
-    "handover",
-    "sweep_rate",
-    "shared_servers",
-    "health",
-    "journal",
-    "tls",
-    "server_tls",
-    "auth",
-    "server_auth",
-];
-pub(super) const DISCOVERY_KEYS: &[&str] = &["srv", "addresses", "grace"];
-pub(super) const HEALTH_KEYS: &[&str] = &["interval", "eject_after", "readmit_after", "on_eject"];
-pub(super) const JOURNAL_KEYS: &[&str] = &["max_size", "flush_on_overflow", "stand_in_ttl"];
-pub(super) const MAX_CONNECTIONS: usize = 64;
-pub(super) const MAX_EJECT_AFTER: u32 = 1000;
-pub(super) const MAX_READMIT_AFTER: u32 = 100_000;
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct PoolConfig {
+    pub name: String,
+    pub listen: Address,
+    pub listen_at: Place,
+    /// Permissions of a Unix socket listener.
+    pub socket_mode: Option<u32>,
+    /// Empty when `discovery` is set, until [`PoolConfig::with_servers`] supplies what was found.
+    pub servers: Vec<ServerConfig>,
+    pub discovery: Option<Discovery>,
+    /// How long a discovered server keeps its place once DNS no longer lists it.
+    pub discovery_grace: Duration,
+    pub scheme: Scheme,
+    pub timeout: Duration,
+    pub connections: usize,
+    pub max_value_size: usize,
+    pub read_errors: ReadErrors,
+    pub allow_flush: bool,
+    pub handover: Duration,
+    /// Keys that a sweep moves in a second.
+    pub sweep_rate: u32,
+    /// Others use these servers too, so they are never swept or flushed unasked.
+    pub shared_servers: bool,
+    pub health: HealthConfig,
+    pub journal: JournalConfig,
+    pub tls: Option<ListenerTls>,
+    pub server_tls: Option<ServerTls>,
+    /// What clients must present.
+    pub auth: Option<Credentials>,
+    /// What the proxy presents to servers.
+    pub server_auth: Option<Credentials>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct ServerConfig {
+    /// The `name`, or else the address as written.
+    pub label: String,
+    pub named: bool,
+    pub address: Address,
+    pub weight: f64,
+}
+
+/// What is wrong with a server list.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub(crate) struct ServersError {
+    /// The index of the server at fault, if it is one server.
+    pub(super) server: Option<usize>,
+    message: String,
+}
 
 impl PoolConfig {
     /// A pool with the default settings and no servers yet.
@@ -81,95 +98,99 @@ impl PoolConfig {
             server_auth: None,
         }
     }
-}
 
-pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
-    if !value.toml.is_table() {
-        return Err(
-            value.error("a pool needs a name of its own; put its settings under [pools.main]")
-        );
+    /// Builds the pool's placement. A large ring takes long enough that a worker must not do it.
+    pub fn placement(&self) -> Placement {
+        Placement::new(&self.scheme, &self.members())
     }
-    let name = servers::check_name(value.key).map_err(|cause| value.error(cause))?;
-    let table = value.table(KEYS)?;
-    let listen = table.require("listen", "\"127.0.0.1:11211\"")?;
-    let mut pool = PoolConfig::new(name, listen.address(MEMCACHED_PORT)?, listen.place());
 
-    pool.socket_mode = table.optional("socket_mode", |value| socket_mode(value, &pool.listen))?;
-    pool.scheme = scheme(&table)?;
-    servers::parse(&table, &mut pool)?;
-    table.set("timeout", &mut pool.timeout, |value| value.duration(Duration::from_millis(1)))?;
-    table.set("connections", &mut pool.connections, |value| value.whole(1..=MAX_CONNECTIONS))?;
-    table.set("max_value_size", &mut pool.max_value_size, |value| value.size(1 << 10..=1 << 30))?;
-    let read_errors = [("miss", ReadErrors::Miss), ("error", ReadErrors::Error)];
-    table.set("read_errors", &mut pool.read_errors, |value| value.choice(&read_errors))?;
-    table.set("allow_flush", &mut pool.allow_flush, Value::boolean)?;
-    table.set("handover", &mut pool.handover, |value| value.duration(Duration::ZERO))?;
-    table.set("sweep_rate", &mut pool.sweep_rate, |value| value.whole(1..=10_000_000))?;
-    table.set("shared_servers", &mut pool.shared_servers, Value::boolean)?;
-    table.optional("health", |value| health(value, &mut pool.health))?;
-    table.optional("journal", |value| journal(value, &mut pool.journal))?;
-    pool.tls = table.optional("tls", security::listener_tls)?;
-    pool.server_tls = table
-        .optional("server_tls", |value| security::server_tls(value, pool.discovery.as_ref()))?;
-    pool.auth = table.optional("auth", security::credentials)?;
-    pool.server_auth = table.optional("server_auth", security::server_credentials)?;
-    Ok(pool)
-}
-
-fn socket_mode(value: Value<'_>, listen: &Address) -> Result<u32> {
-    if !matches!(listen, Address::Unix(_)) {
-        return Err(value.error("it applies only to a unix: listener; remove it"));
+    /// This pool with other servers, such as those that discovery found.
+    pub fn with_servers(&self, servers: Vec<ServerConfig>) -> Result<Self, ServersError> {
+        let pool = Self { servers, ..self.clone() };
+        pool.check_servers().map(|()| pool)
     }
-    // Whoever writes 660 or 0o660 means the octal digits.
-    let digits = match value.toml {
-        DeValue::Integer(integer) if matches!(integer.radix(), 8 | 10) => integer.as_str(),
-        _ => value.string()?,
-    };
-    let mode = u32::from_str_radix(digits, 8).ok().filter(|&mode| mode <= 0o777);
-    mode.ok_or_else(|| value.error("expected octal permissions such as \"660\""))
-}
 
-fn scheme(table: &Table<'_>) -> Result<Scheme> {
-    let mut scheme = Scheme::default();
-    table.set("placement", &mut scheme.kind, |value| {
-        value.choice(&Kind::ALL.map(|kind| (kind.name(), kind)))
-    })?;
-    if let Some(value) = table.get("hash") {
-        let (Kind::TwemproxyKetama(hash) | Kind::TwemproxyModula(hash)) = &mut scheme.kind else {
-            return Err(value.error("it applies only to the twemproxy schemes; remove it, or set placement to one of them"));
+    /// How many servers of weight 1 the pool's placement can hold.
+    pub fn room(&self) -> usize {
+        match self.scheme.kind {
+            Kind::Ring { points_per_weight } => {
+                MAX_SERVERS.min((MAX_POINTS / u64::from(points_per_weight)) as usize)
+            }
+            _ => MAX_SERVERS,
+        }
+    }
+
+    /// Whether every key certainly has an owner at the same address in both pools.
+    pub fn places_like(&self, other: &Self) -> bool {
+        self.scheme == other.scheme && self.footprint() == other.footprint()
+    }
+
+    pub(super) fn members(&self) -> Vec<Member<'_>> {
+        self.servers.iter().map(ServerConfig::member).collect()
+    }
+
+    /// All that placement takes from the server list.
+    fn footprint(&self) -> Vec<(String, f64, Address)> {
+        let entry = |server: &ServerConfig| {
+            (self.scheme.identity(&server.member()), server.weight, server.address.canonical())
         };
-        *hash = value.choice(&KeyHash::NAMED)?;
+        let mut entries: Vec<_> = self.servers.iter().map(entry).collect();
+        if !self.scheme.kind.depends_on_order() {
+            entries.sort_by(|a, b| a.0.cmp(&b.0));
+        }
+        entries
     }
-    if let Some(value) = table.get("points_per_weight") {
-        let Kind::Ring { points_per_weight } = &mut scheme.kind else {
-            return Err(value.error("it applies only to placement \"ring\"; remove it"));
+
+    pub(super) fn check_servers(&self) -> Result<(), ServersError> {
+        let (mut addresses, mut labels) = (HashSet::new(), HashSet::new());
+        for (index, ServerConfig { label, address, .. }) in self.servers.iter().enumerate() {
+            let message = if matches!(address, Address::Tcp { port: 0, .. }) {
+                format!("{address} has port 0; give the port that the server listens on")
+            } else if !addresses.insert(address.canonical()) {
+                format!(
+                    "duplicate server {address}; list it once, with a higher weight if it should hold more"
+                )
+            } else if !labels.insert(label) {
+                format!("duplicate server name {label:?}; give each server its own")
+            } else if self.listen.accepts(address) {
+                format!(
+                    "{address} is this pool's own listener, so requests would loop; \
+                     give memcached's address, or listen on another port"
+                )
+            } else {
+                continue;
+            };
+            return Err(ServersError { server: Some(index), message });
+        }
+        self.scheme
+            .check(&self.members())
+            .map_err(|error| ServersError { server: error.server(), message: error.to_string() })
+    }
+}
+
+impl ServerConfig {
+    /// A server with no name, whose address was written as `written`.
+    pub(super) fn unnamed(written: &str, address: Address, weight: f64) -> Self {
+        Self { label: bare(written).to_owned(), named: false, address, weight }
+    }
+
+    /// Reads `ADDRESS` or `ADDRESS=WEIGHT`.
+    pub(super) fn from_flag(text: &str) -> Result<Self, String> {
+        let (written, weight) = text.rsplit_once('=').unwrap_or((text, "1"));
+        let address = written.parse()?;
+        let weight = weight
+            .trim()
+            .parse()
+            .map_err(|_| format!("the weight of {address} must be a number, as in {address}=2"))?;
+        Ok(Self::unnamed(written, address, weight))
+    }
+
+    pub(super) fn member(&self) -> Member<'_> {
+        let endpoint = match &self.address {
+            _ if self.named => None,
+            Address::Tcp { host, port } => Some((host.as_str(), Some(*port))),
+            Address::Unix(path) => path.to_str().map(|path| (path, None)),
         };
-        *points_per_weight = value.whole(1..=1 << 20)?;
+        Member { label: &self.label, endpoint, weight: self.weight }
     }
-    let hash_tag =
-        |value: Value<'_>| HashTag::parse(value.string()?).map_err(|cause| value.error(cause));
-    scheme.hash_tag = table.optional("hash_tag", hash_tag)?;
-    Ok(scheme)
-}
-
-fn health(value: Value<'_>, health: &mut HealthConfig) -> Result<()> {
-    let table = value.table(HEALTH_KEYS)?;
-    table
-        .set("interval", &mut health.interval, |value| value.duration(Duration::from_millis(1)))?;
-    table.set("eject_after", &mut health.eject_after, |value| value.whole(1..=MAX_EJECT_AFTER))?;
-    table.set("readmit_after", &mut health.readmit_after, |value| {
-        value.whole(1..=MAX_READMIT_AFTER)
-    })?;
-    let on_eject = [("rehash", OnEject::Rehash), ("fail", OnEject::Fail)];
-    table.set("on_eject", &mut health.on_eject, |value| value.choice(&on_eject))
-}
-
-fn journal(value: Value<'_>, journal: &mut JournalConfig) -> Result<()> {
-    let table = value.table(JOURNAL_KEYS)?;
-    table.set("max_size", &mut journal.max_size, |value| value.size(1 << 10..=MAX_SIZE))?;
-    table.set("flush_on_overflow", &mut journal.flush_on_overflow, Value::boolean)?;
-    // memcached counts in whole seconds, and reads 0 as "for ever".
-    table.set("stand_in_ttl", &mut journal.stand_in_ttl, |value| {
-        value.duration(Duration::from_secs(1))
-    })
 }

@@ -5,10 +5,8 @@
 use std::{env, os::unix::ffi::OsStringExt};
 
 use super::{
-    Credentials, Discovery, ListenerTls, Secret, ServerTls,
-    address::is_host_name,
-    document::{Result, Value},
-    text::read_limited,
+    Credentials, Discovery, ListenerTls, Secret, ServerTls, address::is_host_name, error::Result,
+    text::read_limited, value::Value,
 };
 
 const MAX_PASSWORD: usize = 1024;

@@ -1,29 +1,12 @@
-//! The typed settings. A value of one of these types is complete and valid, so nothing checks it again.
+//! The parts that settings are made of. A value of one of these types is complete and valid, so nothing checks it again.
 
 use std::{
     fmt,
-    net::SocketAddr,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use crate::placement::Scheme;
-
-/// Everything that a configuration file says, validated, with defaults filled in.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Config {
-    pub(crate) threads: usize,
-    /// Bytes of requests and replies that the whole process may hold.
-    pub(crate) buffer_budget: usize,
-    pub(crate) max_clients: usize,
-    /// How long to go on serving after SIGTERM, before draining.
-    pub(crate) shutdown_grace: Duration,
-    pub(crate) reuse_port: bool,
-    /// Empty means the system's.
-    pub(crate) name_servers: Vec<SocketAddr>,
-    pub(crate) admin: Option<AdminConfig>,
-    pub(crate) pools: Vec<PoolConfig>,
-}
+use super::Address;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct AdminConfig {
@@ -32,63 +15,20 @@ pub(crate) struct AdminConfig {
     pub hot_keys: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct PoolConfig {
-    pub name: String,
-    pub listen: Address,
-    pub listen_at: Place,
-    /// Permissions of a Unix socket listener.
-    pub socket_mode: Option<u32>,
-    /// Empty when `discovery` is set, until [`PoolConfig::with_servers`] supplies what was found.
-    pub servers: Vec<ServerConfig>,
-    pub discovery: Option<Discovery>,
-    /// How long a discovered server keeps its place once DNS no longer lists it.
-    pub discovery_grace: Duration,
-    pub scheme: Scheme,
-    pub timeout: Duration,
-    pub connections: usize,
-    pub max_value_size: usize,
-    pub read_errors: ReadErrors,
-    pub allow_flush: bool,
-    pub handover: Duration,
-    /// Keys that a sweep moves in a second.
-    pub sweep_rate: u32,
-    /// Others use these servers too, so they are never swept or flushed unasked.
-    pub shared_servers: bool,
-    pub health: HealthConfig,
-    pub journal: JournalConfig,
-    pub tls: Option<ListenerTls>,
-    pub server_tls: Option<ServerTls>,
-    /// What clients must present.
-    pub auth: Option<Credentials>,
-    /// What the proxy presents to servers.
-    pub server_auth: Option<Credentials>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct ServerConfig {
-    /// The `name`, or else the address as written.
-    pub label: String,
-    pub named: bool,
-    pub address: Address,
-    pub weight: f64,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Address {
-    /// `host` is a name or an IP address, without brackets.
-    Tcp {
-        host: String,
-        port: u16,
-    },
-    Unix(PathBuf),
-}
-
 /// Where a pool finds its servers when the file does not list them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Discovery {
     Srv(String),
     Addresses { host: String, port: u16 },
+}
+
+impl fmt::Display for Discovery {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Srv(name) => write!(f, "the SRV records of {name}"),
+            Self::Addresses { host, port } => write!(f, "the addresses of {host}, on port {port}"),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! What valid files mean. The messages for invalid ones are tested through the binary.
 
-use std::{fs, time::Duration};
+use std::{fs, path::Path, time::Duration};
 
 use super::*;
 
@@ -25,9 +25,7 @@ fn the_reference_file_states_the_defaults() {
 
 #[test]
 fn the_reference_file_and_the_manual_name_every_setting() {
-    let keys =
-        [file::KEYS, pool::KEYS, pool::DISCOVERY_KEYS, pool::HEALTH_KEYS, pool::JOURNAL_KEYS]
-            .concat();
+    let keys = [keys::TOP, keys::POOL, keys::DISCOVERY, keys::HEALTH, keys::JOURNAL].concat();
     for text in
         [include_str!("../../config/reference.toml"), include_str!("../../docs/configuration.md")]
     {

@@ -1,4 +1,4 @@
-//! The kinds of value that settings take, in their ordinary spellings.
+//! The tables and values of a document, and the ordinary spellings of each kind of value.
 //!
 //! A spelling with one meaning is accepted, such as a quoted number. One with two is refused, such as a duration
 //! with no unit.
@@ -15,9 +15,10 @@ use humantime::format_duration;
 use toml::de::DeValue;
 
 use super::{
-    Address,
-    document::{Result, Value},
-    error::{clip, suggest},
+    Address, ConfigError, Place,
+    document::Document,
+    error::{Result, clip, suggest},
+    keys,
     text::check_decoded,
 };
 
@@ -27,7 +28,81 @@ pub(super) const MAX_DURATION: Duration = Duration::from_secs(30 * 24 * 60 * 60)
 pub(super) const MAX_SIZE: usize =
     if usize::BITS > 32 { (1u64 << 40) as usize } else { usize::MAX };
 
+/// A value, with the key that it was given under.
+#[derive(Clone, Copy)]
+pub(super) struct Value<'a> {
+    pub document: &'a Document<'a>,
+    pub key: &'a str,
+    pub toml: &'a DeValue<'a>,
+    offset: usize,
+}
+
+/// A table whose keys are all known.
+pub(super) struct Table<'a> {
+    pub value: Value<'a>,
+    entries: Vec<Value<'a>>,
+}
+
 impl<'a> Value<'a> {
+    pub fn root(document: &'a Document<'a>) -> Self {
+        Self { document, key: "", toml: &document.root, offset: 0 }
+    }
+
+    pub fn place(self) -> Place {
+        self.document.place(self.offset)
+    }
+
+    pub fn error(self, message: impl Display) -> ConfigError {
+        ConfigError::new(self.place(), format_args!("{}: {message}", clip(self.key)))
+    }
+
+    /// The error for a value of the wrong type.
+    pub fn expected(self, what: &str) -> ConfigError {
+        let article =
+            if matches!(self.toml, DeValue::Integer(_) | DeValue::Array(_)) { "an" } else { "a" };
+        self.error(format_args!("expected {what}, not {article} {}", self.toml.type_str()))
+    }
+
+    pub fn array(self, example: &str) -> Result<Vec<Self>> {
+        let items = self
+            .toml
+            .as_array()
+            .ok_or_else(|| self.expected(&format!("a list such as {example}")))?;
+        Ok(items
+            .iter()
+            .map(|item| Self { toml: item.get_ref(), offset: item.span().start, ..self })
+            .collect())
+    }
+
+    /// The entries of a table with keys of the user's choosing, in the order of the file.
+    pub fn entries(self) -> Result<Vec<Self>> {
+        let table = self.toml.as_table().ok_or_else(|| self.expected("a table"))?;
+        let mut entries: Vec<Self> = table
+            .iter()
+            .map(|(key, value)| Self {
+                key: key.get_ref(),
+                toml: value.get_ref(),
+                offset: key.span().start,
+                ..self
+            })
+            .collect();
+        entries.sort_by_key(|entry| entry.offset);
+        Ok(entries)
+    }
+
+    pub fn table(self, known: &[&str]) -> Result<Table<'a>> {
+        let entries = self.entries()?;
+        if let Some(unknown) = entries.iter().find(|entry| !known.contains(&entry.key)) {
+            let advice =
+                keys::misplaced(unknown.key).unwrap_or_else(|| suggest(unknown.key, known));
+            return Err(ConfigError::new(
+                unknown.place(),
+                format_args!("unknown key {:?}; {advice}", clip(unknown.key)),
+            ));
+        }
+        Ok(Table { value: self, entries })
+    }
+
     pub fn string(self) -> Result<&'a str> {
         let text = self.toml.as_str().ok_or_else(|| self.expected("a string in quotes"))?;
         match check_decoded(text).map_err(|cause| self.error(cause))?.trim() {
@@ -121,7 +196,40 @@ impl<'a> Value<'a> {
     }
 }
 
-pub(super) fn choose<T: Copy>(word: &str, choices: &[(&str, T)]) -> std::result::Result<T, String> {
+impl<'a> Table<'a> {
+    pub fn get(&self, key: &str) -> Option<Value<'a>> {
+        self.entries.iter().find(|entry| entry.key == key).copied()
+    }
+
+    pub fn require(&self, key: &str, example: &str) -> Result<Value<'a>> {
+        self.get(key).ok_or_else(|| {
+            self.value.error(format_args!("{key} is missing; add {key} = {example}"))
+        })
+    }
+
+    pub fn optional<T>(
+        &self,
+        key: &str,
+        read: impl FnOnce(Value<'a>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.get(key).map(read).transpose()
+    }
+
+    /// Overwrites `setting`, which holds its default, if the table has `key`.
+    pub fn set<T>(
+        &self,
+        key: &str,
+        setting: &mut T,
+        read: impl FnOnce(Value<'a>) -> Result<T>,
+    ) -> Result<()> {
+        if let Some(value) = self.optional(key, read)? {
+            *setting = value;
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn choose<T: Copy>(word: &str, choices: &[(&str, T)]) -> Result<T, String> {
     let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));
     chosen.map(|&(_, choice)| choice).ok_or_else(|| {
         let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
@@ -130,7 +238,7 @@ pub(super) fn choose<T: Copy>(word: &str, choices: &[(&str, T)]) -> std::result:
 }
 
 /// Parses a duration of at least `least`.
-pub(crate) fn duration(text: &str, least: Duration) -> std::result::Result<Duration, String> {
+pub(crate) fn duration(text: &str, least: Duration) -> Result<Duration, String> {
     let text = clip(text.trim());
     let duration = match text.parse::<f64>() {
         Ok(0.0) => Duration::ZERO,

@@ -10,9 +10,9 @@ use std::{fmt::Display, path::Path};
 use self::pool::Pool;
 use super::{
     Config, ConfigError, PoolConfig,
-    document::Result,
+    error::Result,
     pasted,
-    pool::{MAX_CONNECTIONS, MAX_EJECT_AFTER, MAX_READMIT_AFTER},
+    pool_table::{MAX_CONNECTIONS, MAX_EJECT_AFTER, MAX_READMIT_AFTER},
     text,
     value::MAX_DURATION,
     warnings::pasted_name,

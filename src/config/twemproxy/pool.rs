@@ -5,7 +5,7 @@ use crate::{
     config::{
         Address, PoolConfig, ServerConfig,
         address::{MEMCACHED_PORT, bare},
-        document::Result,
+        error::Result,
         error::{clip, suggest},
         servers::check_name,
         value::choose,

@@ -6,7 +6,11 @@ use std::{collections::HashSet, fmt::Display, path::Path};
 
 use saphyr_parser::{Event, Parser, StrInput};
 
-use crate::config::{ConfigError, Place, document::Result, error::clip, text::check_decoded};
+use crate::config::{
+    ConfigError, Place,
+    error::{Result, clip},
+    text::check_decoded,
+};
 
 /// A scalar, and where it was written.
 pub(super) struct Word<'a> {

@@ -1,0 +1,61 @@
+//! The keys that the larger tables take, so that a key in the wrong table can be sent to the right one.
+
+pub(super) const TOP: &[&str] = &[
+    "threads",
+    "buffer_budget",
+    "max_clients",
+    "shutdown_grace",
+    "reuse_port",
+    "dns",
+    "admin",
+    "pools",
+];
+
+pub(super) const POOL: &[&str] = &[
+    "listen",
+    "socket_mode",
+    "servers",
+    "discovery",
+    "placement",
+    "hash",
+    "hash_tag",
+    "points_per_weight",
+    "timeout",
+    "connections",
+    "max_value_size",
+    "read_errors",
+    "allow_flush",
+    "handover",
+    "sweep_rate",
+    "shared_servers",
+    "health",
+    "journal",
+    "tls",
+    "server_tls",
+    "auth",
+    "server_auth",
+];
+pub(super) const DISCOVERY: &[&str] = &["srv", "addresses", "grace"];
+pub(super) const HEALTH: &[&str] = &["interval", "eject_after", "readmit_after", "on_eject"];
+pub(super) const JOURNAL: &[&str] = &["max_size", "flush_on_overflow", "stand_in_ttl"];
+
+/// Advice for a key that is real but in the wrong table, which in TOML is often only the wrong line.
+pub(super) fn misplaced(key: &str) -> Option<String> {
+    let home = match key {
+        "password" => {
+            return Some(
+                "keep passwords out of this file: use password_file or password_env".into(),
+            );
+        }
+        "weight" | "name" => {
+            "in a server's entry, as in { address = \"cache.example\", weight = 2, name = \"big\" }"
+        }
+        _ if TOP.contains(&key) => "at the top of the file, above every [table]",
+        _ if POOL.contains(&key) => "directly under [pools.NAME]",
+        "grace" => "under [pools.NAME.discovery]",
+        _ if HEALTH.contains(&key) => "under [pools.NAME.health]",
+        _ if JOURNAL.contains(&key) => "under [pools.NAME.journal]",
+        _ => return None,
+    };
+    Some(format!("it belongs {home}"))
+}

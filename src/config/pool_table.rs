@@ -1,0 +1,109 @@
+//! Reads one pool's table.
+
+use std::time::Duration;
+
+use toml::de::DeValue;
+
+use super::{
+    Address, HealthConfig, JournalConfig, OnEject, PoolConfig, ReadErrors,
+    address::MEMCACHED_PORT,
+    error::Result,
+    keys, security, servers,
+    value::{MAX_SIZE, Table, Value},
+};
+use crate::placement::{HashTag, KeyHash, Kind, Scheme};
+
+pub(super) const MAX_CONNECTIONS: usize = 64;
+pub(super) const MAX_EJECT_AFTER: u32 = 1000;
+pub(super) const MAX_READMIT_AFTER: u32 = 100_000;
+
+pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
+    if !value.toml.is_table() {
+        return Err(
+            value.error("a pool needs a name of its own; put its settings under [pools.main]")
+        );
+    }
+    let name = servers::check_name(value.key).map_err(|cause| value.error(cause))?;
+    let table = value.table(keys::POOL)?;
+    let listen = table.require("listen", "\"127.0.0.1:11211\"")?;
+    let mut pool = PoolConfig::new(name, listen.address(MEMCACHED_PORT)?, listen.place());
+
+    pool.socket_mode = table.optional("socket_mode", |value| socket_mode(value, &pool.listen))?;
+    pool.scheme = scheme(&table)?;
+    servers::parse(&table, &mut pool)?;
+    table.set("timeout", &mut pool.timeout, |value| value.duration(Duration::from_millis(1)))?;
+    table.set("connections", &mut pool.connections, |value| value.whole(1..=MAX_CONNECTIONS))?;
+    table.set("max_value_size", &mut pool.max_value_size, |value| value.size(1 << 10..=1 << 30))?;
+    let read_errors = [("miss", ReadErrors::Miss), ("error", ReadErrors::Error)];
+    table.set("read_errors", &mut pool.read_errors, |value| value.choice(&read_errors))?;
+    table.set("allow_flush", &mut pool.allow_flush, Value::boolean)?;
+    table.set("handover", &mut pool.handover, |value| value.duration(Duration::ZERO))?;
+    table.set("sweep_rate", &mut pool.sweep_rate, |value| value.whole(1..=10_000_000))?;
+    table.set("shared_servers", &mut pool.shared_servers, Value::boolean)?;
+    table.optional("health", |value| health(value, &mut pool.health))?;
+    table.optional("journal", |value| journal(value, &mut pool.journal))?;
+    pool.tls = table.optional("tls", security::listener_tls)?;
+    pool.server_tls = table
+        .optional("server_tls", |value| security::server_tls(value, pool.discovery.as_ref()))?;
+    pool.auth = table.optional("auth", security::credentials)?;
+    pool.server_auth = table.optional("server_auth", security::server_credentials)?;
+    Ok(pool)
+}
+
+fn socket_mode(value: Value<'_>, listen: &Address) -> Result<u32> {
+    if !matches!(listen, Address::Unix(_)) {
+        return Err(value.error("it applies only to a unix: listener; remove it"));
+    }
+    // Whoever writes 660 or 0o660 means the octal digits.
+    let digits = match value.toml {
+        DeValue::Integer(integer) if matches!(integer.radix(), 8 | 10) => integer.as_str(),
+        _ => value.string()?,
+    };
+    let mode = u32::from_str_radix(digits, 8).ok().filter(|&mode| mode <= 0o777);
+    mode.ok_or_else(|| value.error("expected octal permissions such as \"660\""))
+}
+
+fn scheme(table: &Table<'_>) -> Result<Scheme> {
+    let mut scheme = Scheme::default();
+    table.set("placement", &mut scheme.kind, |value| {
+        value.choice(&Kind::ALL.map(|kind| (kind.name(), kind)))
+    })?;
+    if let Some(value) = table.get("hash") {
+        let (Kind::TwemproxyKetama(hash) | Kind::TwemproxyModula(hash)) = &mut scheme.kind else {
+            return Err(value.error("it applies only to the twemproxy schemes; remove it, or set placement to one of them"));
+        };
+        *hash = value.choice(&KeyHash::NAMED)?;
+    }
+    if let Some(value) = table.get("points_per_weight") {
+        let Kind::Ring { points_per_weight } = &mut scheme.kind else {
+            return Err(value.error("it applies only to placement \"ring\"; remove it"));
+        };
+        *points_per_weight = value.whole(1..=1 << 20)?;
+    }
+    let hash_tag =
+        |value: Value<'_>| HashTag::parse(value.string()?).map_err(|cause| value.error(cause));
+    scheme.hash_tag = table.optional("hash_tag", hash_tag)?;
+    Ok(scheme)
+}
+
+fn health(value: Value<'_>, health: &mut HealthConfig) -> Result<()> {
+    let table = value.table(keys::HEALTH)?;
+    table
+        .set("interval", &mut health.interval, |value| value.duration(Duration::from_millis(1)))?;
+    table.set("eject_after", &mut health.eject_after, |value| value.whole(1..=MAX_EJECT_AFTER))?;
+    table.set("readmit_after", &mut health.readmit_after, |value| {
+        value.whole(1..=MAX_READMIT_AFTER)
+    })?;
+    let on_eject = [("rehash", OnEject::Rehash), ("fail", OnEject::Fail)];
+    table.set("on_eject", &mut health.on_eject, |value| value.choice(&on_eject))
+}
+
+fn journal(value: Value<'_>, journal: &mut JournalConfig) -> Result<()> {
+    let table = value.table(keys::JOURNAL)?;
+    table.set("max_size", &mut journal.max_size, |value| value.size(1 << 10..=MAX_SIZE))?;
+    table.set("flush_on_overflow", &mut journal.flush_on_overflow, Value::boolean)?;
+    // memcached counts in whole seconds, and reads 0 as "for ever".
+    table.set("stand_in_ttl", &mut journal.stand_in_ttl, |value| {
+        value.duration(Duration::from_secs(1))
+    })
+}

@@ -5,6 +5,7 @@
 
 mod admin;
 mod check;
+mod failure;
 mod import;
 mod logging;
 mod options;
@@ -23,7 +24,7 @@ use std::{
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::config::ConfigError;
+use self::failure::Failure;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -64,20 +65,6 @@ enum Command {
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(mcring completions bash)")]
     Completions { shell: clap_complete::Shell },
-}
-
-/// Why a command did not succeed.
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    /// The arguments make no sense together.
-    #[error("{0}")]
-    Usage(String),
-    #[error("{0}")]
-    Failed(String),
-    #[error(transparent)]
-    Config(#[from] ConfigError),
-    #[error("cannot write the output: {0}")]
-    Output(#[from] io::Error),
 }
 
 /// Runs the `mcring` command with this process's arguments and environment, and returns its exit code.

@@ -6,7 +6,7 @@
 use std::{collections::HashMap, fmt, ops::Range};
 
 use super::{PoolConfig, ServerConfig};
-use crate::placement::{Placement, Stretch};
+use crate::placement::{self, Placement, Stretch};
 
 /// Displays as a one-line summary. Every share is a fraction of all keys.
 pub(crate) struct Change<'a> {
@@ -61,10 +61,10 @@ impl<'a> Change<'a> {
         let mut sample = None;
         if old.places_like(new) {
             // Nothing moves, and that is exact under any scheme.
-        } else if let Some(stretches) = old_placement.stretches(new_placement) {
+        } else if let Some(stretches) = placement::stretches(old_placement, new_placement) {
             stretches.for_each(|stretch| count(stretch.from, stretch.to, stretch.share()));
         } else {
-            let owners = old_placement.sample(new_placement);
+            let owners = placement::sample(old_placement, new_placement);
             let size = *sample.insert(owners.len());
             owners.for_each(|(from, to)| count(from, to, 1.0 / size as f64));
         }
@@ -116,7 +116,7 @@ impl<'a> Change<'a> {
     /// The whole ring in ascending stretches, whose owners index [`Self::servers`]; `None` unless both sides
     /// are rings that hash keys alike.
     pub fn stretches(&self) -> Option<impl Iterator<Item = Stretch>> {
-        let stretches = self.old.stretches(self.new)?;
+        let stretches = placement::stretches(self.old, self.new)?;
         Some(
             stretches
                 .filter_map(|stretch| Some(Stretch { to: *self.rows.get(stretch.to)?, ..stretch })),

@@ -24,66 +24,60 @@ impl Stretch {
     pub fn share(&self) -> f64 {
         share(self.first, self.last)
     }
-}
 
-impl Placement {
-    /// The whole ring in ascending stretches, or `None` unless both placements are rings that hash keys alike.
-    pub fn stretches<'a>(&'a self, new: &'a Self) -> Option<impl Iterator<Item = Stretch> + 'a> {
-        let (Layout::Circle(before, projection), Layout::Circle(after, other)) =
-            (&self.layout, &new.layout)
-        else {
-            return None;
-        };
-        // crc32 reaches only a sliver of the ring, so the arcs say nothing about its keys.
-        if projection != other
-            || self.hash_tag != new.hash_tag
-            || *other == Projection::Ketama(KeyHash::Crc32)
-        {
-            return None;
-        }
-        let (mut before, mut after) = (before.arcs().peekable(), after.arcs().peekable());
-        Some(iter::from_fn(move || {
-            let (old, new) = (*before.peek()?, *after.peek()?);
-            let last = old.last.min(new.last);
-            before.next_if(|arc| arc.last == last);
-            after.next_if(|arc| arc.last == last);
-            Some(Stretch {
-                first: old.first.max(new.first),
-                last,
-                from: old.server,
-                to: new.server,
-            })
-        }))
-    }
-
-    /// The old and new owners of a fixed sample of keys, none of which has a hash tag.
-    pub fn sample<'a>(
-        &'a self,
-        new: &'a Self,
-    ) -> impl ExactSizeIterator<Item = (usize, usize)> + 'a {
-        let scores = |placement: &Self| match placement.layout {
-            Layout::Rendezvous(_) => placement.servers.max(1),
-            Layout::Circle(..) | Layout::Modula(_) => 1,
-        };
-        (0..SAMPLE.min(MAX_SCORES / scores(self).max(scores(new)))).map(|index| {
-            // Consecutive numbers would show the patterns of the weaker hashes.
-            let key = xxh3_64(&(index as u64).to_le_bytes()).to_string();
-            (self.owner(key.as_bytes()), new.owner(key.as_bytes()))
-        })
-    }
-
-    /// The least and greatest key hash in a stretch of this ring, in hexadecimal as wide as the hash.
-    pub fn hashes(&self, stretch: &Stretch) -> [String; 2] {
-        let narrow = [
-            stretch.first.div_ceil(1 << 32).min(u32::MAX.into()) as u32,
-            (stretch.last >> 32) as u32,
-        ];
-        match self.layout {
+    /// The least and greatest key hash in this stretch of `ring`, in hexadecimal as wide as the hash.
+    pub fn hashes(&self, ring: &Placement) -> [String; 2] {
+        let narrow =
+            [self.first.div_ceil(1 << 32).min(u32::MAX.into()) as u32, (self.last >> 32) as u32];
+        match ring.layout {
             Layout::Circle(_, Projection::Ketama(_)) => narrow.map(|hash| format!("{hash:08x}")),
             Layout::Circle(_, Projection::Dalli) => {
                 [!narrow[1], !narrow[0]].map(|hash| format!("{hash:08x}"))
             }
-            _ => [stretch.first, stretch.last].map(|hash| format!("{hash:016x}")),
+            _ => [self.first, self.last].map(|hash| format!("{hash:016x}")),
         }
     }
+}
+
+/// The whole ring in ascending stretches, or `None` unless both placements are rings that hash keys alike.
+pub(crate) fn stretches<'a>(
+    old: &'a Placement,
+    new: &'a Placement,
+) -> Option<impl Iterator<Item = Stretch> + 'a> {
+    let (Layout::Circle(before, projection), Layout::Circle(after, other)) =
+        (&old.layout, &new.layout)
+    else {
+        return None;
+    };
+    // crc32 reaches only a sliver of the ring, so the arcs say nothing about its keys.
+    if projection != other
+        || old.hash_tag != new.hash_tag
+        || *other == Projection::Ketama(KeyHash::Crc32)
+    {
+        return None;
+    }
+    let (mut before, mut after) = (before.arcs().peekable(), after.arcs().peekable());
+    Some(iter::from_fn(move || {
+        let (old, new) = (*before.peek()?, *after.peek()?);
+        let last = old.last.min(new.last);
+        before.next_if(|arc| arc.last == last);
+        after.next_if(|arc| arc.last == last);
+        Some(Stretch { first: old.first.max(new.first), last, from: old.server, to: new.server })
+    }))
+}
+
+/// The old and new owners of a fixed sample of keys, none of which has a hash tag.
+pub(crate) fn sample<'a>(
+    old: &'a Placement,
+    new: &'a Placement,
+) -> impl ExactSizeIterator<Item = (usize, usize)> + 'a {
+    let scores = |placement: &Placement| match placement.layout {
+        Layout::Rendezvous(_) => placement.servers.max(1),
+        Layout::Circle(..) | Layout::Modula(_) => 1,
+    };
+    (0..SAMPLE.min(MAX_SCORES / scores(old).max(scores(new)))).map(|index| {
+        // Consecutive numbers would show the patterns of the weaker hashes.
+        let key = xxh3_64(&(index as u64).to_le_bytes()).to_string();
+        (old.owner(key.as_bytes()), new.owner(key.as_bytes()))
+    })
 }

@@ -8,7 +8,9 @@ mod difference;
 mod failover;
 mod hash;
 mod ketama;
+mod limits;
 mod modula;
+mod points;
 mod rendezvous;
 mod ring;
 mod scheme;
@@ -17,7 +19,6 @@ mod tests;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use self::ring::{Ring, RingError};
 use self::{
     circle::Circle,
     failover::{Failover, Order},
@@ -25,16 +26,13 @@ use self::{
     rendezvous::Rendezvous,
 };
 pub(crate) use self::{
-    difference::Stretch,
+    difference::{Stretch, sample, stretches},
     hash::KeyHash,
-    ring::DEFAULT_POINTS_PER_WEIGHT,
+    limits::{MAX_POINTS, MAX_SERVERS},
+    points::DEFAULT_POINTS_PER_WEIGHT,
     scheme::{HashTag, Kind, Member, Scheme},
 };
-
-/// The most servers in one pool.
-pub(crate) const MAX_SERVERS: usize = 4096;
-/// The most points on one ring.
-pub(crate) const MAX_POINTS: u64 = 1 << 24;
+pub use self::{limits::RingError, ring::Ring};
 
 /// Maps keys to indices into the server list that it was built from.
 #[derive(Clone, Debug)]
@@ -86,7 +84,7 @@ impl Placement {
         };
         let layout = match scheme.kind {
             Kind::Ring { points_per_weight } => Layout::Circle(
-                ring::circle(&identities, &weights, points_per_weight, &precedence),
+                points::circle(&identities, &weights, points_per_weight, &precedence),
                 Projection::Xxh3,
             ),
             Kind::TwemproxyKetama(hash) => ketama(&ketama::weighted_digests(&weights), hash),

@@ -1,12 +1,6 @@
-//! The default scheme, as docs/placement.md specifies it.
-//!
-//! A server's points depend on its own name and weight alone, so an edit moves only the edited server's keys.
+//! The default scheme, for programs that use the library.
 
-use xxhash_rust::xxh3::xxh3_64;
-
-use super::{Circle, MAX_POINTS, MAX_SERVERS, Member, Placement, Scheme};
-
-pub(crate) const DEFAULT_POINTS_PER_WEIGHT: u32 = 4096;
+use super::{Member, Placement, RingError, Scheme};
 
 /// The consistent-hash ring on which mcring places keys by default.
 ///
@@ -59,59 +53,4 @@ impl Ring {
     pub fn shares(&self) -> Vec<f64> {
         self.0.shares()
     }
-}
-
-/// Why keys cannot be placed on a list of servers.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error(transparent)]
-pub struct RingError(pub(super) Flaw);
-
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub(super) enum Flaw {
-    #[error("there are no servers; list at least one")]
-    Empty,
-    #[error("{0} servers is more than the limit of {MAX_SERVERS}; split them into several pools")]
-    TooManyServers(usize),
-    #[error(
-        "the ring is too large: {0} points, and the limit is {MAX_POINTS}; \
-         use smaller weights (only their ratios matter) or lower points_per_weight"
-    )]
-    TooManyPoints(u64),
-    #[error("the weight of {label:?} must be {expected}")]
-    Weight { server: usize, label: String, expected: &'static str },
-    #[error(
-        "duplicate server: two would be placed as {identity:?}; remove one, or give it another name"
-    )]
-    Duplicate { server: usize, identity: String },
-}
-
-impl RingError {
-    /// The index of the server at fault, if it is one server.
-    pub(crate) fn server(&self) -> Option<usize> {
-        match self.0 {
-            Flaw::Weight { server, .. } | Flaw::Duplicate { server, .. } => Some(server),
-            Flaw::Empty | Flaw::TooManyServers(_) | Flaw::TooManyPoints(_) => None,
-        }
-    }
-}
-
-pub(super) fn point_count(weight: f64, points_per_weight: u32) -> u64 {
-    ((weight * f64::from(points_per_weight)).round() as u64).max(1)
-}
-
-pub(super) fn circle(
-    names: &[String],
-    weights: &[f64],
-    points_per_weight: u32,
-    precedence: &[usize],
-) -> Circle {
-    Circle::new(precedence, |server| {
-        let mut label = format!("{}-", names[server]);
-        let stem = label.len();
-        (0..point_count(weights[server], points_per_weight)).map(move |index| {
-            label.truncate(stem);
-            label.push_str(itoa::Buffer::new().format(index));
-            xxh3_64(label.as_bytes())
-        })
-    })
 }

@@ -5,8 +5,7 @@ use std::{collections::HashSet, fmt};
 use memchr::memchr;
 
 use super::{
-    DEFAULT_POINTS_PER_WEIGHT, KeyHash, MAX_POINTS, MAX_SERVERS, RingError,
-    ring::{self, Flaw},
+    DEFAULT_POINTS_PER_WEIGHT, KeyHash, MAX_POINTS, MAX_SERVERS, RingError, limits::Flaw, points,
 };
 
 /// twemproxy and libmemcached leave this port out of a server's identity.
@@ -159,7 +158,7 @@ impl Scheme {
         let Kind::Ring { points_per_weight } = self.kind else { return 0 };
         members
             .iter()
-            .map(|member| ring::point_count(member.weight, points_per_weight))
+            .map(|member| points::point_count(member.weight, points_per_weight))
             .fold(0, u64::saturating_add)
     }
 

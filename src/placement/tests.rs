@@ -45,8 +45,7 @@ fn kinds() -> impl Strategy<Value = Kind> {
 /// The names of the old and new owners of every stretch of the ring that changes hands.
 fn moves(old: &Servers, new: &Servers) -> Vec<(String, String)> {
     let (before, after) = (place(SMALL_RING, old), place(SMALL_RING, new));
-    let owners = before
-        .stretches(&after)
+    let owners = stretches(&before, &after)
         .unwrap()
         .map(|arc| (old[arc.from].0.clone(), new[arc.to].0.clone()));
     owners.filter(|(from, to)| from != to).collect()
@@ -141,7 +140,7 @@ fn shares_predict_where_keys_go_under_every_scheme() {
         servers[0].1 = if kind == Kind::Pymemcache { 1.0 } else { 3.0 };
         let placement = place(kind, &servers);
         let mut error = placement.shares();
-        let sample = placement.sample(&placement).take(10_000);
+        let sample = sample(&placement, &placement).take(10_000);
         sample.for_each(|(owner, _)| error[owner] -= 1e-4);
         assert!(error.iter().all(|error| error.abs() < 0.02), "{kind:?}: {error:?}");
     }

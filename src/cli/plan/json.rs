@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use serde::{Serialize, Serializer};
 
-use super::{Outcome, PoolPlan};
+use super::comparison::{self, Outcome, PoolPlan};
 use crate::config::{Change, Move, ServerChange};
 
 #[derive(Serialize)]
@@ -57,7 +57,7 @@ struct Ranges<'a>(&'a Change<'a>);
 
 impl Serialize for Ranges<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(super::ranges(self.0))
+        serializer.collect_seq(comparison::ranges(self.0))
     }
 }
 

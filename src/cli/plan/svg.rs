@@ -8,7 +8,7 @@ use std::{
     fmt::{self, Display, Formatter, Write},
 };
 
-use super::{FEW_SERVERS, Flow, Outcome, PoolPlan};
+use super::comparison::{self, FEW_SERVERS, Flow, Outcome, PoolPlan};
 use crate::{
     config::{Change, Percent},
     placement::Stretch,
@@ -124,7 +124,7 @@ impl<'a> Panel<'a> {
             change,
             colours: colours.collect(),
             close_up: close_up.collect(),
-            flows: super::flows(change),
+            flows: comparison::flows(change),
         }
     }
 
@@ -221,7 +221,7 @@ impl<'a> Panel<'a> {
             for ((x, word), end) in
                 [(MARGIN + 72.0, "from"), (MARGIN + 420.0, "to")].into_iter().zip(flow.ends)
             {
-                let title = shorten(super::title(self.change, end), 34);
+                let title = shorten(comparison::title(self.change, end), 34);
                 rect(
                     f,
                     (x, y(line) - 11.0),

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::{Flow, Outcome, PoolPlan, Range};
+use super::comparison::{self, Flow, Outcome, PoolPlan, Range};
 use crate::{
     cli::table,
     config::{Change, Percent, ServerChange, ServerConfig},
@@ -33,7 +33,7 @@ pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) 
         moves(out, change)?;
         if ranges && change.sample.is_none() && !change.moves.is_empty() {
             writeln!(out, "\nfirst hash\tlast hash\tfrom\tto")?;
-            for Range { first, last, from, to } in super::ranges(change) {
+            for Range { first, last, from, to } in comparison::ranges(change) {
                 writeln!(out, "{first}\t{last}\t{from}\t{to}")?;
             }
         }
@@ -76,10 +76,10 @@ fn moves(out: &mut impl Write, change: &Change<'_>) -> io::Result<()> {
     if change.moves.is_empty() {
         return Ok(());
     }
-    let flows = super::flows(change);
+    let flows = comparison::flows(change);
     let (shown, rest) = flows.split_at(flows.len().min(MOVES_SHOWN));
     let row = |flow: &Flow| {
-        let [from, to] = flow.ends.map(|end| super::title(change, end).to_owned());
+        let [from, to] = flow.ends.map(|end| comparison::title(change, end).to_owned());
         vec![from, to, Percent(flow.share).to_string()]
     };
     let mut rows = vec![["from", "to", "keys"].map(String::from).to_vec()];

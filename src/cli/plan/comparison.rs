@@ -1,0 +1,123 @@
+//! Two files compared pool by pool, in the terms that every form of a plan shows.
+
+use std::collections::BTreeMap;
+
+use crate::{
+    config::{Change, Config, PoolConfig},
+    placement::{Placement, Stretch},
+};
+
+/// With more servers than this, those that the edit does not touch are shown as one.
+pub const FEW_SERVERS: usize = 8;
+
+/// A pool of either file.
+pub struct PoolPlan<'a> {
+    pub name: &'a str,
+    pub outcome: Outcome<'a>,
+}
+
+pub enum Outcome<'a> {
+    Added,
+    Removed,
+    /// Its servers are not in the file.
+    Discovered,
+    Compared(&'a PoolConfig, &'a PoolConfig, Change<'a>),
+}
+
+/// Keys that move, between indices of [`Change::servers`]. `None` stands for all the untouched servers.
+pub struct Flow {
+    pub ends: [Option<usize>; 2],
+    pub share: f64,
+}
+
+/// A range of hashes that moves.
+#[derive(serde::Serialize)]
+pub struct Range<'a> {
+    pub first: String,
+    pub last: String,
+    pub from: &'a str,
+    pub to: &'a str,
+}
+
+impl Outcome<'_> {
+    pub fn summary(&self) -> String {
+        match self {
+            Self::Added => "added".into(),
+            Self::Removed => "removed".into(),
+            Self::Discovered => "its servers come from DNS, which plan does not ask".into(),
+            Self::Compared(.., change) => change.to_string(),
+        }
+    }
+}
+
+pub fn placements(config: &Config) -> Vec<(&PoolConfig, Placement)> {
+    config.pools.iter().map(|pool| (pool, pool.placement())).collect()
+}
+
+/// Pools are matched by name, as a reload matches them.
+pub fn compare<'a>(
+    old: &'a [(&PoolConfig, Placement)],
+    new: &'a [(&PoolConfig, Placement)],
+) -> Vec<PoolPlan<'a>> {
+    let surviving = old.iter().map(|(pool, placement)| {
+        let outcome = match new.iter().find(|(other, _)| other.name == pool.name) {
+            None => Outcome::Removed,
+            Some((other, _)) if pool.discovery.is_some() || other.discovery.is_some() => {
+                Outcome::Discovered
+            }
+            Some((other, after)) => {
+                Outcome::Compared(pool, other, Change::between(pool, placement, other, after))
+            }
+        };
+        PoolPlan { name: &pool.name, outcome }
+    });
+    let added = new.iter().filter(|(pool, _)| old.iter().all(|(other, _)| other.name != pool.name));
+    surviving
+        .chain(added.map(|(pool, _)| PoolPlan { name: &pool.name, outcome: Outcome::Added }))
+        .collect()
+}
+
+/// The moves as people want to read them, the largest first.
+pub fn flows(change: &Change<'_>) -> Vec<Flow> {
+    let crowded = change.servers.len() > FEW_SERVERS;
+    let end =
+        |server: usize| Some(server).filter(|_| !(crowded && change.servers[server].untouched));
+    let mut shares = BTreeMap::<_, f64>::new();
+    for step in &change.moves {
+        *shares.entry([step.from, step.to].map(end)).or_default() += step.share;
+    }
+    let mut flows: Vec<Flow> =
+        shares.into_iter().map(|(ends, share)| Flow { ends, share }).collect();
+    flows.sort_by(|a, b| b.share.total_cmp(&a.share));
+    flows
+}
+
+/// What to call one end of a [`Flow`].
+pub fn title<'a>(change: &'a Change<'_>, end: Option<usize>) -> &'a str {
+    end.map_or("the untouched servers", |server| &change.servers[server].title)
+}
+
+/// The ranges that move, with neighbours that go the same way joined.
+pub fn ranges<'a>(change: &'a Change<'_>) -> impl Iterator<Item = Range<'a>> {
+    let mut moving = change
+        .stretches()
+        .into_iter()
+        .flatten()
+        .filter(|stretch| stretch.from != stretch.to)
+        .peekable();
+    std::iter::from_fn(move || {
+        let mut joined = moving.next()?;
+        let continues =
+            |a: Stretch, b: &Stretch| (a.last + 1, a.from, a.to) == (b.first, b.from, b.to);
+        while let Some(next) = moving.next_if(|next| continues(joined, next)) {
+            joined.last = next.last;
+        }
+        let [first, last] = joined.hashes(change.old);
+        Some(Range {
+            first,
+            last,
+            from: &change.servers[joined.from].title,
+            to: &change.servers[joined.to].title,
+        })
+    })
+}

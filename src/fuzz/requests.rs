@@ -7,8 +7,8 @@ use std::{
 
 use super::{Stream, however_split, stretched};
 use crate::protocol::{
-    Expiry, Key, KeyBuf, Limits, Op, OwnedCommand, Parser, Pipeline, Request, Scratch, StatsGroup,
-    Step, Style,
+    self, Expiry, Key, KeyBuf, Limits, Op, OwnedCommand, Parser, Pipeline, Request, Scratch,
+    StatsGroup, Step, Style,
 };
 
 /// Small, so that inputs pass them often. A retrieval may still be longer than any other line.
@@ -58,7 +58,8 @@ fn check(input: &[u8]) {
 pub(super) fn parse(mut stream: Stream<'_>) -> Vec<Event> {
     let (mut parser, mut scratch, mut events) = (Parser::default(), Scratch::default(), Vec::new());
     while !matches!(events.last(), Some(Event::Close(_))) {
-        let Step { request, used, next } = parser.next(stream.unread(), &LIMITS, &mut scratch);
+        let Step { request, used, next } =
+            protocol::parse(parser, stream.unread(), &LIMITS, &mut scratch);
         parser = next;
         events.extend(match request {
             Request::Incomplete { need } if stream.wait(need, LIMITS.max_retrieval) => continue,
@@ -105,7 +106,7 @@ pub(super) fn assert_arrive_as_meant(commands: &[OwnedCommand]) {
     for _ in commands {
         let line = || unread.iter().position(|&byte| byte == b'\n').expect("a line end");
         assert!(mid_line || line() < MAX_UPSTREAM_LINE);
-        let Step { request, used, next } = parser.next(unread, &LIMITS, &mut scratch);
+        let Step { request, used, next } = protocol::parse(parser, unread, &LIMITS, &mut scratch);
         let Request::Forward { command, style, .. } = request else {
             panic!("{} is read as {request:?}", unread.escape_ascii());
         };

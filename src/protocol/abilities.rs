@@ -3,7 +3,7 @@
 //! Every difference between servers that the proxy acts on is decided here. docs/versions.md has the
 //! same facts for operators.
 
-use super::{Command, Effect, Key, Kind, MetaVerb, Op, Reply, Stats};
+use super::{Command, Effect, Key, Kind, Meta, MetaVerb, Op, Reply, Stats, errors};
 
 /// The numbers that a version begins with.
 type Release = [u16; 3];
@@ -13,7 +13,7 @@ const ITEM_OVERHEAD: usize = 48 + 1 + 2;
 /// A proxy does not say how large an item its servers take, but none is set as low as this.
 const ALWAYS_FITS: usize = 16 * 1024;
 
-const TOO_LARGE: Reply<'static> = Reply::own(Kind::ServerError, super::text::TOO_LARGE);
+const TOO_LARGE: Reply<'static> = Reply::own(Kind::ServerError, errors::TOO_LARGE);
 const NEEDS_META: Reply<'static> = Reply::own(
     Kind::ServerError,
     b"SERVER_ERROR not supported: this request needs memcached 1.6.13\r\n",
@@ -46,20 +46,6 @@ pub struct Abilities {
     item_size_max: usize,
 }
 
-/// How much of the meta protocol a server knows.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub enum Meta {
-    /// It would run the value of an `ms` as commands.
-    None,
-    /// 1.6.0 to 1.6.9: `ms` takes its length in a flag, and there are no base64 keys.
-    Draft,
-    /// 1.6.10 to 1.6.12: as in the draft, `ms` returns no true CAS number and `md` compares none.
-    Early,
-    Stable,
-    /// From 1.6.27: the flag `E` sets an item's CAS number.
-    ChosenCas,
-}
-
 /// What `flush_all` does on a server.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Flush {
@@ -85,9 +71,9 @@ impl Abilities {
         let since = |first: Release| release.is_some_and(|release| release >= first);
         let meta = match release {
             _ if stats.is_none() => Meta::None,
-            Some([1, 6, ..=9]) if genuine => Meta::Draft,
+            Some([1, 6, 0..=9]) if genuine => Meta::Draft,
             Some([1, 6, 10..=12]) if genuine => Meta::Early,
-            Some([1, ..=5, _] | [1, 6, ..=12]) => Meta::None,
+            Some([1, 0..=5, _] | [1, 6, 0..=12]) => Meta::None,
             _ if genuine && !proxy && since([1, 6, 27]) => Meta::ChosenCas,
             Some([1, ..]) => Meta::Stable,
             _ if knows_mn => Meta::Stable,

@@ -98,6 +98,25 @@ impl Tally {
 }
 
 impl Effect {
+    /// What a command with these checked flags does to its item.
+    pub(super) fn of(verb: MetaVerb, flags: &[u8]) -> Self {
+        let any = |letters: &[u8]| {
+            Words::new(flags).any(|flag| flag.first().is_some_and(|l| letters.contains(l)))
+        };
+        let conditional = || {
+            Words::new(flags)
+                .any(|flag| matches!(flag, [b'C', ..] | [b'M', b'E' | b'A' | b'P' | b'R']))
+        };
+        match verb {
+            MetaVerb::Get if any(b"NRT") => Self::Update,
+            MetaVerb::Get if any(b"cC") => Self::ReadForUpdate,
+            MetaVerb::Get | MetaVerb::Debug => Self::Read,
+            MetaVerb::Set if !conditional() => Self::Overwrite,
+            MetaVerb::Delete if !any(b"CIx") => Self::Delete,
+            MetaVerb::Set | MetaVerb::Delete | MetaVerb::Arithmetic => Self::Update,
+        }
+    }
+
     pub fn writes(self) -> bool {
         !matches!(self, Self::Read | Self::ReadForUpdate)
     }
@@ -168,7 +187,7 @@ impl<'a> Command<'a> {
 
     /// A meta command of the proxy's own making. `flags` are trusted, and each follows a space.
     pub fn meta(verb: MetaVerb, key: Key<'a>, flags: &'a [u8], value: Option<&'a [u8]>) -> Self {
-        let effect = super::meta::effect(verb, flags);
+        let effect = Effect::of(verb, flags);
         let op = Op::Meta { verb, base64: !key.is_text(), effect, any_form: true };
         Self { key, op, flags, value }
     }

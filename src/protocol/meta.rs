@@ -3,9 +3,9 @@
 
 use super::{
     CRLF, Command, Effect, Key, Kind, Limits, MetaVerb, Op, Put, Request, Scratch, Step, Style,
-    request::Line,
+    errors::{BAD_CHUNK, BAD_FORMAT, TOO_LARGE},
+    line::Line,
     style::Echo,
-    text::{BAD_CHUNK, BAD_FORMAT, TOO_LARGE},
     words::{self, Words},
 };
 
@@ -70,24 +70,6 @@ pub fn debug<'a>(mut words: Words<'a>, scratch: &'a mut Scratch) -> Request<'a> 
     Request::Forward { command: Command::classic(key, op), style, preset: b"EN\r\n" }
 }
 
-/// What a command with these checked flags does to its item.
-pub fn effect(verb: MetaVerb, flags: &[u8]) -> Effect {
-    let any = |letters: &[u8]| {
-        Words::new(flags).any(|flag| flag.first().is_some_and(|l| letters.contains(l)))
-    };
-    let conditional = || {
-        Words::new(flags).any(|flag| matches!(flag, [b'C', ..] | [b'M', b'E' | b'A' | b'P' | b'R']))
-    };
-    match verb {
-        MetaVerb::Get if any(b"NRT") => Effect::Update,
-        MetaVerb::Get if any(b"cC") => Effect::ReadForUpdate,
-        MetaVerb::Get | MetaVerb::Debug => Effect::Read,
-        MetaVerb::Set if !conditional() => Effect::Overwrite,
-        MetaVerb::Delete if !any(b"CIx") => Effect::Delete,
-        MetaVerb::Set | MetaVerb::Delete | MetaVerb::Arithmetic => Effect::Update,
-    }
-}
-
 /// The command without its value, its style, and its reply to a miss.
 fn translate<'a>(
     verb: MetaVerb,
@@ -127,7 +109,7 @@ fn translate<'a>(
         MetaVerb::Arithmetic if seen.has(b'v') => Kind::MetaValue,
         _ => Kind::Done,
     });
-    let op = Op::Meta { verb, base64, effect: effect(verb, flags), any_form: false };
+    let op = Op::Meta { verb, base64, effect: Effect::of(verb, flags), any_form: false };
     Ok((Command { key, op, flags, value: None }, Style::Meta { hide, echo }, reply))
 }
 

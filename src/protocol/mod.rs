@@ -9,13 +9,17 @@
 mod abilities;
 mod binary;
 mod command;
+mod dialect;
+mod errors;
 mod expect;
 mod expiry;
 pub mod greeting;
 mod key;
+mod line;
 pub mod login;
 mod meta;
 pub mod metadump;
+mod parser;
 mod pipeline;
 mod reply;
 mod request;
@@ -24,15 +28,16 @@ mod style;
 mod text;
 mod words;
 
-pub use abilities::{Abilities, Flush, Meta};
+pub use abilities::{Abilities, Flush};
 pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand, Tally};
-pub use expect::Refusal;
+pub use dialect::Meta;
 pub use expiry::Expiry;
 pub use key::{Key, KeyBuf};
+pub use parser::parse;
 pub use pipeline::{Answered, Order, Pipeline};
 #[cfg(any(test, fuzzing))]
 pub use reply::MAX_STATS;
-pub use reply::{Failure, Framed, Kind, Outcome, OwnedReply, Reply, Status};
+pub use reply::{Failure, Framed, Kind, Outcome, OwnedReply, Refusal, Reply, Status};
 pub use request::{Limits, Parser, Request, Scratch, Step};
 pub use stats::{LastFlush, Stats, StatsGroup};
 pub use style::{Fault, Style};

@@ -1,11 +1,6 @@
-//! The parser of a client's stream: which protocol it speaks, and where each request ends.
-//!
-//! The requests are the same however the bytes were split, and time is linear in the bytes.
+//! A client's requests, and what the parser carries from one to the next.
 
-use super::{Command, Expiry, Op, Refusal, StatsGroup, Style, binary, text};
-
-/// The longest line other than a retrieval's. memcached's read buffer has this size.
-const MAX_LINE: usize = 16 * 1024;
+use super::{Command, Expiry, Op, Refusal, StatsGroup, Style};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -68,11 +63,12 @@ pub struct Step<'a> {
     pub next: Parser,
 }
 
+/// How far a client's stream has been read.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Parser(State);
+pub struct Parser(pub(super) State);
 
 #[derive(Clone, Copy, Debug, Default)]
-enum State {
+pub(super) enum State {
     /// The first byte decides the protocol.
     #[default]
     Start,
@@ -98,6 +94,10 @@ impl Parser {
     pub(super) const LINE: Self = Self(State::Line { searched: 0 });
     pub(super) const FRAME: Self = Self(State::Frame);
 
+    pub(super) fn line(searched: usize) -> Self {
+        Self(State::Line { searched })
+    }
+
     pub(super) fn keys(op: Op, keys: usize, tail: usize) -> Self {
         Self(State::Keys { op, keys, tail })
     }
@@ -115,90 +115,13 @@ impl Parser {
         matches!(self.0, State::Skip { .. })
     }
 
-    /// Reads the next request. After [`Request::Incomplete`], call again with the same input and more.
+    /// The same as [`super::parse`].
     #[inline]
     pub fn next<'a>(self, input: &'a [u8], limits: &Limits, scratch: &'a mut Scratch) -> Step<'a> {
-        let Some(&first) = input.first() else { return self.incomplete(0) };
-        match self.0 {
-            State::Start if first == binary::REQUEST => binary::parse(input, limits, scratch),
-            State::Start => line(input, 0, limits, scratch),
-            State::Line { searched } => line(input, searched, limits, scratch),
-            State::Keys { op, keys, tail } => text::next_key(input, op, keys, tail),
-            State::Frame => binary::parse(input, limits, scratch),
-            State::Skip { left, binary } => {
-                let used = left.min(input.len());
-                Step { request: Request::Answer(b""), used, next: Self::skip(left - used, binary) }
-            }
-        }
+        super::parse(self, input, limits, scratch)
     }
 
     pub(super) fn incomplete(self, need: usize) -> Step<'static> {
         Step { request: Request::Incomplete { need }, used: 0, next: self }
     }
-}
-
-/// A complete line at the start of the input.
-pub(super) struct Line<'a> {
-    /// Without the line end.
-    pub text: &'a [u8],
-    /// With the line end.
-    pub len: usize,
-    pub input: &'a [u8],
-}
-
-impl<'a> Line<'a> {
-    /// A request that is this line alone.
-    pub fn is(&self, request: Request<'a>) -> Step<'a> {
-        Step { request, used: self.len, next: Parser::LINE }
-    }
-
-    pub fn answer(&self, reply: &'a [u8]) -> Step<'a> {
-        self.is(Request::Answer(reply))
-    }
-
-    pub fn invalid(&self, reply: &'a [u8]) -> Step<'a> {
-        self.is(Request::invalid(reply))
-    }
-
-    /// A storage command that stores nothing. Its value is skipped, so that it is never run.
-    pub fn skipping(&self, length: Option<usize>, request: Request<'a>) -> Step<'a> {
-        let left = length.map_or(0, |length| length + 2);
-        Step { request, used: self.len, next: Parser::skip(left, false) }
-    }
-
-    /// A storage command, made from its value once that is here, or from `None` if the value does
-    /// not end where it should.
-    pub fn with_value(
-        &self,
-        length: usize,
-        request: impl FnOnce(Option<&'a [u8]>) -> Request<'a>,
-    ) -> Step<'a> {
-        let used = self.len + length + 2;
-        let Some(block) = self.input.get(self.len..used) else {
-            return Parser(State::Line { searched: self.len - 1 }).incomplete(used);
-        };
-        Step { request: request(block.strip_suffix(super::CRLF)), used, next: Parser::LINE }
-    }
-}
-
-#[inline]
-fn line<'a>(
-    input: &'a [u8],
-    searched: usize,
-    limits: &Limits,
-    scratch: &'a mut Scratch,
-) -> Step<'a> {
-    let unsearched = input.get(searched..).unwrap_or_default();
-    let end = memchr::memchr(b'\n', unsearched).map(|at| searched + at);
-    let length = end.unwrap_or(input.len());
-    if length > MAX_LINE && (length > limits.max_retrieval || !text::is_retrieval(input)) {
-        let request = Request::Close(b"CLIENT_ERROR line too long\r\n");
-        return Step { request, used: input.len(), next: Parser::LINE };
-    }
-    let Some(end) = end else {
-        return Parser(State::Line { searched: input.len() }).incomplete(0);
-    };
-    let text = &input[..end];
-    let text = text.strip_suffix(b"\r").unwrap_or(text);
-    text::parse(&Line { text, len: end + 1, input }, limits, scratch)
 }

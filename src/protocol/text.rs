@@ -5,16 +5,14 @@ use super::{
     CRLF, Command, Expiry, Key, Limits, MetaVerb, Op, Parser, Put, Refusal, Request, Scratch,
     StatsGroup, Step, Style, VERSION,
     command::StoreVerb,
-    key, meta,
-    request::Line,
+    errors::{BAD_CHUNK, BAD_FORMAT, NO_FLUSH, TOO_LARGE},
+    key,
+    line::Line,
+    meta,
     words::{self, Words},
 };
 
 const ERROR: &[u8] = b"ERROR\r\n";
-pub const BAD_FORMAT: &[u8] = b"CLIENT_ERROR bad command line format\r\n";
-pub const BAD_CHUNK: &[u8] = b"CLIENT_ERROR bad data chunk\r\n";
-pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
-pub const NO_FLUSH: &[u8] = b"CLIENT_ERROR flush_all not allowed\r\n";
 const BAD_EXPIRY: &[u8] = b"CLIENT_ERROR invalid exptime argument\r\n";
 const BAD_DELTA: &[u8] = b"CLIENT_ERROR invalid numeric delta argument\r\n";
 const REFUSED: &[u8] =

@@ -1,8 +1,10 @@
 //! The binary protocol, which ends here: requests become text commands, and their replies become frames.
 
+mod header;
 mod request;
 mod response;
 
+pub use header::Header;
 pub use request::parse;
 pub use response::Context;
 
@@ -79,29 +81,4 @@ impl Status {
     const NOT_SUPPORTED: u16 = 0x83;
     /// memcached itself has no status for a fault on the way to it.
     const TEMPORARY_FAILURE: u16 = 0x86;
-}
-
-/// The fixed start of a request.
-pub(super) struct Header {
-    pub(super) context: Context,
-    pub(super) key_len: usize,
-    pub(super) extras_len: usize,
-    pub(super) body_len: usize,
-    cas: u64,
-}
-
-impl Header {
-    pub(super) fn read(bytes: &[u8; HEADER_LEN]) -> Self {
-        Self {
-            context: Context { opcode: bytes[1], opaque: big_endian(&bytes[12..16]) as u32 },
-            key_len: big_endian(&bytes[2..4]) as usize,
-            extras_len: bytes[4].into(),
-            body_len: big_endian(&bytes[8..12]) as usize,
-            cas: big_endian(&bytes[16..]),
-        }
-    }
-}
-
-fn big_endian(bytes: &[u8]) -> u64 {
-    bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
 }

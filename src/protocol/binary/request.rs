@@ -1,6 +1,6 @@
 //! Binary requests, checked as memcached checks them and translated to text commands.
 
-use super::{HEADER_LEN, Header, REQUEST, Status, Verb, big_endian, is_quiet};
+use super::{HEADER_LEN, Header, REQUEST, Status, Verb, header::big_endian, is_quiet};
 use crate::protocol::{
     Command, Expiry, Key, Limits, MetaVerb, Op, Parser, Put, Refusal, Request, Scratch, StatsGroup,
     Step, Style, VERSION, key,

@@ -10,14 +10,13 @@ use std::{
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     client::{Resumption, WebPkiServerVerifier},
-    crypto::CryptoProvider,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     server::{NoServerSessionStorage, WebPkiClientVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::verifiers::{Anyone, Private};
+use super::verifiers::{Anyone, Private, provider};
 use crate::config::{self, ConfigError, ListenerTls, PoolConfig, ServerTls};
 
 type Result<T, E = ConfigError> = std::result::Result<T, E>;
@@ -163,14 +162,6 @@ impl Side for ServerTls {
         config.resumption = Resumption::disabled();
         Ok(config)
     }
-}
-
-#[expect(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but is small and quick to build"
-)]
-pub(super) fn provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
 }
 
 fn identity(cert: &Path, key: &Path) -> Result<Arc<SingleCertAndKey>> {

@@ -42,34 +42,3 @@ impl Histogram {
         self.sum.add(micros);
     }
 }
-
-/// One `T` for each worker, and one for the control thread.
-pub struct Shards<T>(Box<[Padded<T>]>);
-
-/// Processors fetch cache lines in pairs.
-#[derive(Default)]
-#[repr(align(128))]
-struct Padded<T>(T);
-
-impl<T: Default> Shards<T> {
-    pub fn new(workers: usize) -> Self {
-        Self((0..=workers).map(|_| Padded::default()).collect())
-    }
-
-    #[inline]
-    pub fn worker(&self, index: usize) -> &T {
-        &self.0[index + 1].0
-    }
-
-    pub fn control(&self) -> &T {
-        &self.0[0].0
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.0.iter().map(|shard| &shard.0)
-    }
-
-    pub fn sum(&self, counter: impl Fn(&T) -> &Counter) -> u64 {
-        self.iter().map(|shard| counter(shard).get()).sum()
-    }
-}

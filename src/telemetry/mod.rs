@@ -6,11 +6,13 @@
 mod counter;
 mod history;
 mod hot_keys;
+mod shards;
 mod throttle;
 
-pub use counter::{Counter, Histogram, Shards};
+pub use counter::{Counter, Histogram};
 pub use history::History;
 pub use hot_keys::HotKeys;
+pub use shards::Shards;
 pub use throttle::Throttle;
 
 use crate::protocol::{Answered, Failure, Op, Outcome, Refusal, Status, Tally};
@@ -58,23 +60,6 @@ impl PoolStats {
             }
             (_, Some(tally)) => self.tallies[tally as usize].record(outcome),
         }
-    }
-}
-
-impl Shards<PoolStats> {
-    /// Requests that failed or were refused, by cause.
-    pub fn errors(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        let failures = (Failure::NAMES.into_iter().enumerate())
-            .map(|(index, cause)| (cause, self.sum(|stats| &stats.failures[index])));
-        let refusals = (Refusal::NAMES.into_iter().enumerate())
-            .map(|(index, cause)| (cause, self.sum(|stats| &stats.refusals[index])));
-        failures.chain(refusals)
-    }
-
-    /// Those that are connected now.
-    pub fn clients(&self) -> u64 {
-        let closed = self.sum(|stats| &stats.clients_closed);
-        self.sum(|stats| &stats.clients_opened).saturating_sub(closed)
     }
 }
 

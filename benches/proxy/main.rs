@@ -2,22 +2,62 @@
 //!
 //! Machines differ and are noisy, so whatever is compared is measured in one run, in alternating rounds.
 
+mod error;
 mod load;
 mod options;
 mod report;
 mod rig;
 mod scenario;
 
-use std::{fs, path::Path, process::ExitCode};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 
-use crate::{options::Options, rig::Rig};
+use crate::{
+    error::Result,
+    options::Options,
+    rig::{Layout, Rig},
+    scenario::Scenario,
+};
 
-type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+/// Measures mcring beside twemproxy, a direct memcached and any other proxy
+#[derive(Parser)]
+#[command(name = "bench", bin_name = "scripts/bench")]
+struct Arguments {
+    /// What to measure
+    #[arg(value_name = "SCENARIO", default_value = "race")]
+    scenarios: Vec<Scenario>,
+    /// Run every scenario
+    #[arg(long, conflicts_with = "scenarios")]
+    all: bool,
+    /// Which processes share a core; several may be given
+    #[arg(long, value_delimiter = ',', default_value = "shared")]
+    layout: Vec<Layout>,
+    #[command(flatten)]
+    options: Options,
+    /// Also write the figures here
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+    /// Draw the race here
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// Passed by `cargo bench`.
+    #[arg(long = "bench", hide = true)]
+    _bench: bool,
+}
+
+impl Arguments {
+    fn scenarios(&self) -> &[Scenario] {
+        if self.all { Scenario::value_variants() } else { &self.scenarios }
+    }
+}
 
 fn main() -> ExitCode {
-    match run(&Options::parse()) {
+    match run(&Arguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");
@@ -26,12 +66,12 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(options: &Options) -> Result {
+fn run(arguments: &Arguments) -> Result {
     if cfg!(debug_assertions) {
         eprintln!("warning: the load generator is not optimised; use `make bench`");
     }
-    let scenarios = options.scenarios();
-    if options.svg.is_some() && !scenarios.iter().any(|scenario| scenario.is_race()) {
+    let (options, scenarios) = (&arguments.options, arguments.scenarios());
+    if arguments.svg.is_some() && !scenarios.iter().any(|scenario| scenario.is_race()) {
         return Err("--svg draws the race; add `race` to the scenarios".into());
     }
     let host = rig::Host::claim()?;
@@ -39,15 +79,15 @@ fn run(options: &Options) -> Result {
 
     let mut tables = Vec::new();
     for scenario in scenarios {
-        for &layout in &options.layout {
+        for &layout in &arguments.layout {
             let table = scenario.run(&Rig::new(options, &host, layout)?)?;
             println!("{table}");
             tables.push(table);
             // Saved as it grows, so that a late failure does not lose a long run.
-            if let Some(path) = &options.json {
+            if let Some(path) = &arguments.json {
                 save(path, &format!("{:#}\n", report::json(options, &host, &tables)))?;
             }
-            if let Some(path) = options.svg.as_ref().filter(|_| scenario.is_race()) {
+            if let Some(path) = arguments.svg.as_ref().filter(|_| scenario.is_race()) {
                 save(path, &report::chart(&tables))?;
             }
         }

@@ -1,25 +1,13 @@
-//! The command line.
+//! The options that every scenario is run with.
 
 use std::{num::NonZero, path::PathBuf, time::Duration};
 
-use clap::{Parser, ValueEnum};
+use clap::{Args, ValueEnum};
 
-use crate::{
-    load::Workload,
-    rig::{Entrant, Layout},
-    scenario::Scenario,
-};
+use crate::{load::Workload, rig::Entrant};
 
-/// Measures mcring beside twemproxy, a direct memcached and any other proxy
-#[derive(Parser)]
-#[command(name = "bench", bin_name = "scripts/bench")]
+#[derive(Args)]
 pub struct Options {
-    /// What to measure
-    #[arg(value_name = "SCENARIO", default_value = "race")]
-    scenarios: Vec<Scenario>,
-    /// Run every scenario
-    #[arg(long, conflicts_with = "scenarios")]
-    all: bool,
     /// The binary to measure
     #[arg(long, value_name = "PATH", default_value = "target/release/mcring")]
     pub mcring: PathBuf,
@@ -30,9 +18,6 @@ pub struct Options {
     /// process is the one measured, so a wrapper script must end in `exec`.
     #[arg(long, value_name = "NAME=COMMAND", value_parser = Entrant::parse_other)]
     pub other: Vec<Entrant>,
-    /// Which processes share a core; several may be given
-    #[arg(long, value_delimiter = ',', default_value = "shared")]
-    pub layout: Vec<Layout>,
     /// The workloads of `race`, `backends` and `degraded` [default: all]
     #[arg(long, value_delimiter = ',')]
     workloads: Vec<Workload>,
@@ -45,22 +30,9 @@ pub struct Options {
     /// Shrinks the large counts of keys, clients and bytes, for a quick trial
     #[arg(long, value_name = "FRACTION", default_value = "1", value_parser = fraction)]
     pub scale: f64,
-    /// Also write the figures here
-    #[arg(long, value_name = "FILE")]
-    pub json: Option<PathBuf>,
-    /// Draw the race here
-    #[arg(long, value_name = "FILE")]
-    pub svg: Option<PathBuf>,
-    /// Passed by `cargo bench`.
-    #[arg(long = "bench", hide = true)]
-    _bench: bool,
 }
 
 impl Options {
-    pub fn scenarios(&self) -> &[Scenario] {
-        if self.all { Scenario::value_variants() } else { &self.scenarios }
-    }
-
     pub fn workloads(&self) -> &[Workload] {
         if self.workloads.is_empty() { Workload::value_variants() } else { &self.workloads }
     }

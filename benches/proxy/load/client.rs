@@ -3,10 +3,13 @@
 use std::{
     io::{BufRead, BufReader, Read, Write},
     net::{Ipv4Addr, TcpStream},
+    time::Duration,
 };
 
-use super::PATIENCE;
-use crate::Result;
+use crate::error::Result;
+
+/// How long a proxy may leave every request unanswered.
+pub const PATIENCE: Duration = Duration::from_secs(15);
 
 pub struct Client(BufReader<TcpStream>);
 

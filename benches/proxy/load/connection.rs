@@ -11,7 +11,7 @@ use std::{
 use mio::{Interest, Registry, Token, unix::SourceFd};
 
 use super::{Client, Items, Shape, Tally};
-use crate::Result;
+use crate::error::Result;
 
 /// Room for what goes with a value, or for an error in its place.
 const LINE: usize = 256;

@@ -15,17 +15,15 @@ use std::{
 
 use mio::{Events, Poll, Token};
 
-use self::connection::Connection;
 pub use self::{
     client::Client,
     items::Items,
     shape::{Shape, Workload},
     tally::Tally,
 };
-use crate::Result;
+use self::{client::PATIENCE, connection::Connection};
+use crate::error::Result;
 
-/// How long a proxy may leave every request unanswered.
-const PATIENCE: Duration = Duration::from_secs(15);
 const EVENTS: usize = 256;
 /// Between the keys of a multiget.
 const STRIDE: usize = 7;

@@ -8,7 +8,7 @@ use std::{
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::Result;
+use crate::error::Result;
 
 pub struct Host {
     pub description: String,

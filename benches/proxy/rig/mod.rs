@@ -10,8 +10,13 @@ use std::{fs, path::PathBuf};
 use clap::ValueEnum;
 use tempfile::TempDir;
 
-pub use self::{entrant::Entrant, host::Host, process::Process, relay::Relay};
-use crate::{Result, options::Options};
+pub use self::{
+    entrant::Entrant,
+    host::Host,
+    process::{Process, SETTLE},
+    relay::Relay,
+};
+use crate::{error::Result, options::Options};
 
 /// How many servers a pool has, unless that is what is being varied.
 pub const SERVERS: usize = 4;
@@ -76,6 +81,43 @@ impl<'a> Rig<'a> {
         let servers = servers.iter().enumerate().map(entry).collect::<Vec<_>>().join(", ");
         let pool = format!("listen = '127.0.0.1:{port}'\nservers = [{servers}]\n{settings}\n");
         self.write(&format!("{port}.toml"), &format!("threads = 1\n[pools.main]\n{pool}"))
+    }
+
+    pub fn proxies(&self) -> impl Iterator<Item = &Entrant> {
+        [&Entrant::Mcring, &Entrant::Twemproxy].into_iter().chain(&self.options.other)
+    }
+
+    pub fn entrants(&self) -> impl Iterator<Item = &Entrant> {
+        self.proxies().chain([&Entrant::Direct])
+    }
+
+    pub fn start(&self, entrant: &Entrant, servers: &[u16]) -> Result<Process> {
+        let port = host::free_port()?;
+        let addresses = servers.iter().map(|port| format!("127.0.0.1:{port}"));
+        let command = match entrant {
+            Entrant::Mcring => return self.mcring(servers, ""),
+            Entrant::Direct => self.memcached(port),
+            Entrant::Twemproxy => {
+                let entry = |(index, address)| format!("    - {address}:1 s{index}\n");
+                let servers: String = addresses.enumerate().map(entry).collect();
+                let pool = format!(
+                    "main:\n  listen: 127.0.0.1:{port}\n  hash: fnv1a_64\n  distribution: ketama\n  \
+                     timeout: 1000\n  preconnect: true\n  servers:\n{servers}"
+                );
+                let file = self.write(&format!("{port}.yml"), &pool)?.display().to_string();
+                let command =
+                    format!("nutcracker -o /dev/stderr -a 127.0.0.1 -s {} -c", host::free_port()?);
+                [words(&command), vec![file]].concat()
+            }
+            Entrant::Other { command, .. } => {
+                let command = command
+                    .replace("{port}", &port.to_string())
+                    .replace("{servers}", &addresses.collect::<Vec<_>>().join(","))
+                    .replace("{dir}", &self.folder.path().display().to_string());
+                [words("sh -c"), vec![format!("exec {command}")]].concat()
+            }
+        };
+        Process::start(entrant.name(), self.proxy_core, port, &command)
     }
 
     fn write(&self, name: &str, text: &str) -> Result<PathBuf> {

@@ -13,8 +13,10 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::host;
-use crate::Result;
+use crate::error::Result;
 
+/// Long enough for a proxy that returns memory on a timer to have done so.
+pub const SETTLE: Duration = Duration::from_secs(5);
 const START: Duration = Duration::from_secs(20);
 /// How long any logged event may take to come.
 const PATIENCE: Duration = Duration::from_mins(10);

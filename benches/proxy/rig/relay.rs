@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::Result;
+use crate::error::Result;
 
 pub struct Relay {
     pub port: u16,

@@ -7,12 +7,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{SETTLE, outage::held_by};
+use super::outage::held_by;
 use crate::{
-    Result,
+    error::Result,
     load::{Client, Items, Load, Shape, Tally, Workload},
     report::{Figures, P99, PEAK, Table, column},
-    rig::{Entrant, Process, Rig, SERVERS, ports},
+    rig::{Entrant, Process, Rig, SERVERS, SETTLE, ports},
 };
 
 const BYTES: usize = 2 << 30;

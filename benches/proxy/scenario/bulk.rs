@@ -8,7 +8,7 @@ use std::{
 
 use super::{heat::alternate, latency::latencies};
 use crate::{
-    Result,
+    error::Result,
     load::{Client, Items, Load, Shape, Workload},
     report::{P50, PEAK, Table, column},
     rig::{Entrant, Relay, Rig, ports},

@@ -1,7 +1,7 @@
 //! Measures several subjects in turn, round after round, so that a noisy spell falls on all alike.
 
 use crate::{
-    Result,
+    error::Result,
     load::{Load, Shape},
     report::{CPU, Figures, HITS, P50, P99, PEAK, RATE, Table, medians},
     rig::{Process, Rig},

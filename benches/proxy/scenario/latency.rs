@@ -8,7 +8,7 @@ use std::{
 
 use super::heat::alternate;
 use crate::{
-    Result,
+    error::Result,
     load::{Load, Shape, Workload},
     report::{Figures, P50, P99, RATE, Table, column},
     rig::{Entrant, Relay, Rig, SERVERS, ports},

@@ -9,14 +9,9 @@ mod race;
 mod resize;
 mod scale;
 
-use std::time::Duration;
-
 use clap::ValueEnum;
 
-use crate::{Result, options::name, report::Table, rig::Rig};
-
-/// Long enough for a proxy that returns memory on a timer to have done so.
-const SETTLE: Duration = Duration::from_secs(5);
+use crate::{error::Result, options::name, report::Table, rig::Rig};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Scenario {

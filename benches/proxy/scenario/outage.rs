@@ -7,7 +7,7 @@ use std::{
 
 use super::heat::alternate;
 use crate::{
-    Result,
+    error::Result,
     load::{Client, Items, Load, Shape, Workload},
     report::{Column, Figures, P99, Table, column, medians},
     rig::{Process, Rig, SERVERS, ports},

@@ -2,7 +2,7 @@
 
 use super::heat::{Lane, heat};
 use crate::{
-    Result,
+    error::Result,
     load::Shape,
     options::name,
     report::{CPU, P99, RATE, Table},

@@ -1,7 +1,7 @@
 //! Adds a fourth server to three full ones, under load.
 
 use crate::{
-    Result,
+    error::Result,
     load::{Load, Shape, Tally, Workload},
     report::{ERRORS, HITS, P99, PEAK, RATE, Table, column},
     rig::{Rig, SERVERS, ports},

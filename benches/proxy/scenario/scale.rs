@@ -2,16 +2,13 @@
 
 use std::thread;
 
-use super::{
-    SETTLE,
-    heat::{Lane, heat},
-};
+use super::heat::{Lane, heat};
 use crate::{
-    Result,
+    error::Result,
     load::{Load, Shape, Workload},
     options::name,
     report::{CPU, Column, RATE, Table, column},
-    rig::{Entrant, Rig, SERVERS, ports},
+    rig::{Entrant, Rig, SERVERS, SETTLE, ports},
 };
 
 const MANY_SERVERS: usize = 100;

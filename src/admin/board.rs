@@ -21,10 +21,10 @@ pub enum Phase {
 }
 
 #[derive(Clone)]
-pub struct Board(Arc<Mutex<Notices>>);
+pub struct Board(Arc<Mutex<State>>);
 
 #[derive(Clone)]
-pub(super) struct Notices {
+pub(super) struct State {
     pub phase: Phase,
     beat: Instant,
     pub started: SystemTime,
@@ -43,7 +43,7 @@ pub(super) struct Reloads {
 
 impl Board {
     pub fn new() -> Self {
-        Self(Arc::new(Mutex::new(Notices {
+        Self(Arc::new(Mutex::new(State {
             phase: Phase::Starting,
             beat: Instant::now(),
             started: SystemTime::now(),
@@ -54,28 +54,28 @@ impl Board {
     }
 
     pub fn enter(&self, phase: Phase) {
-        self.notices().phase = phase;
+        self.state().phase = phase;
     }
 
     /// Shows that the control thread is running.
     pub fn beat(&self, usage: Usage) {
-        let mut notices = self.notices();
-        (notices.beat, notices.usage) = (Instant::now(), usage);
+        let mut state = self.state();
+        (state.beat, state.usage) = (Instant::now(), usage);
     }
 
     /// Replaces the pools that are reported on.
     pub fn show(&self, pools: impl Iterator<Item = Arc<Pool>>) {
-        let known = self.notices().pools.clone();
+        let known = self.state().pools.clone();
         let watch = |pool| {
             let same = known.iter().find(|watched| Arc::ptr_eq(&watched.pool, &pool));
             same.cloned().unwrap_or_else(|| Arc::new(Watched::new(pool)))
         };
         let pools = pools.map(watch).collect();
-        self.notices().pools = pools;
+        self.state().pools = pools;
     }
 
     pub fn reloaded(&self, outcome: &Result<(), String>) {
-        let Reloads { applied, refused, last_error, history } = &mut self.notices().reloads;
+        let Reloads { applied, refused, last_error, history } = &mut self.state().reloads;
         *last_error = outcome.as_ref().err().map(|cause| cause.chars().take(MAX_CAUSE).collect());
         let (count, event) = match last_error {
             None => (applied, "configuration reloaded".into()),
@@ -85,12 +85,12 @@ impl Board {
         history.record(event);
     }
 
-    pub(super) fn notices(&self) -> MutexGuard<'_, Notices> {
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.0)
     }
 }
 
-impl Notices {
+impl State {
     /// Fails if only a restart would help.
     pub fn liveness(&self, now: Instant) -> Result<(), &'static str> {
         match now.saturating_duration_since(self.beat) < STUCK {
@@ -116,11 +116,11 @@ mod tests {
     #[test]
     fn a_silent_control_thread_fails_both_probes() {
         let board = Board::new();
-        assert_eq!(board.notices().readiness(Instant::now()), Err("starting"));
+        assert_eq!(board.state().readiness(Instant::now()), Err("starting"));
         board.enter(Phase::Ready);
-        let notices = board.notices();
-        let (soon, late) = (notices.beat + STUCK / 2, notices.beat + STUCK);
-        assert_eq!((notices.liveness(soon), notices.readiness(soon)), (Ok(()), Ok(())));
-        assert!(notices.liveness(late).is_err() && notices.readiness(late).is_err());
+        let state = board.state();
+        let (soon, late) = (state.beat + STUCK / 2, state.beat + STUCK);
+        assert_eq!((state.liveness(soon), state.readiness(soon)), (Ok(()), Ok(())));
+        assert!(state.liveness(late).is_err() && state.readiness(late).is_err());
     }
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::{
-    board::Notices,
+    board::State,
     exposition::{Exposition, Labels},
     watched::Watched,
     window::Tally,
@@ -34,10 +34,10 @@ struct ServerView {
     tally: Tally,
 }
 
-pub fn render(notices: &Notices) -> String {
-    let pools: Vec<_> = notices.pools.iter().map(|watched| PoolView::of(watched)).collect();
+pub fn render(state: &State) -> String {
+    let pools: Vec<_> = state.pools.iter().map(|watched| PoolView::of(watched)).collect();
     let mut out = Exposition::default();
-    process(&mut out, notices);
+    process(&mut out, state);
     requests(&mut out, &pools);
     clients(&mut out, &pools);
     journal(&mut out, &pools);
@@ -79,14 +79,14 @@ fn each_pool<T: Display>(
     }
 }
 
-fn process(out: &mut Exposition, notices: &Notices) {
-    let Notices { started, usage, reloads, .. } = notices;
+fn process(out: &mut Exposition, state: &State) {
+    let State { started, usage, reloads, .. } = state;
     out.metric("build_info", "The version, in a label.")
         .sample(&Labels::of("version", env!("CARGO_PKG_VERSION")), 1);
     out.metric("start_time_seconds", "When the process started, in Unix time.")
         .is(started.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs());
     out.metric("ready", "Whether /readyz succeeds.")
-        .is(u8::from(notices.readiness(Instant::now()).is_ok()));
+        .is(u8::from(state.readiness(Instant::now()).is_ok()));
     out.metric("max_clients", "The most clients of all pools together.").is(usage.max_clients);
     out.metric("buffer_bytes", "Memory that requests and replies hold.").is(usage.buffer_bytes);
     out.metric("buffer_budget_bytes", "The most that they may hold.").is(usage.buffer_budget_bytes);

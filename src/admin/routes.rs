@@ -10,7 +10,7 @@ use hyper::{
 };
 use tokio::{sync::Mutex, task::spawn_blocking};
 
-use super::{Board, board::Notices, metrics, page, survey};
+use super::{Board, board::State, metrics, page, survey};
 
 type Reply = Response<Full<Bytes>>;
 
@@ -37,12 +37,11 @@ impl Routes {
             return reply;
         }
         match path {
-            "/healthz" => verdict(self.board.notices().liveness(Instant::now()), "ok"),
-            "/readyz" => verdict(self.board.notices().readiness(Instant::now()), "ready"),
-            "/metrics" => self.report(METRICS, |notices| Some(metrics::render(notices))).await,
+            "/healthz" => verdict(self.board.state().liveness(Instant::now()), "ok"),
+            "/readyz" => verdict(self.board.state().readiness(Instant::now()), "ready"),
+            "/metrics" => self.report(METRICS, |state| Some(metrics::render(state))).await,
             "/status.json" => {
-                self.report(JSON, |notices| serde_json::to_string(&survey::status(notices)).ok())
-                    .await
+                self.report(JSON, |state| serde_json::to_string(&survey::status(state)).ok()).await
             }
             "/" => status_page(),
             _ => text(StatusCode::NOT_FOUND, "try /, /status.json, /metrics, /healthz or /readyz"),
@@ -53,13 +52,13 @@ impl Routes {
     async fn report(
         &self,
         content_type: &'static str,
-        write: fn(&Notices) -> Option<String>,
+        write: fn(&State) -> Option<String>,
     ) -> Reply {
         let turn = self.desk.clone().lock_owned().await;
-        let notices = self.board.notices().clone();
+        let state = self.board.state().clone();
         let writing = spawn_blocking(move || {
             let _turn = turn;
-            write(&notices)
+            write(&state)
         });
         match writing.await {
             Ok(Some(body)) => reply(StatusCode::OK, content_type, body.into()),

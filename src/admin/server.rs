@@ -81,7 +81,7 @@ impl Drop for Server {
 async fn take_readings(board: Board) {
     loop {
         sleep(window::STEP).await;
-        let pools = board.notices().pools.clone();
+        let pools = board.state().pools.clone();
         let read = move || pools.iter().for_each(|watched| watched.take_reading());
         drop(task::spawn_blocking(read).await);
     }

@@ -3,7 +3,7 @@
 use std::{cmp::Reverse, collections::HashSet, time::Instant};
 
 use super::{
-    board::Notices,
+    board::State,
     status::{Event, Handover, HotKey, Pool, Server, Status, Sweep, printable},
     watched::Watched,
     window::Tally,
@@ -17,15 +17,15 @@ use crate::{
 const RING_STEPS: usize = 240;
 const EVENTS: usize = 50;
 
-pub fn status(notices: &Notices) -> Status {
+pub fn status(state: &State) -> Status {
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
-        state: notices.readiness(Instant::now()).err().unwrap_or("ready").into(),
-        uptime_seconds: notices.started.elapsed().unwrap_or_default().as_secs(),
-        usage: notices.usage,
-        reload_error: notices.reloads.last_error.as_deref().map(printable),
-        pools: notices.pools.iter().map(|watched| pool(watched)).collect(),
-        events: events(notices),
+        state: state.readiness(Instant::now()).err().unwrap_or("ready").into(),
+        uptime_seconds: state.started.elapsed().unwrap_or_default().as_secs(),
+        usage: state.usage,
+        reload_error: state.reloads.last_error.as_deref().map(printable),
+        pools: state.pools.iter().map(|watched| pool(watched)).collect(),
+        events: events(state),
     }
 }
 
@@ -86,7 +86,7 @@ fn handover(pool: &cluster::Pool, topology: &Topology) -> Option<Handover> {
     })
 }
 
-fn events(notices: &Notices) -> Vec<Event> {
+fn events(state: &State) -> Vec<Event> {
     let mut events = Vec::new();
     let mut add = |pool: Option<&str>, history: &History| {
         events.extend(history.iter().map(|(time, text)| {
@@ -94,8 +94,8 @@ fn events(notices: &Notices) -> Vec<Event> {
             (*time, Event { time: shown, pool: pool.map(Into::into), text: printable(text) })
         }));
     };
-    add(None, &notices.reloads.history);
-    for Watched { pool, .. } in notices.pools.iter().map(|watched| &**watched) {
+    add(None, &state.reloads.history);
+    for Watched { pool, .. } in state.pools.iter().map(|watched| &**watched) {
         let history = pool.report().history.clone();
         add(Some(&pool.topology().config.name), &history);
     }

@@ -80,7 +80,7 @@ impl AsyncStream {
 }
 
 /// Lets one client's handshake advance in each round of the runtime. Signing is slow, and a crowd that
-/// connects at once would otherwise hold up probes, detours and dialling for seconds.
+/// connects at once would otherwise hold up probes and dialling for seconds.
 async fn take_turn() {
     static QUEUE: Mutex<()> = Mutex::const_new(());
     let _turn = QUEUE.lock().await;

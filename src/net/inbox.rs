@@ -1,6 +1,6 @@
 //! Bytes that have been read and not yet used.
 //!
-//! Most reads are used up at once, so they go into a buffer that the worker lends out, and only what is
+//! Most reads are used up at once, so they go into the worker's spare buffer, and only what is
 //! left over stays with the connection. A large message gets a buffer of its own, whose parts can then
 //! be passed on without a copy.
 
@@ -15,7 +15,7 @@ const READ_SIZE: usize = 64 * 1024;
 /// Read past the end of a large message, to see the start of the next.
 const LOOKAHEAD: usize = 1024;
 
-/// The read buffer that a worker lends to one connection at a time.
+/// The read buffer of a worker, which one connection uses at a time.
 pub struct Spare(Vec<u8>);
 
 impl Default for Spare {
@@ -34,7 +34,8 @@ pub struct Inbox {
 
 enum Store {
     Own(Vec<u8>),
-    Lent(Vec<u8>),
+    /// The worker's buffer, until [`Inbox::settle`] gives it back.
+    Spare(Vec<u8>),
     Shared(Bytes),
 }
 
@@ -55,7 +56,7 @@ impl Inbox {
     #[inline]
     pub fn unread(&self) -> &[u8] {
         match &self.store {
-            Store::Own(bytes) | Store::Lent(bytes) => &bytes[self.start..],
+            Store::Own(bytes) | Store::Spare(bytes) => &bytes[self.start..],
             Store::Shared(bytes) => &bytes[self.start..],
         }
     }
@@ -84,7 +85,7 @@ impl Inbox {
     pub fn held(&self) -> usize {
         match &self.store {
             Store::Own(bytes) => bytes.capacity(),
-            Store::Lent(_) => 0,
+            Store::Spare(_) => 0,
             Store::Shared(bytes) => bytes.len(),
         }
     }
@@ -101,7 +102,7 @@ impl Inbox {
         self.store = match own {
             true if self.need > LARGE && buffer.len() >= self.need => Store::Shared(buffer.into()),
             true => Store::Own(buffer),
-            false => Store::Lent(buffer),
+            false => Store::Spare(buffer),
         };
         read.map(|bytes| Filled { bytes, drained: bytes < room })
     }
@@ -145,7 +146,7 @@ impl Inbox {
             Vec::with_capacity(if large { self.capacity_for(unread.len()) } else { unread.len() });
         own.extend_from_slice(unread);
         self.start = 0;
-        if let Store::Lent(buffer) = mem::replace(&mut self.store, Store::Own(own)) {
+        if let Store::Spare(buffer) = mem::replace(&mut self.store, Store::Own(own)) {
             spare.0 = buffer;
         }
     }

@@ -4,7 +4,7 @@ use std::iter;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{KeyHash, Layout, Placement, Projection, circle::share};
+use super::{KeyHash, Lookup, Placement, Projection, circle::share};
 
 /// Puts the standard error of a sampled share at about a thousandth.
 const SAMPLE: usize = 200_000;
@@ -29,9 +29,9 @@ impl Stretch {
     pub fn hashes(&self, ring: &Placement) -> [String; 2] {
         let narrow =
             [self.first.div_ceil(1 << 32).min(u32::MAX.into()) as u32, (self.last >> 32) as u32];
-        match ring.layout {
-            Layout::Circle(_, Projection::Ketama(_)) => narrow.map(|hash| format!("{hash:08x}")),
-            Layout::Circle(_, Projection::Dalli) => {
+        match ring.lookup {
+            Lookup::Circle(_, Projection::Ketama(_)) => narrow.map(|hash| format!("{hash:08x}")),
+            Lookup::Circle(_, Projection::Dalli) => {
                 [!narrow[1], !narrow[0]].map(|hash| format!("{hash:08x}"))
             }
             _ => [self.first, self.last].map(|hash| format!("{hash:016x}")),
@@ -44,8 +44,8 @@ pub(crate) fn stretches<'a>(
     old: &'a Placement,
     new: &'a Placement,
 ) -> Option<impl Iterator<Item = Stretch> + 'a> {
-    let (Layout::Circle(before, projection), Layout::Circle(after, other)) =
-        (&old.layout, &new.layout)
+    let (Lookup::Circle(before, projection), Lookup::Circle(after, other)) =
+        (&old.lookup, &new.lookup)
     else {
         return None;
     };
@@ -71,9 +71,9 @@ pub(crate) fn sample<'a>(
     old: &'a Placement,
     new: &'a Placement,
 ) -> impl ExactSizeIterator<Item = (usize, usize)> + 'a {
-    let scores = |placement: &Placement| match placement.layout {
-        Layout::Rendezvous(_) => placement.servers.max(1),
-        Layout::Circle(..) | Layout::Modula(_) => 1,
+    let scores = |placement: &Placement| match placement.lookup {
+        Lookup::Rendezvous(_) => placement.servers.max(1),
+        Lookup::Circle(..) | Lookup::Modula(_) => 1,
     };
     (0..SAMPLE.min(MAX_SCORES / scores(old).max(scores(new)))).map(|index| {
         // Consecutive numbers would show the patterns of the weaker hashes.

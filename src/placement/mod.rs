@@ -37,13 +37,14 @@ pub use self::{limits::RingError, ring::Ring};
 /// Maps keys to indices into the server list that it was built from.
 #[derive(Clone, Debug)]
 pub(crate) struct Placement {
-    layout: Layout,
+    lookup: Lookup,
     hash_tag: Option<HashTag>,
     servers: usize,
 }
 
+/// What a key's owner is looked up in.
 #[derive(Clone, Debug)]
-enum Layout {
+enum Lookup {
     Circle(Circle, Projection),
     Modula(Modula),
     Rendezvous(Rendezvous),
@@ -77,13 +78,13 @@ impl Placement {
         let weights: Vec<f64> = members.iter().map(|member| member.weight).collect();
         let precedence = scheme.precedence(&identities);
         let ketama = |digests: &[u32], hash| {
-            Layout::Circle(
+            Lookup::Circle(
                 ketama::circle(&identities, digests, &precedence),
                 Projection::Ketama(hash),
             )
         };
-        let layout = match scheme.kind {
-            Kind::Ring { points_per_weight } => Layout::Circle(
+        let lookup = match scheme.kind {
+            Kind::Ring { points_per_weight } => Lookup::Circle(
                 points::circle(&identities, &weights, points_per_weight, &precedence),
                 Projection::Xxh3,
             ),
@@ -94,24 +95,24 @@ impl Placement {
             Kind::LibmemcachedKetama | Kind::SpymemcachedKetama => {
                 ketama(&ketama::weighted_digests(&weights), KeyHash::Md5)
             }
-            Kind::Dalli => Layout::Circle(
+            Kind::Dalli => Lookup::Circle(
                 ketama::dalli_circle(&identities, &weights, &precedence),
                 Projection::Dalli,
             ),
             Kind::TwemproxyModula(hash) => {
-                Layout::Modula(Modula::new(&identities, &weights, &precedence, hash))
+                Lookup::Modula(Modula::new(&identities, &weights, &precedence, hash))
             }
-            Kind::Pymemcache => Layout::Rendezvous(Rendezvous::new(&identities, &precedence)),
+            Kind::Pymemcache => Lookup::Rendezvous(Rendezvous::new(&identities, &precedence)),
         };
-        Self { layout, hash_tag: scheme.hash_tag, servers: members.len() }
+        Self { lookup, hash_tag: scheme.hash_tag, servers: members.len() }
     }
 
     /// The server that owns `key`. With no servers the answer is 0, which indexes nothing.
     #[inline]
     pub fn owner(&self, key: &[u8]) -> usize {
         let key = self.hashed_part(key);
-        match &self.layout {
-            Layout::Circle(circle, Projection::Xxh3) => circle.owner(xxh3_64(key)),
+        match &self.lookup {
+            Lookup::Circle(circle, Projection::Xxh3) => circle.owner(xxh3_64(key)),
             _ => self.compatible_owner(key),
         }
     }
@@ -119,25 +120,25 @@ impl Placement {
     /// Out of line, so that the other schemes add no code to the default ring's callers.
     #[inline(never)]
     fn compatible_owner(&self, key: &[u8]) -> usize {
-        match &self.layout {
-            Layout::Circle(circle, projection) => circle.owner(projection.position(key)),
-            Layout::Modula(modula) => modula.owner(modula.hash(key)),
-            Layout::Rendezvous(rendezvous) => rendezvous.best(key, |_| true).unwrap_or(0),
+        match &self.lookup {
+            Lookup::Circle(circle, projection) => circle.owner(projection.position(key)),
+            Lookup::Modula(modula) => modula.owner(modula.hash(key)),
+            Lookup::Rendezvous(rendezvous) => rendezvous.best(key, |_| true).unwrap_or(0),
         }
     }
 
     /// Every server that can own keys, once each: the owner of `key`, then its stand-ins. Allocates nothing.
     pub fn failover<'a>(&'a self, key: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
         let key = self.hashed_part(key);
-        match &self.layout {
-            Layout::Circle(circle, projection) => Failover::new(
+        match &self.lookup {
+            Lookup::Circle(circle, projection) => Failover::new(
                 Order::Clockwise(circle.walk(projection.position(key))),
                 circle.owners(),
             ),
-            Layout::Modula(modula) => {
+            Lookup::Modula(modula) => {
                 Failover::new(Order::Modula(modula, modula.hash(key)), self.servers)
             }
-            Layout::Rendezvous(rendezvous) => {
+            Lookup::Rendezvous(rendezvous) => {
                 Failover::new(Order::Rendezvous(rendezvous, key), self.servers)
             }
         }
@@ -153,21 +154,21 @@ impl Placement {
         };
         // twemproxy's crc32 has so few values that they are counted, not assumed to fill the hash space.
         let crc32_share = 1.0 / f64::from(hash::CRC32_VALUES);
-        match &self.layout {
-            Layout::Circle(circle, Projection::Ketama(KeyHash::Crc32)) => {
+        match &self.lookup {
+            Lookup::Circle(circle, Projection::Ketama(KeyHash::Crc32)) => {
                 (0..hash::CRC32_VALUES)
                     .for_each(|hash| credit(circle.owner(ketama::position(hash)), crc32_share));
             }
-            Layout::Modula(modula) if modula.key_hash == KeyHash::Crc32 => {
+            Lookup::Modula(modula) if modula.key_hash == KeyHash::Crc32 => {
                 (0..hash::CRC32_VALUES).for_each(|hash| credit(modula.owner(hash), crc32_share));
             }
-            Layout::Circle(circle, _) => {
+            Lookup::Circle(circle, _) => {
                 circle.arcs().for_each(|arc| credit(arc.server, circle::share(arc.first, arc.last)))
             }
-            Layout::Modula(modula) => {
+            Lookup::Modula(modula) => {
                 modula.shares().for_each(|(server, share)| credit(server, share))
             }
-            Layout::Rendezvous(_) => {
+            Lookup::Rendezvous(_) => {
                 (0..self.servers).for_each(|server| credit(server, 1.0 / self.servers as f64))
             }
         }
@@ -177,7 +178,7 @@ impl Placement {
     /// The owners at `count` evenly spaced positions, clockwise from hash 0: enough to draw the ring.
     /// `None` for a scheme that has no ring.
     pub fn arcs(&self, count: usize) -> Option<Vec<usize>> {
-        let Layout::Circle(circle, _) = &self.layout else { return None };
+        let Lookup::Circle(circle, _) = &self.lookup else { return None };
         let step = u64::MAX.checked_div(count as u64).filter(|_| self.servers > 0)?;
         Some((0..count as u64).map(|index| circle.owner(index * step + step / 2)).collect())
     }

@@ -9,7 +9,7 @@ use crate::harness::{Client, Cluster, Memcached, Pool, Proxy, eventually, keys};
 const LARGE: usize = 500_000;
 
 /// A cluster in which `a` holds a large value under the first key, and `b` a small one under the second.
-fn stocked(settings: impl FnOnce(Pool) -> Pool) -> (Cluster, String, String) {
+fn filled(settings: impl FnOnce(Pool) -> Pool) -> (Cluster, String, String) {
     let cluster = Cluster::with(settings);
     let (large, small) = (cluster.pool.key_of("a"), cluster.pool.key_of("b"));
     cluster.client().set(&large, &"x".repeat(LARGE));
@@ -26,7 +26,7 @@ fn flood(client: &Client, request: &str, most: usize) -> usize {
 
 #[test]
 fn replies_that_are_not_read_are_not_fetched() {
-    let (cluster, large, small) = stocked(|pool| pool);
+    let (cluster, large, small) = filled(|pool| pool);
     let mut server = cluster.server("a").client();
     let pipeline = format!("get {large}\r\n").repeat(4000);
     let multiget = format!("get{}\r\n", format!(" {large}").repeat(4000));
@@ -46,7 +46,7 @@ fn replies_that_are_not_read_are_not_fetched() {
 
 #[test]
 fn slow_client_gets_everything_and_no_server_is_blamed() {
-    let (cluster, large, _) = stocked(|pool| pool.set("timeout", "2s"));
+    let (cluster, large, _) = filled(|pool| pool.set("timeout", "2s"));
     let mut slow = cluster.client();
     slow.send(format!("get {large}\r\n").repeat(200));
     // Longer than the time-out, which is the server's and not the client's.
@@ -59,7 +59,7 @@ fn slow_client_gets_everything_and_no_server_is_blamed() {
 
 #[test]
 fn clients_that_hold_most_are_disconnected_at_the_budget() {
-    let (cluster, large, small) = stocked(|pool| pool.set_process("buffer_budget", "8MiB"));
+    let (cluster, large, small) = filled(|pool| pool.set_process("buffer_budget", "8MiB"));
     let mut modest = cluster.client();
     let mut crowd: Vec<_> = (0..60).map(|_| cluster.client()).collect();
     crowd.iter_mut().for_each(|greedy| greedy.send(format!("get {large}\r\n").repeat(200)));
@@ -73,7 +73,7 @@ fn clients_that_hold_most_are_disconnected_at_the_budget() {
 
 #[test]
 fn modest_clients_are_spared_while_values_for_a_hung_server_fill_the_budget() {
-    let (cluster, large, small) = stocked(|pool| {
+    let (cluster, large, small) = filled(|pool| {
         let patient = pool.set("timeout", "60s").set("health.eject_after", 1000);
         patient.set_process("buffer_budget", "8MiB").set_process("threads", 1)
     });
@@ -92,7 +92,7 @@ fn modest_clients_are_spared_while_values_for_a_hung_server_fill_the_budget() {
 
 #[test]
 fn writes_to_a_hung_server_are_held_back_in_the_client() {
-    let (cluster, large, small) = stocked(|pool| pool);
+    let (cluster, large, small) = filled(|pool| pool);
     cluster.server("a").freeze();
     let set = format!("set {large} 0 0 {LARGE} noreply\r\n{}\r\n", "y".repeat(LARGE));
     assert!(flood(&cluster.client(), &set, 4000) < 100);
@@ -101,7 +101,7 @@ fn writes_to_a_hung_server_are_held_back_in_the_client() {
 
 #[test]
 fn requests_that_the_proxy_answers_itself_are_held_back_too() {
-    let (cluster, _, small) = stocked(|pool| pool);
+    let (cluster, _, small) = filled(|pool| pool);
     for request in ["stats\r\n", "version\r\n", "nonsense\r\n"] {
         assert!(flood(&cluster.client(), &request.repeat(10_000), 2000) < 2000, "{request}");
         assert_eq!(cluster.client().get(&small).unwrap(), "small");

@@ -4,7 +4,7 @@ use std::{thread, time::Duration};
 
 use crate::harness::{Cluster, Memcached, keys};
 
-fn stocked(keys: &[String], size: usize, budget: &str) -> Cluster {
+fn filled(keys: &[String], size: usize, budget: &str) -> Cluster {
     let servers = (0..3).map(|_| Memcached::with_flags(&["-m", "256"])).collect();
     let cluster = Cluster::of(servers, |pool| pool.set_process("buffer_budget", budget));
     let mut client = cluster.client();
@@ -20,7 +20,7 @@ fn value(key: &str, size: usize) -> String {
 fn steady_readers_get_everything_though_it_is_many_times_the_budget() {
     const SIZE: usize = 1_000_000;
     let keys = keys(32);
-    let cluster = stocked(&keys, SIZE, "96MiB");
+    let cluster = filled(&keys, SIZE, "96MiB");
     let read = || {
         let mut client = cluster.client();
         client.send(format!("get {}\r\n", keys.join(" ")));
@@ -40,7 +40,7 @@ fn steady_readers_get_everything_though_it_is_many_times_the_budget() {
 fn write_behind_a_large_read_is_not_seen_by_it() {
     const SIZE: usize = 200_000;
     let keys = keys(100);
-    let cluster = stocked(&keys, SIZE, "8MiB");
+    let cluster = filled(&keys, SIZE, "8MiB");
     let mut client = cluster.client();
     let (all, last) = (keys.join(" "), &keys[99]);
     client.send(format!("get {all}\r\nset {last} 0 0 3\r\nnew\r\nget {last}\r\n"));

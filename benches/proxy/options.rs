@@ -11,6 +11,12 @@ pub struct Options {
     /// The binary to measure
     #[arg(long, value_name = "PATH", default_value = "target/release/mcring")]
     pub mcring: PathBuf,
+    /// mcring's worker threads, which all run on the proxy's core
+    #[arg(long, value_name = "N", default_value = "1")]
+    pub threads: NonZero<usize>,
+    /// The memcached to run as servers, and as the direct entrant
+    #[arg(long, value_name = "PATH", default_value = "memcached")]
+    pub memcached: PathBuf,
     /// Another proxy to measure; may be repeated
     ///
     /// The command is run by sh. {port} is where it must listen on 127.0.0.1, {servers} is a list of

@@ -28,6 +28,7 @@ pub fn json(options: &Options, host: &Host, tables: &[Table]) -> Value {
     }
     json!({
         "host": host.description,
+        "threads": options.threads,
         "rounds": options.rounds,
         "seconds": options.round.as_secs_f64(),
         "scale": options.scale,

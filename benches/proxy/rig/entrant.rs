@@ -1,4 +1,5 @@
-//! The programs that are compared. Each has one worker thread and otherwise its own defaults.
+//! The programs that are compared. Each has its own defaults and one worker thread, unless `--threads` gives
+//! mcring more.
 
 #[derive(Clone, PartialEq)]
 pub enum Entrant {

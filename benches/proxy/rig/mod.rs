@@ -59,9 +59,8 @@ impl<'a> Rig<'a> {
     fn memcached(&self, port: u16) -> Vec<String> {
         let connections = self.host.open_files.min(16_384);
         // It ignores -u unless it runs as root, and then insists on it.
-        words(&format!(
-            "memcached -u root -l 127.0.0.1 -p {port} -U 0 -t 1 -m 512 -c {connections}"
-        ))
+        let flags = format!("-u root -l 127.0.0.1 -p {port} -U 0 -t 1 -m 512 -c {connections}");
+        [vec![self.options.memcached.display().to_string()], words(&flags)].concat()
     }
 
     /// Starts mcring with `settings` added to its pool's table.
@@ -80,7 +79,8 @@ impl<'a> Rig<'a> {
             |(index, port)| format!("{{ address = '127.0.0.1:{port}', name = 's{index}' }}");
         let servers = servers.iter().enumerate().map(entry).collect::<Vec<_>>().join(", ");
         let pool = format!("listen = '127.0.0.1:{port}'\nservers = [{servers}]\n{settings}\n");
-        self.write(&format!("{port}.toml"), &format!("threads = 1\n[pools.main]\n{pool}"))
+        let threads = self.options.threads;
+        self.write(&format!("{port}.toml"), &format!("threads = {threads}\n[pools.main]\n{pool}"))
     }
 
     pub fn proxies(&self) -> impl Iterator<Item = &Entrant> {

@@ -15,6 +15,8 @@ use crate::{
 
 const EJECTED: &str = "server ejected";
 const READMITTED: &str = "server readmitted";
+/// A replay is still tidying up when the readmission is logged, and that can make a request wait too.
+const AFTERMATH: Duration = Duration::from_secs(1);
 const BACK: Column = column("readmitted_ms", 0);
 
 pub fn replay(rig: &Rig) -> Result<Table> {
@@ -51,6 +53,7 @@ fn replay_once(rig: &Rig, keys: usize, overwrite: bool) -> Result<Figures> {
     servers[0].thaw()?;
     let thawed = Instant::now();
     let mut meanwhile = readers.run_until(|waited| proxy.has_logged(READMITTED, waited))?;
+    let mut after = readers.run_for(AFTERMATH)?;
     bulk.get_each()?;
 
     let readmitted = proxy.wait_for(READMITTED)?;
@@ -60,7 +63,7 @@ fn replay_once(rig: &Rig, keys: usize, overwrite: bool) -> Result<Figures> {
         (BACK, millis(readmitted.at - thawed)),
         (column("p99_before_us", 0), before.percentile(99)),
         (P99, meanwhile.percentile(99)),
-        (column("max_us", 0), meanwhile.percentile(100)),
+        (column("max_us", 0), meanwhile.percentile(100).max(after.percentile(100))),
     ])
 }
 

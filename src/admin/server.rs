@@ -2,15 +2,14 @@
 
 use std::{
     collections::VecDeque,
-    convert::Infallible,
     io,
-    sync::Arc,
     thread::{self, JoinHandle},
     time::Duration,
 };
 
-use hyper::{Request, body::Incoming, server::conn::http1, service::service_fn};
-use hyper_util::rt::TokioIo;
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use tokio::{
     sync::oneshot,
     task,
@@ -19,7 +18,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-use super::{Board, routes::Routes, window};
+use super::{Board, routes, window};
 use crate::{
     config::{Address, Config},
     net::{AsyncStream, Listener, Resolver, Stream},
@@ -58,7 +57,7 @@ impl Server {
                         info!(%address, "admin port open");
                         drop(bound.send(Ok(())));
                         tokio::spawn(take_readings(board.clone()));
-                        accept(&listener, Arc::new(Routes::new(board))).await;
+                        accept(&listener, routes::router(board)).await;
                     }
                     Err(error) => drop(bound.send(Err(error))),
                 }
@@ -89,7 +88,7 @@ async fn take_readings(board: Board) {
 
 /// When every place is taken the oldest connection gives up its own, or idle ones could keep a probe out
 /// and so get the process killed.
-async fn accept(listener: &Listener, routes: Arc<Routes>) {
+async fn accept(listener: &Listener, routes: Router) {
     let mut open: VecDeque<(Instant, task::JoinHandle<()>)> = VecDeque::new();
     loop {
         let Ok(stream) = listener.accept().await else {
@@ -110,19 +109,13 @@ async fn accept(listener: &Listener, routes: Arc<Routes>) {
 }
 
 /// A client's failure is its own affair, and logging it would let the client flood the log.
-async fn converse(stream: Stream, routes: Arc<Routes>) {
+async fn converse(stream: Stream, routes: Router) {
     let Ok(stream) = AsyncStream::new(stream) else { return };
-    let service = service_fn(|request: Request<Incoming>| {
-        let routes = routes.clone();
-        Box::pin(async move {
-            Ok::<_, Infallible>(routes.answer(request.method(), request.uri().path()).await)
-        })
-    });
     let connection = http1::Builder::new()
         .keep_alive(false)
         .half_close(true)
         .max_buf_size(MAX_REQUEST)
-        .serve_connection(TokioIo::new(stream), service);
+        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes));
     // Shutting an `AsyncStream` down would discard the part of the reply that is still on its way.
     drop(timeout(DEADLINE, connection.without_shutdown()).await);
 }

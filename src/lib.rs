@@ -5,15 +5,19 @@
 
 mod admin;
 mod cli;
-mod cluster;
 mod config;
+mod control;
 mod daemon;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod net;
 mod placement;
+mod pool;
 mod protocol;
 mod proxy;
+mod request;
+#[cfg(test)]
+mod simulation;
 mod telemetry;
 
 pub use cli::run_command_line;

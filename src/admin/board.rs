@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{lock, status::Usage, watched::Watched};
-use crate::{cluster::Pool, telemetry::History};
+use crate::{pool::Pool, telemetry::History};
 
 /// A control thread that has been silent for this long is stuck, not busy.
 const STUCK: Duration = Duration::from_secs(30);

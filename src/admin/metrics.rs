@@ -13,7 +13,7 @@ use super::{
     window::Tally,
 };
 use crate::{
-    cluster::{Pool, Server, Topology},
+    pool::{Pool, Server, Topology},
     protocol::Op,
     telemetry::{Counter, PoolStats},
 };
@@ -145,10 +145,10 @@ fn journal(out: &mut Exposition, pools: &[PoolView<'_>]) {
 fn handover(out: &mut Exposition, pools: &[PoolView<'_>]) {
     let mut metric = each_pool(out, pools);
     metric("handovers", "Edits whose handover is not finished.", |view| {
-        view.topology.formers.len() as u64
+        view.topology.old_layouts.len() as u64
     });
     metric("handover_remaining_seconds", "Time until the oldest is due to be swept.", |view| {
-        view.topology.formers.last().map_or(0, |former| former.remaining().as_secs())
+        view.topology.old_layouts.last().map_or(0, |old| old.remaining().as_secs())
     });
     metric(
         "sweep_remaining_servers",

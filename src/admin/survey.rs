@@ -1,6 +1,6 @@
 //! Takes the [`Status`] of the running process.
 
-use std::{cmp::Reverse, collections::HashSet, time::Instant};
+use std::{cmp::Reverse, time::Instant};
 
 use super::{
     board::State,
@@ -9,7 +9,7 @@ use super::{
     window::Tally,
 };
 use crate::{
-    cluster::{self, Topology},
+    pool::{self, Topology},
     protocol::KeyBuf,
     telemetry::History,
 };
@@ -69,12 +69,11 @@ fn hot_key(topology: &Topology, key: &KeyBuf, requests_per_second: f64) -> HotKe
     HotKey { key: key.as_key().bytes().escape_ascii().to_string(), server, requests_per_second }
 }
 
-fn handover(pool: &cluster::Pool, topology: &Topology) -> Option<Handover> {
-    let (oldest, sweep) = (topology.formers.last()?, pool.report().sweep);
-    let mut seen: HashSet<_> = topology.layout.servers.iter().map(|server| server.id).collect();
-    let leaving = topology.all_servers().filter(|server| seen.insert(server.id));
+fn handover(pool: &pool::Pool, topology: &Topology) -> Option<Handover> {
+    let (oldest, sweep) = (topology.old_layouts.last()?, pool.report().sweep);
+    let leaving = topology.peers().iter().skip(topology.members().len());
     Some(Handover {
-        edits: topology.formers.len(),
+        edits: topology.old_layouts.len(),
         period_seconds: (oldest.until - oldest.since).as_secs(),
         remaining_seconds: oldest.remaining().as_secs(),
         sweep: sweep.running.then_some(Sweep {
@@ -82,7 +81,7 @@ fn handover(pool: &cluster::Pool, topology: &Topology) -> Option<Handover> {
             servers_done: sweep.servers_done,
             keys_moved: sweep.moved,
         }),
-        leaving: leaving.map(|server| server.address.to_string()).collect(),
+        leaving: leaving.map(|peer| peer.server.address.to_string()).collect(),
     })
 }
 

@@ -6,7 +6,7 @@ use super::{
     lock,
     window::{Reading, Window},
 };
-use crate::{cluster::Pool, placement::Placement};
+use crate::{placement::Placement, pool::Pool};
 
 pub struct Watched {
     pub pool: Arc<Pool>,

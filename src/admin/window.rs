@@ -8,7 +8,7 @@ use std::{
 
 use super::status::Traffic;
 use crate::{
-    cluster::{Pool, Server, ServerId},
+    pool::{Pool, Server, ServerId},
     protocol::KeyBuf,
     telemetry::{Counter, Histogram, HotKeys, PoolStats},
 };

@@ -1,15 +1,17 @@
 //! Opens the admin port, and keeps it told that the control thread runs and of what the workers hold.
 
-use std::rc::Rc;
+use std::{rc::Rc, time::Duration};
 
 use tokio::{task::spawn_local, time::sleep};
 
-use super::{Fault, POLL};
+use super::error::Fault;
 use crate::{
     admin::{Board, Server, status::Usage},
     config::Config,
     proxy::Workers,
 };
+
+const BEAT: Duration = Duration::from_millis(250);
 
 pub async fn open(
     config: &Config,
@@ -36,6 +38,6 @@ async fn beat(board: Board, workers: Rc<Workers>, buffer_budget_bytes: usize) {
             buffer_bytes: workers.buffered(),
             buffer_budget_bytes,
         });
-        sleep(POLL).await;
+        sleep(BEAT).await;
     }
 }

@@ -1,15 +1,16 @@
 //! The running proxy: start-up, signals, reload and shutdown.
 //!
-//! This is the control thread. It runs the listeners and every pool's cluster on one tokio runtime, beside
+//! This is the control thread. It runs the listeners and every pool's background jobs on one tokio runtime, beside
 //! the worker threads that carry the traffic.
 
 mod admin;
+mod error;
 mod pools;
 mod process;
 mod security;
 mod watcher;
 
-use std::{io, path::PathBuf, rc::Rc, sync::Arc, time::Duration};
+use std::{path::PathBuf, rc::Rc, sync::Arc, time::Duration};
 
 use tokio::{
     signal::unix::{Signal, SignalKind, signal},
@@ -18,7 +19,12 @@ use tokio::{
 };
 use tracing::{error, info, warn};
 
-use self::{pools::Pools, watcher::Watcher};
+pub use self::error::Error;
+use self::{
+    error::Fault,
+    pools::{DRAIN, Pools},
+    watcher::Watcher,
+};
 use crate::{
     admin::{Board, Phase, Server},
     config::Config,
@@ -27,32 +33,6 @@ use crate::{
 };
 
 const POLL: Duration = Duration::from_millis(250);
-/// How long clients get to take their last replies.
-const DRAIN: Duration = Duration::from_secs(5);
-
-/// Why the proxy could not start or go on.
-#[derive(Debug, thiserror::Error)]
-#[error(transparent)]
-pub struct Error(#[from] Fault);
-
-#[derive(Debug, thiserror::Error)]
-enum Fault {
-    #[error("{place}: cannot listen on {address}: {source}; {}", remedy(.source))]
-    Listen { place: String, address: String, source: io::Error },
-    #[error(transparent)]
-    Certificates(#[from] crate::config::ConfigError),
-    #[error("cannot start: {0}")]
-    Start(#[from] io::Error),
-    #[error("a worker thread has died")]
-    WorkerDied,
-}
-
-fn remedy(error: &io::Error) -> &'static str {
-    match error.kind() {
-        io::ErrorKind::AddrInUse => "stop what is using it, or change \"listen\"",
-        _ => "change \"listen\" to an address of this host that this user may bind",
-    }
-}
 
 /// Serves until SIGTERM or SIGINT, and then drains. If `file` is given, changes to it are applied as it is
 /// saved and on SIGHUP.

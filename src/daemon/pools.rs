@@ -9,14 +9,17 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-use super::{DRAIN, Fault, security::Security};
+use super::{error::Fault, security::Security};
 use crate::{
-    cluster::{Cluster, Environment, Pool},
     config::{Config, PoolConfig},
+    control::{Controller, Environment},
     net::{Dialer, Listener, Resolver},
-    proxy::{Acceptor, Lobby, Workers},
+    pool::Pool,
+    proxy::{Acceptor, Handshakes, Workers},
 };
 
+/// How long clients get to take their last replies.
+pub const DRAIN: Duration = Duration::from_secs(5);
 /// How long a new pool waits for DNS to name its servers before it takes clients anyway.
 const FIRST_DISCOVERY: Duration = Duration::from_secs(1);
 
@@ -30,13 +33,13 @@ pub struct Pools {
     workers: Rc<Workers>,
     resolver: Arc<Resolver>,
     environment: Environment,
-    lobby: Rc<Lobby>,
+    handshakes: Rc<Handshakes>,
     running: Vec<Running>,
 }
 
 struct Running {
     config: PoolConfig,
-    cluster: Rc<Cluster>,
+    controller: Controller,
     dialer: Arc<Dialer>,
     acceptor: Rc<Acceptor>,
     door: Door,
@@ -56,13 +59,13 @@ struct Door {
 impl Door {
     fn open(
         config: &PoolConfig,
-        cluster: &Cluster,
+        controller: &Controller,
         acceptor: &Rc<Acceptor>,
         listener: Rc<Listener>,
     ) -> Self {
         let stop = CancellationToken::new();
         let task = spawn_local(acceptor.clone().run(listener.clone(), stop.clone()));
-        info!(pool = config.name, address = %config.listen, servers = cluster.pool.topology().endpoints.len(), "listening");
+        info!(pool = config.name, address = %config.listen, servers = controller.pool.topology().members().len(), "listening");
         Self { listener, stop, task }
     }
 
@@ -77,11 +80,11 @@ impl Pools {
         let mut environment =
             Environment::new(config.threads, resolver.clone(), workers.max_reply());
         environment.hot_keys = config.admin.as_ref().is_some_and(|admin| admin.hot_keys);
-        Self { workers, resolver, environment, lobby: Rc::default(), running: Vec::new() }
+        Self { workers, resolver, environment, handshakes: Rc::default(), running: Vec::new() }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Arc<Pool>> {
-        self.running.iter().map(|running| running.cluster.pool.clone())
+        self.running.iter().map(|running| running.controller.pool.clone())
     }
 
     /// The certificates and the listener of each pool, in order. This is the part that can fail, and it
@@ -142,32 +145,32 @@ impl Pools {
         Prepared { listener, security }: Prepared,
     ) -> Running {
         let dialer = security.dialer.clone();
-        let cluster = Cluster::start(config, dialer.clone(), self.environment.clone());
-        cluster.configure(config).await;
+        let controller = Controller::start(config, dialer.clone(), self.environment.clone());
+        controller.configure(config).await;
         let has_servers = async {
-            cluster
+            controller
                 .pool
                 .subscribe()
-                .wait_for(|topology| !topology.endpoints.is_empty())
+                .wait_for(|topology| !topology.members().is_empty())
                 .await
                 .is_ok()
         };
         let _ = timeout(FIRST_DISCOVERY, has_servers).await;
-        let (workers, pool) = (self.workers.clone(), cluster.pool.clone());
+        let (workers, pool) = (self.workers.clone(), controller.pool.clone());
         let follower = spawn_local(async move { workers.follow(&pool).await });
         let acceptor = Acceptor::new(
             self.workers.clone(),
-            self.lobby.clone(),
-            cluster.pool.clone(),
+            self.handshakes.clone(),
+            controller.pool.clone(),
             security.terms.clone(),
         );
         Running {
-            door: Door::open(config, &cluster, &acceptor, listener),
+            door: Door::open(config, &controller, &acceptor, listener),
             rotation: spawn_local(security.rotate(config.name.clone())),
             dialer,
             acceptor,
             config: config.clone(),
-            cluster,
+            controller,
             follower,
         }
     }
@@ -183,32 +186,32 @@ impl Pools {
             security.keep_dialer(running.dialer.clone());
         } else {
             running.dialer = security.dialer.clone();
-            running.cluster.set_dialer(running.dialer.clone());
+            running.controller.set_dialer(running.dialer.clone());
         }
         running.acceptor.set_terms(security.terms.clone());
         running.rotation.abort();
         running.rotation = spawn_local(security.rotate(config.name.clone()));
         if running.config != *config {
-            running.cluster.configure(config).await;
+            running.controller.configure(config).await;
         }
         if running.config.listen != config.listen {
             running.door.shut().await;
-            running.door = Door::open(config, &running.cluster, &running.acceptor, listener);
+            running.door = Door::open(config, &running.controller, &running.acceptor, listener);
         }
         Running { config: config.clone(), ..running }
     }
 
-    /// Stops accepting and starts to drain. The cluster serves the last requests meanwhile.
-    async fn stop(&self, Running { cluster, door, follower, rotation, .. }: Running) {
+    /// Stops accepting and starts to drain. The pool's jobs run on for the last requests.
+    async fn stop(&self, Running { controller, door, follower, rotation, .. }: Running) {
         rotation.abort();
         door.shut().await;
-        self.workers.drain(&cluster.pool);
+        self.workers.drain(&controller.pool);
         let workers = Rc::downgrade(&self.workers);
         spawn_local(async move {
             sleep(DRAIN).await;
-            workers.upgrade().inspect(|workers| workers.close(&cluster.pool));
+            workers.upgrade().inspect(|workers| workers.close(&controller.pool));
             follower.abort();
-            cluster.close();
+            controller.close();
         });
     }
 

@@ -17,6 +17,10 @@ use tokio::{
 
 use super::{Stream, tls::Session};
 
+/// A connection as the control thread uses one. The simulation has its own kind.
+pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Connection for T {}
+
 pub struct AsyncStream(AsyncFd<Stream>);
 
 impl AsyncStream {

@@ -20,7 +20,7 @@ mod tcp_history;
 mod tls;
 mod verifiers;
 
-pub use async_stream::AsyncStream;
+pub use async_stream::{AsyncStream, Connection};
 pub use certificates::{Certificates, Side};
 pub use dialer::Dialer;
 pub use dns::{Answer, Resolver};
@@ -31,4 +31,4 @@ pub use outbox::Outbox;
 pub use stream::Stream;
 
 /// A value of this size is read into a buffer of its own and passed on by reference.
-const LARGE: usize = 16 * 1024;
+pub const LARGE: usize = 16 * 1024;

@@ -213,6 +213,16 @@ impl<'a> Command<'a> {
         self.flag(letter).is_some()
     }
 
+    /// Whether it stores a value that outlives the command, whatever was there.
+    pub fn leaves_a_value(&self, now: SystemTime) -> bool {
+        let expiry = match self.op {
+            Op::Store { expiry, .. } => Some(expiry),
+            _ => self.flag(b'T').and_then(words::expiry),
+        };
+        let life = expiry.and_then(|expiry| expiry.remaining(now));
+        self.op.effect() == Effect::Overwrite && life != Some(Duration::ZERO)
+    }
+
     #[inline]
     pub fn value_len(&self) -> usize {
         self.value.map_or(0, <[u8]>::len)

@@ -31,7 +31,8 @@ impl<'a> Key<'a> {
         (1..=MAX_LEN).contains(&word.len()).then_some(Self(word))
     }
 
-    pub(super) fn checked_before(bytes: &'a [u8]) -> Self {
+    /// For bytes that were taken from a key.
+    pub fn checked_before(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
 

@@ -7,6 +7,7 @@
 //! and a [`Style`] turns each into what that client expects.
 
 mod abilities;
+mod answer;
 mod binary;
 mod command;
 mod dialect;
@@ -29,6 +30,7 @@ mod text;
 mod words;
 
 pub use abilities::{Abilities, Flush};
+pub use answer::{Answer, Ask, Error, as_outcome};
 pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand, Tally};
 pub use dialect::Meta;
 pub use expiry::Expiry;

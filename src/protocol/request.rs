@@ -115,12 +115,6 @@ impl Parser {
         matches!(self.0, State::Skip { .. })
     }
 
-    /// The same as [`super::parse`].
-    #[inline]
-    pub fn next<'a>(self, input: &'a [u8], limits: &Limits, scratch: &'a mut Scratch) -> Step<'a> {
-        super::parse(self, input, limits, scratch)
-    }
-
     pub(super) fn incomplete(self, need: usize) -> Step<'static> {
         Step { request: Request::Incomplete { need }, used: 0, next: self }
     }

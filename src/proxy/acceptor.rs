@@ -21,11 +21,11 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use super::{Lobby, Workers, lobby::Seat};
+use super::{Handshakes, Workers, handshakes::Handshake};
 use crate::{
-    cluster::Pool,
     config::ListenerTls,
     net::{AsyncStream, Certificates, Listener, Stream},
+    pool::Pool,
     protocol::login::{Login, Progress, Verdict},
     telemetry::Throttle,
 };
@@ -48,7 +48,7 @@ pub struct Terms {
 
 pub struct Acceptor {
     workers: Rc<Workers>,
-    lobby: Rc<Lobby>,
+    handshakes: Rc<Handshakes>,
     pool: Arc<Pool>,
     terms: RefCell<Terms>,
     trouble: RefCell<Throttle>,
@@ -56,9 +56,14 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    pub fn new(workers: Rc<Workers>, lobby: Rc<Lobby>, pool: Arc<Pool>, terms: Terms) -> Rc<Self> {
+    pub fn new(
+        workers: Rc<Workers>,
+        handshakes: Rc<Handshakes>,
+        pool: Arc<Pool>,
+        terms: Terms,
+    ) -> Rc<Self> {
         let (trouble, rejections) = Default::default();
-        Rc::new(Self { workers, lobby, pool, terms: terms.into(), trouble, rejections })
+        Rc::new(Self { workers, handshakes, pool, terms: terms.into(), trouble, rejections })
     }
 
     /// Clients that have already connected keep the terms that they came under.
@@ -76,7 +81,7 @@ impl Acceptor {
                 Ok(stream) => self.admit(stream, &mut newcomers).await,
                 Err(error) => {
                     if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
-                        warn!(pool = self.name(), %error, times, "cannot accept a client");
+                        warn!(pool = self.pool.name(), %error, times, "cannot accept a client");
                     }
                     stop.run_until_cancelled(sleep(PAUSE)).await;
                 }
@@ -91,8 +96,8 @@ impl Acceptor {
 
     async fn admit(self: &Rc<Self>, mut stream: Stream, newcomers: &mut JoinSet<()>) {
         let limit = self.workers.max_clients();
-        while self.workers.clients() + self.lobby.seated() >= limit {
-            if self.lobby.unseat_oldest() {
+        while self.workers.clients() + self.handshakes.count() >= limit {
+            if self.handshakes.cancel_oldest() {
                 // Its descriptor is closed before another is taken.
                 yield_now().await;
                 continue;
@@ -102,7 +107,7 @@ impl Acceptor {
             self.pool.stats.control().clients_refused.add(1);
             if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
                 warn!(
-                    pool = self.name(),
+                    pool = self.pool.name(),
                     limit, times, "client refused: raise max_clients or the limit on open files"
                 );
             }
@@ -112,23 +117,23 @@ impl Acceptor {
         if terms.tls.is_none() && terms.login.is_none() {
             return self.workers.adopt(stream, &self.pool);
         }
-        let (acceptor, seat) = (self.clone(), self.lobby.seat());
-        newcomers.spawn_local(async move { acceptor.receive(stream, &terms, seat).await });
+        let (acceptor, handshake) = (self.clone(), self.handshakes.begin());
+        newcomers.spawn_local(async move { acceptor.receive(stream, &terms, handshake).await });
     }
 
-    async fn receive(&self, stream: Stream, terms: &Terms, seat: Seat) {
+    async fn receive(&self, stream: Stream, terms: &Terms, handshake: Handshake) {
         let mut client = Newcomer { acceptor: self, peer: stream.peer(), rejected: false };
-        match seat.lost.run_until_cancelled(timeout(DEADLINE, client.meet(terms, stream))).await {
+        match handshake
+            .cancelled
+            .run_until_cancelled(timeout(DEADLINE, client.meet(terms, stream)))
+            .await
+        {
             Some(Ok(Ok(Some(stream)))) => self.workers.adopt(stream, &self.pool),
             Some(Ok(Ok(None))) => {}
             Some(Ok(Err(error))) => client.reject(error),
             Some(Err(_)) => client.reject("it did not finish its handshake or login in time"),
             None => client.reject("it had waited longest when the limit on clients was reached"),
         }
-    }
-
-    fn name(&self) -> String {
-        self.pool.topology().config.name.clone()
     }
 }
 
@@ -198,7 +203,7 @@ impl Newcomer<'_> {
         acceptor.pool.stats.control().clients_rejected.add(1);
         if let Some(times) = acceptor.rejections.borrow_mut().admit(Instant::now()) {
             let cause = cause.to_string();
-            warn!(pool = acceptor.name(), client = peer, cause, times, "client not admitted");
+            warn!(pool = acceptor.pool.name(), client = peer, cause, times, "client not admitted");
         }
     }
 }

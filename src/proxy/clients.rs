@@ -7,12 +7,18 @@ use slab::Slab;
 
 use super::{
     budget::Crowding,
-    replies::{Ending, Ticket},
+    context::Context,
+    misses::Misses,
+    procedures::Finished,
     router::Router,
     session::Session,
-    upstream::OnEnd,
+    tag::{Ending, OnEnd, Tag, Ticket},
+    underway::Way,
 };
-use crate::cluster::Pool;
+use crate::{
+    pool::Pool,
+    protocol::{Key, KeyBuf, as_outcome},
+};
 
 #[derive(Default)]
 pub struct Clients {
@@ -20,6 +26,9 @@ pub struct Clients {
     pub routers: Slab<Router>,
     pub to_read: VecDeque<usize>,
     pub to_write: VecDeque<usize>,
+    pub misses: Misses,
+    /// Room for the flags of a read that is sent on.
+    flags: Vec<u8>,
     pub has_large_reply: bool,
     pub crowding: Crowding,
 }
@@ -53,7 +62,7 @@ impl Clients {
     }
 
     #[inline]
-    pub fn notice(&mut self, id: usize, readable: bool, hung_up: bool, writable: bool) {
+    pub fn note(&mut self, id: usize, readable: bool, hung_up: bool, writable: bool) {
         let Some(session) = self.sessions.get_mut(id) else { return };
         if writable && session.is_blocked() {
             list(&mut self.to_write, &mut session.to_write, id);
@@ -80,21 +89,53 @@ impl Clients {
 
     /// Where upstreams report the requests that have ended.
     #[inline]
-    pub fn direct_ends(&mut self) -> impl OnEnd {
-        |ticket, ending: &Ending<'_>| self.end(ticket, ending, true)
+    pub fn ends(&mut self) -> impl OnEnd {
+        |tag, ending: &Ending<'_>| {
+            let (ticket, way) = match tag {
+                Tag::Direct(ticket) => (ticket, Way::Direct),
+                Tag::FallThrough(ticket, look) if look.ends_with(ending.outcome) => {
+                    (ticket, Way::FallThrough)
+                }
+                Tag::FallThrough(ticket, look) => {
+                    return self.misses.push(ticket, look, ending.key);
+                }
+                Tag::Procedure(answer) => return drop(answer.send(ending.outcome.into())),
+            };
+            self.has_large_reply |= ending.shared.is_some();
+            self.end(ticket, ending, way);
+        }
     }
 
-    pub fn end_detour(&mut self, ticket: Ticket, ending: &Ending<'_>) {
-        self.end(ticket, ending, false);
+    /// Sends each read that has missed to its next place.
+    pub fn look_further(&mut self, context: &mut Context) {
+        for (ticket, look, key) in self.misses.iter() {
+            let id = ticket.session as usize;
+            let Some(session) = self.sessions.get_mut(id) else { continue };
+            let Some(router) = self.routers.get(session.router) else { continue };
+            let pending = session.pending();
+            session.look_further((ticket.number, look, key), router, context, &mut self.flags);
+            if session.pending() < pending {
+                list(&mut self.to_write, &mut session.to_write, id);
+            }
+        }
+        self.misses.clear();
     }
 
-    #[inline]
-    fn end(&mut self, ticket: Ticket, ending: &Ending<'_>, direct: bool) {
+    pub fn finish(&mut self, Finished { ticket, key, answer }: Finished) {
+        let way = if key.is_some() { Way::Procedure } else { Way::Control };
+        let key = key.as_ref().map_or(Key::NONE, KeyBuf::as_key);
+        let shared = answer.as_ref().ok().and_then(|reply| Some(&reply.as_ref()?.frame));
+        as_outcome(&answer, |outcome| {
+            self.end(ticket, &Ending { shared, ..Ending::of(key, outcome) }, way);
+        });
+    }
+
+    #[inline(always)]
+    fn end(&mut self, ticket: Ticket, ending: &Ending<'_>, way: Way) {
         let id = ticket.session as usize;
         let Some(session) = self.sessions.get_mut(id) else { return };
         let Some(router) = self.routers.get(session.router) else { return };
-        session.end(ticket.number, ending, direct, self.crowding, router);
-        self.has_large_reply |= ending.shared.is_some();
+        session.end(ticket.number, ending, way, self.crowding, router);
         list(&mut self.to_write, &mut session.to_write, id);
     }
 
@@ -110,7 +151,7 @@ impl Clients {
         }
         for id in self.of_pool(pool) {
             // A request may have arrived that no event has told of yet.
-            self.notice(id, true, false, false);
+            self.note(id, true, false, false);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! How the control thread reaches a worker. No request on the common path passes through here.
+//! How the control thread reaches a worker. No request passes through here.
 
 use std::{
     io,
@@ -9,12 +9,7 @@ use std::{
     },
 };
 
-use super::replies::Ticket;
-use crate::{
-    cluster::{Answer, Pool},
-    net::Stream,
-    protocol::{Abilities, KeyBuf},
-};
+use crate::{net::Stream, pool::Pool, protocol::Abilities};
 
 pub enum Message {
     Client(Stream, Arc<Pool>),
@@ -25,8 +20,6 @@ pub enum Message {
         attempt: u64,
         result: io::Result<(Stream, Abilities)>,
     },
-    /// A detour, a flush or the gathering of figures has ended.
-    Answer(Ticket, Option<KeyBuf>, Answer),
     /// Close this pool's clients as they finish.
     Drain(Arc<Pool>),
     /// Close those that are left.
@@ -59,7 +52,14 @@ impl Mailbox {
 
     /// A worker that has stopped needs no message, so this cannot fail.
     pub fn send(&self, message: Message) {
-        if self.sender.send(message).is_ok() && !self.rung.swap(true, Ordering::SeqCst) {
+        if self.sender.send(message).is_ok() {
+            self.wake();
+        }
+    }
+
+    /// Has the worker take a turn.
+    pub fn wake(&self) {
+        if !self.rung.swap(true, Ordering::SeqCst) {
             let _ = self.waker.wake();
         }
     }

@@ -1,22 +1,32 @@
-//! The data plane. Each worker thread owns its clients and its own connections to the servers, so a
-//! request meets no lock, channel, timer or allocation on its way:
+//! The workers. Each thread owns its clients and its own connections to the servers, and carries every
+//! request from start to end. One that has a single place meets no lock, channel, timer or allocation:
 //!
 //! ```text
 //! client -> Session (parse, take a reply slot) -> Router -> Upstream (batch) -> server
 //! client <- Session (replies in order)         <----------- Upstream (match) <- server
 //! ```
+//!
+//! A read that falls through goes round again, by way of `Misses`. A request that needs a procedure runs
+//! among the worker's `Procedures`, whose requests go out on the same upstreams.
 
 mod acceptor;
 mod budget;
+mod buffer_pool;
 mod clients;
-mod lobby;
+mod context;
+mod handshakes;
 mod mailbox;
+mod misses;
+mod procedures;
 mod replies;
 mod router;
+mod sender;
 mod session;
+mod shared;
 mod source;
 mod stats;
-mod stock;
+mod tag;
+mod underway;
 mod upstream;
 mod upstreams;
 mod window;
@@ -24,5 +34,5 @@ mod worker;
 mod workers;
 
 pub use acceptor::{Acceptor, Terms};
-pub use lobby::Lobby;
+pub use handshakes::Handshakes;
 pub use workers::Workers;

@@ -9,7 +9,7 @@ use std::{collections::VecDeque, mem};
 
 use bytes::Bytes;
 
-use super::{budget::Crowding, stock::Stock, window::Window};
+use super::{budget::Crowding, buffer_pool::BufferPool, tag::Ending, window::Window};
 use crate::{
     net::Outbox,
     protocol::{Command, Fault, Key, Op, Outcome, Style, Tally},
@@ -24,13 +24,6 @@ const KEPT: usize = 1024;
 const WORTH_WRITING: usize = 16 * 1024;
 /// The most that is gathered for one write.
 const BURST: usize = 96 * 1024;
-
-/// Names a slot. A session outlives its tickets, so one never finds another client's slot.
-#[derive(Clone, Copy, Debug)]
-pub struct Ticket {
-    pub session: u32,
-    pub number: u32,
-}
 
 struct Slot {
     style: Style,
@@ -76,30 +69,14 @@ pub struct Filled {
 
 #[derive(Default)]
 pub struct Spares {
-    texts: Stock<Vec<u8>>,
-    queues: Stock<VecDeque<Slot>>,
+    texts: BufferPool<Vec<u8>>,
+    queues: BufferPool<VecDeque<Slot>>,
 }
 
 impl Spares {
     pub fn trim(&mut self) {
         self.texts.trim();
         self.queues.trim();
-    }
-}
-
-/// How a request ended.
-pub struct Ending<'a> {
-    pub key: Key<'a>,
-    pub outcome: Outcome<'a>,
-    /// The reply, if it can be kept without a copy.
-    pub shared: Option<&'a Bytes>,
-    /// The quickest that its server has answered, in microseconds, or zero.
-    pub round_trip: u64,
-}
-
-impl<'a> Ending<'a> {
-    pub fn of(key: Key<'a>, outcome: Outcome<'a>) -> Self {
-        Self { key, outcome, shared: None, round_trip: 0 }
     }
 }
 
@@ -332,14 +309,28 @@ impl Replies {
         }
         let slot = self.slots.get_mut(position)?;
         room.clear();
-        room.extend(slot.text.drain(usize::from(slot.preset_len)..));
+        room.extend_from_slice(slot.text.get(usize::from(slot.preset_len)..)?);
+        slot.text.truncate(usize::from(slot.preset_len) + usize::from(slot.flags_len));
         let (flags, key) = room.split_at_checked(slot.flags_len.into())?;
-        let command = Command::again(Key::new(key)?, slot.op?, flags);
+        let command = Command::again(Key::checked_before(key), slot.op?, flags);
         (slot.state, slot.bytes) = (State::AskedAgain, size);
         self.bytes += size;
         (self.deferred, self.pending) = (self.deferred - 1, self.pending + 1);
         self.window.asked();
         Some((self.first.wrapping_add(position as u32), command))
+    }
+
+    /// The read of `key` that has this slot, to be sent to another server. Its flags are put in `room`.
+    pub fn read_in<'a>(
+        &self,
+        number: u32,
+        key: Key<'a>,
+        room: &'a mut Vec<u8>,
+    ) -> Option<Command<'a>> {
+        let slot = self.slots.get(number.wrapping_sub(self.first) as usize)?;
+        room.clear();
+        room.extend_from_slice(slot.text.get(usize::from(slot.preset_len)..)?);
+        Some(Command::again(key, slot.op?, room))
     }
 
     /// Moves the replies that are next in order to `out`. Unless `eager`, an unfinished multiget waits.

@@ -1,19 +1,15 @@
-//! One worker's view of one pool: which way each request goes.
+//! One worker's view of one pool: its topology, and the upstreams that lead to its servers.
 
 use std::{collections::HashMap, rc::Rc, sync::Arc};
 
 use tokio::sync::watch;
 
-use super::{
-    mailbox::{Mailbox, Message},
-    replies::Ticket,
-    upstreams::Upstreams,
-    workers::Shared,
-};
+use super::{shared::Shared, upstreams::Upstreams};
 use crate::{
-    cluster::{Answer, Event, Pool, Route, Topology},
     config::ReadErrors,
-    protocol::{Command, Expiry, KeyBuf, Limits, OwnedCommand, StatsGroup},
+    pool::{Peer, Pool, Topology},
+    protocol::{Command, Limits},
+    request::{self, Route},
     telemetry::PoolStats,
 };
 
@@ -23,36 +19,27 @@ const MAX_RETRIEVAL: usize = 24 << 20;
 /// A topology that is counted without touching a cache line that other workers use.
 pub type Hold = Rc<Arc<Topology>>;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Way {
-    Upstream(usize),
-    Miss,
-    Detour,
-    /// A detour for a key that may also be on an upstream, before or after.
-    DetourAlone,
-}
-
 pub struct Router {
     pub pool: Arc<Pool>,
     pub shared: Arc<Shared>,
     worker: usize,
-    mailbox: Arc<Mailbox>,
     changes: watch::Receiver<Arc<Topology>>,
     topology: Hold,
     /// Counts the topologies seen.
     pub view: u64,
-    /// `lanes` upstreams for each server of the layout. Those of an ejected server are `None`.
+    /// `lanes` upstreams for each of the topology's peers. Those of an ejected one are `None`.
     upstreams: Vec<Option<usize>>,
     lanes: usize,
     pub limits: Limits,
-    pub read_errors: ReadErrors,
+    /// A read that fails is to be reported as a miss.
+    pub failures_miss: bool,
     pub sessions: usize,
     pub draining: bool,
 }
 
 impl Router {
     /// It routes nothing until it has been refreshed.
-    pub fn new(pool: Arc<Pool>, shared: Arc<Shared>, worker: usize, mailbox: Arc<Mailbox>) -> Self {
+    pub fn new(pool: Arc<Pool>, shared: Arc<Shared>, worker: usize) -> Self {
         let mut changes = pool.subscribe();
         changes.mark_changed();
         Self {
@@ -60,13 +47,12 @@ impl Router {
             pool,
             shared,
             worker,
-            mailbox,
             changes,
             view: 0,
             upstreams: Vec::new(),
             lanes: 1,
             limits: Limits { max_value_size: 0, max_retrieval: 0, allow_flush: false },
-            read_errors: ReadErrors::Miss,
+            failures_miss: true,
             sessions: 0,
             draining: false,
         }
@@ -89,9 +75,9 @@ impl Router {
                 Some(((Arc::as_ptr(&upstreams.get(id?)?.endpoint), position % lanes), id?))
             })
             .collect();
-        for (server, endpoint) in topology.layout.servers.iter().zip(&topology.endpoints) {
+        for Peer { server, endpoint, is_up } in topology.peers() {
             for lane in 0..config.connections {
-                self.upstreams.push(endpoint.as_ref().map(|endpoint| {
+                self.upstreams.push(is_up.then(|| {
                     let kept = old.remove(&(Arc::as_ptr(endpoint), lane));
                     upstreams.configure(kept, &self.pool, server, endpoint, config)
                 }));
@@ -103,7 +89,8 @@ impl Router {
             max_retrieval,
             allow_flush: config.allow_flush,
         };
-        (self.lanes, self.read_errors) = (config.connections, config.read_errors);
+        (self.lanes, self.failures_miss) =
+            (config.connections, config.read_errors == ReadErrors::Miss);
         self.topology = Rc::new(topology);
         self.view += 1;
         old.into_values().collect()
@@ -135,41 +122,15 @@ impl Router {
         }
     }
 
-    /// A session always gets the same connection to a server.
     #[inline]
-    pub fn way(&self, command: &Command<'_>, session: u32) -> Way {
-        match self.pool.route(&self.topology, command.key) {
-            Route::Direct(index) => {
-                let lane = if self.lanes == 1 { 0 } else { session as usize % self.lanes };
-                self.upstreams
-                    .get(index * self.lanes + lane)
-                    .copied()
-                    .flatten()
-                    .map_or(Way::DetourAlone, Way::Upstream)
-            }
-            Route::Stale if command.op.effect().writes() => Way::DetourAlone,
-            Route::Stale => Way::Miss,
-            Route::Detour => Way::Detour,
-        }
+    pub fn route(&self, command: &Command<'_>) -> Route {
+        request::route(&self.pool, &self.topology, command)
     }
 
-    pub fn detour(&self, command: OwnedCommand, ticket: Ticket) {
-        let done = self.answer_to(ticket, Some(command.key.clone()));
-        self.pool.send(Event::Detour(command, done));
-    }
-
-    pub fn flush(&self, delay: Expiry, ticket: Ticket) {
-        self.stats().flushes.add(1);
-        self.pool.send(Event::Flush(delay, self.answer_to(ticket, None)));
-    }
-
-    /// Has the pool's figures brought up to date.
-    pub fn gather_figures(&self, group: StatsGroup, ticket: Ticket) {
-        self.pool.send(Event::Stats(group, self.answer_to(ticket, None)));
-    }
-
-    fn answer_to(&self, ticket: Ticket, key: Option<KeyBuf>) -> Box<dyn FnOnce(Answer) + Send> {
-        let mailbox = self.mailbox.clone();
-        Box::new(move |answer| mailbox.send(Message::Answer(ticket, key, answer)))
+    /// A session always gets the same connection to a peer. There is none to one that is ejected.
+    #[inline]
+    pub fn upstream(&self, peer: usize, session: u32) -> Option<usize> {
+        let lane = if self.lanes == 1 { 0 } else { session as usize % self.lanes };
+        *self.upstreams.get(peer * self.lanes + lane)?
     }
 }

@@ -1,22 +1,24 @@
 //! One client: reads its requests, sends each on its way, and writes the replies in order.
 //!
-//! Requests for one key stay in order because they take one way: the same connection, or the key's queue
-//! on the detour. When the way could change, the session first waits for what it has under way.
+//! A new topology may send a key another way, so the session first waits for all that it has under way.
 
-use std::{io, time::Instant};
+use std::io;
 
 use super::{
     budget::Crowding,
-    replies::{Ending, Replies, Ticket},
-    router::{Hold, Router, Way},
+    context::Context,
+    replies::Replies,
+    router::Router,
+    sender::{Sender, record},
     stats,
-    upstreams::Upstreams,
-    worker::Context,
+    tag::{Ending, Ticket},
+    underway::{Underway, Way},
 };
 use crate::{
-    config::ReadErrors,
     net::{Inbox, Outbox, Stream},
-    protocol::{Command, Outcome, Parser, Refusal, Request, Step, Style},
+    pool::Event,
+    protocol::{self, Key, Parser, Refusal, Request, Step, Style},
+    request::Look,
 };
 
 /// The most requests in one turn, for those that take no room in the window.
@@ -34,7 +36,7 @@ pub struct Session {
     unsent: Option<Box<Outbox>>,
     /// The view by which the pending requests were routed.
     view: u64,
-    direct: Direct,
+    underway: Underway,
     /// The pending request must end before another starts.
     alone: bool,
     /// The figures for the `stats` that is next in the inbox have been sent for.
@@ -64,7 +66,7 @@ impl Session {
             replies,
             unsent: None,
             view: 0,
-            direct: Direct::default(),
+            underway: Underway::default(),
             alone: false,
             has_figures: false,
             starved: true,
@@ -142,29 +144,51 @@ impl Session {
             && let Some((number, command)) = self.replies.resume(context.crowding, &mut room)
         {
             self.view = router.view;
-            let (way, ticket) =
-                (router.way(&command, self.id), Ticket { session: self.id, number });
-            let Self { replies, direct, inbox: source, .. } = self;
-            let Context { upstreams, now, .. } = context;
-            Sender { replies, direct, source, router, upstreams, now: *now }
-                .send(&command, way, ticket);
+            self.sender(number, router, context).send(&command, router.route(&command));
         }
+    }
+
+    /// Sends on a read that has missed at `look`. Its flags are put in `room`.
+    pub fn look_further(
+        &mut self,
+        (number, look, key): (u32, Look, Key<'_>),
+        router: &Router,
+        context: &mut Context,
+        room: &mut Vec<u8>,
+    ) {
+        if let Some(command) = self.replies.read_in(number, key, room) {
+            let next = look.next(&router.pool, router.topology(), key);
+            self.sender(number, router, context).look(&command, next);
+        }
+        self.underway.end(Way::FallThrough);
+    }
+
+    fn sender<'a>(
+        &'a mut self,
+        number: u32,
+        router: &'a Router,
+        context: &'a mut Context,
+    ) -> Sender<'a> {
+        let Self { id, replies, underway, inbox: source, .. } = self;
+        let (Context { upstreams, procedures, now, .. }, ticket) =
+            (context, Ticket { session: *id, number });
+        Sender { ticket, replies, underway, source, router, upstreams, procedures, now: *now }
     }
 
     /// Returns false if the next request is incomplete or has to wait.
     #[inline]
     fn dispatch_one(&mut self, router: &Router, context: &mut Context) -> bool {
-        let Context { scratch, spares, upstreams, now, .. } = context;
+        let Context { scratch, spares, upstreams, procedures, now, .. } = context;
         // It is read where it lies: copying what has just been written stalls the processor.
         let Step { request, used, next } =
-            &self.parser.next(self.inbox.unread(), &router.limits, scratch);
+            &protocol::parse(self.parser, self.inbox.unread(), &router.limits, scratch);
         let used = *used;
         let idle = self.replies.pending() == 0;
         (self.view, self.alone) = (router.view, false);
         match *request {
             Request::Forward { ref command, style, preset } => {
-                let way = router.way(command, self.id);
-                if way == Way::DetourAlone && !idle {
+                let route = router.route(command);
+                if self.underway.must_wait(route, command.key) {
                     return false;
                 }
                 let number = self.replies.open(Some(command), style, preset, spares);
@@ -173,10 +197,19 @@ impl Session {
                     router.stats().refusals[Refusal::TooLarge as usize].add(1);
                 }
                 let ticket = Ticket { session: self.id, number };
-                let (replies, direct, source) = (&mut self.replies, &mut self.direct, &self.inbox);
-                Sender { replies, direct, source, router, upstreams, now: *now }
-                    .send(command, way, ticket);
-                self.alone = way == Way::DetourAlone;
+                let (replies, underway, source) =
+                    (&mut self.replies, &mut self.underway, &self.inbox);
+                Sender {
+                    ticket,
+                    replies,
+                    underway,
+                    source,
+                    router,
+                    upstreams,
+                    procedures,
+                    now: *now,
+                }
+                .send(command, route);
             }
             Request::Incomplete { need } => {
                 self.parser = *next;
@@ -198,7 +231,9 @@ impl Session {
             Request::Flush { .. } | Request::Stats { .. } if !idle => return false,
             Request::Flush { delay, style } => {
                 let number = self.replies.open(None, style, b"", spares);
-                router.flush(delay, Ticket { session: self.id, number });
+                router.stats().flushes.add(1);
+                let flush = move |done| Event::Flush(delay, done);
+                procedures.ask_control(&router.pool, flush, Ticket { session: self.id, number });
                 self.alone = true;
             }
             Request::Stats { group, .. }
@@ -206,7 +241,8 @@ impl Session {
             {
                 // The request stays in the inbox, and is read again when they have come.
                 let number = self.replies.open(None, Style::Preset, b"", spares);
-                router.gather_figures(stats::source(group), Ticket { session: self.id, number });
+                let gather = move |done| Event::Stats(stats::source(group), done);
+                procedures.ask_control(&router.pool, gather, Ticket { session: self.id, number });
                 (self.alone, self.has_figures) = (true, true);
                 return false;
             }
@@ -222,19 +258,17 @@ impl Session {
         true
     }
 
-    /// A request has ended, on one of this worker's connections if `direct`.
+    /// A request that went this `way` has ended.
     #[inline]
     pub fn end(
         &mut self,
         number: u32,
         ending: &Ending<'_>,
-        direct: bool,
+        way: Way,
         crowding: Crowding,
         router: &Router,
     ) {
-        if direct {
-            self.direct.end();
-        }
+        self.underway.end(way);
         record(&mut self.replies, number, ending, crowding, router);
     }
 
@@ -274,6 +308,11 @@ impl Session {
         !self.is_blocked() && (self.replies.is_next_ready() || self.is_done())
     }
 
+    /// Its requests that have not ended.
+    pub fn pending(&self) -> usize {
+        self.replies.pending()
+    }
+
     pub fn is_blocked(&self) -> bool {
         self.unsent.is_some()
     }
@@ -309,74 +348,5 @@ impl Session {
         self.inbox.held()
             + self.replies.held()
             + self.unsent.as_ref().map_or(0, |unsent| unsent.len())
-    }
-}
-
-/// A session's requests that are on this worker's own connections.
-#[derive(Default)]
-struct Direct {
-    count: usize,
-    /// Keeps open the era of the view by which they were routed.
-    hold: Option<Hold>,
-}
-
-impl Direct {
-    #[inline]
-    fn begin(&mut self, router: &Router) {
-        self.hold.get_or_insert_with(|| router.hold());
-        self.count += 1;
-    }
-
-    #[inline]
-    fn end(&mut self) {
-        self.count -= 1;
-        if self.count == 0 {
-            self.hold = None;
-        }
-    }
-}
-
-/// What sending a command takes, borrowed piece by piece because the command still lies in `source`.
-struct Sender<'a> {
-    replies: &'a mut Replies,
-    direct: &'a mut Direct,
-    source: &'a Inbox,
-    router: &'a Router,
-    upstreams: &'a mut Upstreams,
-    now: Instant,
-}
-
-impl Sender<'_> {
-    #[inline(always)]
-    fn send(self, command: &Command<'_>, way: Way, ticket: Ticket) {
-        let Self { replies, direct, source, router, upstreams, now } = self;
-        let mut end = |outcome: Outcome<'_>| {
-            let ending = Ending::of(command.key, outcome);
-            record(replies, ticket.number, &ending, Crowding::Roomy, router);
-        };
-        match way {
-            Way::Upstream(id) => match upstreams.send(id, command, source, ticket, now) {
-                Ok(()) => direct.begin(router),
-                Err(reply) => end(Outcome::Refused(Refusal::of(&reply), &reply)),
-            },
-            Way::Miss => end(Outcome::Miss),
-            Way::Detour | Way::DetourAlone => router.detour(command.into(), ticket),
-        }
-    }
-}
-
-#[inline]
-fn record(
-    replies: &mut Replies,
-    number: u32,
-    ending: &Ending<'_>,
-    crowding: Crowding,
-    router: &Router,
-) {
-    let failures_miss = router.read_errors == ReadErrors::Miss;
-    if let Some(filled) =
-        replies.fill(number, ending, failures_miss, crowding).filter(|filled| !filled.counted)
-    {
-        router.stats().record(ending.outcome, filled.retrieves, filled.tally);
     }
 }

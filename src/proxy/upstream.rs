@@ -12,13 +12,13 @@ use std::{
 
 use bytes::Bytes;
 
-use super::replies::{Ending, Ticket};
+use super::tag::{Ending, OnEnd, Tag};
 use crate::{
-    cluster::{Connection, Event, Fence, Loss, Pool, Server},
     config::PoolConfig,
-    net::{Endpoint, Inbox, Outbox, Spare, Stream},
+    net::{Connection, Endpoint, Inbox, LARGE, Outbox, Spare, Stream},
+    pool::{Event, Loss, Pool, Server, Unconfirmed},
     protocol::{
-        Abilities, Command, Failure, Framed, Order, Outcome, OwnedCommand, Pipeline, Refusal, Reply,
+        Abilities, Ask, Command, Failure, Framed, Order, Outcome, Pipeline, Refusal, Reply,
     },
 };
 
@@ -28,10 +28,6 @@ const NEAR: u64 = 300;
 /// A batch of this many requests or bytes is worth a write of its own.
 const FULL_BATCH: usize = 32;
 const FULL_BYTES: usize = 8 * 1024;
-
-/// Is told of each request that ends.
-pub trait OnEnd: FnMut(Ticket, &Ending<'_>) {}
-impl<F: FnMut(Ticket, &Ending<'_>)> OnEnd for F {}
 
 /// Why a connection cannot go on.
 pub struct Fault(pub Failure, pub Option<io::Error>);
@@ -53,8 +49,8 @@ pub struct Upstream {
     ping_after: Duration,
     pub state: State,
     /// Requests that wait for the connection, and when each was made.
-    waiting: Vec<(OwnedCommand, Ticket, Instant)>,
-    pipeline: Pipeline<Ticket>,
+    waiting: Vec<(Ask, Tag, Instant)>,
+    pipeline: Pipeline<Tag>,
     inbox: Inbox,
     outbox: Outbox,
     /// The socket did not take all of the last write.
@@ -112,15 +108,16 @@ impl Upstream {
     ) {
         (self.state, self.heard, self.quickest) = (State::Open(stream), now, u64::MAX);
         self.pipeline.abilities = abilities;
-        let holds_old_values = self.pool.owes_flush(&self.server);
-        for (command, ticket, since) in mem::take(&mut self.waiting) {
-            let key = command.key.as_key();
-            if holds_old_values {
-                end(ticket, &Ending::of(key, Outcome::Failed(Failure::Unconfirmed)));
-            } else if let Err(reply) =
-                self.adapt_and_push(&command.as_command(), command.value.clone(), ticket, since)
-            {
-                end(ticket, &Ending::of(key, Outcome::Refused(Refusal::of(&reply), &reply)));
+        let holds_old_values = self.pool.journal.owes_flush(&self.server);
+        for (ask, tag, since) in mem::take(&mut self.waiting) {
+            match ask {
+                Ask::Command(command) if holds_old_values => {
+                    end(
+                        tag,
+                        &Ending::of(command.key.as_key(), Outcome::Failed(Failure::Unconfirmed)),
+                    );
+                }
+                ask => self.ask(ask, tag, since, end),
             }
         }
     }
@@ -147,19 +144,37 @@ impl Upstream {
         &mut self,
         command: &Command<'_>,
         source: &Inbox,
-        ticket: Ticket,
+        tag: Tag,
         now: Instant,
     ) -> Result<(), Reply<'static>> {
         if !matches!(self.state, State::Open(_)) {
-            self.waiting.push((command.into(), ticket, now));
+            self.waiting.push((Ask::Command(command.into()), tag, now));
             return Ok(());
         }
         let shared = command.value.and_then(|value| source.share(value));
         if !self.pipeline.abilities.takes_as_is(command) {
-            return self.adapt_and_push(command, shared, ticket, now);
+            return self.adapt_and_push(command, shared, tag, now);
         }
-        self.push(command, shared, ticket, now);
+        self.push(command, shared, tag, now);
         Ok(())
+    }
+
+    /// Queues a request that owns its parts. One that this server must not be sent ends at once.
+    pub fn ask(&mut self, ask: Ask, tag: Tag, since: Instant, end: &mut impl OnEnd) {
+        match ask {
+            _ if !matches!(self.state, State::Open(_)) => self.waiting.push((ask, tag, since)),
+            Ask::Order(order) => self.pipeline.order(order, Some(tag), since, self.outbox.tail()),
+            Ask::Command(command) => match self.pipeline.abilities.adapt(command.as_command()) {
+                Ok(adapted) => {
+                    let shared = command.value.as_ref().filter(|value| value.len() >= LARGE);
+                    self.push(&adapted, shared.cloned(), tag, since);
+                }
+                Err(reply) => {
+                    let refused = Outcome::Refused(Refusal::of(&reply), &reply);
+                    end(tag, &Ending::of(command.key.as_key(), refused));
+                }
+            },
+        }
     }
 
     /// Out of line, so that a plain command is never copied for its sake.
@@ -168,24 +183,18 @@ impl Upstream {
         &mut self,
         command: &Command<'_>,
         shared: Option<Bytes>,
-        ticket: Ticket,
+        tag: Tag,
         since: Instant,
     ) -> Result<(), Reply<'static>> {
-        self.push(&self.pipeline.abilities.adapt(*command)?, shared, ticket, since);
+        self.push(&self.pipeline.abilities.adapt(*command)?, shared, tag, since);
         Ok(())
     }
 
     /// `shared` is the command's value, if that need not be copied.
     #[inline]
-    fn push(
-        &mut self,
-        command: &Command<'_>,
-        shared: Option<Bytes>,
-        ticket: Ticket,
-        since: Instant,
-    ) {
+    fn push(&mut self, command: &Command<'_>, shared: Option<Bytes>, tag: Tag, since: Instant) {
         let outbox = &mut self.outbox;
-        self.pipeline.push(command, ticket, since, outbox.tail());
+        self.pipeline.push(command, tag, since, outbox.tail());
         if let Some(value) = command.value {
             match shared {
                 Some(shared) => outbox.append_shared(shared),
@@ -300,18 +309,27 @@ impl Upstream {
         end: &mut impl OnEnd,
     ) {
         let Self { pool, server, pipeline, .. } = self;
-        for (command, ticket, since) in mem::take(&mut self.waiting) {
-            pipeline.push(&command.as_command(), ticket, since, &mut Vec::new());
+        for (ask, tag, since) in mem::take(&mut self.waiting) {
+            match ask {
+                Ask::Command(command) => {
+                    pipeline.push(&command.as_command(), tag, since, &mut Vec::new())
+                }
+                Ask::Order(order) => pipeline.order(order, Some(tag), since, &mut Vec::new()),
+            }
         }
-        let (fence, post) = Fence::raise();
+        let (writes, guard) = Unconfirmed::new();
         let lingering = match mem::replace(&mut self.state, State::Closed) {
-            State::Open(stream) if pipeline.owes_writes() => linger(stream).zip(Some(post)),
+            State::Open(stream) if pipeline.owes_writes() => linger(stream).zip(Some(guard)),
             _ => None,
         };
         let (oldest, mut failed) = (pipeline.oldest(), false);
         pipeline.fail(failure, now, |answered| {
             if answered.writes {
-                pool.mark_stale(server, answered.key, lingering.as_ref().map(|_| fence.clone()));
+                pool.journal.mark_stale(
+                    server,
+                    answered.key,
+                    lingering.as_ref().map(|_| writes.clone()),
+                );
             }
             server.stats.worker(self.worker).record(&answered);
             end(answered.tag, &Ending::of(answered.key, answered.outcome));
@@ -322,7 +340,7 @@ impl Upstream {
             let cause =
                 error.map_or_else(|| failure.to_string(), |error| format!("{failure}: {error}"));
             let began = oldest.filter(|_| failure != Failure::Ejected);
-            pool.send(Event::Lost(Loss { server: server.clone(), cause, began, lingering }));
+            pool.tell(Event::Lost(Loss { server: server.clone(), cause, began, lingering }));
             self.failures += 1;
         }
         (self.inbox, self.outbox, self.blocked) = Default::default();

@@ -8,16 +8,17 @@ use slab::Slab;
 
 use super::{
     mailbox::{Mailbox, Message},
-    replies::Ticket,
+    shared::Shared,
     source::Source,
-    upstream::{Fault, OnEnd, State, Upstream},
-    workers::Shared,
+    tag::{OnEnd, Tag},
+    upstream::{Fault, State, Upstream},
 };
 use crate::{
-    cluster::{Connection, Pool, Server, connect},
     config::PoolConfig,
-    net::{AsyncStream, Endpoint, Inbox, Spare, Stream},
-    protocol::{Abilities, Command, Failure, Reply},
+    control::connect,
+    net::{AsyncStream, Connection, Endpoint, Inbox, Spare, Stream},
+    pool::{Pool, Server},
+    protocol::{Abilities, Ask, Command, Failure, Reply},
 };
 
 pub struct Upstreams {
@@ -79,14 +80,29 @@ impl Upstreams {
         id: usize,
         command: &Command<'_>,
         source: &Inbox,
-        ticket: Ticket,
+        tag: Tag,
         now: Instant,
     ) -> Result<(), Reply<'static>> {
         if let Some(upstream) = self.all.get_mut(id) {
-            upstream.send(command, source, ticket, now)?;
+            upstream.send(command, source, tag, now)?;
         }
         self.list_to_write_if_due(id);
         Ok(())
+    }
+
+    /// With no upstream, the tag is dropped.
+    pub fn ask(
+        &mut self,
+        id: Option<usize>,
+        ask: Ask,
+        tag: Tag,
+        now: Instant,
+        end: &mut impl OnEnd,
+    ) {
+        if let Some((id, upstream)) = id.and_then(|id| Some((id, self.all.get_mut(id)?))) {
+            upstream.ask(ask, tag, now, end);
+            self.list_to_write_if_due(id);
+        }
     }
 
     #[inline]

@@ -14,22 +14,20 @@ use tracing::warn;
 use super::{
     budget::{Account, Crowding},
     clients::Clients,
+    context::Context,
     mailbox::{Mailbox, Message},
-    replies::{Ending, Replies, Spares},
+    procedures::{Call, Procedures},
+    replies::Replies,
     router::Router,
     session::Session,
+    shared::Shared,
     source::Source,
+    tag::Tag,
     upstream::Fault,
     upstreams::Upstreams,
     window::Window,
-    workers::Shared,
 };
-use crate::{
-    cluster::{Error, Pool},
-    net::{Outbox, Spare, Stream},
-    protocol::{Failure, Key, Outcome, Refusal, Scratch},
-    telemetry::Throttle,
-};
+use crate::{net::Stream, pool::Pool, protocol::Failure, telemetry::Throttle};
 
 /// The longest time between two rounds of housekeeping.
 const TICK: Duration = Duration::from_millis(250);
@@ -37,18 +35,6 @@ const TICK: Duration = Duration::from_millis(250);
 const READS: usize = 4;
 /// A client that holds less is never shed to make up for memory that is about to be free anyway.
 const MODEST: usize = 256 * 1024;
-
-/// What a worker lends to the session whose turn it is.
-pub struct Context {
-    pub now: Instant,
-    pub upstreams: Upstreams,
-    pub spare: Spare,
-    pub scratch: Scratch,
-    pub spares: Spares,
-    pub out: Outbox,
-    /// As of when the client that is being read got its turn.
-    pub crowding: Crowding,
-}
 
 pub struct Worker {
     index: usize,
@@ -76,6 +62,7 @@ impl Worker {
     ) -> io::Result<Self> {
         let upstreams =
             Upstreams::new(index, poll.registry().try_clone()?, mailbox.clone(), shared.clone());
+        let procedures = Procedures::new(mailbox.clone(), shared.runtime.clone());
         let (spare, scratch, spares, out) = Default::default();
         let now = Instant::now();
         Ok(Self {
@@ -87,6 +74,7 @@ impl Worker {
             context: Context {
                 now,
                 upstreams,
+                procedures,
                 spare,
                 scratch,
                 spares,
@@ -105,10 +93,7 @@ impl Worker {
     pub fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(1024);
         while !self.stopped {
-            let busy = !(self.clients.to_read.is_empty()
-                && self.clients.to_write.is_empty()
-                && self.unread.is_empty());
-            let wait = if busy {
+            let wait = if self.has_work() {
                 Duration::ZERO
             } else {
                 self.next_tick.saturating_duration_since(self.context.now)
@@ -117,24 +102,37 @@ impl Worker {
                 Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
                 _ => self.context.now = Instant::now(),
             }
-            events.iter().for_each(|event| self.notice(event));
+            events.iter().for_each(|event| self.note(event));
             self.read_upstreams();
             self.read_clients();
             if self.context.now >= self.next_tick {
                 self.tick();
             }
-            self.context.upstreams.write(self.context.now, &mut self.clients.direct_ends());
+            if !self.clients.misses.is_empty() {
+                self.clients.look_further(&mut self.context);
+            }
+            if self.context.procedures.can_go_on() {
+                self.run_procedures();
+            }
+            self.context.upstreams.write(self.context.now, &mut self.clients.ends());
             self.write_clients();
         }
         Ok(())
     }
 
     #[inline]
-    fn notice(&mut self, event: &Event) {
+    fn has_work(&self) -> bool {
+        let Clients { to_read, to_write, misses, .. } = &self.clients;
+        !(to_read.is_empty() && to_write.is_empty() && misses.is_empty() && self.unread.is_empty())
+            || self.context.procedures.can_go_on()
+    }
+
+    #[inline]
+    fn note(&mut self, event: &Event) {
         let ended = event.is_read_closed() || event.is_error();
         let readable = event.is_readable() || ended;
         match event.token().into() {
-            Source::Client(id) => self.clients.notice(id, readable, ended, event.is_writable()),
+            Source::Client(id) => self.clients.note(id, readable, ended, event.is_writable()),
             Source::Upstream(id) => {
                 if readable {
                     self.unread.push((id, ended));
@@ -168,7 +166,7 @@ impl Worker {
     fn read_upstream(&mut self, id: usize) -> bool {
         let Context { upstreams, spare, now, .. } = &mut self.context;
         self.clients.crowding = self.account.crowding();
-        let more = upstreams.read(id, spare, *now, &mut self.clients.direct_ends());
+        let more = upstreams.read(id, spare, *now, &mut self.clients.ends());
         // A large value is passed on while the processor's cache has it, and its buffer is used again.
         if mem::take(&mut self.clients.has_large_reply) {
             self.write_clients();
@@ -193,6 +191,22 @@ impl Worker {
             }
             self.clients.list_to_write_if_due(id);
             self.charge(id);
+        }
+    }
+
+    /// Polls the procedures, and puts what they send on the upstreams.
+    #[inline(never)]
+    fn run_procedures(&mut self) {
+        self.clients.crowding = self.account.crowding();
+        self.context.procedures.poll(|finished| self.clients.finish(finished));
+        // A procedure goes by the newest topology, which may have servers that a router has yet to hear of.
+        self.refresh_outdated();
+        let Context { procedures, upstreams, now, .. } = &mut self.context;
+        for Call { session, server, ask, answer } in procedures.take_calls() {
+            let upstream = (self.clients.get(session as usize)).and_then(|(_, router)| {
+                router.upstream(router.topology().position(server)?, session)
+            });
+            upstreams.ask(upstream, ask, Tag::Procedure(answer), *now, &mut self.clients.ends());
         }
     }
 
@@ -273,24 +287,6 @@ impl Worker {
 
     fn receive(&mut self, message: Message) {
         match message {
-            Message::Answer(ticket, key, answer) => {
-                let (reply, error) = match &answer {
-                    Ok(reply) => (reply.as_ref(), None),
-                    Err(error @ Error::Refused(reply)) => (Some(reply), Some(error)),
-                    Err(error) => (None, Some(error)),
-                };
-                let borrowed = reply.map(|reply| reply.as_reply());
-                let outcome = match (&borrowed, error) {
-                    (_, Some(Error::Failed(failure))) => Outcome::Failed(*failure),
-                    (Some(reply), Some(_)) => Outcome::Refused(Refusal::of(reply), reply),
-                    (Some(reply), None) => Outcome::Reply(reply),
-                    (None, _) => Outcome::Miss,
-                };
-                let key = key.as_ref().map_or(Key::NONE, |key| key.as_key());
-                let shared = reply.map(|reply| &reply.frame);
-                self.clients.crowding = self.account.crowding();
-                self.clients.end_detour(ticket, &Ending { shared, ..Ending::of(key, outcome) });
-            }
             Message::Client(stream, pool) => self.adopt(stream, pool),
             Message::Dialled { upstream, attempt, result } => {
                 self.context.upstreams.dialled(
@@ -298,18 +294,10 @@ impl Worker {
                     attempt,
                     result,
                     self.context.now,
-                    &mut self.clients.direct_ends(),
+                    &mut self.clients.ends(),
                 );
             }
-            Message::Refresh => {
-                let outdated =
-                    self.clients.routers.iter().filter(|(_, router)| router.is_outdated());
-                outdated
-                    .map(|(id, _)| id)
-                    .collect::<Vec<_>>()
-                    .into_iter()
-                    .for_each(|id| self.refresh(id));
-            }
+            Message::Refresh => self.refresh_outdated(),
             Message::Drain(pool) => self.clients.drain(&pool),
             Message::Close(pool) => {
                 for id in self.clients.of_pool(&pool) {
@@ -331,14 +319,16 @@ impl Worker {
         pool.stats.worker(self.index).clients_opened.add(1);
         let window = Window::new(self.shared.budget.limit, pool.topology().config.max_value_size);
         let router = self.clients.router_of(&pool).unwrap_or_else(|| {
-            self.clients.routers.insert(Router::new(
-                pool,
-                self.shared.clone(),
-                self.index,
-                self.mailbox.clone(),
-            ))
+            self.clients.routers.insert(Router::new(pool, self.shared.clone(), self.index))
         });
         self.clients.insert(Session::new(id as u32, router, stream, Replies::new(window)));
+    }
+
+    fn refresh_outdated(&mut self) {
+        let outdated = self.clients.routers.iter().filter(|(_, router)| router.is_outdated());
+        for id in outdated.map(|(id, _)| id).collect::<Vec<_>>() {
+            self.refresh(id);
+        }
     }
 
     #[cold]
@@ -349,12 +339,7 @@ impl Worker {
         for id in dropped {
             // No client is to wait on a server once it is known to be out.
             if upstreams.get(id).is_some_and(|upstream| !topology.is_up(&upstream.server)) {
-                upstreams.fail(
-                    id,
-                    Fault(Failure::Ejected, None),
-                    *now,
-                    &mut self.clients.direct_ends(),
-                );
+                upstreams.fail(id, Fault(Failure::Ejected, None), *now, &mut self.clients.ends());
             }
             upstreams.retire(id);
         }
@@ -371,8 +356,9 @@ impl Worker {
             }
             !finished
         });
-        self.next_tick = upstreams.tend(spare, *now, *now + TICK, &mut self.clients.direct_ends());
+        self.next_tick = upstreams.tend(spare, *now, *now + TICK, &mut self.clients.ends());
         spares.trim();
+        self.clients.misses.trim();
         self.account.declare();
     }
 }

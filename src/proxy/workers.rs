@@ -16,22 +16,11 @@ use tokio::runtime::Handle;
 use super::{
     budget::Budget,
     mailbox::{Mailbox, Message},
+    shared::Shared,
     source::Source,
     worker::Worker,
 };
-use crate::{cluster::Pool, net::Stream};
-
-/// What every worker reads.
-pub struct Shared {
-    pub workers: usize,
-    pub budget: Arc<Budget>,
-    /// The largest value that a server may send. `append` can grow one past `max_value_size`.
-    pub max_reply: usize,
-    pub max_clients: AtomicUsize,
-    pub started: Instant,
-    /// The control thread's.
-    pub runtime: Handle,
-}
+use crate::{net::Stream, pool::Pool};
 
 pub struct Workers {
     shared: Arc<Shared>,

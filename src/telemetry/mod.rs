@@ -78,6 +78,8 @@ impl ServerStats {
     #[inline]
     pub fn record<T>(&self, answered: &Answered<'_, T>) {
         match answered.outcome {
+            // Probes and the like are no traffic.
+            _ if answered.key.bytes().is_empty() => return,
             Outcome::Failed(_) => return self.failures.add(1),
             Outcome::Refused(..) => self.refusals.add(1),
             Outcome::Reply(_) | Outcome::Miss => {}

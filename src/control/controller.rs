@@ -1,0 +1,69 @@
+//! Starts one pool's jobs, gives them new settings, and stops them.
+
+use std::{cell::RefCell, rc::Rc, sync::Arc};
+
+use tokio::task::spawn_local;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Environment, discovery::Discovery, edit::Editor, events::Events, handover::Handover,
+    review::Review, roster::Roster,
+};
+use crate::{config::PoolConfig, net::Dialer, pool::Pool};
+
+pub struct Controller {
+    pub pool: Arc<Pool>,
+    editor: Rc<Editor>,
+    discovery: Rc<Discovery>,
+    /// Ends the discovery that runs by the last settings.
+    discovering: RefCell<CancellationToken>,
+    stop: CancellationToken,
+}
+
+impl Controller {
+    /// The pool has no servers until it is configured. Runs on the current `LocalSet`.
+    pub fn start(config: &PoolConfig, dialer: Arc<Dialer>, environment: Environment) -> Self {
+        let (pool, inbox) = Pool::new(config, environment.workers, environment.hot_keys);
+        let stop = CancellationToken::new();
+        let roster = Rc::new(Roster::new(pool.clone(), environment));
+        let editor = Rc::new(Editor::new(roster.clone(), dialer, stop.clone()));
+        let discovery = Rc::new(Discovery::new(roster.clone(), editor.clone()));
+        let events = Events { roster: roster.clone() };
+        let handover = Handover { roster: roster.clone(), editor: editor.clone() };
+        spawn_local(stop.clone().run_until_cancelled_owned(events.run(inbox)));
+        spawn_local(stop.clone().run_until_cancelled_owned(handover.run()));
+        spawn_local(stop.clone().run_until_cancelled_owned(Review { roster }.run()));
+        Self { pool, editor, discovery, discovering: RefCell::default(), stop }
+    }
+
+    pub async fn configure(&self, config: &PoolConfig) {
+        let discovering = self.stop.child_token();
+        self.discovering.replace(discovering.clone()).cancel();
+        self.discovery.set_source(&config.discovery);
+        let Some(source) = &config.discovery else {
+            return self.editor.apply(config.clone()).await;
+        };
+        // The servers at hand stay until DNS names others.
+        if let Ok(config) = config.with_servers(self.pool.config().servers.clone()) {
+            self.editor.apply(config).await;
+        }
+        let discovery = self.discovery.clone().run(config.clone(), source.clone());
+        spawn_local(discovering.run_until_cancelled_owned(discovery));
+    }
+
+    /// [`Self::configure`] without a second thread, which the simulation's clock would not wait for.
+    #[cfg(test)]
+    pub fn install(&self, config: &PoolConfig) {
+        self.editor.install(config.clone(), Arc::new(config.placement()));
+    }
+
+    /// Replaces every connection to the servers, once its requests are answered.
+    pub fn set_dialer(&self, dialer: Arc<Dialer>) {
+        self.editor.set_dialer(dialer);
+    }
+
+    /// Ends its jobs and connections.
+    pub fn close(&self) {
+        self.stop.cancel();
+    }
+}

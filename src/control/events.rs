@@ -1,0 +1,153 @@
+//! Acts on what workers and connections report.
+
+use std::{
+    convert::Infallible,
+    rc::Rc,
+    sync::{
+        Arc,
+        atomic::Ordering::{Relaxed, SeqCst},
+    },
+    time::Duration,
+};
+
+use futures_util::future::join_all;
+use tokio::{
+    io::{self, AsyncWriteExt},
+    sync::mpsc,
+    task::spawn_local,
+    time::{Instant, sleep, timeout},
+};
+use tracing::{info, warn};
+
+use super::{delayed_flush, ejection, flush_all::flush_all, member::Member, roster::Roster};
+use crate::{
+    net::Connection,
+    pool::{Event, Loss, ServerId, health::Source},
+    protocol::{Stats, StatsGroup},
+    request::ask,
+};
+
+/// Agents give up after a second, so a server that is slower than this counts with its last figures.
+const STATS_PATIENCE: Duration = Duration::from_millis(400);
+/// How long a failed connection may stay silent while its server answers on others. By then it is taken to
+/// have been forgotten on the way, and is reset.
+const LINGER: Duration = Duration::from_secs(5);
+
+pub struct Events {
+    pub roster: Rc<Roster>,
+}
+
+impl Events {
+    pub async fn run(self, mut inbox: mpsc::UnboundedReceiver<Event>) {
+        while let Some(event) = inbox.recv().await {
+            let roster = self.roster.clone();
+            match event {
+                Event::Flush(delay, done) => {
+                    spawn_local(async move { done.send(flush_all(&roster, delay).await) });
+                }
+                Event::Stats(group, done) => {
+                    spawn_local(async move {
+                        sum_stats(&roster, group).await;
+                        done.send(Ok(None))
+                    });
+                }
+                Event::Lost(loss) => self.lost(loss),
+                Event::Met { server, replaced } => self.met(server, replaced),
+                Event::Refused(server, words) => self.refused(server, &words),
+            }
+        }
+    }
+
+    fn lost(&self, Loss { server, cause, began, lingering }: Loss) {
+        let Some(member) = self.roster.get(server.id) else { return };
+        if let Some(began) = began {
+            ejection::count_failure(&self.roster, &member, Source::Traffic, began.into(), &cause);
+            if member.is_up() {
+                member.probe_now.notify_one();
+            }
+        }
+        if let Some((connection, guard)) = lingering {
+            let (since, answered) = (Some(Instant::now()), member.answered.subscribe());
+            let answering =
+                async move || drop(answered.clone().wait_for(|&sent| sent >= since).await);
+            spawn_local(member.stop.clone().run_until_cancelled_owned(async move {
+                outlast(connection, answering).await;
+                drop(guard);
+            }));
+        }
+    }
+
+    /// A connection has found a new process, or one that says something new of itself.
+    fn met(&self, server: ServerId, replaced: bool) {
+        let (pool, Some(member)) = (&self.roster.pool, self.roster.get(server)) else { return };
+        let (server, label) = (&member.server, member.label());
+        let Some(profile) = server.profile() else { return };
+        if replaced {
+            let version = &profile.version;
+            info!(pool = pool.name(), server = label, version, "server is a new process");
+            pool.report().history.record(format!("{label} is a new process, version {version}"));
+            server.refusals_logged.store(0, Relaxed);
+            server.figures.forget();
+            server.cas_reached.store(0, SeqCst);
+            member.replaced.set(true);
+            member.replaced_at.set(Some(Instant::now()));
+            delayed_flush::inherit(&self.roster, &member);
+            // Behind a load balancer, connections to the one before may still be open.
+            self.roster.reconnect(&member);
+        }
+        for limit in profile.abilities.limits() {
+            member.warn_once(pool, limit);
+        }
+        if replaced || pool.journal.owes_flush(server) {
+            member.probe_now.notify_one();
+        }
+    }
+
+    fn refused(&self, server: ServerId, reply: &str) {
+        let Some(member) = self.roster.get(server) else { return };
+        let version = member.server.profile().map(|profile| profile.version.clone());
+        warn!(
+            pool = self.roster.pool.name(),
+            server = member.label(),
+            version,
+            reply,
+            "server refused a request; further such refusals are only counted"
+        );
+    }
+}
+
+/// Returns when nothing that was sent on `connection` can still take effect. A server closes its side
+/// only after it has run all that it read, so the end of the stream is the proof. `answering` waits
+/// for a good probe, in case it was a relay that closed.
+async fn outlast(mut connection: Box<dyn Connection>, answering: impl AsyncFn()) {
+    let ended = async {
+        // An error ends the connection as surely as a close does.
+        let _ = connection.shutdown().await;
+        let _ = io::copy(&mut connection, &mut io::sink()).await;
+    };
+    let forgotten = async {
+        answering().await;
+        sleep(LINGER).await;
+    };
+    tokio::select! {
+        biased;
+        () = ended => {}
+        () = forgotten => {}
+    }
+    drop(connection);
+    answering().await;
+}
+
+/// Brings the pool's figures up to date: the sums over its servers that are up.
+async fn sum_stats(roster: &Roster, group: StatsGroup) {
+    let sum = async || {
+        let members: Vec<_> = roster.all().into_iter().filter(|member| member.is_up()).collect();
+        let ask =
+            async |member: &Rc<Member>| ask::recent_stats(roster, &member.server, group).await;
+        let _ = timeout(STATS_PATIENCE, join_all(members.iter().map(ask))).await;
+        let all: Vec<_> =
+            members.iter().filter_map(|member| member.server.figures.last(group)).collect();
+        Ok::<_, Infallible>(Stats::sum(all.iter().map(Arc::as_ref)))
+    };
+    let Ok(_) = roster.pool.figures.get(group, sum).await;
+}

@@ -1,0 +1,146 @@
+//! Empties one server.
+//!
+//! memcached's own flush is not to be taken at its word. It may be refused, and from 1.6.25 it passes
+//! over items that were read in the same second. So a server counts as flushed only when one of the ways
+//! here has worked.
+
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use tokio::time::{Instant, sleep, timeout};
+use tracing::warn;
+
+use super::{
+    ejection,
+    listing::{self, Obstacle},
+    member::Member,
+    pending_flush::PendingFlush,
+    roster::Roster,
+};
+use crate::{
+    protocol::{
+        Abilities, Error, Expiry, Failure, Flush, LastFlush, Order, OwnedReply, StatsGroup,
+    },
+    request::ask,
+};
+
+/// How often to look again at a server's clock, or for a crawler that is busy.
+const POLL: Duration = Duration::from_millis(20);
+/// memcached's clock ticks in seconds, and it finishes with a read within one.
+const TICK: Duration = Duration::from_millis(1100);
+/// The longest that a client's flush spends on the items that it passed over, whatever `timeout` is.
+const CLEAN_UP: Duration = Duration::from_secs(2);
+/// The deletes that are on their way at once.
+const BATCH: usize = 250;
+
+const EMPTIED_BY_KEY: &str = "server refuses flush_all, so its keys are deleted one by one";
+const MAY_BE_OLD: &str = "server refuses flush_all, so it may serve old values";
+const STAYS_OUT: &str = "it holds old values, and can neither be flushed nor list its keys; \
+    restart it (for a proxy, flush its servers and restart mcring), \
+    or accept them with journal.flush_on_overflow = false";
+
+pub struct Flusher<'a> {
+    pub roster: &'a Roster,
+    pub member: &'a Member,
+}
+
+impl Flusher<'_> {
+    /// For a client that waits. It then deletes what the flush has passed over. Whatever else is listed was
+    /// written while the client still waited, and may go too. The sure way would lose every write for a second.
+    pub async fn flush_quickly(&self, abilities: Abilities) -> Result<(), Error> {
+        self.flush(Expiry(0)).await?;
+        if abilities.flush == Flush::Leaky && abilities.metadump {
+            let clean_up = async {
+                if matches!(self.is_empty().await, Ok(false)) {
+                    while let Err(Obstacle::Busy) = self.delete_listed().await {
+                        sleep(POLL).await;
+                    }
+                }
+            };
+            let _ = timeout(self.roster.pool.config().timeout.min(CLEAN_UP), clean_up).await;
+        }
+        Ok(())
+    }
+
+    pub async fn flush_if_owed(&self) -> Result<(), Error> {
+        let Self { roster, member } = *self;
+        let (pool, server) = (&roster.pool, &member.server);
+        let Some(owed) = pool.journal.lock().owed_flush(server.id) else { return Ok(()) };
+        let abilities = ask::abilities(roster, server).await?;
+        let flushed = match abilities.flush {
+            Flush::Refused => Err(Error::Refused(OwnedReply::flush_not_allowed())),
+            flush => self.flush_surely(flush).await,
+        };
+        if let Err(Error::Refused(_)) = flushed {
+            if abilities.metadump {
+                member.warn_once(pool, EMPTIED_BY_KEY);
+                // A listing may miss an item that changes its place in the meantime.
+                for _ in 0..2 {
+                    self.delete_listed().await.map_err(|_| Failure::Unconfirmed)?;
+                }
+            } else if abilities.proxy || !self.is_empty().await? {
+                if pool.config().journal.flush_on_overflow {
+                    ejection::keep_out(roster, member, STAYS_OUT);
+                    return flushed;
+                }
+                warn!(pool = pool.name(), server = member.label(), "{MAY_BE_OLD}");
+            }
+        } else {
+            flushed?;
+        }
+        pool.journal.lock().flushed(server.id, owed);
+        Ok(())
+    }
+
+    async fn flush_surely(&self, flush: Flush) -> Result<(), Error> {
+        let Self { roster, member } = *self;
+        // This flush cancels a delayed one, whoever asked for that.
+        member.server.figures.forget();
+        if let LastFlush::Pending(left) = ask::last_flush(roster, &member.server).await? {
+            let again = PendingFlush::at(Instant::now() + left);
+            member.pending_flush.update(|told| told.or(Some(again)));
+        }
+        self.flush(Expiry(0)).await?;
+        if flush == Flush::Leaky && !self.is_empty().await? {
+            // This hides all that is touched until the server's clock next ticks, so no read can save an
+            // item. One that was read just before may still be marked as used after the tick, which the
+            // last flush catches. Sent before the tick, that would uncover the others again.
+            self.flush(Expiry(1)).await?;
+            let flushed_at = self.figure("uptime").await?;
+            sleep(TICK).await;
+            while flushed_at.is_some() && self.figure("uptime").await? == flushed_at {
+                sleep(POLL).await;
+            }
+            self.flush(Expiry(0)).await?;
+        }
+        Ok(())
+    }
+
+    async fn flush(&self, delay: Expiry) -> Result<(), Error> {
+        ask::order(self.roster, &self.member.server, Order::Flush(delay)).await.map(drop)
+    }
+
+    async fn figure(&self, name: &str) -> Result<Option<u64>, Error> {
+        Ok(ask::stats(self.roster, &self.member.server, StatsGroup::General).await?.number(name))
+    }
+
+    async fn is_empty(&self) -> Result<bool, Error> {
+        Ok(self.figure("curr_items").await? == Some(0))
+    }
+
+    /// Deletes every key that the server lists.
+    async fn delete_listed(&self) -> Result<(), Obstacle> {
+        let Self { roster, member } = *self;
+        loop {
+            let batch = listing::list(roster, member, |_| true).await?;
+            for keys in batch.keys.chunks(BATCH) {
+                let deletes =
+                    keys.iter().map(|key| ask::delete(roster, &member.server, key.as_key()));
+                try_join_all(deletes).await.map_err(|_| Obstacle::Failed)?;
+            }
+            if batch.whole {
+                return Ok(());
+            }
+        }
+    }
+}

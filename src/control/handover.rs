@@ -1,0 +1,165 @@
+//! Ends a handover: when its period is over, sweeps the keys that are still with their old owners.
+//!
+//! An old layout is dropped only when its servers hold no key that they have lost. Such a copy would
+//! come back as an old value when its server next stands in.
+
+use std::{rc::Rc, sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep, timeout_at};
+use tracing::{info, warn};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{
+    edit::Editor, lease::Lease, listing::Obstacle, member::Member, roster::Roster, sweep::Sweep,
+};
+use crate::pool::{OldLayout, Server};
+
+/// Each old layout costs a look-up on every request. Past this many, the oldest is hurried along.
+const MAX_OLD_LAYOUTS: usize = 8;
+const RETRY: Duration = Duration::from_secs(1);
+
+const UNSWEEPABLE: &str = "server cannot be swept, as it lacks lru_crawler metadump; \
+    the keys that it has lost stay on it until they expire";
+
+pub struct Handover {
+    pub roster: Rc<Roster>,
+    pub editor: Rc<Editor>,
+}
+
+impl Handover {
+    pub async fn run(self) {
+        let pool = &self.roster.pool;
+        let (mut changes, mut awaited) = (pool.subscribe(), None);
+        loop {
+            let (oldest, count) = {
+                let topology = changes.borrow_and_update();
+                (topology.old_layouts.last().cloned(), topology.old_layouts.len())
+            };
+            match oldest {
+                Some(old) if count > MAX_OLD_LAYOUTS => self.finish(old).await,
+                Some(old) if Instant::now() < old.until => {
+                    drop(timeout_at(old.until, changes.changed()).await)
+                }
+                // The keys of a newcomer that is down have nowhere to go, so a sweep could only delete them.
+                Some(old) => match self.newcomers(&old).find(|member| !member.is_up()) {
+                    None => self.finish(old).await,
+                    Some(absent) => {
+                        if awaited.replace(absent.server.id) != Some(absent.server.id) {
+                            let (pool, server) = (pool.name(), absent.label());
+                            info!(pool, server, "sweep is waiting for a new server that is down");
+                        }
+                        drop(changes.changed().await);
+                    }
+                },
+                None => drop(changes.changed().await),
+            }
+        }
+    }
+
+    /// The servers of the present layout that `old` lacks.
+    fn newcomers(&self, old: &OldLayout) -> impl Iterator<Item = Rc<Member>> + use<> {
+        let servers = self.roster.pool.topology().layout.servers.clone();
+        let new = servers.iter().filter(|server| !old.layout.has(server.id));
+        new.filter_map(|server| self.roster.get(server.id)).collect::<Vec<_>>().into_iter()
+    }
+
+    /// What a sweep moves depends on every later edit, so it is known to other proxies by them all.
+    fn sweep_fingerprint(&self) -> u64 {
+        let topology = self.roster.pool.topology();
+        let edits = topology.old_layouts.iter().flat_map(|old| old.fingerprint.to_le_bytes());
+        xxh3_64(&edits.collect::<Vec<_>>())
+    }
+
+    async fn finish(&self, old: OldLayout) {
+        let pool = &self.roster.pool;
+        // Whatever was routed by this layout lands first, or the listing could miss it.
+        let unfinished = || pool.topology().generation.unfinished();
+        while let Some(end) = unfinished() {
+            end.await;
+        }
+        // A newcomer that is an old owner at another address must not be swept into itself.
+        let is_unchecked =
+            |new: Rc<Member>| new.is_up() && !pool.identities().is_checked(new.server.id);
+        while self.newcomers(&old).any(is_unchecked) {
+            sleep(RETRY / 50).await;
+        }
+        let (began, moved_before) = (Instant::now(), pool.report().sweep.moved);
+        let mut unswept = old.layout.servers.to_vec();
+        if !pool.config().shared_servers {
+            let fingerprint = self.sweep_fingerprint();
+            match Lease::take(&self.roster, fingerprint, old.since).await {
+                None => unswept.clear(),
+                Some(lease) => {
+                    unswept = tokio::select! {
+                        biased;
+                        unswept = self.sweep(&old) => unswept,
+                        never = lease.renew() => match never {},
+                    };
+                    lease.end(unswept.is_empty() && self.sweep_fingerprint() == fingerprint).await;
+                }
+            }
+        }
+        // From here on writes go straight to the owner. A move that was still under way could bring back
+        // the value that one of them has deleted.
+        let _closed = pool.gate.write().await;
+        self.editor.change_layouts(&unswept, |topology| drop(topology.old_layouts.pop()));
+        let mut report = pool.report();
+        let moved = report.sweep.moved - moved_before;
+        report.sweep.running = false;
+        report.history.record(format!("handover finished, {moved} keys swept"));
+        info!(
+            pool = pool.name(),
+            keys_moved = moved,
+            seconds = began.elapsed().as_secs(),
+            "handover finished"
+        );
+    }
+
+    /// Returns the servers that it had to leave as they are.
+    async fn sweep(&self, old: &OldLayout) -> Vec<Arc<Server>> {
+        let (roster, pool) = (&*self.roster, &self.roster.pool);
+        let mut pending: Vec<_> =
+            old.layout.servers.iter().filter_map(|server| roster.get(server.id)).collect();
+        let (mut unswept, mut warned) = (Vec::new(), false);
+        loop {
+            let mut again = Vec::new();
+            for (position, member) in pending.iter().enumerate() {
+                {
+                    let progress = &mut pool.report().sweep;
+                    (progress.running, progress.servers) = (true, old.layout.servers.len());
+                    progress.servers_done =
+                        progress.servers - (pending.len() - position) - again.len();
+                }
+                let Err(obstacle) = Sweep { roster, member }.run().await else { continue };
+                let (topology, server) = (pool.topology(), &member.server);
+                match obstacle {
+                    Obstacle::Unsupported => {
+                        member.warn_once(pool, UNSWEEPABLE);
+                        unswept.push(server.clone());
+                    }
+                    _ if !member.is_up() && !topology.layout.has(server.id) => {
+                        // A later layout may keep it known, and an edit may then bring it back.
+                        pool.journal.owe_flush(server);
+                        unswept.push(server.clone())
+                    }
+                    _ if topology.old_layouts.len() > MAX_OLD_LAYOUTS => {
+                        warn!(
+                            pool = pool.name(),
+                            server = member.label(),
+                            "too many edits await a sweep, so this server will be flushed instead"
+                        );
+                        pool.journal.owe_flush(server);
+                    }
+                    Obstacle::Busy | Obstacle::Failed => again.push(member.clone()),
+                }
+            }
+            let Some(first) = again.first() else { return unswept };
+            if !std::mem::replace(&mut warned, true) {
+                let (pool, server) = (pool.name(), first.label());
+                info!(pool, server, "sweep is waiting for a server that is busy or down");
+            }
+            pending = again;
+            sleep(RETRY).await;
+        }
+    }
+}

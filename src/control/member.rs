@@ -1,0 +1,93 @@
+//! What the jobs know of one server, beyond what the workers do.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeSet,
+    sync::Arc,
+};
+
+use tokio::{
+    sync::{Notify, watch},
+    time::Instant,
+};
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use super::{link::Link, pending_flush::PendingFlush};
+use crate::{
+    net::Endpoint,
+    pool::{Peer, Pool, Server, health::Health},
+    telemetry::Throttle,
+};
+
+pub struct Member {
+    pub server: Arc<Server>,
+    pub label: RefCell<String>,
+    /// The control thread's connection, and where every connection goes.
+    pub link: RefCell<Link>,
+    pub health: RefCell<Health>,
+    /// Brings the next probe forward.
+    pub probe_now: Notify,
+    /// Brings the next look-up of its name forward.
+    pub resolve_now: Notify,
+    /// When the last good probe was sent.
+    pub answered: watch::Sender<Option<Instant>>,
+    pub pending_flush: Cell<Option<PendingFlush>>,
+    /// Another process has taken its place since it was last compared with its lookalikes.
+    pub replaced: Cell<bool>,
+    /// When the present process took the place of another.
+    pub replaced_at: Cell<Option<Instant>>,
+    pub failures_logged: RefCell<Throttle>,
+    /// What the log has said that it cannot do.
+    warned: RefCell<BTreeSet<&'static str>>,
+    /// Ends its jobs, when it has left the pool.
+    pub stop: CancellationToken,
+}
+
+impl Member {
+    pub fn new(server: Arc<Server>, label: String, link: Link, stop: CancellationToken) -> Self {
+        Self {
+            server,
+            label: label.into(),
+            link: link.into(),
+            health: RefCell::default(),
+            probe_now: Notify::new(),
+            resolve_now: Notify::new(),
+            answered: watch::Sender::new(None),
+            pending_flush: Cell::new(None),
+            replaced: Cell::new(false),
+            replaced_at: Cell::new(None),
+            failures_logged: RefCell::default(),
+            warned: RefCell::default(),
+            stop,
+        }
+    }
+
+    pub fn label(&self) -> String {
+        self.label.borrow().clone()
+    }
+
+    pub fn endpoint(&self) -> Arc<Endpoint> {
+        self.link.borrow().endpoint.clone()
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.health.borrow().is_up()
+    }
+
+    pub fn as_peer(&self) -> Peer {
+        Peer { server: self.server.clone(), endpoint: self.endpoint(), is_up: self.is_up() }
+    }
+
+    /// Returns whether the log has yet to tell of `trouble`, and takes it that it now will.
+    pub fn is_news(&self, trouble: &'static str) -> bool {
+        self.warned.borrow_mut().insert(trouble)
+    }
+
+    pub fn warn_once(&self, pool: &Pool, warning: &'static str) {
+        if self.is_news(warning) {
+            let version = self.server.profile().map(|profile| profile.version.clone());
+            warn!(pool = pool.name(), server = self.label(), version, "{warning}");
+        }
+    }
+}

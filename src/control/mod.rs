@@ -1,0 +1,46 @@
+//! The background jobs of one pool. They run on the control thread, where code between two awaits is atomic.
+//! No request for a key passes through here.
+//!
+//! The [`Controller`] starts them. They share the `Roster`, which knows each server's health and connection,
+//! and publishes the topology that the workers route by.
+//!
+//! | job | what it does |
+//! | --- | --- |
+//! | `monitor` | probes one server, and readmits it |
+//! | `replay` | deletes what the journal has against one server |
+//! | `review` | finds the stand-in copies that a new topology has made stale |
+//! | `name` | follows one server's host name |
+//! | `events` | acts on what workers report, and on `flush_all` and `stats` |
+//! | `discovery` | takes the list of servers from DNS |
+//! | `edit` | applies new settings, and begins a handover |
+//! | `handover`, `sweep` | end a handover |
+
+pub mod connect;
+mod controller;
+mod delayed_flush;
+mod discovery;
+mod edit;
+mod ejection;
+mod environment;
+mod events;
+mod flush;
+mod flush_all;
+mod grace;
+mod handover;
+mod lease;
+mod link;
+mod listing;
+mod member;
+mod monitor;
+mod name;
+mod newcomer;
+mod pending_flush;
+mod replay;
+mod review;
+mod roster;
+mod sweep;
+
+pub use controller::Controller;
+pub use environment::Environment;
+#[cfg(test)]
+pub use link::Link;

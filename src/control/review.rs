@@ -1,0 +1,33 @@
+//! After each new topology, goes through the stand-in copies and has the stale ones deleted.
+//!
+//! An outage can leave hundreds of thousands. They are taken a batch at a time, with pauses, so that neither
+//! a worker that needs the journal nor one that needs a connection waits for them all.
+
+use std::{rc::Rc, time::Duration};
+
+use tokio::time::sleep;
+
+use super::roster::Roster;
+
+const PAUSE: Duration = Duration::from_micros(500);
+
+pub struct Review {
+    pub roster: Rc<Roster>,
+}
+
+impl Review {
+    pub async fn run(self) {
+        let pool = &self.roster.pool;
+        let mut changes = pool.subscribe();
+        while changes.changed().await.is_ok() {
+            while pool.review_copies() {
+                sleep(PAUSE).await;
+            }
+            for member in self.roster.all() {
+                if member.is_up() && !pool.journal.lock().is_clean(member.server.id) {
+                    member.probe_now.notify_one();
+                }
+            }
+        }
+    }
+}

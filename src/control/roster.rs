@@ -1,0 +1,131 @@
+//! A pool's servers on the control thread: it reaches them, and publishes their state as topologies.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeMap,
+    rc::Rc,
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::Duration,
+};
+
+use tokio::time::{Instant, sleep};
+
+use super::{environment::Environment, link::Link, member::Member};
+use crate::{
+    net::Endpoint,
+    pool::{Pool, Server, ServerId, Topology},
+    protocol::{Answer, Ask, Failure},
+    request::Transport,
+};
+
+/// How long DNS or the file may go on giving an address that has passed to someone else.
+const LISTING_LAG: Duration = Duration::from_secs(60);
+
+/// What DNS can say of a server.
+#[derive(Clone, Copy)]
+pub enum Record {
+    /// Its host name has an address.
+    Name,
+    /// It is in the list that discovery asks for.
+    Member,
+}
+
+pub struct Roster {
+    pub pool: Arc<Pool>,
+    pub environment: Environment,
+    /// When the last `flush_all` is to take effect, if it had a delay. Servers that join inherit it.
+    pub flush_at: Cell<Option<Instant>>,
+    /// One for each server of every layout.
+    members: RefCell<BTreeMap<ServerId, Rc<Member>>>,
+}
+
+impl Roster {
+    pub fn new(pool: Arc<Pool>, environment: Environment) -> Self {
+        Self { pool, environment, flush_at: Cell::new(None), members: RefCell::default() }
+    }
+
+    pub fn get(&self, server: ServerId) -> Option<Rc<Member>> {
+        self.members.borrow().get(&server).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Rc<Member>> {
+        self.members.borrow().values().cloned().collect()
+    }
+
+    pub fn insert(&self, member: Rc<Member>) {
+        self.members.borrow_mut().insert(member.server.id, member);
+    }
+
+    /// Takes out the members that the topology no longer has.
+    pub fn remove_unused(&self) -> Vec<Rc<Member>> {
+        let (topology, mut members) = (self.pool.topology(), self.members.borrow_mut());
+        members
+            .extract_if(.., |&id, _| topology.peer(id).is_none())
+            .map(|(_, member)| member)
+            .collect()
+    }
+
+    /// Publishes the members' health and endpoints, and whatever `change` does to the layouts.
+    pub fn publish(&self, change: impl FnOnce(&mut Topology)) {
+        let mut topology = Topology::clone(&self.pool.topology());
+        change(&mut topology);
+        topology.set_peers(|server| self.get(server.id).map(|member| member.as_peer()));
+        for Member { server, .. } in self.members.borrow().values().map(Rc::as_ref) {
+            let stays =
+                topology.position(server.id).is_some_and(|at| at < topology.members().len());
+            server.leaving.store(!stays, SeqCst);
+        }
+        self.pool.publish(topology);
+    }
+
+    pub fn open_link(&self, server: &Arc<Server>, endpoint: Endpoint) -> Link {
+        Link::open(self.pool.clone(), server.clone(), Arc::new(endpoint), &self.environment)
+    }
+
+    /// Connections from now on go to `endpoint`. The caller publishes.
+    pub fn redirect(&self, member: &Member, endpoint: Endpoint) {
+        member.link.replace(self.open_link(&member.server, endpoint));
+    }
+
+    /// Has every connection to the server replaced, once its requests are answered.
+    pub fn reconnect(&self, member: &Member) {
+        self.redirect(member, member.endpoint().renewed());
+        self.publish(|_| {});
+    }
+
+    /// Takes note of whether one `record` in DNS still leads to the server. While any does not, only the
+    /// process that is known there may serve.
+    pub fn set_listed(&self, member: &Member, record: Record, listed: bool) {
+        let bit = 1 << record as u8;
+        if !listed {
+            member.server.unlisted.fetch_or(bit, SeqCst);
+            self.disown_if_recent(member);
+        } else if member.server.unlisted.fetch_and(!bit, SeqCst) == bit {
+            member.probe_now.notify_one();
+        }
+    }
+
+    /// The address has been given up, so a process that appeared there just before may be a stranger's.
+    pub fn disown_if_recent(&self, member: &Member) {
+        if member.replaced_at.take().is_some_and(|at| at.elapsed() < LISTING_LAG) {
+            self.pool.identities().disown(member.server.id);
+            self.reconnect(member);
+        }
+    }
+}
+
+/// Unlike a worker, the control thread also reaches servers that are ejected.
+impl Transport for Roster {
+    fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
+    async fn send(&self, server: &Server, ask: Ask) -> Answer {
+        let answer = self.get(server.id).ok_or(Failure::Ejected)?.link.borrow().send(ask);
+        answer.await.0
+    }
+
+    async fn sleep(&self, time: Duration) {
+        sleep(time).await;
+    }
+}

@@ -1,0 +1,44 @@
+//! A list of servers, and how keys are placed on it.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{Server, ServerId};
+use crate::{placement::Placement, protocol::Key};
+
+#[derive(Clone)]
+pub struct Layout {
+    pub placement: Arc<Placement>,
+    pub servers: Arc<[Arc<Server>]>,
+}
+
+impl Layout {
+    #[inline]
+    pub fn owner(&self, key: Key<'_>) -> Option<&Arc<Server>> {
+        self.servers.get(self.placement.owner(key.bytes()))
+    }
+
+    pub fn has(&self, server: ServerId) -> bool {
+        self.servers.iter().any(|member| member.id == server)
+    }
+}
+
+/// A layout that an edit has replaced, and whose owners may still hold their keys.
+#[derive(Clone)]
+pub struct OldLayout {
+    pub layout: Layout,
+    /// When it was replaced.
+    pub since: Instant,
+    /// When its handover period ends.
+    pub until: Instant,
+    /// Tells it from other layouts, in every proxy alike.
+    pub fingerprint: u64,
+}
+
+impl OldLayout {
+    /// What is left of its handover period.
+    pub fn remaining(&self) -> Duration {
+        self.until.saturating_duration_since(Instant::now())
+    }
+}

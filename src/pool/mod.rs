@@ -1,0 +1,30 @@
+//! The state of one pool and the rules over it, shared by every thread. Nothing here does I/O.
+//!
+//! The [`Topology`] gives a key its [`Places`]. The journal says which of those may hold an old value.
+//! Before a write is answered, each place of its key has the new value, has no value, or has the key in
+//! the journal against it. Reads skip such places, so a race ends in a miss and never in an old value.
+
+mod event;
+mod figures;
+mod generation;
+pub mod health;
+pub mod identity;
+mod journal;
+mod key_locks;
+mod layout;
+mod places;
+mod report;
+mod server;
+mod shared_journal;
+mod state;
+mod topology;
+mod unconfirmed;
+
+pub use event::{Event, Loss};
+pub use journal::{Overflow, Standing};
+pub use layout::{Layout, OldLayout};
+pub use places::{Place, Places, Role};
+pub use server::{Server, ServerId};
+pub use state::Pool;
+pub use topology::{Peer, Topology};
+pub use unconfirmed::Unconfirmed;

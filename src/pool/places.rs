@@ -1,0 +1,54 @@
+//! Everywhere that one key may be, and what each of those servers is to it.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::Server;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    /// The layout puts the key here.
+    Owner,
+    /// Serves the key while its owner is ejected. What it stores has a short life.
+    StandIn,
+    /// An earlier layout put the key here. It is read after a miss, and loses its copy at a write.
+    OldOwner,
+}
+
+#[derive(Clone, Copy)]
+pub struct Place<'a> {
+    pub role: Role,
+    pub server: &'a Arc<Server>,
+    /// Its position among the topology's peers.
+    pub peer: usize,
+    pub is_up: bool,
+}
+
+/// The owner, then its stand-in if it has one, then the old owners from the newest. No server is here twice.
+#[derive(Default)]
+pub struct Places<'a>(pub(super) SmallVec<[Place<'a>; 3]>);
+
+impl<'a> Places<'a> {
+    pub fn iter(&self) -> impl Iterator<Item = Place<'a>> {
+        self.0.iter().copied()
+    }
+
+    pub fn with_role(&self, role: Role) -> impl Iterator<Item = Place<'a>> {
+        self.iter().filter(move |place| place.role == role)
+    }
+
+    /// The place that serves the key now: its owner, or a stand-in.
+    pub fn target(&self) -> Option<Place<'a>> {
+        self.iter().find(|place| place.is_up && place.role != Role::OldOwner)
+    }
+
+    /// The role in which `server` serves the key now, if it does.
+    pub fn serving_role(&self, server: &Server) -> Option<Role> {
+        self.target().filter(|target| target.server.id == server.id).map(|target| target.role)
+    }
+
+    pub fn has_old_owner(&self) -> bool {
+        self.with_role(Role::OldOwner).next().is_some()
+    }
+}

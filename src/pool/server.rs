@@ -1,0 +1,96 @@
+//! One server of a pool, as every thread knows it.
+
+use std::sync::{
+    Arc, Mutex, PoisonError,
+    atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering},
+};
+
+use super::figures::Figures;
+use crate::{
+    config::Address,
+    protocol::greeting::Profile,
+    telemetry::{ServerStats, Shards},
+};
+
+pub type ServerId = u64;
+
+/// One address in one pool. It lasts through reloads for as long as it may hold the pool's items.
+pub struct Server {
+    pub id: ServerId,
+    pub address: Address,
+    pub stats: Shards<ServerStats>,
+    /// Its last replies to `stats`.
+    pub figures: Figures,
+    /// The journal may have something against it. While this is false nobody needs the journal's lock.
+    pub(super) suspect: AtomicBool,
+    /// It is in no layout any more, and the journal has forgotten it.
+    pub(super) gone: AtomicBool,
+    /// An edit has removed it, and it is only being handed over from.
+    pub leaving: AtomicBool,
+    /// The records of it that DNS no longer has, a bit for each.
+    pub unlisted: AtomicU8,
+    /// The kinds of refusal that the log has told of, a bit for each.
+    pub refusals_logged: AtomicU8,
+    /// A CAS number that its process is known to have counted past.
+    pub cas_reached: AtomicU64,
+    /// Held while it is made to count further.
+    pub counting_cas: tokio::sync::Mutex<()>,
+    /// It has answered a client since the last probe.
+    served: AtomicBool,
+    profile: Mutex<Option<Arc<Profile>>>,
+}
+
+impl Server {
+    pub fn new(id: ServerId, address: Address, workers: usize) -> Self {
+        Self {
+            id,
+            address,
+            stats: Shards::new(workers),
+            figures: Figures::default(),
+            suspect: false.into(),
+            gone: false.into(),
+            leaving: false.into(),
+            unlisted: 0.into(),
+            refusals_logged: 0.into(),
+            cas_reached: 0.into(),
+            counting_cas: ().into(),
+            served: false.into(),
+            profile: None.into(),
+        }
+    }
+
+    /// Reads first, so that workers share the cache line and write to it only once a probe.
+    #[inline]
+    pub fn note_served(&self) {
+        if !self.served.load(Ordering::Relaxed) {
+            self.served.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Whether it has answered a client since this was last asked.
+    pub fn take_served(&self) -> bool {
+        self.served.swap(false, Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub fn is_suspect(&self) -> bool {
+        self.suspect.load(Ordering::SeqCst)
+    }
+
+    pub fn is_gone(&self) -> bool {
+        self.gone.load(Ordering::SeqCst)
+    }
+
+    /// What it said of itself on the last connection.
+    pub fn profile(&self) -> Option<Arc<Profile>> {
+        self.profile.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Returns whether that is news.
+    pub fn set_profile(&self, profile: Profile) -> bool {
+        let mut known = self.profile.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_news = known.as_deref() != Some(&profile);
+        *known = Some(profile.into());
+        is_news
+    }
+}

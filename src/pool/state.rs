@@ -1,0 +1,231 @@
+//! One pool's shared state, and the rules that need both its topology and its journal.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, atomic::Ordering::SeqCst};
+
+use tokio::{
+    sync::{RwLock, mpsc, oneshot, watch},
+    time::Instant,
+};
+
+use super::{
+    Event, Peer, Place, Places, Role, Server, Topology,
+    figures::Figures,
+    identity::Identities,
+    key_locks::KeyLocks,
+    report::Report,
+    shared_journal::{SharedJournal, accuse, mark_stale},
+};
+use crate::{
+    config::{OnEject, PoolConfig},
+    protocol::{Answer, Answered, Failure, Key, KeyBuf, Outcome, Refusal},
+    telemetry::{HotKeys, PoolStats, Shards},
+};
+
+/// The stand-in copies that are reviewed in one go, which keeps the journal for about 0.2 ms.
+const REVIEW_BATCH: usize = 256;
+
+pub struct Pool {
+    topology: watch::Sender<Arc<Topology>>,
+    pub journal: SharedJournal,
+    identities: Mutex<Identities>,
+    pub key_locks: KeyLocks,
+    /// Every procedure holds it shared. A flush and the end of a handover hold it alone, since no item may
+    /// then be on its way between two servers.
+    pub gate: RwLock<()>,
+    /// The sums of its servers' `stats`.
+    pub figures: Figures,
+    events: mpsc::UnboundedSender<Event>,
+    pub stats: Shards<PoolStats>,
+    pub hot_keys: Option<HotKeys>,
+    report: Mutex<Report>,
+}
+
+impl Pool {
+    /// A pool with no servers yet, and the events that it will be sent.
+    pub fn new(
+        config: &PoolConfig,
+        workers: usize,
+        hot_keys: bool,
+    ) -> (Arc<Self>, mpsc::UnboundedReceiver<Event>) {
+        let (events, inbox) = mpsc::unbounded_channel();
+        let pool = Self {
+            topology: watch::Sender::new(Arc::new(Topology::empty(config))),
+            journal: SharedJournal::new(config.journal),
+            identities: Mutex::default(),
+            key_locks: KeyLocks::default(),
+            gate: RwLock::new(()),
+            figures: Figures::default(),
+            events,
+            stats: Shards::new(workers),
+            hot_keys: hot_keys.then(|| HotKeys::new(workers)),
+            report: Mutex::default(),
+        };
+        (Arc::new(pool), inbox)
+    }
+
+    /// The topology of the moment. Holding it keeps its generation open, and so holds up a handover.
+    pub fn topology(&self) -> Arc<Topology> {
+        self.topology.borrow().clone()
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<Arc<Topology>> {
+        self.topology.subscribe()
+    }
+
+    pub fn config(&self) -> Arc<PoolConfig> {
+        self.topology.borrow().config.clone()
+    }
+
+    /// For the log.
+    pub fn name(&self) -> String {
+        self.config().name.clone()
+    }
+
+    /// Replaces the topology, after which every stand-in copy has to be [reviewed](Self::review_copies).
+    ///
+    /// Meanwhile a copy whose server has stopped standing in is harmless, as no read goes there, unless to an
+    /// old owner, which every write clears. It could be read if yet another topology brought the key back,
+    /// and so the last review is finished first.
+    pub fn publish(&self, topology: Topology) {
+        while self.review_copies() {}
+        let before = self.topology();
+        let is_back = |peer: &Peer| peer.is_up && !before.is_up(&peer.server);
+        let mut journal = self.journal.lock();
+        if !topology.generation.is(&before.generation) || topology.peers().iter().any(is_back) {
+            journal.outdate_unlisted();
+        }
+        for peer in topology.peers() {
+            if !peer.is_up || topology.config.health.on_eject == OnEject::Fail {
+                journal.outdate_unlisted_on(peer.server.id);
+            }
+            if journal.has_unlisted_stale(peer.server.id, Instant::now()) {
+                accuse(&peer.server);
+            }
+        }
+        journal.begin_review();
+        self.topology.send_replace(Arc::new(topology));
+        drop(journal);
+        self.review_copies();
+    }
+
+    /// Takes one batch of the copies that were made under earlier topologies, and marks as stale those whose
+    /// server has stopped standing in for them. Returns whether any are left.
+    pub fn review_copies(&self) -> bool {
+        let mut journal = self.journal.lock();
+        let topology = self.topology();
+        for _ in 0..REVIEW_BATCH {
+            let Some((id, key)) = journal.next_to_review() else { return false };
+            match topology.places(key.as_key()).target().filter(|target| target.server.id == id) {
+                Some(target) if target.role == Role::StandIn => journal.note_copy(id, &key),
+                Some(_) => {}
+                None => {
+                    topology.peer(id).map(|peer| accuse(&peer.server));
+                    journal.mark(id, key.as_key(), None);
+                }
+            }
+        }
+        true
+    }
+
+    /// Brings the journal up to date after a write to the target of `places`, before its client is answered.
+    ///
+    /// The topology may have changed since. It is read under the journal's lock, as it is published, so a
+    /// copy is either recorded in time for the review or judged by the new topology here.
+    pub fn record_write(&self, key: &KeyBuf, places: &Places<'_>, succeeded: bool) {
+        let mut journal = self.journal.lock();
+        let topology = self.topology();
+        let now = topology.places(key.as_key());
+        let written = places.target().filter(|_| succeeded);
+        let holder =
+            now.target().filter(|now| written.is_some_and(|to| to.server.id == now.server.id));
+        let mut outdate = |place: Place<'_>| {
+            let holds = holder.is_some_and(|holder| holder.server.id == place.server.id);
+            if place.role != Role::OldOwner && !holds {
+                mark_stale(&mut journal, place.server, key.as_key(), None);
+            }
+        };
+        places.iter().for_each(&mut outdate);
+        now.iter().for_each(&mut outdate);
+        if let Some(stand_in) = holder.filter(|holder| holder.role == Role::StandIn) {
+            journal.note_copy(stand_in.server.id, key);
+        }
+        journal.keep_to_limit(Instant::now());
+    }
+
+    /// Corrects a key's places by what the topology does not know. This takes locks.
+    pub fn vet(&self, topology: &Topology, key: Key<'_>, places: &mut Places<'_>) {
+        for place in places.0.iter_mut().filter(|place| place.role == Role::StandIn) {
+            // It may hold old copies that the journal cannot name, so it may not stand in. It may be an
+            // old owner too, and has to lose the key like one.
+            if place.server.is_suspect()
+                && self.journal.lock().has_unlisted_stale(place.server.id, Instant::now())
+            {
+                place.role = Role::OldOwner;
+            }
+        }
+        // An old owner that is the owner under another name has nothing to hand over but its stale keys.
+        let Some(owner) = places.with_role(Role::Owner).next() else { return };
+        places.0.retain(|place| {
+            let is_alias =
+                place.role == Role::OldOwner && self.is_same(topology, place.server, owner.server);
+            if is_alias && self.journal.is_stale(place.server, key) {
+                self.journal.mark_stale(owner.server, key, None);
+            }
+            !is_alias
+        });
+    }
+
+    /// An edit may call a server by another name, which must not have it hand its keys to itself.
+    pub fn is_same(&self, topology: &Topology, one: &Server, other: &Server) -> bool {
+        let location = |server: &Server| topology.peer(server.id)?.endpoint.location();
+        one.id == other.id
+            || location(one).is_some_and(|at| location(other) == Some(at))
+            || self.identities().are_one(one.id, other.id)
+    }
+
+    /// For each request that has ended on a connection to `server`, before its client hears.
+    #[inline]
+    pub fn note_refusal<T>(&self, server: &Server, answered: &Answered<'_, T>) {
+        if let Outcome::Refused(refusal, reply) = answered.outcome {
+            self.refused(server, answered.writes.then_some(answered.key), refusal, reply.line());
+        }
+    }
+
+    #[cold]
+    fn refused(&self, server: &Server, written: Option<Key<'_>>, refusal: Refusal, words: &[u8]) {
+        // The write may have been lost on its way through a proxy, and with `noreply` nobody is told.
+        if let (Refusal::Other, Some(key)) = (refusal, written) {
+            self.journal.mark_stale(server, key, None);
+        }
+        let bit = 1 << refusal as u8;
+        if refusal != Refusal::Invalid && server.refusals_logged.fetch_or(bit, SeqCst) & bit == 0 {
+            let words = words.escape_ascii().take(200).map(char::from).collect();
+            self.tell(Event::Refused(server.id, words));
+        }
+    }
+
+    pub fn tell(&self, event: Event) {
+        // Once the pool has been removed, nobody needs to know.
+        let _ = self.events.send(event);
+    }
+
+    /// Tells the control thread of an event that has an answer, and waits for that.
+    pub async fn ask(&self, event: impl FnOnce(oneshot::Sender<Answer>) -> Event) -> Answer {
+        let (sender, answer) = oneshot::channel();
+        self.tell(event(sender));
+        answer.await.unwrap_or(Err(Failure::Ejected.into()))
+    }
+
+    pub fn identities(&self) -> MutexGuard<'_, Identities> {
+        self.identities.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The keys in the journal, and the bytes that they count for.
+    pub fn journal_size(&self) -> (usize, usize) {
+        self.journal.lock().size()
+    }
+
+    pub fn report(&self) -> MutexGuard<'_, Report> {
+        self.report.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

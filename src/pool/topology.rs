@@ -1,0 +1,126 @@
+//! A pool's servers and their health at one moment. A topology never changes; it is replaced.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::{Layout, OldLayout, Place, Places, Role, Server, ServerId, generation::Generation};
+use crate::{
+    config::{OnEject, PoolConfig},
+    net::Endpoint,
+    protocol::Key,
+};
+
+/// A server, and how to reach it.
+#[derive(Clone)]
+pub struct Peer {
+    pub server: Arc<Server>,
+    pub endpoint: Arc<Endpoint>,
+    pub is_up: bool,
+}
+
+#[derive(Clone)]
+pub struct Topology {
+    /// Its `servers` are those of `layout`, in the same order.
+    pub config: Arc<PoolConfig>,
+    pub layout: Layout,
+    /// Newest first.
+    pub old_layouts: Vec<OldLayout>,
+    pub generation: Generation,
+    /// The servers of `layout` in its order, and then those that are only in old layouts.
+    peers: Vec<Peer>,
+    positions: BTreeMap<ServerId, usize>,
+}
+
+impl Topology {
+    /// These settings, with no servers yet.
+    pub(super) fn empty(config: &PoolConfig) -> Self {
+        let config = Arc::new(PoolConfig { servers: Vec::new(), ..config.clone() });
+        let layout = Layout { placement: Arc::new(config.placement()), servers: Arc::new([]) };
+        let (old_layouts, peers, positions) = Default::default();
+        Self { config, layout, old_layouts, generation: Generation::first(), peers, positions }
+    }
+
+    /// Lists the servers of every layout anew, as `describe` has each of them.
+    pub fn set_peers(&mut self, describe: impl Fn(&Arc<Server>) -> Option<Peer>) {
+        self.peers = self.layout.servers.iter().filter_map(&describe).collect();
+        debug_assert_eq!(self.peers.len(), self.layout.servers.len());
+        self.positions = self.peers.iter().map(|peer| peer.server.id).zip(0..).collect();
+        for server in self.old_layouts.iter().flat_map(|old| old.layout.servers.iter()) {
+            if let (None, Some(peer)) = (self.position(server.id), describe(server)) {
+                self.positions.insert(server.id, self.peers.len());
+                self.peers.push(peer);
+            }
+        }
+    }
+
+    /// The position of a key's only place, if it has but one: an owner that is up, in every layout.
+    /// This is all that a healthy pool asks.
+    #[inline]
+    pub fn only_place(&self, key: Key<'_>) -> Option<(usize, &Server)> {
+        let position = self.layout.placement.owner(key.bytes());
+        let owner = &self.peers.get(position).filter(|peer| peer.is_up)?.server;
+        let moved = |old: &OldLayout| old.layout.owner(key).is_some_and(|old| old.id != owner.id);
+        (!self.old_layouts.iter().any(moved)).then_some((position, owner))
+    }
+
+    pub fn places(&self, key: Key<'_>) -> Places<'_> {
+        let mut places = Places::default();
+        let mut add = |role, position: usize| {
+            if let Some(Peer { server, is_up, .. }) = self.peers.get(position)
+                && places.iter().all(|place| place.peer != position)
+            {
+                places.0.push(Place { role, server, peer: position, is_up: *is_up });
+            }
+        };
+        let owner = self.layout.placement.owner(key.bytes());
+        if let Some(peer) = self.members().get(owner) {
+            add(Role::Owner, owner);
+            if !peer.is_up
+                && let Some(stand_in) = self.stand_in(key)
+            {
+                add(Role::StandIn, stand_in);
+            }
+        }
+        let old_owners = self.old_layouts.iter().filter_map(|old| old.layout.owner(key));
+        old_owners.filter_map(|old| self.position(old.id)).for_each(|old| add(Role::OldOwner, old));
+        places
+    }
+
+    fn stand_in(&self, key: Key<'_>) -> Option<usize> {
+        let members = self.members();
+        // With nobody up, a walk of the whole ring would be wasted.
+        if self.config.health.on_eject == OnEject::Fail || !members.iter().any(|peer| peer.is_up) {
+            return None;
+        }
+        let is_up = |&position: &usize| members.get(position).is_some_and(|peer| peer.is_up);
+        self.layout.placement.failover(key.bytes()).find(is_up)
+    }
+
+    /// The server that serves `key` now.
+    pub fn target(&self, key: Key<'_>) -> Option<&Arc<Server>> {
+        self.places(key).target().map(|target| target.server)
+    }
+
+    /// The servers of every layout, once each.
+    pub fn peers(&self) -> &[Peer] {
+        &self.peers
+    }
+
+    /// The servers of the present layout.
+    pub fn members(&self) -> &[Peer] {
+        self.peers.get(..self.layout.servers.len()).unwrap_or_default()
+    }
+
+    /// Where `server` is among the peers.
+    pub fn position(&self, server: ServerId) -> Option<usize> {
+        self.positions.get(&server).copied()
+    }
+
+    pub fn peer(&self, server: ServerId) -> Option<&Peer> {
+        self.peers.get(self.position(server)?)
+    }
+
+    /// False only for a server that is ejected, and not for one that is in no layout.
+    pub fn is_up(&self, server: &Server) -> bool {
+        self.peer(server.id).is_none_or(|peer| peer.is_up)
+    }
+}

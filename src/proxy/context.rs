@@ -1,0 +1,21 @@
+//! What a worker hands to the session that it is serving.
+
+use std::time::Instant;
+
+use super::{budget::Crowding, procedures::Procedures, replies::Spares, upstreams::Upstreams};
+use crate::{
+    net::{Outbox, Spare},
+    protocol::Scratch,
+};
+
+pub struct Context {
+    pub now: Instant,
+    pub upstreams: Upstreams,
+    pub procedures: Procedures,
+    pub spare: Spare,
+    pub scratch: Scratch,
+    pub spares: Spares,
+    pub out: Outbox,
+    /// As of when the client that is being read got its turn.
+    pub crowding: Crowding,
+}

@@ -1,0 +1,99 @@
+//! Sends one of a session's requests the way that its route says.
+
+use std::time::Instant;
+
+use super::{
+    budget::Crowding,
+    procedures::Procedures,
+    replies::Replies,
+    router::Router,
+    tag::{Ending, Tag, Ticket},
+    underway::{Underway, Way},
+    upstreams::Upstreams,
+};
+use crate::{
+    net::Inbox,
+    protocol::{Command, Failure, Outcome, Refusal},
+    request::{Look, Route},
+};
+
+/// Borrowed piece by piece, because the command still lies in `source`.
+pub struct Sender<'a> {
+    pub ticket: Ticket,
+    pub replies: &'a mut Replies,
+    pub underway: &'a mut Underway,
+    pub source: &'a Inbox,
+    pub router: &'a Router,
+    pub upstreams: &'a mut Upstreams,
+    pub procedures: &'a mut Procedures,
+    pub now: Instant,
+}
+
+impl Sender<'_> {
+    #[inline(always)]
+    pub fn send(mut self, command: &Command<'_>, route: Route) {
+        let (key, ticket) = (command.key, self.ticket);
+        match route {
+            Route::Direct(peer) => {
+                let Some(upstream) = self.router.upstream(peer, ticket.session) else {
+                    return self.end(command, Outcome::Failed(Failure::Ejected));
+                };
+                let tag = Tag::Direct(ticket);
+                match self.upstreams.send(upstream, command, self.source, tag, self.now) {
+                    Ok(()) => self.underway.begin(Way::Direct, key, self.router),
+                    Err(reply) => self.end(command, Outcome::Refused(Refusal::of(&reply), &reply)),
+                }
+            }
+            Route::FallThrough(peer, look) => self.look(command, Some((peer, look))),
+            Route::Procedure { .. } => {
+                self.procedures.start(&self.router.pool, command.into(), ticket);
+                self.underway.begin(Way::Procedure, key, self.router);
+            }
+            Route::Miss => self.end(command, Outcome::Miss),
+            Route::NoServer => self.end(command, Outcome::Failed(Failure::Ejected)),
+        }
+    }
+
+    /// Sends a read to its next place, or has it miss if there is none.
+    #[inline(never)]
+    pub fn look(mut self, command: &Command<'_>, mut next: Option<(usize, Look)>) {
+        let (key, ticket, router) = (command.key, self.ticket, self.router);
+        while let Some((peer, look)) = next
+            && let Some(upstream) = router.upstream(peer, ticket.session)
+        {
+            let tag = Tag::FallThrough(ticket, look);
+            let Err(reply) = self.upstreams.send(upstream, command, self.source, tag, self.now)
+            else {
+                return self.underway.begin(Way::FallThrough, key, router);
+            };
+            // The server is too old for this command.
+            let refused = Outcome::Refused(Refusal::of(&reply), &reply);
+            if look.ends_with(refused) {
+                return self.end(command, refused);
+            }
+            next = look.next(&router.pool, router.topology(), key);
+        }
+        self.end(command, Outcome::Miss);
+    }
+
+    #[inline(always)]
+    fn end(&mut self, command: &Command<'_>, outcome: Outcome<'_>) {
+        let ending = Ending::of(command.key, outcome);
+        record(self.replies, self.ticket.number, &ending, Crowding::Roomy, self.router);
+    }
+}
+
+/// Fills a request's reply slot, and counts how it ended.
+#[inline]
+pub fn record(
+    replies: &mut Replies,
+    number: u32,
+    ending: &Ending<'_>,
+    crowding: Crowding,
+    router: &Router,
+) {
+    let filled = replies.fill(number, ending, router.failures_miss, crowding);
+    if let Some(filled) = filled.filter(|filled| !filled.counted) {
+        router.stats().record(ending.outcome, filled.retrieves, filled.tally);
+    }
+}

@@ -1,0 +1,44 @@
+//! Who waits for a request that is on an upstream, and what they are told.
+
+use bytes::Bytes;
+use tokio::sync::oneshot;
+
+use crate::{
+    protocol::{Answer, Key, Outcome},
+    request::Look,
+};
+
+/// Names a reply slot. A session outlives its tickets, so one never finds another client's slot.
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket {
+    pub session: u32,
+    pub number: u32,
+}
+
+pub enum Tag {
+    /// A client, which is told whatever the server says.
+    Direct(Ticket),
+    /// A client whose read may go on to another place.
+    FallThrough(Ticket, Look),
+    Procedure(oneshot::Sender<Answer>),
+}
+
+/// How a request ended.
+pub struct Ending<'a> {
+    pub key: Key<'a>,
+    pub outcome: Outcome<'a>,
+    /// The reply, if it can be kept without a copy.
+    pub shared: Option<&'a Bytes>,
+    /// The quickest that its server has answered, in microseconds, or zero.
+    pub round_trip: u64,
+}
+
+impl<'a> Ending<'a> {
+    pub fn of(key: Key<'a>, outcome: Outcome<'a>) -> Self {
+        Self { key, outcome, shared: None, round_trip: 0 }
+    }
+}
+
+/// Is told of each request that ends.
+pub trait OnEnd: FnMut(Tag, &Ending<'_>) {}
+impl<F: FnMut(Tag, &Ending<'_>)> OnEnd for F {}

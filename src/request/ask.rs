@@ -1,0 +1,75 @@
+//! Single requests of the proxy's own making.
+
+use std::sync::Arc;
+
+use super::Transport;
+use crate::{
+    pool::Server,
+    protocol::{
+        Abilities, Answer, Ask, Command, Error, Failure, Key, LastFlush, MetaVerb, Order,
+        OwnedReply, Stats, StatsGroup,
+    },
+};
+
+pub async fn order(io: &impl Transport, server: &Server, order: Order) -> Answer {
+    io.send(server, Ask::Order(order)).await
+}
+
+/// After `Ok`, the key is certainly gone.
+pub async fn delete(io: &impl Transport, server: &Server, key: Key<'_>) -> Answer {
+    io.send(server, Ask::Command(Command::delete(key).into())).await
+}
+
+/// Each of `flags` follows a space.
+pub async fn meta(
+    io: &impl Transport,
+    server: &Server,
+    verb: MetaVerb,
+    key: Key<'_>,
+    flags: &str,
+    value: Option<&[u8]>,
+) -> Result<OwnedReply, Error> {
+    let flags = [key.echo_flag(), flags].concat();
+    let command = Command::meta(verb, key, flags.as_bytes(), value).into();
+    Ok(io.send(server, Ask::Command(command)).await?.ok_or(Failure::Protocol)?)
+}
+
+/// As of the last connection to it, which is made now if there has been none.
+pub async fn abilities(io: &impl Transport, server: &Server) -> Result<Abilities, Error> {
+    if let Some(profile) = server.profile() {
+        return Ok(profile.abilities);
+    }
+    order(io, server, Order::Version).await?;
+    Ok(server.profile().ok_or(Failure::Connect)?.abilities)
+}
+
+/// Nothing, from a server that does not tell.
+pub async fn stats(
+    io: &impl Transport,
+    server: &Server,
+    group: StatsGroup,
+) -> Result<Stats, Error> {
+    if !abilities(io, server).await?.stats {
+        return Ok(Stats::default());
+    }
+    match order(io, server, Order::Stats(group)).await {
+        Ok(Some(reply)) => Ok(Stats::parse(&reply.frame)),
+        Ok(None) | Err(Error::Refused(_)) => Ok(Stats::default()),
+        Err(failure) => Err(failure),
+    }
+}
+
+/// As of a second ago at most.
+pub async fn recent_stats(
+    io: &impl Transport,
+    server: &Server,
+    group: StatsGroup,
+) -> Result<Arc<Stats>, Error> {
+    server.figures.get(group, async || stats(io, server, group).await).await
+}
+
+/// As of a second ago at most.
+pub async fn last_flush(io: &impl Transport, server: &Server) -> Result<LastFlush, Error> {
+    let settings = recent_stats(io, server, StatsGroup::Settings).await?;
+    Ok(settings.and(&*recent_stats(io, server, StatsGroup::General).await?).last_flush())
+}

@@ -1,0 +1,29 @@
+//! What becomes of a request for one key. Nothing here does I/O: all that it needs is a [`Transport`].
+//!
+//! [`route`] looks at the key's places and says one of three things:
+//!
+//! - The request goes straight to one server.
+//! - It is a plain read that *falls through*: after a miss it is sent to the next place (`read`).
+//! - It needs a *procedure*, which [`run`] starts with the key locked. A `write` replaces or deletes the item.
+//!   An `update` depends on the item, and first has it fetched from its old owners (`move_item`), which in
+//!   turn rests on `copy`.
+//!
+//! Workers, the sweep, the replay and the simulation all run this code, each over connections of its own.
+
+pub mod ask;
+mod clean;
+mod copy;
+mod move_item;
+mod procedure;
+mod read;
+mod route;
+mod transport;
+mod update;
+mod write;
+
+pub use clean::delete_if_stale;
+pub use move_item::move_item;
+pub use procedure::{locate, lock, run};
+pub use read::Look;
+pub use route::{Route, route};
+pub use transport::Transport;

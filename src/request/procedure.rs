@@ -1,0 +1,57 @@
+//! What every procedure starts with: it locks its key, and learns where that may be.
+
+use std::sync::Arc;
+
+use super::{Transport, ask, update::update, write::write};
+use crate::{
+    pool::{Pool, Topology},
+    protocol::{Answer, Ask, Effect, Error, Failure, Key, KeyBuf, OwnedCommand},
+};
+
+/// Carries out a client's command. Commands for one key run in the order in which these futures are first polled.
+pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
+    let (pool, key, effect) = (io.pool(), command.key.as_key(), command.op.effect());
+    let _locked = lock(pool, &command.key).await;
+    loop {
+        let topology = locate(pool, key).await;
+        let mut places = topology.places(key);
+        let target = places.target().map(|target| target.server);
+        // A command that its server does not know is to change nothing, there or anywhere.
+        if let Some(target) = target.filter(|_| effect.writes())
+            && ask::abilities(io, target).await.is_ok_and(|can| !can.knows(&command.as_command()))
+        {
+            return io.send(target, Ask::Command(command.clone())).await;
+        }
+        pool.vet(&topology, key, &mut places);
+        let answer = match effect {
+            Effect::Overwrite | Effect::Delete => write(io, command.clone(), &places).await,
+            Effect::Update | Effect::ReadForUpdate | Effect::Read => {
+                update(io, command.clone(), &topology, &places).await
+            }
+        };
+        // An edit with no handover may take the target away before the command is sent. Then it starts again.
+        let has_left = || target.is_some_and(|target| pool.topology().peer(target.id).is_none());
+        if !(matches!(answer, Err(Error::Failed(Failure::Ejected))) && has_left()) {
+            return answer;
+        }
+    }
+}
+
+/// Until the result is dropped, no other procedure of this process touches `key`, no flush runs and no
+/// handover ends.
+pub async fn lock<'a>(pool: &'a Pool, key: &'a KeyBuf) -> impl Sized + 'a {
+    (pool.key_locks.lock(key).await, pool.gate.read().await)
+}
+
+/// The newest topology, once no request that was routed before `key` moved is still under way.
+pub async fn locate(pool: &Pool, key: Key<'_>) -> Arc<Topology> {
+    loop {
+        let topology = pool.topology();
+        let unfinished = topology.generation.unfinished();
+        let Some(end) = unfinished.filter(|_| topology.places(key).has_old_owner()) else {
+            return topology;
+        };
+        drop(topology);
+        end.await;
+    }
+}

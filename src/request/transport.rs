@@ -1,0 +1,19 @@
+//! All that a procedure needs of the world.
+
+use std::time::Duration;
+
+use crate::{
+    pool::{Pool, Server},
+    protocol::{Answer, Ask},
+};
+
+/// Connections to the servers of one pool.
+pub trait Transport {
+    fn pool(&self) -> &Pool;
+
+    /// Sends a request to `server`, and waits for the answer for at most the pool's timeout. A write that
+    /// failed, and may have reached the server, is in the journal by the time that this returns.
+    async fn send(&self, server: &Server, ask: Ask) -> Answer;
+
+    async fn sleep(&self, time: Duration);
+}

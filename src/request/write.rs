@@ -1,0 +1,96 @@
+//! *Write*: replaces or deletes an item, whatever it was. The target takes the command, and every other
+//! place loses its copy or gets the key in the journal against it.
+
+use std::time::SystemTime;
+
+use futures_util::future::join_all;
+
+use super::{Transport, clean::make_clean};
+use crate::{
+    pool::{Place, Places, Pool, Role},
+    protocol::{Answer, Ask, Command, Effect, Error, Failure, OwnedCommand, OwnedReply, Status},
+};
+
+/// The order of its two steps matters, since plain reads and other proxies do not wait for it.
+///
+/// A new value reaches the target before the old one goes, so that a read always finds one of them. A
+/// command that leaves no value takes the old owners first. Otherwise another proxy could move the old item
+/// to the target just after the target was cleared, and it would live on.
+pub(super) async fn write(
+    io: &impl Transport,
+    command: OwnedCommand,
+    places: &Places<'_>,
+) -> Answer {
+    if !places.has_old_owner() {
+        return store(io, command, places).await;
+    }
+    let removal = removal(&command);
+    let clear_old_owners = async || {
+        let each = places.with_role(Role::OldOwner).map(|old| clear(io, old, removal.clone()));
+        Box::pin(join_all(each)).await.into_iter().flatten().next()
+    };
+    if command.as_command().leaves_a_value(SystemTime::now()) && !may_alias(io.pool(), places) {
+        let answer = store(io, command, places).await;
+        clear_old_owners().await;
+        answer
+    } else {
+        let deleted = clear_old_owners().await.filter(|_| command.op.effect() == Effect::Delete);
+        // To the client, an item that only an old owner had has been deleted all the same.
+        store(io, command, places).await.map(|answer| deleted.or(answer))
+    }
+}
+
+/// Sends a command that changes the item to the target, and tells the journal where the key is stale now.
+pub(super) async fn store(
+    io: &impl Transport,
+    mut command: OwnedCommand,
+    places: &Places<'_>,
+) -> Answer {
+    let (pool, key) = (io.pool(), command.key.clone());
+    let answer = async {
+        let target = places.target().ok_or(Failure::Ejected)?;
+        if target.role == Role::StandIn {
+            command.cap_life(pool.config().journal.stand_in_ttl, SystemTime::now());
+        }
+        make_clean(io, target.server, key.as_key()).await?;
+        io.send(target.server, Ask::Command(command)).await
+    }
+    .await;
+    // After a refusal the item is as the server has left it, which is what one memcached would do.
+    pool.record_write(&key, places, answer.as_ref().err().is_none_or(Error::is_final));
+    answer
+}
+
+/// What takes the item of `command` off an old owner. A delete is passed on as it is, since its reply may be
+/// the one that the client needs.
+pub(super) fn removal(command: &OwnedCommand) -> OwnedCommand {
+    match command.op.effect() {
+        Effect::Delete => command.for_any_server(),
+        _ => Command::delete(command.key.as_key()).into(),
+    }
+}
+
+/// Puts an old owner's copy out of reach, by `removal` or else by the journal. Returns the reply if it had one.
+pub(super) async fn clear(
+    io: &impl Transport,
+    old: Place<'_>,
+    removal: OwnedCommand,
+) -> Option<OwnedReply> {
+    let (journal, key) = (&io.pool().journal, removal.key.clone());
+    if old.is_up
+        && !journal.is_stale(old.server, key.as_key())
+        && let Ok(reply) = io.send(old.server, Ask::Command(removal)).await
+    {
+        return reply.filter(|reply| reply.as_reply().status() == Status::Done);
+    }
+    journal.mark_stale(old.server, key.as_key(), None);
+    None
+}
+
+/// An old owner may yet prove to be the target under another name. Clearing it last would undo the write.
+fn may_alias(pool: &Pool, places: &Places<'_>) -> bool {
+    let (Some(target), identities) = (places.target(), pool.identities()) else { return false };
+    places
+        .with_role(Role::OldOwner)
+        .any(|old| identities.may_be_one(target.server.id, old.server.id))
+}

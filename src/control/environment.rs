@@ -2,7 +2,10 @@
 
 use std::{io, pin::Pin, rc::Rc, sync::Arc};
 
-use crate::net::{Connection, Endpoint, Resolver};
+use crate::{
+    net::{Connection, Endpoint, Resolver},
+    pool::REVIEW_BATCH,
+};
 
 /// Opens connections. The simulation has its own.
 pub type Connect =
@@ -17,6 +20,8 @@ pub struct Environment {
     pub max_reply: usize,
     /// The memory for the keys that a sweep has listed and not yet moved.
     pub sweep_batch: usize,
+    /// The stand-in copies that are reviewed between two pauses.
+    pub review_batch: usize,
     pub seed: u64,
     pub hot_keys: bool,
 }
@@ -32,6 +37,7 @@ impl Environment {
             connect,
             max_reply,
             sweep_batch: 16 << 20,
+            review_batch: REVIEW_BATCH,
             seed: fastrand::u64(..),
             hot_keys: false,
         }

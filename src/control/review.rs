@@ -20,7 +20,7 @@ impl Review {
         let pool = &self.roster.pool;
         let mut changes = pool.subscribe();
         while changes.changed().await.is_ok() {
-            while pool.review_copies() {
+            while pool.review_copies(self.roster.environment.review_batch) {
                 sleep(PAUSE).await;
             }
             for member in self.roster.all() {

@@ -22,6 +22,8 @@ pub fn room_for_clients(config: &Config) -> usize {
         .unwrap_or(usize::MAX);
     let for_pools = config.pools.iter().map(|pool| {
         let servers = if pool.discovery.is_some() { DISCOVERED } else { pool.servers.len() };
+        // An edit may replace them all, and those that leave are still read during the handover.
+        let servers = if pool.handover.is_zero() { servers } else { 2 * servers };
         // Each worker's connections, the control thread's, and one that lingers or lists keys.
         1 + servers * (config.threads * pool.connections + 2)
     });

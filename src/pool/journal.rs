@@ -39,9 +39,9 @@ struct Ledger {
     stale: BTreeMap<KeyBuf, Mark>,
     stale_bytes: usize,
     copies: BTreeSet<KeyBuf>,
-    /// Stand-in copies that were made under an earlier topology, and may or may not be stale by now.
-    unreviewed: BTreeSet<KeyBuf>,
-    /// Of both sets.
+    /// Stand-in copies that were made under earlier topologies, and may be stale by now. No set is empty.
+    unreviewed: Vec<BTreeSet<KeyBuf>>,
+    /// Of all those sets.
     copy_bytes: usize,
     /// Every key is stale.
     flush: Option<Stamp>,
@@ -92,8 +92,9 @@ impl Journal {
     }
 
     pub fn size(&self) -> (usize, usize) {
-        let keys =
-            |ledger: &Ledger| ledger.stale.len() + ledger.copies.len() + ledger.unreviewed.len();
+        let keys = |ledger: &Ledger| {
+            ledger.stale.len() + ledger.all_copies().map(BTreeSet::len).sum::<usize>()
+        };
         (self.ledgers.values().map(keys).sum(), self.bytes)
     }
 
@@ -177,26 +178,27 @@ impl Journal {
     }
 
     pub fn has_copy(&self, server: ServerId, key: Key<'_>) -> bool {
-        self.ledgers.get(&server).is_some_and(|ledger| {
-            ledger.copies.contains(key.bytes()) || ledger.unreviewed.contains(key.bytes())
-        })
+        self.ledgers
+            .get(&server)
+            .is_some_and(|ledger| ledger.all_copies().any(|copies| copies.contains(key.bytes())))
     }
 
     pub fn has_copies(&self, server: ServerId) -> bool {
         self.ledgers.get(&server).is_some_and(|ledger| ledger.copy_bytes > 0)
     }
 
-    /// Puts every stand-in copy up for review, in no time however many they are. The last review is over.
+    /// Puts every stand-in copy up for review, in no time however many they are.
     pub fn begin_review(&mut self) {
-        for ledger in self.ledgers.values_mut().filter(|ledger| ledger.unreviewed.is_empty()) {
-            mem::swap(&mut ledger.unreviewed, &mut ledger.copies);
+        for ledger in self.ledgers.values_mut().filter(|ledger| !ledger.copies.is_empty()) {
+            ledger.unreviewed.push(mem::take(&mut ledger.copies));
         }
     }
 
     /// Takes a stand-in copy out, to be noted again, marked or dropped.
     pub fn next_to_review(&mut self) -> Option<(ServerId, KeyBuf)> {
         self.ledgers.iter_mut().find_map(|(&server, ledger)| {
-            let key = ledger.unreviewed.pop_first()?;
+            let key = ledger.unreviewed.last_mut()?.pop_first()?;
+            ledger.unreviewed.pop_if(|copies| copies.is_empty());
             ledger.copy_bytes -= cost(key.as_key());
             self.bytes -= cost(key.as_key());
             Some((server, key))
@@ -279,6 +281,12 @@ impl Journal {
 /// A copy counts for as much as the mark that it will become, so that no readmission overflows the journal.
 fn cost(key: Key<'_>) -> usize {
     key.bytes().len() + MARK_COST
+}
+
+impl Ledger {
+    fn all_copies(&self) -> impl Iterator<Item = &BTreeSet<KeyBuf>> {
+        self.unreviewed.iter().chain([&self.copies])
+    }
 }
 
 impl Mark {

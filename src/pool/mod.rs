@@ -17,6 +17,8 @@ mod report;
 mod server;
 mod shared_journal;
 mod state;
+#[cfg(test)]
+mod tests;
 mod topology;
 mod unconfirmed;
 
@@ -25,6 +27,6 @@ pub use journal::{Overflow, Standing};
 pub use layout::{Layout, OldLayout};
 pub use places::{Place, Places, Role};
 pub use server::{Server, ServerId};
-pub use state::Pool;
+pub use state::{Pool, REVIEW_BATCH};
 pub use topology::{Peer, Topology};
 pub use unconfirmed::Unconfirmed;

@@ -44,7 +44,7 @@ impl SharedJournal {
     /// Records that every key on `server` is stale.
     pub fn owe_flush(&self, server: &Server) {
         let mut journal = self.lock();
-        if accuse(server) {
+        if suspect(server) {
             journal.owe_flush(server.id);
         }
     }
@@ -71,7 +71,7 @@ impl SharedJournal {
         server.gone.store(true, SeqCst);
         let had_entries = !journal.is_clean(server.id) || journal.has_copies(server.id);
         if had_entries {
-            accuse(server);
+            suspect(server);
         }
         journal.forget(server.id);
         had_entries
@@ -85,13 +85,13 @@ pub(super) fn mark_stale(
     key: Key<'_>,
     writes: Option<Unconfirmed>,
 ) {
-    if accuse(server) {
+    if suspect(server) {
         journal.mark(server.id, key, writes);
     }
 }
 
 /// Raises the flag, and returns whether to record more. Nobody would clear an entry for a server that is gone.
-pub(super) fn accuse(server: &Server) -> bool {
+pub(super) fn suspect(server: &Server) -> bool {
     if !server.is_suspect() {
         server.suspect.store(true, SeqCst);
     }

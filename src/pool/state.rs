@@ -13,7 +13,7 @@ use super::{
     identity::Identities,
     key_locks::KeyLocks,
     report::Report,
-    shared_journal::{SharedJournal, accuse, mark_stale},
+    shared_journal::{SharedJournal, mark_stale, suspect},
 };
 use crate::{
     config::{OnEject, PoolConfig},
@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// The stand-in copies that are reviewed in one go, which keeps the journal for about 0.2 ms.
-const REVIEW_BATCH: usize = 256;
+pub const REVIEW_BATCH: usize = 256;
 
 pub struct Pool {
     topology: watch::Sender<Arc<Topology>>,
@@ -83,45 +83,47 @@ impl Pool {
 
     /// Replaces the topology, after which every stand-in copy has to be [reviewed](Self::review_copies).
     ///
-    /// Meanwhile a copy whose server has stopped standing in is harmless, as no read goes there, unless to an
-    /// old owner, which every write clears. It could be read if yet another topology brought the key back,
-    /// and so the last review is finished first.
+    /// Until then a copy whose server has stopped standing in is harmless: no read goes there, unless to an
+    /// old owner, which every write clears. Only a further topology could send reads to it again, and so
+    /// one that might has to wait for the last review.
     pub fn publish(&self, topology: Topology) {
-        while self.review_copies() {}
         let before = self.topology();
-        let is_back = |peer: &Peer| peer.is_up && !before.is_up(&peer.server);
-        let mut journal = self.journal.lock();
-        if !topology.generation.is(&before.generation) || topology.peers().iter().any(is_back) {
+        let is_edit = !topology.generation.is(&before.generation);
+        let changed =
+            || topology.peers().iter().filter(|peer| peer.is_up != before.is_up(&peer.server));
+        let may_bring_keys_back = !Arc::ptr_eq(&topology.config, &before.config)
+            || changed().any(|peer| !peer.is_up || self.journal.lock().has_copies(peer.server.id));
+        while may_bring_keys_back && self.review_copies(REVIEW_BATCH) {}
+
+        let (mut journal, now) = (self.journal.lock(), Instant::now());
+        journal.keep_to_limit(now);
+        if is_edit || changed().any(|peer| peer.is_up) {
             journal.outdate_unlisted();
         }
-        for peer in topology.peers() {
-            if !peer.is_up || topology.config.health.on_eject == OnEject::Fail {
-                journal.outdate_unlisted_on(peer.server.id);
+        for Peer { server, is_up, .. } in topology.peers() {
+            if !is_up || topology.config.health.on_eject == OnEject::Fail {
+                journal.outdate_unlisted_on(server.id);
             }
-            if journal.has_unlisted_stale(peer.server.id, Instant::now()) {
-                accuse(&peer.server);
+            if journal.has_unlisted_stale(server.id, now) {
+                suspect(server);
             }
         }
         journal.begin_review();
         self.topology.send_replace(Arc::new(topology));
-        drop(journal);
-        self.review_copies();
     }
 
-    /// Takes one batch of the copies that were made under earlier topologies, and marks as stale those whose
-    /// server has stopped standing in for them. Returns whether any are left.
-    pub fn review_copies(&self) -> bool {
+    /// Takes `count` of the copies that were made under earlier topologies, and marks as stale those whose
+    /// server has stopped standing in for them. Returns whether more may be left.
+    pub fn review_copies(&self, count: usize) -> bool {
         let mut journal = self.journal.lock();
         let topology = self.topology();
-        for _ in 0..REVIEW_BATCH {
+        for _ in 0..count {
             let Some((id, key)) = journal.next_to_review() else { return false };
-            match topology.places(key.as_key()).target().filter(|target| target.server.id == id) {
-                Some(target) if target.role == Role::StandIn => journal.note_copy(id, &key),
+            let Some(Peer { server, .. }) = topology.peer(id) else { continue };
+            match topology.places(key.as_key()).serving_role(server) {
+                Some(Role::StandIn) => journal.note_copy(id, &key),
                 Some(_) => {}
-                None => {
-                    topology.peer(id).map(|peer| accuse(&peer.server));
-                    journal.mark(id, key.as_key(), None);
-                }
+                None => mark_stale(&mut journal, server, key.as_key(), None),
             }
         }
         true
@@ -132,10 +134,14 @@ impl Pool {
     /// The topology may have changed since. It is read under the journal's lock, as it is published, so a
     /// copy is either recorded in time for the review or judged by the new topology here.
     pub fn record_write(&self, key: &KeyBuf, places: &Places<'_>, succeeded: bool) {
+        let written = places.target().filter(|_| succeeded);
+        if written.is_some_and(|target| target.role == Role::Owner) {
+            // It is as good as a write that went straight there.
+            return;
+        }
         let mut journal = self.journal.lock();
         let topology = self.topology();
         let now = topology.places(key.as_key());
-        let written = places.target().filter(|_| succeeded);
         let holder =
             now.target().filter(|now| written.is_some_and(|to| to.server.id == now.server.id));
         let mut outdate = |place: Place<'_>| {
@@ -145,7 +151,10 @@ impl Pool {
             }
         };
         places.iter().for_each(&mut outdate);
-        now.iter().for_each(&mut outdate);
+        let is_new = |now: &Place<'_>| {
+            !places.iter().any(|then| (then.server.id, then.role) == (now.server.id, now.role))
+        };
+        now.iter().filter(is_new).for_each(&mut outdate);
         if let Some(stand_in) = holder.filter(|holder| holder.role == Role::StandIn) {
             journal.note_copy(stand_in.server.id, key);
         }

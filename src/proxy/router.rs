@@ -1,13 +1,13 @@
 //! One worker's view of one pool: its topology, and the upstreams that lead to its servers.
 
-use std::{collections::HashMap, rc::Rc, sync::Arc};
+use std::{collections::HashMap, ptr, rc::Rc, sync::Arc};
 
 use tokio::sync::watch;
 
 use super::{shared::Shared, upstreams::Upstreams};
 use crate::{
     config::ReadErrors,
-    pool::{Peer, Pool, Topology},
+    pool::{Peer, Pool, ServerId, Topology},
     protocol::{Command, Limits},
     request::{self, Route},
     telemetry::PoolStats,
@@ -132,5 +132,17 @@ impl Router {
     pub fn upstream(&self, peer: usize, session: u32) -> Option<usize> {
         let lane = if self.lanes == 1 { 0 } else { session as usize % self.lanes };
         *self.upstreams.get(peer * self.lanes + lane)?
+    }
+
+    /// The same, for a peer of another topology.
+    pub fn upstream_by(&self, topology: &Topology, peer: usize, session: u32) -> Option<usize> {
+        if ptr::eq(topology, self.topology()) {
+            return self.upstream(peer, session);
+        }
+        self.upstream_to(topology.peers().get(peer)?.server.id, session)
+    }
+
+    pub fn upstream_to(&self, server: ServerId, session: u32) -> Option<usize> {
+        self.upstream(self.topology.position(server)?, session)
     }
 }

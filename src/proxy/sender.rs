@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     net::Inbox,
+    pool::Topology,
     protocol::{Command, Failure, Outcome, Refusal},
     request::{Look, Route},
 };
@@ -44,7 +45,10 @@ impl Sender<'_> {
                     Err(reply) => self.end(command, Outcome::Refused(Refusal::of(&reply), &reply)),
                 }
             }
-            Route::FallThrough(peer, look) => self.look(command, Some((peer, look))),
+            Route::FallThrough(peer, look) => {
+                let topology = self.router.topology();
+                self.look(command, topology, Some((peer, look)));
+            }
             Route::Procedure { .. } => {
                 self.procedures.start(&self.router.pool, command.into(), ticket);
                 self.underway.begin(Way::Procedure, key, self.router);
@@ -54,24 +58,30 @@ impl Sender<'_> {
         }
     }
 
-    /// Sends a read to its next place, or has it miss if there is none.
+    /// Sends a read to its next place by the `topology` that routed it, or has it miss if there is none.
     #[inline(never)]
-    pub fn look(mut self, command: &Command<'_>, mut next: Option<(usize, Look)>) {
+    pub fn look(
+        mut self,
+        command: &Command<'_>,
+        topology: &Topology,
+        mut next: Option<(usize, Look)>,
+    ) {
         let (key, ticket, router) = (command.key, self.ticket, self.router);
-        while let Some((peer, look)) = next
-            && let Some(upstream) = router.upstream(peer, ticket.session)
-        {
-            let tag = Tag::FallThrough(ticket, look);
-            let Err(reply) = self.upstreams.send(upstream, command, self.source, tag, self.now)
-            else {
-                return self.underway.begin(Way::FallThrough, key, router);
-            };
-            // The server is too old for this command.
-            let refused = Outcome::Refused(Refusal::of(&reply), &reply);
-            if look.ends_with(refused) {
-                return self.end(command, refused);
+        while let Some((peer, look)) = next {
+            // There is none if the server has been ejected, or has left, since the read began.
+            if let Some(upstream) = router.upstream_by(topology, peer, ticket.session) {
+                let tag = Tag::FallThrough(ticket, look);
+                let Err(reply) = self.upstreams.send(upstream, command, self.source, tag, self.now)
+                else {
+                    return self.underway.begin(Way::FallThrough, key, router);
+                };
+                // The server is too old for this command.
+                let refused = Outcome::Refused(Refusal::of(&reply), &reply);
+                if look.ends_with(refused) {
+                    return self.end(command, refused);
+                }
             }
-            next = look.next(&router.pool, router.topology(), key);
+            next = look.next(&router.pool, topology, key);
         }
         self.end(command, Outcome::Miss);
     }

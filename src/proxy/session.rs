@@ -156,9 +156,11 @@ impl Session {
         context: &mut Context,
         room: &mut Vec<u8>,
     ) {
-        if let Some(command) = self.replies.read_in(number, key, room) {
-            let next = look.next(&router.pool, router.topology(), key);
-            self.sender(number, router, context).look(&command, next);
+        if let Some(command) = self.replies.read_in(number, key, room)
+            && let Some(topology) = self.underway.topology()
+        {
+            let next = look.next(&router.pool, &topology, key);
+            self.sender(number, router, context).look(&command, &topology, next);
         }
         self.underway.end(Way::FallThrough);
     }

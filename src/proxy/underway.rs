@@ -30,6 +30,11 @@ pub struct Underway {
 }
 
 impl Underway {
+    /// The one that routed the requests that are on upstreams.
+    pub fn topology(&self) -> Option<Hold> {
+        self.hold.clone()
+    }
+
     #[inline]
     pub fn must_wait(&self, route: Route, key: Key<'_>) -> bool {
         match route {

@@ -203,9 +203,8 @@ impl Worker {
         self.refresh_outdated();
         let Context { procedures, upstreams, now, .. } = &mut self.context;
         for Call { session, server, ask, answer } in procedures.take_calls() {
-            let upstream = (self.clients.get(session as usize)).and_then(|(_, router)| {
-                router.upstream(router.topology().position(server)?, session)
-            });
+            let client = self.clients.get(session as usize);
+            let upstream = client.and_then(|(_, router)| router.upstream_to(server, session));
             upstreams.ask(upstream, ask, Tag::Procedure(answer), *now, &mut self.clients.ends());
         }
     }

@@ -30,8 +30,8 @@ impl Look {
         }
     }
 
-    /// The peer to ask after this look, or `None` if the read has missed. `topology` may be newer than that
-    /// of the look before: whichever it is, a place that is not stale has no old value.
+    /// The peer to ask after this look, or `None` if the read has missed. `topology` is the one that routed the
+    /// read. While the caller holds that, no edit that follows can take the item anywhere else.
     pub fn next(self, pool: &Pool, topology: &Topology, key: Key<'_>) -> Option<(usize, Self)> {
         let asked = match self {
             Self::Target => 0,
@@ -48,7 +48,8 @@ impl Look {
     }
 }
 
-/// While the journal has nothing against any of them, vetting could only spare the read a needless look.
+/// Vetting takes locks, and is left out where it could only spare the read a needless look: when the journal
+/// has nothing against any place, or only against an ejected owner that can have no other name among them.
 pub(super) fn places<'a>(pool: &Pool, topology: &'a Topology, key: Key<'_>) -> Places<'a> {
     let mut places = topology.places(key);
     let is_ejected_owner = |place: &Place<'_>| place.role == Role::Owner && !place.is_up;

@@ -42,6 +42,8 @@ const LENGTH: Duration = Duration::from_secs(3);
 #[derive(Clone, Copy)]
 struct Scenario {
     edits: bool,
+    /// Servers fail, and clients delete and flush. Without that, a key that has been set is never missing.
+    losses: bool,
     journal: Journal,
 }
 
@@ -58,6 +60,8 @@ struct Tally {
     ejections: u64,
     moves: u64,
     old_values: Vec<String>,
+    /// Of keys that had been written.
+    misses: u64,
 }
 
 struct World {
@@ -85,6 +89,7 @@ impl World {
             }),
             // Two keys, so that a sweep takes several batches.
             sweep_batch: 50,
+            review_batch: 1,
             seed,
             ..Environment::new(WORKERS, resolver, 1 << 20)
         };
@@ -128,6 +133,7 @@ impl World {
             let value = format!("{key}:{version}");
             let length = value.len();
             let request = match self.roll(8) {
+                _ if !self.scenario.losses => format!("set k{key} 0 0 {length}\r\n{value}\r\n"),
                 0 => format!("delete k{key}\r\n"),
                 1 => format!("replace k{key} 0 0 {length}\r\n{value}\r\n"),
                 2 => format!("ms k{key} {length}\r\n{value}\r\n"),
@@ -148,16 +154,14 @@ impl World {
         let floor = self.floors[key].get();
         let verb = ["get", "get", "gets", "mg"][self.roll(4)];
         let flags = if verb == "mg" { " v" } else { "" };
-        let Ok(Some(reply)) = self.request(&format!("{verb} k{key}{flags}\r\n")).await else {
-            return;
-        };
-        let Some((owner, version)) =
-            str::from_utf8(reply.as_reply().data()).unwrap().split_once(':')
-        else {
+        let reply = self.request(&format!("{verb} k{key}{flags}\r\n")).await.ok().flatten();
+        let value = reply.as_ref().map(|reply| str::from_utf8(reply.as_reply().data()).unwrap());
+        let mut tally = self.tally.borrow_mut();
+        let Some((owner, version)) = value.and_then(|value| value.split_once(':')) else {
+            tally.misses += u64::from(floor > 0);
             return;
         };
         assert_eq!(owner, key.to_string(), "seed {}: another key's value", self.seed);
-        let mut tally = self.tally.borrow_mut();
         tally.hits += 1;
         if version.parse::<u64>().unwrap() << 1 < floor {
             tally.old_values.push(format!(
@@ -169,7 +173,10 @@ impl World {
     }
 
     async fn flush(self: Rc<Self>) {
-        if self.roll(4) == 0 && self.pause(LENGTH.as_millis() as usize).await {
+        if self.scenario.losses
+            && self.roll(4) == 0
+            && self.pause(LENGTH.as_millis() as usize).await
+        {
             let before = self.floors.each_ref().map(Cell::get);
             let _ = self.controller.pool.ask(|done| Event::Flush(Expiry(0), done)).await;
             // Floors are doubled versions, so one more lies just above the flushed version.
@@ -181,7 +188,7 @@ impl World {
     }
 
     async fn break_things(self: Rc<Self>) {
-        while self.pause(700).await {
+        while self.scenario.losses && self.pause(700).await {
             let model = &self.models[self.roll(SERVERS)];
             let faults = [
                 Fault::Frozen,
@@ -314,29 +321,32 @@ fn simulate(seeds: Range<u64>, scenario: Scenario) -> Tally {
             LocalSet::new().block_on(&runtime, async { World::new(seed, scenario).run().await });
         total.hits += tally.hits;
         total.ejections += tally.ejections;
+        total.misses += tally.misses;
         total.moves += tally.moves;
         total.old_values.extend(tally.old_values);
     }
-    let Tally { hits, ejections, moves, old_values } = &total;
+    let Tally { hits, ejections, moves, old_values, misses } = &total;
     println!(
-        "seeds {seeds:?}: {hits} hits, {ejections} ejections, {moves} keys swept, {} old values",
+        "seeds {seeds:?}: {hits} hits, {misses} misses, {ejections} ejections, {moves} keys swept, {} old values",
         old_values.len()
     );
-    assert!(*hits > 0 && *ejections > 0, "the schedules show nothing");
+    assert!(*hits > 0 && (*ejections > 0) == scenario.losses, "the schedules show nothing");
     total
 }
 
 #[test]
 fn no_old_value_returns_through_faults() {
     assert_eq!(
-        simulate(seeds(80), Scenario { edits: false, journal: Journal::Usual }).old_values,
+        simulate(seeds(80), Scenario { losses: true, edits: false, journal: Journal::Usual })
+            .old_values,
         [""; 0]
     );
 }
 
 #[test]
 fn no_old_value_returns_through_faults_and_edits() {
-    let tally = simulate(seeds(120), Scenario { edits: true, journal: Journal::Usual });
+    let tally =
+        simulate(seeds(120), Scenario { losses: true, edits: true, journal: Journal::Usual });
     assert_eq!(tally.old_values, [""; 0]);
     assert!(tally.moves > 0);
 }
@@ -344,15 +354,24 @@ fn no_old_value_returns_through_faults_and_edits() {
 #[test]
 fn no_old_value_returns_when_the_journal_overflows() {
     assert_eq!(
-        simulate(seeds(50), Scenario { edits: true, journal: Journal::Small }).old_values,
+        simulate(seeds(50), Scenario { losses: true, edits: true, journal: Journal::Small })
+            .old_values,
         [""; 0]
     );
 }
 
 #[test]
+fn no_read_misses_while_keys_move() {
+    let tally =
+        simulate(seeds(60), Scenario { losses: false, edits: true, journal: Journal::Usual });
+    assert_eq!((tally.misses, tally.old_values), (0, vec![]));
+    assert!(tally.moves > 0);
+}
+
+#[test]
 fn old_values_return_without_the_journal() {
     assert!(
-        !simulate(seeds(10), Scenario { edits: false, journal: Journal::Off })
+        !simulate(seeds(10), Scenario { losses: true, edits: false, journal: Journal::Off })
             .old_values
             .is_empty()
     );

@@ -30,7 +30,7 @@ impl Worker {
         let topology = self.pool.topology();
         match request::route(&self.pool, &topology, &command.as_command()) {
             Route::Direct(peer) => self.ask(&topology.peers()[peer], Ask::Command(command)).await,
-            Route::FallThrough(peer, look) => self.read(command, topology, peer, look).await,
+            Route::FallThrough(peer, look) => self.read(command, &topology, peer, look).await,
             Route::Procedure { .. } => {
                 drop(topology);
                 request::run(self, &command).await
@@ -43,21 +43,16 @@ impl Worker {
     async fn read(
         &self,
         command: OwnedCommand,
-        first: Arc<Topology>,
+        topology: &Topology,
         mut peer: usize,
         mut look: Look,
     ) -> Answer {
-        let mut topology = first.clone();
         loop {
             let answer = self.ask(&topology.peers()[peer], Ask::Command(command.clone())).await;
             if as_outcome(&answer, |outcome| look.ends_with(outcome)) {
                 return answer;
             }
-            // It may or may not have heard of a newer topology by now.
-            if self.rng.borrow_mut().bool() {
-                topology = self.pool.topology();
-            }
-            let Some(next) = look.next(&self.pool, &topology, command.key.as_key()) else {
+            let Some(next) = look.next(&self.pool, topology, command.key.as_key()) else {
                 return Ok(None);
             };
             (peer, look) = next;

@@ -1,0 +1,98 @@
+//! Stand-in copies through changes of topology, with the review held back as a long journal would hold it.
+
+use std::sync::Arc;
+
+use super::*;
+use crate::{
+    config::Config,
+    net::Endpoint,
+    protocol::{Key, KeyBuf},
+};
+
+/// A pool of three, and a key whose failover order is the servers 0, 1 and 2.
+fn pool() -> (Arc<Pool>, KeyBuf) {
+    let text = "[pools.main]\nlisten = '127.0.0.1:9'\nservers = ['127.0.0.1:1', '127.0.0.1:2', '127.0.0.1:3']";
+    let config = Config::parse(text.as_bytes(), "test".as_ref()).unwrap().pools.remove(0);
+    let (pool, placement) = (Pool::new(&config, 1, false).0, Arc::new(config.placement()));
+    let mut names = (0..).map(|number| format!("key:{number}"));
+    let name = names.find(|name| placement.failover(name.as_bytes()).eq(0..3)).unwrap();
+    let servers = config.servers.iter().zip(0..);
+    let servers = servers.map(|(server, id)| Arc::new(Server::new(id, server.address.clone(), 1)));
+    let mut topology = Topology::clone(&pool.topology());
+    topology.layout = Layout { placement, servers: servers.collect() };
+    pool.publish(topology);
+    (pool, Key::new(name.as_bytes()).unwrap().into())
+}
+
+fn publish(pool: &Pool, ejected: &[ServerId]) {
+    let mut topology = Topology::clone(&pool.topology());
+    topology.set_peers(|server| {
+        let endpoint = Arc::new(Endpoint::new(server.address.clone(), Arc::default()));
+        Some(Peer { server: server.clone(), endpoint, is_up: !ejected.contains(&server.id) })
+    });
+    pool.publish(topology);
+}
+
+fn write(pool: &Pool, key: &KeyBuf) {
+    pool.record_write(key, &pool.topology().places(key.as_key()), true);
+}
+
+fn stale_on(pool: &Pool, key: &KeyBuf) -> Vec<ServerId> {
+    let servers = pool.topology().layout.servers.clone();
+    let stale = servers.iter().filter(|server| pool.journal.is_stale(server, key.as_key()));
+    stale.map(|server| server.id).collect()
+}
+
+#[test]
+fn copy_is_stale_before_a_second_outage_can_send_reads_to_it() {
+    let (pool, key) = pool();
+    publish(&pool, &[0]);
+    write(&pool, &key);
+    publish(&pool, &[]);
+    assert_eq!(stale_on(&pool, &key), [0], "a readmission waited for the review");
+    publish(&pool, &[0]);
+    assert_eq!(stale_on(&pool, &key), [0, 1]);
+}
+
+#[test]
+fn copy_is_stale_before_its_ejected_stand_in_returns() {
+    let (pool, key) = pool();
+    publish(&pool, &[0]);
+    write(&pool, &key);
+    publish(&pool, &[0, 1]);
+    publish(&pool, &[0]);
+    assert_eq!(stale_on(&pool, &key), [0, 1]);
+}
+
+#[test]
+fn readmissions_in_a_row_wait_for_no_review() {
+    let (pool, key) = pool();
+    publish(&pool, &[0, 1]);
+    write(&pool, &key);
+    publish(&pool, &[0]);
+    publish(&pool, &[]);
+    assert_eq!(stale_on(&pool, &key), [0]);
+    while pool.review_copies(1) {}
+    assert_eq!(stale_on(&pool, &key), [0, 2]);
+}
+
+#[test]
+fn copy_stays_good_while_its_server_goes_on_standing_in() {
+    let (pool, key) = pool();
+    publish(&pool, &[0, 2]);
+    write(&pool, &key);
+    publish(&pool, &[0]);
+    while pool.review_copies(1) {}
+    assert_eq!(stale_on(&pool, &key), [0]);
+    assert!(pool.journal.lock().has_copy(1, key.as_key()));
+}
+
+#[test]
+fn write_to_a_stand_in_that_a_readmission_overtakes_is_served_nowhere() {
+    let (pool, key) = pool();
+    publish(&pool, &[0]);
+    let routed_by = pool.topology();
+    publish(&pool, &[]);
+    pool.record_write(&key, &routed_by.places(key.as_key()), true);
+    assert_eq!(stale_on(&pool, &key), [0, 1]);
+}

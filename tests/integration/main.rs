@@ -19,6 +19,7 @@ mod keyless;
 mod large_reads;
 mod offline;
 mod old_values;
+mod one_path;
 mod package;
 mod released;
 mod reload;

@@ -4,6 +4,7 @@ use std::{
     fs,
     io::{BufRead, BufReader},
     net::{Ipv4Addr, TcpStream},
+    path::Path,
     process::{Child, Command, Stdio},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     thread,
@@ -107,13 +108,13 @@ impl Process {
 
     /// The time that its threads have spent on a core, from the scheduler, which counts nanoseconds.
     pub fn cpu_time(&self) -> Result<Duration> {
-        let mut total = Duration::ZERO;
-        for thread in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
-            // A thread may end while this reads.
-            let Ok(counts) = fs::read_to_string(thread?.path().join("schedstat")) else { continue };
-            total += Duration::from_nanos(counts.split(' ').next().unwrap_or_default().parse()?);
-        }
-        Ok(total)
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id()))?;
+        threads.map(|thread| thread_time(&thread?.path())).sum()
+    }
+
+    /// In mcring, that is the control thread.
+    pub fn main_thread_time(&self) -> Result<Duration> {
+        thread_time(format!("/proc/{0}/task/{0}", self.child.id()).as_ref())
     }
 
     pub fn resident_mib(&self) -> Result<f64> {
@@ -141,4 +142,12 @@ impl Drop for Process {
 
 fn lock(log: &Mutex<Vec<Line>>) -> MutexGuard<'_, Vec<Line>> {
     log.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn thread_time(folder: &Path) -> Result<Duration> {
+    // A thread may end while this reads.
+    let Ok(counts) = fs::read_to_string(folder.join("schedstat")) else {
+        return Ok(Duration::ZERO);
+    };
+    Ok(Duration::from_nanos(counts.split(' ').next().unwrap_or_default().parse()?))
 }

@@ -3,7 +3,7 @@
 use crate::{
     error::Result,
     load::{Load, Shape},
-    report::{CPU, Figures, HITS, P50, P99, PEAK, RATE, Table, medians},
+    report::{CPU, Figures, HITS, P50, P99, PEAK, RATE, Table, column, medians},
     rig::{Process, Rig},
 };
 
@@ -27,9 +27,10 @@ impl Lane {
 
     fn round(&self, rig: &Rig) -> Result<Figures> {
         let mut load = Load::connect(self.proxy.port, self.shape)?;
-        let before = self.proxy.cpu_time()?;
+        let (before, control_before) = (self.proxy.cpu_time()?, self.proxy.main_thread_time()?);
         let mut tally = load.run_for(rig.options.round)?;
         let cpu = self.proxy.cpu_time()?.saturating_sub(before);
+        let control = self.proxy.main_thread_time()?.saturating_sub(control_before);
         let mut figures = vec![
             (RATE, tally.rate()),
             (CPU, cpu.as_secs_f64() * 1e6 / tally.requests as f64),
@@ -37,7 +38,10 @@ impl Lane {
             (P99, tally.percentile(99)),
             (PEAK, self.proxy.peak_mib()?),
         ];
-        figures.extend(self.shape.may_fail.then(|| (HITS, tally.hit_percent())));
+        if self.shape.may_fail {
+            figures.push((HITS, tally.hit_percent()));
+            figures.push((column("control_%", 1), 100.0 * control.div_duration_f64(cpu)));
+        }
         Ok(figures)
     }
 }

@@ -22,7 +22,9 @@ fn in_a_handover(count: usize) -> (Cluster, Vec<String>) {
     (cluster, keys)
 }
 
-const STATES: [fn(usize) -> (Cluster, Vec<String>); 2] = [in_an_outage, in_a_handover];
+type State = fn(usize) -> (Cluster, Vec<String>);
+
+const STATES: [State; 2] = [in_an_outage, in_a_handover];
 
 #[test]
 fn multiget_reaches_a_stand_in_or_an_old_owner_as_one_line() {

@@ -21,6 +21,7 @@ mod state;
 mod tests;
 mod topology;
 mod unconfirmed;
+mod unmarked;
 
 pub use event::{Event, Loss};
 pub use journal::{Overflow, Standing};
@@ -30,3 +31,4 @@ pub use server::{Server, ServerId};
 pub use state::{Pool, REVIEW_BATCH};
 pub use topology::{Peer, Topology};
 pub use unconfirmed::Unconfirmed;
+pub use unmarked::Moment;

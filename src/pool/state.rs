@@ -14,6 +14,7 @@ use super::{
     key_locks::KeyLocks,
     report::Report,
     shared_journal::{SharedJournal, mark_stale, suspect},
+    unmarked::UnmarkedCopies,
 };
 use crate::{
     config::{OnEject, PoolConfig},
@@ -32,6 +33,7 @@ pub struct Pool {
     /// Every procedure holds it shared. A flush and the end of a handover hold it alone, since no item may
     /// then be on its way between two servers.
     pub gate: RwLock<()>,
+    pub unmarked_copies: UnmarkedCopies,
     /// The sums of its servers' `stats`.
     pub figures: Figures,
     events: mpsc::UnboundedSender<Event>,
@@ -54,6 +56,7 @@ impl Pool {
             identities: Mutex::default(),
             key_locks: KeyLocks::default(),
             gate: RwLock::new(()),
+            unmarked_copies: UnmarkedCopies::default(),
             figures: Figures::default(),
             events,
             stats: Shards::new(workers),

@@ -199,6 +199,12 @@ impl<'a> Reply<'a> {
         matches!(self.kind, Kind::MetaValue | Kind::Done | Kind::Ok) && self.flag(b'W').is_some()
     }
 
+    /// It answers an `mg`, and says neither that the item is stale nor that somebody is to refill it.
+    pub fn is_unmarked_meta_hit(&self) -> bool {
+        matches!(self.kind, Kind::MetaValue | Kind::Done | Kind::Ok)
+            && b"XZW".iter().all(|&mark| self.flag(mark).is_none())
+    }
+
     /// The client flags and the CAS number of an item, as far as they were asked for.
     pub fn flags_and_cas(&self) -> (Option<u64>, Option<u64>) {
         let mut words = Words::new(self.line());

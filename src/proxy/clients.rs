@@ -93,11 +93,12 @@ impl Clients {
         |tag, ending: &Ending<'_>| {
             let (ticket, way) = match tag {
                 Tag::Direct(ticket) => (ticket, Way::Direct),
-                Tag::FallThrough(ticket, look) if look.ends_with(ending.outcome) => {
-                    (ticket, Way::FallThrough)
-                }
                 Tag::FallThrough(ticket, look) => {
-                    return self.misses.push(ticket, look, ending.key);
+                    let Some((_, router)) = self.get(ticket.session as usize) else { return };
+                    if !look.ends_with(&router.pool, ending.outcome) {
+                        return self.misses.push(ticket, look, ending.key);
+                    }
+                    (ticket, Way::FallThrough)
                 }
                 Tag::Procedure(answer) => return drop(answer.send(ending.outcome.into())),
             };

@@ -77,7 +77,7 @@ impl Sender<'_> {
                 };
                 // The server is too old for this command.
                 let refused = Outcome::Refused(Refusal::of(&reply), &reply);
-                if look.ends_with(refused) {
+                if look.ends_with(&router.pool, refused) {
                     return self.end(command, refused);
                 }
             }

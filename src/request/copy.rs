@@ -109,6 +109,7 @@ pub(super) async fn copy(
     let flags = format!("{} c ME F{} T{life}{cas_flag}", item.key.echo_flag(), item.flags);
     let add = Command::meta(MetaVerb::Set, item.key, flags.as_bytes(), Some(item.value));
     let add = if item.encoded && to.can.meta >= Meta::Stable { add.encoded() } else { add };
+    let _unmarked = item.is_marked().then(|| io.pool().unmarked_copies.begin());
     let added = store(io, add.into(), places).await?.ok_or(Failure::Protocol)?;
     if added.as_reply().status() != Status::Done {
         return Ok(None);

@@ -2,14 +2,14 @@
 //! skips those that are ejected or stale. It changes nothing, and so it takes no lock.
 
 use crate::{
-    pool::{Place, Places, Pool, Role, Topology},
+    pool::{Moment, Place, Places, Pool, Role, Topology},
     protocol::{Key, Kind, Outcome},
 };
 
 /// Which of its places a read is asking.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Look {
-    Target,
+    Target(Moment),
     /// Counted from the newest.
     OldOwner(u8),
     /// A write or a move, by any proxy, may have taken the item from an old owner to the target between two
@@ -18,15 +18,24 @@ pub enum Look {
 }
 
 impl Look {
+    pub(super) fn first(pool: &Pool) -> Self {
+        Self::Target(pool.unmarked_copies.now())
+    }
+
     /// Whether the client is told `outcome`. If not, the read goes on to the [next](Self::next) place.
-    #[inline]
-    pub fn ends_with(self, outcome: Outcome<'_>) -> bool {
+    pub fn ends_with(self, pool: &Pool, outcome: Outcome<'_>) -> bool {
         match (self, outcome) {
             (Self::TargetAgain, _) => true,
-            (_, Outcome::Reply(reply)) => reply.kind != Kind::Miss,
             (_, Outcome::Miss) => false,
+            (_, Outcome::Reply(reply)) if reply.kind == Kind::Miss => false,
+            // If it is a copy that has yet to get its marks, the old owner still has the original.
+            (Self::Target(sent), Outcome::Reply(reply)) => {
+                !(pool.unmarked_copies.any_since(sent) && reply.is_unmarked_meta_hit())
+            }
+            (Self::OldOwner(_), Outcome::Reply(_)) => true,
             // Trouble with an old owner costs a miss, and no error.
-            (_, Outcome::Refused(..) | Outcome::Failed(_)) => self == Self::Target,
+            (Self::OldOwner(_), Outcome::Refused(..) | Outcome::Failed(_)) => false,
+            (Self::Target(_), Outcome::Refused(..) | Outcome::Failed(_)) => true,
         }
     }
 
@@ -34,7 +43,7 @@ impl Look {
     /// read. While the caller holds that, no edit that follows can take the item anywhere else.
     pub fn next(self, pool: &Pool, topology: &Topology, key: Key<'_>) -> Option<(usize, Self)> {
         let asked = match self {
-            Self::Target => 0,
+            Self::Target(_) => 0,
             Self::OldOwner(index) => usize::from(index) + 1,
             Self::TargetAgain => return None,
         };

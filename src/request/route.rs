@@ -53,8 +53,8 @@ fn route_by_places(
         (false, true) => Route::Miss,
         // A CAS number is good only on the server that gave it, so the item has to move first.
         (true, _) if effect == Effect::ReadForUpdate => Route::Procedure { was_direct },
-        (true, false) => Route::FallThrough(target.peer, Look::Target),
-        (true, true) => (Look::Target.next(pool, topology, key))
+        (true, false) => Route::FallThrough(target.peer, Look::first(pool)),
+        (true, true) => (Look::first(pool).next(pool, topology, key))
             .map_or(Route::Miss, |(peer, look)| Route::FallThrough(peer, look)),
     }
 }

@@ -49,7 +49,7 @@ impl Worker {
     ) -> Answer {
         loop {
             let answer = self.ask(&topology.peers()[peer], Ask::Command(command.clone())).await;
-            if as_outcome(&answer, |outcome| look.ends_with(outcome)) {
+            if as_outcome(&answer, |outcome| look.ends_with(&self.pool, outcome)) {
                 return answer;
             }
             let Some(next) = look.next(&self.pool, topology, command.key.as_key()) else {

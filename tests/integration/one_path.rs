@@ -1,7 +1,9 @@
 //! In an outage and in a handover, requests stay with their workers: reads stay merged and take no lock,
 //! and procedures keep their order across workers.
 
-use crate::harness::Cluster;
+use std::time::Duration;
+
+use crate::harness::{Cluster, Release, eventually, since};
 
 /// Server `a` is ejected, and `b` stands in for the keys, which hold "old".
 fn in_an_outage(count: usize) -> (Cluster, Vec<String>) {
@@ -127,4 +129,22 @@ fn workers_that_count_on_the_same_keys_lose_no_increment() {
         });
         assert_eq!(cluster.client().count(&keys, "20"), 200);
     }
+}
+
+#[test]
+fn stale_item_is_never_read_without_its_mark_while_it_moves() {
+    let (cluster, keys) = in_a_handover(2);
+    let (key, [mut mover, mut reader]) = (&keys[0], [(); 2].map(|()| cluster.client()));
+    cluster.server("b").client().ask(&format!("md {key} I"));
+    assert_eq!(reader.get(&keys[1]).unwrap(), "old");
+    // The mover is slow to hear that its copy has been added, and so to mark it.
+    cluster.relay("d").delay(Duration::from_millis(200));
+    mover.send(format!("touch {key} 100\r\n"));
+    let mut new_owner = cluster.server("d").client();
+    let has_gone = || cluster.server("b").client().get(key).is_none();
+    eventually("it is copied or dropped", || new_owner.get(key).is_some() || has_gone());
+
+    let reply = reader.ask(&format!("mg {key} s"));
+    // The oldest releases cannot be given marks, so there the item is dropped.
+    assert!(reply.contains(" X") || (reply == "EN" && !since(Release::System)), "{reply}");
 }

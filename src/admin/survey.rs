@@ -71,7 +71,7 @@ fn hot_key(topology: &Topology, key: &KeyBuf, requests_per_second: f64) -> HotKe
 
 fn handover(pool: &pool::Pool, topology: &Topology) -> Option<Handover> {
     let (oldest, sweep) = (topology.old_layouts.last()?, pool.report().sweep);
-    let leaving = topology.peers().iter().skip(topology.members().len());
+    let leaving = topology.peers().iter().skip(topology.present().len());
     Some(Handover {
         edits: topology.old_layouts.len(),
         period_seconds: (oldest.until - oldest.since).as_secs(),

@@ -59,7 +59,7 @@ fn recognise(pool: &Pool, server: &Server, sighting: Sighting, profile: Profile)
     if leaving && topology.peer(server.id).is_none() {
         return known.is_none_or(|known| known.identity == sighting.identity);
     }
-    let listed = (!leaving || is_new) && server.unlisted.load(SeqCst) == 0;
+    let listed = (!leaving || is_new) && server.missing_from_dns.load(SeqCst) == 0;
     // Held to the end, so that no other connection finds it known before it is marked.
     let mut identities = pool.identities();
     let replaced = match identities.recognise(server.id, sighting, listed) {

@@ -72,7 +72,7 @@ impl Roster {
         topology.set_peers(|server| self.get(server.id).map(|member| member.as_peer()));
         for Member { server, .. } in self.members.borrow().values().map(Rc::as_ref) {
             let stays =
-                topology.position(server.id).is_some_and(|at| at < topology.members().len());
+                topology.position(server.id).is_some_and(|at| at < topology.present().len());
             server.leaving.store(!stays, SeqCst);
         }
         self.pool.publish(topology);
@@ -98,9 +98,9 @@ impl Roster {
     pub fn set_listed(&self, member: &Member, record: Record, listed: bool) {
         let bit = 1 << record as u8;
         if !listed {
-            member.server.unlisted.fetch_or(bit, SeqCst);
+            member.server.missing_from_dns.fetch_or(bit, SeqCst);
             self.disown_if_recent(member);
-        } else if member.server.unlisted.fetch_and(!bit, SeqCst) == bit {
+        } else if member.server.missing_from_dns.fetch_and(!bit, SeqCst) == bit {
             member.probe_now.notify_one();
         }
     }

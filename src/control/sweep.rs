@@ -99,7 +99,7 @@ impl Sweep<'_> {
     async fn sweep_key(&self, key: KeyBuf) -> Result<(), Error> {
         let (roster, pool, server) = (self.roster, &self.roster.pool, &self.member.server);
         let _locked = request::lock(pool, &key).await;
-        let topology = request::locate(pool, key.as_key()).await;
+        let topology = request::settled_topology(pool, key.as_key()).await;
         if !self.has_lost(&topology, &key) {
             return Ok(());
         }

@@ -65,7 +65,7 @@ impl Door {
     ) -> Self {
         let stop = CancellationToken::new();
         let task = spawn_local(acceptor.clone().run(listener.clone(), stop.clone()));
-        info!(pool = config.name, address = %config.listen, servers = controller.pool.topology().members().len(), "listening");
+        info!(pool = config.name, address = %config.listen, servers = controller.pool.topology().present().len(), "listening");
         Self { listener, stop, task }
     }
 
@@ -151,7 +151,7 @@ impl Pools {
             controller
                 .pool
                 .subscribe()
-                .wait_for(|topology| !topology.members().is_empty())
+                .wait_for(|topology| !topology.present().is_empty())
                 .await
                 .is_ok()
         };

@@ -13,6 +13,7 @@ pub enum Role {
     /// Serves the key while its owner is ejected. What it stores has a short life.
     StandIn,
     /// An earlier layout put the key here. It is read after a miss, and loses its copy at a write.
+    /// [Vetting](super::Pool::vet) also gives this role to a stand-in that may not serve.
     OldOwner,
 }
 
@@ -20,8 +21,8 @@ pub enum Role {
 pub struct Place<'a> {
     pub role: Role,
     pub server: &'a Arc<Server>,
-    /// Its position among the topology's peers.
-    pub peer: usize,
+    /// Among the topology's peers.
+    pub position: usize,
     pub is_up: bool,
 }
 

@@ -28,7 +28,7 @@ pub struct Server {
     /// An edit has removed it, and it is only being handed over from.
     pub leaving: AtomicBool,
     /// The records of it that DNS no longer has, a bit for each.
-    pub unlisted: AtomicU8,
+    pub missing_from_dns: AtomicU8,
     /// The kinds of refusal that the log has told of, a bit for each.
     pub refusals_logged: AtomicU8,
     /// A CAS number that its process is known to have counted past.
@@ -50,7 +50,7 @@ impl Server {
             suspect: false.into(),
             gone: false.into(),
             leaving: false.into(),
-            unlisted: 0.into(),
+            missing_from_dns: 0.into(),
             refusals_logged: 0.into(),
             cas_reached: 0.into(),
             counting_cas: ().into(),

@@ -38,7 +38,11 @@ impl SharedJournal {
 
     /// Records that `server` may hold an old value of `key`. Call it before the client is answered.
     pub fn mark_stale(&self, server: &Server, key: Key<'_>, writes: Option<Unconfirmed>) {
-        mark_stale(&mut self.lock(), server, key, writes);
+        let (mut journal, can_be_dropped) = (self.lock(), writes.is_none());
+        mark_stale(&mut journal, server, key, writes);
+        if can_be_dropped {
+            journal.keep_to_limit(Instant::now());
+        }
     }
 
     /// Records that every key on `server` is stale.

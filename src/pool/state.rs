@@ -139,27 +139,26 @@ impl Pool {
     pub fn record_write(&self, key: &KeyBuf, places: &Places<'_>, succeeded: bool) {
         let written = places.target().filter(|_| succeeded);
         if written.is_some_and(|target| target.role == Role::Owner) {
-            // It is as good as a write that went straight there.
+            // The owner has missed nothing, just as after a write that went straight there.
             return;
         }
         let mut journal = self.journal.lock();
         let topology = self.topology();
-        let now = topology.places(key.as_key());
-        let holder =
-            now.target().filter(|now| written.is_some_and(|to| to.server.id == now.server.id));
+        let current = topology.places(key.as_key());
+        // The one place that is known to have the latest value, and that still serves the key.
+        let holder = written.and_then(|to| Some((to.server.id, current.serving_role(to.server)?)));
         let mut outdate = |place: Place<'_>| {
-            let holds = holder.is_some_and(|holder| holder.server.id == place.server.id);
-            if place.role != Role::OldOwner && !holds {
+            if place.role != Role::OldOwner && holder.is_none_or(|(id, _)| id != place.server.id) {
                 mark_stale(&mut journal, place.server, key.as_key(), None);
             }
         };
-        places.iter().for_each(&mut outdate);
-        let is_new = |now: &Place<'_>| {
-            !places.iter().any(|then| (then.server.id, then.role) == (now.server.id, now.role))
+        let is_new = |place: &Place<'_>| {
+            !places.iter().any(|then| (then.server.id, then.role) == (place.server.id, place.role))
         };
-        now.iter().filter(is_new).for_each(&mut outdate);
-        if let Some(stand_in) = holder.filter(|holder| holder.role == Role::StandIn) {
-            journal.note_copy(stand_in.server.id, key);
+        places.iter().for_each(&mut outdate);
+        current.iter().filter(is_new).for_each(&mut outdate);
+        if let Some((stand_in, Role::StandIn)) = holder {
+            journal.note_copy(stand_in, key);
         }
         journal.keep_to_limit(Instant::now());
     }

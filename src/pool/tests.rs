@@ -1,10 +1,10 @@
-//! Stand-in copies through changes of topology, with the review held back as a long journal would hold it.
+//! The journal through changes of topology, with the review held back as a long journal would hold it.
 
 use std::sync::Arc;
 
 use super::*;
 use crate::{
-    config::Config,
+    config::{Config, JournalConfig},
     net::Endpoint,
     protocol::{Key, KeyBuf},
 };
@@ -95,4 +95,17 @@ fn write_to_a_stand_in_that_a_readmission_overtakes_is_served_nowhere() {
     publish(&pool, &[]);
     pool.record_write(&key, &routed_by.places(key.as_key()), true);
     assert_eq!(stale_on(&pool, &key), [0, 1]);
+}
+
+#[test]
+fn journal_keeps_to_its_size_without_a_probe() {
+    let (pool, _) = pool();
+    let max_size = 1000;
+    pool.journal.lock().configure(JournalConfig { max_size, ..pool.config().journal });
+    let server = pool.topology().layout.servers[0].clone();
+    for name in (0..100).map(|number| number.to_string()) {
+        pool.journal.mark_stale(&server, Key::new(name.as_bytes()).unwrap(), None);
+        assert!(pool.journal_size().1 <= max_size);
+    }
+    assert!(pool.journal.owes_flush(&server));
 }

@@ -66,13 +66,13 @@ impl Topology {
         let mut places = Places::default();
         let mut add = |role, position: usize| {
             if let Some(Peer { server, is_up, .. }) = self.peers.get(position)
-                && places.iter().all(|place| place.peer != position)
+                && places.iter().all(|place| place.position != position)
             {
-                places.0.push(Place { role, server, peer: position, is_up: *is_up });
+                places.0.push(Place { role, server, position, is_up: *is_up });
             }
         };
         let owner = self.layout.placement.owner(key.bytes());
-        if let Some(peer) = self.members().get(owner) {
+        if let Some(peer) = self.present().get(owner) {
             add(Role::Owner, owner);
             if !peer.is_up
                 && let Some(stand_in) = self.stand_in(key)
@@ -86,12 +86,12 @@ impl Topology {
     }
 
     fn stand_in(&self, key: Key<'_>) -> Option<usize> {
-        let members = self.members();
+        let present = self.present();
         // With nobody up, a walk of the whole ring would be wasted.
-        if self.config.health.on_eject == OnEject::Fail || !members.iter().any(|peer| peer.is_up) {
+        if self.config.health.on_eject == OnEject::Fail || !present.iter().any(|peer| peer.is_up) {
             return None;
         }
-        let is_up = |&position: &usize| members.get(position).is_some_and(|peer| peer.is_up);
+        let is_up = |&position: &usize| present.get(position).is_some_and(|peer| peer.is_up);
         self.layout.placement.failover(key.bytes()).find(is_up)
     }
 
@@ -106,7 +106,7 @@ impl Topology {
     }
 
     /// The servers of the present layout.
-    pub fn members(&self) -> &[Peer] {
+    pub fn present(&self) -> &[Peer] {
         self.peers.get(..self.layout.servers.len()).unwrap_or_default()
     }
 

@@ -1,6 +1,6 @@
 //! Tells a read that it may have seen a copy of an item without the item's marks.
 //!
-//! memcached cannot add an item that is marked as stale, or whose refill a client has won. So a copy gets
+//! memcached cannot add an item that has been invalidated, or whose refill a client has won. So a copy gets
 //! its marks a round trip after it is added, and a plain `mg` takes no lock that would keep it away.
 
 use std::sync::atomic::{AtomicU16, Ordering::SeqCst};

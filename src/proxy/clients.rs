@@ -87,16 +87,16 @@ impl Clients {
         }
     }
 
-    /// Where upstreams report the requests that have ended.
+    /// Takes each request that ends on an upstream to whoever waits for it.
     #[inline]
-    pub fn ends(&mut self) -> impl OnEnd {
+    pub fn deliver(&mut self) -> impl OnEnd {
         |tag, ending: &Ending<'_>| {
             let (ticket, way) = match tag {
                 Tag::Direct(ticket) => (ticket, Way::Direct),
                 Tag::FallThrough(ticket, look) => {
                     let Some((_, router)) = self.get(ticket.session as usize) else { return };
-                    if !look.ends_with(&router.pool, ending.outcome) {
-                        return self.misses.push(ticket, look, ending.key);
+                    if let Some(onward) = look.onward(&router.pool, ending.outcome) {
+                        return self.misses.push(ticket, onward, ending.key);
                     }
                     (ticket, Way::FallThrough)
                 }
@@ -109,17 +109,24 @@ impl Clients {
 
     /// Sends each read that has missed to its next place.
     pub fn look_further(&mut self, context: &mut Context) {
-        for (ticket, look, key) in self.misses.iter() {
+        for (ticket, onward, key) in self.misses.iter() {
             let id = ticket.session as usize;
             let Some(session) = self.sessions.get_mut(id) else { continue };
             let Some(router) = self.routers.get(session.router) else { continue };
             let pending = session.pending();
-            session.look_further((ticket.number, look, key), router, context, &mut self.flags);
+            session.look_further((ticket.number, onward, key), router, context, &mut self.flags);
             if session.pending() < pending {
                 list(&mut self.to_write, &mut session.to_write, id);
             }
         }
         self.misses.clear();
+    }
+
+    pub fn is_behind(&self, id: usize) -> bool {
+        let session = self.sessions.get(id);
+        session.is_some_and(|session| {
+            self.routers.get(session.router).is_some_and(|router| session.is_behind(router))
+        })
     }
 
     pub fn finish(&mut self, Finished { ticket, key, answer }: Finished) {

@@ -12,9 +12,9 @@ pub struct Context {
     pub now: Instant,
     pub upstreams: Upstreams,
     pub procedures: Procedures,
-    pub spare: Spare,
+    pub read_buffer: Spare,
     pub scratch: Scratch,
-    pub spares: Spares,
+    pub reply_buffers: Spares,
     pub out: Outbox,
     /// As of when the client that is being read got its turn.
     pub crowding: Crowding,

@@ -3,15 +3,15 @@
 //! They wait here because their answers arrive while an upstream is being read, when nothing can be sent.
 
 use super::tag::Ticket;
-use crate::{protocol::Key, request::Look};
+use crate::{protocol::Key, request::Onward};
 
 /// Room for this many is not worth giving back.
 const KEPT: usize = 2048;
 
 #[derive(Default)]
 pub struct Misses {
-    /// Each with the look that missed, and the length of its key.
-    reads: Vec<(Ticket, Look, usize)>,
+    /// Each with the length of its key.
+    reads: Vec<(Ticket, Onward, usize)>,
     keys: Vec<u8>,
 }
 
@@ -21,15 +21,15 @@ impl Misses {
         self.reads.is_empty()
     }
 
-    pub fn push(&mut self, ticket: Ticket, look: Look, key: Key<'_>) {
-        self.reads.push((ticket, look, key.bytes().len()));
+    pub fn push(&mut self, ticket: Ticket, onward: Onward, key: Key<'_>) {
+        self.reads.push((ticket, onward, key.bytes().len()));
         self.keys.extend_from_slice(key.bytes());
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Ticket, Look, Key<'_>)> {
+    pub fn iter(&self) -> impl Iterator<Item = (Ticket, Onward, Key<'_>)> {
         let mut keys = &self.keys[..];
-        self.reads.iter().map_while(move |&(ticket, look, length)| {
-            Some((ticket, look, Key::checked_before(keys.split_off(..length)?)))
+        self.reads.iter().map_while(move |&(ticket, onward, length)| {
+            Some((ticket, onward, Key::checked_before(keys.split_off(..length)?)))
         })
     }
 

@@ -7,7 +7,8 @@
 //! ```
 //!
 //! A read that falls through goes round again, by way of `Misses`. A request that needs a procedure runs
-//! among the worker's `Procedures`, whose requests go out on the same upstreams.
+//! among the worker's `Procedures`, whose requests go out on the same upstreams. Whichever `Route` a request
+//! takes, its `Tag` tells the upstream who waits for it, and its `Way` tells the session what has ended.
 
 mod acceptor;
 mod budget;

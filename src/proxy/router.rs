@@ -26,7 +26,7 @@ pub struct Router {
     changes: watch::Receiver<Arc<Topology>>,
     topology: Hold,
     /// Counts the topologies seen.
-    pub view: u64,
+    pub topology_version: u64,
     /// `lanes` upstreams for each of the topology's peers. Those of an ejected one are `None`.
     upstreams: Vec<Option<usize>>,
     lanes: usize,
@@ -48,7 +48,7 @@ impl Router {
             shared,
             worker,
             changes,
-            view: 0,
+            topology_version: 0,
             upstreams: Vec::new(),
             lanes: 1,
             limits: Limits { max_value_size: 0, max_retrieval: 0, allow_flush: false },
@@ -92,7 +92,7 @@ impl Router {
         (self.lanes, self.failures_miss) =
             (config.connections, config.read_errors == ReadErrors::Miss);
         self.topology = Rc::new(topology);
-        self.view += 1;
+        self.topology_version += 1;
         old.into_values().collect()
     }
 
@@ -127,19 +127,19 @@ impl Router {
         request::route(&self.pool, &self.topology, command)
     }
 
-    /// A session always gets the same connection to a peer. There is none to one that is ejected.
+    /// A session always gets the same connection to the peer at a position. There is none to one that is ejected.
     #[inline]
-    pub fn upstream(&self, peer: usize, session: u32) -> Option<usize> {
+    pub fn upstream(&self, position: usize, session: u32) -> Option<usize> {
         let lane = if self.lanes == 1 { 0 } else { session as usize % self.lanes };
-        *self.upstreams.get(peer * self.lanes + lane)?
+        *self.upstreams.get(position * self.lanes + lane)?
     }
 
     /// The same, for a peer of another topology.
-    pub fn upstream_by(&self, topology: &Topology, peer: usize, session: u32) -> Option<usize> {
+    pub fn upstream_by(&self, topology: &Topology, position: usize, session: u32) -> Option<usize> {
         if ptr::eq(topology, self.topology()) {
-            return self.upstream(peer, session);
+            return self.upstream(position, session);
         }
-        self.upstream_to(topology.peers().get(peer)?.server.id, session)
+        self.upstream_to(topology.peers().get(position)?.server.id, session)
     }
 
     pub fn upstream_to(&self, server: ServerId, session: u32) -> Option<usize> {

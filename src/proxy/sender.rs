@@ -35,8 +35,8 @@ impl Sender<'_> {
     pub fn send(mut self, command: &Command<'_>, route: Route) {
         let (key, ticket) = (command.key, self.ticket);
         match route {
-            Route::Direct(peer) => {
-                let Some(upstream) = self.router.upstream(peer, ticket.session) else {
+            Route::Direct(position) => {
+                let Some(upstream) = self.router.upstream(position, ticket.session) else {
                     return self.end(command, Outcome::Failed(Failure::Ejected));
                 };
                 let tag = Tag::Direct(ticket);
@@ -45,9 +45,9 @@ impl Sender<'_> {
                     Err(reply) => self.end(command, Outcome::Refused(Refusal::of(&reply), &reply)),
                 }
             }
-            Route::FallThrough(peer, look) => {
+            Route::FallThrough(position, look) => {
                 let topology = self.router.topology();
-                self.look(command, topology, Some((peer, look)));
+                self.look(command, topology, Some((position, look)));
             }
             Route::Procedure { .. } => {
                 self.procedures.start(&self.router.pool, command.into(), ticket);
@@ -67,9 +67,9 @@ impl Sender<'_> {
         mut next: Option<(usize, Look)>,
     ) {
         let (key, ticket, router) = (command.key, self.ticket, self.router);
-        while let Some((peer, look)) = next {
+        while let Some((position, look)) = next {
             // There is none if the server has been ejected, or has left, since the read began.
-            if let Some(upstream) = router.upstream_by(topology, peer, ticket.session) {
+            if let Some(upstream) = router.upstream_by(topology, position, ticket.session) {
                 let tag = Tag::FallThrough(ticket, look);
                 let Err(reply) = self.upstreams.send(upstream, command, self.source, tag, self.now)
                 else {
@@ -77,7 +77,7 @@ impl Sender<'_> {
                 };
                 // The server is too old for this command.
                 let refused = Outcome::Refused(Refusal::of(&reply), &reply);
-                if look.ends_with(&router.pool, refused) {
+                if look.onward(&router.pool, refused).is_none() {
                     return self.end(command, refused);
                 }
             }

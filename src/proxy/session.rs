@@ -18,7 +18,7 @@ use crate::{
     net::{Inbox, Outbox, Stream},
     pool::Event,
     protocol::{self, Key, Parser, Refusal, Request, Step, Style},
-    request::Look,
+    request::{Onward, Route},
 };
 
 /// The most requests in one turn, for those that take no room in the window.
@@ -34,8 +34,8 @@ pub struct Session {
     replies: Replies,
     /// What the socket would not take.
     unsent: Option<Box<Outbox>>,
-    /// The view by which the pending requests were routed.
-    view: u64,
+    /// Of the topology by which the pending requests were routed.
+    topology_version: u64,
     underway: Underway,
     /// The pending request must end before another starts.
     alone: bool,
@@ -65,7 +65,7 @@ impl Session {
             parser: Parser::default(),
             replies,
             unsent: None,
-            view: 0,
+            topology_version: 0,
             underway: Underway::default(),
             alone: false,
             has_figures: false,
@@ -92,7 +92,7 @@ impl Session {
         else {
             return;
         };
-        match self.inbox.fill(stream, &mut context.spare) {
+        match self.inbox.fill(stream, &mut context.read_buffer) {
             Ok(filled) if filled.bytes > 0 => {
                 router.stats().bytes_read.add(filled.bytes as u64);
                 self.readable = self.hung_up || !filled.drained;
@@ -114,7 +114,7 @@ impl Session {
         while turn > 0 && self.may_start(router, context) && self.dispatch_one(router, context) {
             turn -= 1;
         }
-        self.inbox.settle(&mut context.spare);
+        self.inbox.settle(&mut context.read_buffer);
         // A client that is being drained may finish the request that it has begun.
         self.finished |= router.draining && self.is_between_requests();
         !self.finished && (turn == 0 || (self.starved && self.readable))
@@ -133,7 +133,8 @@ impl Session {
 
     #[inline]
     fn keeps_order(&self, router: &Router) -> bool {
-        self.replies.pending() == 0 || (self.view == router.view && !self.alone)
+        self.replies.pending() == 0
+            || (self.topology_version == router.topology_version && !self.alone)
     }
 
     /// Asks again for the replies that were deferred, as far as the window allows.
@@ -143,26 +144,36 @@ impl Session {
         while self.keeps_order(router)
             && let Some((number, command)) = self.replies.resume(context.crowding, &mut room)
         {
-            self.view = router.view;
+            self.topology_version = router.topology_version;
             self.sender(number, router, context).send(&command, router.route(&command));
         }
     }
 
-    /// Sends on a read that has missed at `look`. Its flags are put in `room`.
+    /// Sends on a read that its last look has not ended. Its flags are put in `room`.
     pub fn look_further(
         &mut self,
-        (number, look, key): (u32, Look, Key<'_>),
+        (number, onward, key): (u32, Onward, Key<'_>),
         router: &Router,
         context: &mut Context,
         room: &mut Vec<u8>,
     ) {
         if let Some(command) = self.replies.read_in(number, key, room)
-            && let Some(topology) = self.underway.topology()
+            && let Some(topology) = self.underway.topology().cloned()
         {
-            let next = look.next(&router.pool, &topology, key);
-            self.sender(number, router, context).look(&command, &topology, next);
+            let sender = self.sender(number, router, context);
+            match onward {
+                Onward::After(look) => {
+                    sender.look(&command, &topology, look.next(&router.pool, &topology, key))
+                }
+                Onward::Locked => sender.send(&command, Route::Procedure { is_heavy: false }),
+            }
         }
-        self.underway.end(Way::FallThrough);
+        self.underway.end(Way::FallThrough, key);
+    }
+
+    /// It has requests on upstreams that a newer topology may have replaced.
+    pub fn is_behind(&self, router: &Router) -> bool {
+        self.topology_version != router.topology_version && self.underway.topology().is_some()
     }
 
     fn sender<'a>(
@@ -180,20 +191,20 @@ impl Session {
     /// Returns false if the next request is incomplete or has to wait.
     #[inline]
     fn dispatch_one(&mut self, router: &Router, context: &mut Context) -> bool {
-        let Context { scratch, spares, upstreams, procedures, now, .. } = context;
+        let Context { scratch, reply_buffers, upstreams, procedures, now, .. } = context;
         // It is read where it lies: copying what has just been written stalls the processor.
         let Step { request, used, next } =
             &protocol::parse(self.parser, self.inbox.unread(), &router.limits, scratch);
         let used = *used;
         let idle = self.replies.pending() == 0;
-        (self.view, self.alone) = (router.view, false);
+        (self.topology_version, self.alone) = (router.topology_version, false);
         match *request {
             Request::Forward { ref command, style, preset } => {
                 let route = router.route(command);
                 if self.underway.must_wait(route, command.key) {
                     return false;
                 }
-                let number = self.replies.open(Some(command), style, preset, spares);
+                let number = self.replies.open(Some(command), style, preset, reply_buffers);
                 router.count(command);
                 if style == Style::TooLarge {
                     router.stats().refusals[Refusal::TooLarge as usize].add(1);
@@ -219,20 +230,20 @@ impl Session {
                 self.starved = true;
                 return false;
             }
-            Request::Answer(reply) => self.replies.answer(reply, spares),
+            Request::Answer(reply) => self.replies.answer(reply, reply_buffers),
             Request::Refuse(refusal, reply) => {
                 router.stats().refusals[refusal as usize].add(1);
-                self.replies.answer(reply, spares);
+                self.replies.answer(reply, reply_buffers);
             }
             Request::Quit(reply) | Request::Close(reply) => {
                 let is_error = matches!(request, Request::Close(_));
                 router.stats().refusals[Refusal::Invalid as usize].add(is_error.into());
-                self.replies.answer(reply, spares);
+                self.replies.answer(reply, reply_buffers);
                 self.finished = true;
             }
             Request::Flush { .. } | Request::Stats { .. } if !idle => return false,
             Request::Flush { delay, style } => {
-                let number = self.replies.open(None, style, b"", spares);
+                let number = self.replies.open(None, style, b"", reply_buffers);
                 router.stats().flushes.add(1);
                 let flush = move |done| Event::Flush(delay, done);
                 procedures.ask_control(&router.pool, flush, Ticket { session: self.id, number });
@@ -242,7 +253,7 @@ impl Session {
                 if !self.has_figures && stats::lacks_figures(group, router) =>
             {
                 // The request stays in the inbox, and is read again when they have come.
-                let number = self.replies.open(None, Style::Preset, b"", spares);
+                let number = self.replies.open(None, Style::Preset, b"", reply_buffers);
                 let gather = move |done| Event::Stats(stats::source(group), done);
                 procedures.ask_control(&router.pool, gather, Ticket { session: self.id, number });
                 (self.alone, self.has_figures) = (true, true);
@@ -252,7 +263,7 @@ impl Session {
                 self.has_figures = false;
                 let mut reply = Vec::new();
                 Style::write_stats(style, &stats::report(group, router), &mut reply);
-                self.replies.answer(&reply, spares);
+                self.replies.answer(&reply, reply_buffers);
             }
         }
         self.parser = *next;
@@ -270,7 +281,7 @@ impl Session {
         crowding: Crowding,
         router: &Router,
     ) {
-        self.underway.end(way);
+        self.underway.end(way, ending.key);
         record(&mut self.replies, number, ending, crowding, router);
     }
 
@@ -284,9 +295,9 @@ impl Session {
             return Ok(());
         }
         self.unsent = None;
-        let Context { out, spares, .. } = context;
+        let Context { out, reply_buffers, .. } = context;
         loop {
-            self.replies.gather(out, !self.starved, spares);
+            self.replies.gather(out, !self.starved, reply_buffers);
             if out.len() == 0 {
                 break;
             }
@@ -299,7 +310,7 @@ impl Session {
             }
         }
         if self.starved {
-            self.replies.rest(spares);
+            self.replies.rest(reply_buffers);
         }
         Ok(())
     }

@@ -91,7 +91,7 @@ fn general(router: &Router, servers: &Stats) -> Report {
     let (clients, max_clients) = (router.pool.stats.clients(), shared.max_clients.load(Relaxed));
     let (logs_in, bad_logins) =
         (topology.config.auth.is_some(), sum(|stats| &stats.clients_rejected));
-    let ejected = topology.members().iter().filter(|peer| !peer.is_up).count();
+    let ejected = topology.present().iter().filter(|peer| !peer.is_up).count();
     let mut report = vec![
         stat(("pid", std::process::id())),
         stat(("uptime", shared.started.elapsed().as_secs())),
@@ -124,7 +124,7 @@ fn general(router: &Router, servers: &Stats) -> Report {
         ("time_in_listen_disabled_us", 0),
         ("conn_yields", 0),
         ("threads", shared.workers as u64),
-        ("servers", topology.members().len() as u64),
+        ("servers", topology.present().len() as u64),
         ("servers_ejected", ejected as u64),
     ];
     report.extend(own.map(stat));

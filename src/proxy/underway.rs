@@ -1,15 +1,21 @@
 //! What one session has under way, and so what its next request has to wait for.
 //!
-//! A client's requests for one key must take effect in order. Those that go straight to a server share a
-//! connection, and procedures queue for the key's lock. But a procedure and a request of another kind could
-//! overtake each other, so the later one waits. Without that, a pipelined `get` could miss the `set` before
-//! it, or see the one after it.
+//! A client's requests for one key must take effect in order. Direct ones share a connection, which a
+//! procedure that follows them uses too, and procedures queue for the key's lock. In every other case the
+//! later request waits here. Otherwise a pipelined `get` could miss the `set` before it, see the one after it,
+//! or be answered before an earlier `get` that is still falling through, and with an older value.
+
+use std::collections::{BTreeMap, btree_map::Entry};
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::router::{Hold, Router};
 use crate::{protocol::Key, request::Route};
 
+/// A heavy procedure waits while the session has this many, as its window cannot tell what they hold.
+const HEAVY: usize = 32;
+
+/// The [`Route`] that a request under way has taken.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Way {
     Direct,
@@ -30,20 +36,18 @@ pub struct Underway {
 }
 
 impl Underway {
-    /// The one that routed the requests that are on upstreams.
-    pub fn topology(&self) -> Option<Hold> {
-        self.hold.clone()
+    /// The one that routed the requests that are on upstreams, if there are any.
+    pub fn topology(&self) -> Option<&Hold> {
+        self.hold.as_ref()
     }
 
     #[inline]
     pub fn must_wait(&self, route: Route, key: Key<'_>) -> bool {
-        match route {
-            // A direct write may be on a connection that is being replaced, and the procedure on the new one.
-            Route::Procedure { was_direct } => {
-                (was_direct && self.sent > 0) || self.falling_through.may_have(key)
+        self.falling_through.has(key)
+            || match route {
+                Route::Procedure { is_heavy } => is_heavy && self.procedures.count >= HEAVY,
+                _ => self.procedures.has(key),
             }
-            _ => self.procedures.may_have(key),
-        }
     }
 
     #[inline(always)]
@@ -59,11 +63,11 @@ impl Underway {
     }
 
     #[inline(always)]
-    pub fn end(&mut self, way: Way) {
+    pub fn end(&mut self, way: Way, key: Key<'_>) {
         match way {
             Way::Direct => {}
-            Way::FallThrough => self.falling_through.remove_one(),
-            Way::Procedure => return self.procedures.remove_one(),
+            Way::FallThrough => self.falling_through.remove(key),
+            Way::Procedure => return self.procedures.remove(key),
             Way::Control => return,
         }
         self.sent -= 1;
@@ -73,39 +77,41 @@ impl Underway {
     }
 }
 
-/// The keys of some requests, as one bit for each. It may claim to have a key that it lacks, which costs only
-/// a wait, and it forgets its keys when the last of the requests has ended.
+/// The keys of some requests. Two keys with one hash cost only a wait.
 #[derive(Default)]
 struct Keys {
-    count: u32,
-    bits: [u64; 2],
+    count: usize,
+    by_hash: BTreeMap<u64, u32>,
 }
 
 impl Keys {
     #[inline]
-    fn may_have(&self, key: Key<'_>) -> bool {
-        self.count > 0 && {
-            let (word, bit) = Self::bit(key);
-            self.bits[word] & bit != 0
-        }
-    }
-
-    fn add(&mut self, key: Key<'_>) {
-        let (word, bit) = Self::bit(key);
-        self.bits[word] |= bit;
-        self.count += 1;
-    }
-
-    fn remove_one(&mut self) {
-        self.count -= 1;
-        if self.count == 0 {
-            self.bits = [0; 2];
-        }
+    fn has(&self, key: Key<'_>) -> bool {
+        self.count > 0 && self.look_up(key)
     }
 
     #[inline(never)]
-    fn bit(key: Key<'_>) -> (usize, u64) {
-        let hash = xxh3_64(key.bytes());
-        ((hash & 1) as usize, 1 << ((hash >> 1) & 63))
+    fn look_up(&self, key: Key<'_>) -> bool {
+        self.by_hash.contains_key(&xxh3_64(key.bytes()))
+    }
+
+    #[inline(never)]
+    fn add(&mut self, key: Key<'_>) {
+        *self.by_hash.entry(xxh3_64(key.bytes())).or_default() += 1;
+        self.count += 1;
+    }
+
+    #[inline(never)]
+    fn remove(&mut self, key: Key<'_>) {
+        self.count -= 1;
+        if self.count == 0 {
+            // An idle client holds no memory.
+            self.by_hash = BTreeMap::new();
+        } else if let Entry::Occupied(mut requests) = self.by_hash.entry(xxh3_64(key.bytes())) {
+            *requests.get_mut() -= 1;
+            if *requests.get() == 0 {
+                requests.remove();
+            }
+        }
     }
 }

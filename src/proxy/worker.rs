@@ -46,6 +46,8 @@ pub struct Worker {
     context: Context,
     /// Upstreams with input waiting, and whether their stream has ended.
     unread: Vec<(usize, bool)>,
+    /// Procedures' requests that wait for their clients' earlier ones.
+    postponed: Vec<Call>,
     account: Account,
     shedding: Throttle,
     next_tick: Instant,
@@ -63,7 +65,7 @@ impl Worker {
         let upstreams =
             Upstreams::new(index, poll.registry().try_clone()?, mailbox.clone(), shared.clone());
         let procedures = Procedures::new(mailbox.clone(), shared.runtime.clone());
-        let (spare, scratch, spares, out) = Default::default();
+        let (read_buffer, scratch, reply_buffers, out) = Default::default();
         let now = Instant::now();
         Ok(Self {
             index,
@@ -75,13 +77,14 @@ impl Worker {
                 now,
                 upstreams,
                 procedures,
-                spare,
+                read_buffer,
                 scratch,
-                spares,
+                reply_buffers,
                 out,
                 crowding: Crowding::Roomy,
             },
             unread: Vec::new(),
+            postponed: Vec::new(),
             account: Account::new(shared.budget.clone()),
             shared,
             shedding: Throttle::default(),
@@ -111,10 +114,10 @@ impl Worker {
             if !self.clients.misses.is_empty() {
                 self.clients.look_further(&mut self.context);
             }
-            if self.context.procedures.can_go_on() {
+            if self.procedures_can_go_on() {
                 self.run_procedures();
             }
-            self.context.upstreams.write(self.context.now, &mut self.clients.ends());
+            self.context.upstreams.write(self.context.now, &mut self.clients.deliver());
             self.write_clients();
         }
         Ok(())
@@ -124,7 +127,13 @@ impl Worker {
     fn has_work(&self) -> bool {
         let Clients { to_read, to_write, misses, .. } = &self.clients;
         !(to_read.is_empty() && to_write.is_empty() && misses.is_empty() && self.unread.is_empty())
-            || self.context.procedures.can_go_on()
+            || self.procedures_can_go_on()
+    }
+
+    #[inline]
+    fn procedures_can_go_on(&self) -> bool {
+        self.context.procedures.can_go_on()
+            || self.postponed.iter().any(|call| !self.clients.is_behind(call.session as usize))
     }
 
     #[inline]
@@ -164,9 +173,9 @@ impl Worker {
     /// Returns whether more is waiting.
     #[inline]
     fn read_upstream(&mut self, id: usize) -> bool {
-        let Context { upstreams, spare, now, .. } = &mut self.context;
+        let Context { upstreams, read_buffer, now, .. } = &mut self.context;
         self.clients.crowding = self.account.crowding();
-        let more = upstreams.read(id, spare, *now, &mut self.clients.ends());
+        let more = upstreams.read(id, read_buffer, *now, &mut self.clients.deliver());
         // A large value is passed on while the processor's cache has it, and its buffer is used again.
         if mem::take(&mut self.clients.has_large_reply) {
             self.write_clients();
@@ -202,10 +211,17 @@ impl Worker {
         // A procedure goes by the newest topology, which may have servers that a router has yet to hear of.
         self.refresh_outdated();
         let Context { procedures, upstreams, now, .. } = &mut self.context;
-        for Call { session, server, ask, answer } in procedures.take_calls() {
+        let calls = mem::take(&mut self.postponed).into_iter().chain(procedures.take_calls());
+        for call in calls {
+            // On a new connection it could overtake its client's earlier request for the same key.
+            if self.clients.is_behind(call.session as usize) {
+                self.postponed.push(call);
+                continue;
+            }
+            let Call { session, server, ask, answer } = call;
             let client = self.clients.get(session as usize);
             let upstream = client.and_then(|(_, router)| router.upstream_to(server, session));
-            upstreams.ask(upstream, ask, Tag::Procedure(answer), *now, &mut self.clients.ends());
+            upstreams.ask(upstream, ask, Tag::Procedure(answer), *now, &mut self.clients.deliver());
         }
     }
 
@@ -293,7 +309,7 @@ impl Worker {
                     attempt,
                     result,
                     self.context.now,
-                    &mut self.clients.ends(),
+                    &mut self.clients.deliver(),
                 );
             }
             Message::Refresh => self.refresh_outdated(),
@@ -338,7 +354,12 @@ impl Worker {
         for id in dropped {
             // No client is to wait on a server once it is known to be out.
             if upstreams.get(id).is_some_and(|upstream| !topology.is_up(&upstream.server)) {
-                upstreams.fail(id, Fault(Failure::Ejected, None), *now, &mut self.clients.ends());
+                upstreams.fail(
+                    id,
+                    Fault(Failure::Ejected, None),
+                    *now,
+                    &mut self.clients.deliver(),
+                );
             }
             upstreams.retire(id);
         }
@@ -347,7 +368,7 @@ impl Worker {
     }
 
     fn tick(&mut self) {
-        let Context { upstreams, spare, spares, now, .. } = &mut self.context;
+        let Context { upstreams, read_buffer, reply_buffers, now, .. } = &mut self.context;
         self.clients.routers.retain(|_, router| {
             let finished = router.draining && router.sessions == 0;
             if finished {
@@ -355,8 +376,9 @@ impl Worker {
             }
             !finished
         });
-        self.next_tick = upstreams.tend(spare, *now, *now + TICK, &mut self.clients.ends());
-        spares.trim();
+        self.next_tick =
+            upstreams.tend(read_buffer, *now, *now + TICK, &mut self.clients.deliver());
+        reply_buffers.trim();
         self.clients.misses.trim();
         self.account.declare();
     }

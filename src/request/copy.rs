@@ -1,7 +1,7 @@
 //! *Copy*: gives the target an item that was read from another server, unless it has one of its own.
 //!
-//! An item is its value, flags, TTL and CAS number, its mark as stale, and whether a client has won the
-//! right to refill it. One that would lose a mark on the way is not copied.
+//! An item is its value, flags, TTL and CAS number, and two *marks*: whether a client has invalidated it, and
+//! whether one has won the right to refill it. One that would lose a mark on the way is not copied.
 
 use std::{
     sync::atomic::Ordering::SeqCst,
@@ -10,7 +10,7 @@ use std::{
 
 use futures_util::future::try_join_all;
 
-use super::{Transport, ask, write::store};
+use super::{Transport, ask, target::store};
 use crate::{
     pool::{Places, Role, Server},
     protocol::{
@@ -36,7 +36,8 @@ pub(super) struct Item<'a> {
     flags: u64,
     /// `None` if it never expires.
     life: Option<Duration>,
-    stale: bool,
+    /// memcached calls it stale, and gives it the flag `X`.
+    invalidated: bool,
     /// A client has won the right to refill it.
     claimed: bool,
     /// It was stored under a key in base64, and memcached echoes the key in that form.
@@ -55,18 +56,18 @@ impl<'a> Item<'a> {
             value: reply.data(),
             flags,
             life: reply.number(b't').map(Duration::from_secs),
-            stale: reply.flag(b'X').is_some(),
+            invalidated: reply.flag(b'X').is_some(),
             claimed: reply.flag(b'Z').is_some(),
             encoded: reply.flag(b'b').is_some(),
         })
     }
 
     pub fn has_contents_of(&self, other: &Item<'_>) -> bool {
-        (self.value, self.flags, self.stale) == (other.value, other.flags, other.stale)
+        (self.value, self.flags, self.invalidated) == (other.value, other.flags, other.invalidated)
     }
 
     fn is_marked(&self) -> bool {
-        self.stale || self.claimed
+        self.invalidated || self.claimed
     }
 }
 
@@ -169,14 +170,14 @@ async fn mark(
 ) -> Result<Option<u64>, Error> {
     let ask = async |verb, flags: &str| ask::meta(io, server, verb, item.key, flags, None).await;
     let Some(cas) = cas else { return Ok(None) };
-    if item.stale {
+    if item.invalidated {
         let marked = ask(MetaVerb::Delete, &format!(" I C{cas}{rest}")).await?;
         if marked.as_reply().status() != Status::Done {
             return Ok(None);
         }
     }
-    // Any `mg` claims a stale item, and so only `me` can tell its number without doing so.
-    let (verb, flags) = match (item.claimed, item.stale) {
+    // Any `mg` claims an invalidated item, and so only `me` can tell its number without doing so.
+    let (verb, flags) = match (item.claimed, item.invalidated) {
         (false, _) if keeps_cas => return Ok(Some(cas)),
         (false, _) if !item.key.is_text() => return Ok(None),
         (false, _) => (MetaVerb::Debug, String::new()),
@@ -184,7 +185,7 @@ async fn mark(
         (true, false) => (MetaVerb::Get, format!(" u c R60{rest}")),
     };
     let found = ask(verb, &flags).await?;
-    let is_ours = |now: &u64| item.stale || *now == cas;
+    let is_ours = |now: &u64| item.invalidated || *now == cas;
     Ok(found.as_reply().flags_and_cas().1.filter(is_ours))
 }
 

@@ -17,13 +17,14 @@ mod move_item;
 mod procedure;
 mod read;
 mod route;
+mod target;
 mod transport;
 mod update;
 mod write;
 
 pub use clean::delete_if_stale;
 pub use move_item::move_item;
-pub use procedure::{locate, lock, run};
-pub use read::Look;
+pub use procedure::{lock, run, settled_topology};
+pub use read::{Look, Onward};
 pub use route::{Route, route};
 pub use transport::Transport;

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     pool::{Place, Places, Standing, Topology},
-    protocol::{Error, Failure, Key, KeyBuf, Meta, MetaVerb, Status},
+    protocol::{Error, Failure, KeyBuf, Meta, MetaVerb, Status},
 };
 
 /// How often to start again when another proxy rewrites the original.
@@ -45,18 +45,9 @@ pub async fn move_item(
             return Ok(None);
         }
         let item = Item::of(key, &reply)?;
-        let attempt = async {
-            let copied = copy(io, &item, from, to, places).await?;
-            let removed = remove_if_unchanged(io, &item, from).await;
-            // It goes even if it has changed since, as an `append` would have kept the old value in it.
-            if copied.is_some() && !matches!(removed, Ok(true)) {
-                take_back(io, key, to).await;
-            }
-            Ok(removed?.then_some(copied))
-        };
-        match attempt.await {
-            Ok(Some(copied)) => return Ok(copied),
-            Ok(None) => {}
+        match try_move(io, &item, from, to, places).await {
+            Ok(Attempt::Done(copied)) => return Ok(copied),
+            Ok(Attempt::Changed) => {}
             Err(error) => {
                 // This read has won the right to refill the item, which no client now could.
                 if reply.wins_refill() {
@@ -67,6 +58,32 @@ pub async fn move_item(
         }
     }
     Err(Failure::Unconfirmed.into())
+}
+
+enum Attempt {
+    /// The original has gone. There is no copy if the target has a value of its own, or cannot take this one.
+    Done(Option<Copied>),
+    /// The original is no longer the item that was read, and no copy is left.
+    Changed,
+}
+
+async fn try_move(
+    io: &impl Transport,
+    item: &Item<'_>,
+    from: Side<'_>,
+    to: Side<'_>,
+    places: &Places<'_>,
+) -> Result<Attempt, Error> {
+    let copied = copy(io, item, from, to, places).await?;
+    let removed = remove_if_unchanged(io, item, from).await;
+    // The copy goes even if it has changed since, as an `append` would have kept the old value in it.
+    if copied.is_some()
+        && !matches!(removed, Ok(true))
+        && ask::delete(io, to.server, item.key).await.is_err()
+    {
+        io.pool().journal.mark_stale(to.server, item.key, None);
+    }
+    Ok(if removed? { Attempt::Done(copied) } else { Attempt::Changed })
 }
 
 async fn remove_if_unchanged(
@@ -83,10 +100,4 @@ async fn remove_if_unchanged(
     // With no number to compare, it is read and expired in one step. A newer value is then lost.
     let taken = ask(MetaVerb::Get, " u v f c T-1").await?;
     Ok(Item::of(item.key, &taken.as_reply()).is_ok_and(|last| last.has_contents_of(item)))
-}
-
-async fn take_back(io: &impl Transport, key: Key<'_>, to: Side<'_>) {
-    if ask::delete(io, to.server, key).await.is_err() {
-        io.pool().journal.mark_stale(to.server, key, None);
-    }
 }

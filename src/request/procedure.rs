@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Transport, ask, update::update, write::write};
+use super::{Transport, ask, target::fetch, update::update, write::write};
 use crate::{
     pool::{Pool, Topology},
     protocol::{Answer, Ask, Effect, Error, Failure, Key, KeyBuf, OwnedCommand},
@@ -13,7 +13,7 @@ pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
     let (pool, key, effect) = (io.pool(), command.key.as_key(), command.op.effect());
     let _locked = lock(pool, &command.key).await;
     loop {
-        let topology = locate(pool, key).await;
+        let topology = settled_topology(pool, key).await;
         let mut places = topology.places(key);
         let target = places.target().map(|target| target.server);
         // A command that its server does not know is to change nothing, there or anywhere.
@@ -22,10 +22,12 @@ pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
         {
             return io.send(target, Ask::Command(command.clone())).await;
         }
+        // Only now: it may have taken that first connection to show that an old owner is the same server.
         pool.vet(&topology, key, &mut places);
         let answer = match effect {
             Effect::Overwrite | Effect::Delete => write(io, command.clone(), &places).await,
-            Effect::Update | Effect::ReadForUpdate | Effect::Read => {
+            Effect::Read => fetch(io, command.clone(), &places).await,
+            Effect::Update | Effect::ReadForUpdate => {
                 update(io, command.clone(), &topology, &places).await
             }
         };
@@ -38,13 +40,13 @@ pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
 }
 
 /// Until the result is dropped, no other procedure of this process touches `key`, no flush runs and no
-/// handover ends.
+/// handover ends. The key comes first, so that procedures that only queue for one hold up no flush.
 pub async fn lock<'a>(pool: &'a Pool, key: &'a KeyBuf) -> impl Sized + 'a {
     (pool.key_locks.lock(key).await, pool.gate.read().await)
 }
 
 /// The newest topology, once no request that was routed before `key` moved is still under way.
-pub async fn locate(pool: &Pool, key: Key<'_>) -> Arc<Topology> {
+pub async fn settled_topology(pool: &Pool, key: Key<'_>) -> Arc<Topology> {
     loop {
         let topology = pool.topology();
         let unfinished = topology.generation.unfinished();

@@ -6,10 +6,16 @@ use crate::{
     protocol::{Key, Kind, Outcome},
 };
 
-/// Which of its places a read is asking.
+/// How far a read has come.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Look {
-    Target(Moment),
+pub struct Look {
+    at: At,
+    began: Moment,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum At {
+    Target,
     /// Counted from the newest.
     OldOwner(u8),
     /// A write or a move, by any proxy, may have taken the item from an old owner to the target between two
@@ -17,43 +23,55 @@ pub enum Look {
     TargetAgain,
 }
 
+/// What becomes of a read whose look has not ended it.
+#[derive(Clone, Copy)]
+pub enum Onward {
+    /// It goes to the place [after](Look::next) this one.
+    After(Look),
+    /// It may have found a copy that had yet to get its marks. It is [run](super::run) as a procedure, which
+    /// waits for the mover.
+    Locked,
+}
+
 impl Look {
     pub(super) fn first(pool: &Pool) -> Self {
-        Self::Target(pool.unmarked_copies.now())
+        Self { at: At::Target, began: pool.unmarked_copies.now() }
     }
 
-    /// Whether the client is told `outcome`. If not, the read goes on to the [next](Self::next) place.
-    pub fn ends_with(self, pool: &Pool, outcome: Outcome<'_>) -> bool {
-        match (self, outcome) {
-            (Self::TargetAgain, _) => true,
-            (_, Outcome::Miss) => false,
-            (_, Outcome::Reply(reply)) if reply.kind == Kind::Miss => false,
-            // If it is a copy that has yet to get its marks, the old owner still has the original.
-            (Self::Target(sent), Outcome::Reply(reply)) => {
-                !(pool.unmarked_copies.any_since(sent) && reply.is_unmarked_meta_hit())
+    /// Returns `None` if the client is to be told `outcome`.
+    pub fn onward(self, pool: &Pool, outcome: Outcome<'_>) -> Option<Onward> {
+        let at_old_owner = matches!(self.at, At::OldOwner(_));
+        match outcome {
+            Outcome::Reply(hit) if hit.kind != Kind::Miss => {
+                let may_be_early = !at_old_owner && pool.unmarked_copies.any_since(self.began);
+                (may_be_early && hit.is_unmarked_meta_hit()).then_some(Onward::Locked)
             }
-            (Self::OldOwner(_), Outcome::Reply(_)) => true,
+            Outcome::Reply(_) | Outcome::Miss => {
+                (self.at != At::TargetAgain).then_some(Onward::After(self))
+            }
             // Trouble with an old owner costs a miss, and no error.
-            (Self::OldOwner(_), Outcome::Refused(..) | Outcome::Failed(_)) => false,
-            (Self::Target(_), Outcome::Refused(..) | Outcome::Failed(_)) => true,
+            Outcome::Refused(..) | Outcome::Failed(_) => {
+                at_old_owner.then_some(Onward::After(self))
+            }
         }
     }
 
-    /// The peer to ask after this look, or `None` if the read has missed. `topology` is the one that routed the
-    /// read. While the caller holds that, no edit that follows can take the item anywhere else.
+    /// The position of the peer to ask next, or `None` if the read has missed. `topology` is the one that
+    /// routed the read. While the caller holds that, no edit that follows can take the item anywhere else.
     pub fn next(self, pool: &Pool, topology: &Topology, key: Key<'_>) -> Option<(usize, Self)> {
-        let asked = match self {
-            Self::Target(_) => 0,
-            Self::OldOwner(index) => usize::from(index) + 1,
-            Self::TargetAgain => return None,
+        let asked = match self.at {
+            At::Target => 0,
+            At::OldOwner(index) => usize::from(index) + 1,
+            At::TargetAgain => return None,
         };
         let places = places(pool, topology, key);
-        let old_owners = places.with_role(Role::OldOwner).zip((0..=u8::MAX).map(Self::OldOwner));
-        let again = places.target().map(|target| (target, Self::TargetAgain));
+        let old_owners = places.with_role(Role::OldOwner).zip((0..=u8::MAX).map(At::OldOwner));
+        let again = places.target().map(|target| (target, At::TargetAgain));
         let is_readable =
             |place: Place<'_>| place.is_up && !pool.journal.is_stale(place.server, key);
         let mut rest = old_owners.skip(asked).chain(again);
-        rest.find(|&(place, _)| is_readable(place)).map(|(place, look)| (place.peer, look))
+        let (place, at) = rest.find(|&(place, _)| is_readable(place))?;
+        Some((place.position, Self { at, ..self }))
     }
 }
 
@@ -61,11 +79,9 @@ impl Look {
 /// has nothing against any place, or only against an ejected owner that can have no other name among them.
 pub(super) fn places<'a>(pool: &Pool, topology: &'a Topology, key: Key<'_>) -> Places<'a> {
     let mut places = topology.places(key);
-    let is_ejected_owner = |place: &Place<'_>| place.role == Role::Owner && !place.is_up;
-    let is_suspect = |place: Place<'_>| {
-        place.server.is_suspect() && (!is_ejected_owner(&place) || places.has_old_owner())
-    };
-    if places.iter().any(is_suspect) {
+    let needs_vetting =
+        |place: Place<'_>| place.server.is_suspect() && (place.is_up || places.has_old_owner());
+    if places.iter().any(needs_vetting) {
         pool.vet(topology, key, &mut places);
     }
     places

@@ -6,16 +6,17 @@ use crate::{
     protocol::{Command, Effect, Key},
 };
 
+/// A server is given by its position among the topology's peers.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Route {
-    /// Send it to this peer of the topology. Whatever that says is the answer.
+    /// Send it to this server. Whatever that says is the answer.
     Direct(usize),
-    /// Send it to this peer, and ask the [`Look`] whether that was the end of it.
+    /// Send it to this server, and ask the [`Look`] whether that was the end of it.
     FallThrough(usize, Look),
     /// Hand it to [`run`](super::run).
     Procedure {
-        /// Until a moment ago, writes of this key may have gone straight to its owner.
-        was_direct: bool,
+        /// It may move an item that is far larger than both the request and its reply.
+        is_heavy: bool,
     },
     /// It is a read, and its key is stale wherever it might be.
     Miss,
@@ -28,33 +29,32 @@ pub enum Route {
 #[inline]
 pub fn route(pool: &Pool, topology: &Topology, command: &Command<'_>) -> Route {
     match topology.only_place(command.key) {
-        Some((peer, owner)) if !pool.journal.is_stale(owner, command.key) => Route::Direct(peer),
-        only => route_by_places(pool, topology, command.key, command.op.effect(), only.is_some()),
+        Some((position, owner)) if !pool.journal.is_stale(owner, command.key) => {
+            Route::Direct(position)
+        }
+        _ => route_by_places(pool, topology, command.key, command.op.effect()),
     }
 }
 
 /// Out of line, so that it adds no code to a healthy pool's path.
 #[inline(never)]
-fn route_by_places(
-    pool: &Pool,
-    topology: &Topology,
-    key: Key<'_>,
-    effect: Effect,
-    was_direct: bool,
-) -> Route {
+fn route_by_places(pool: &Pool, topology: &Topology, key: Key<'_>, effect: Effect) -> Route {
     if effect.writes() {
-        return Route::Procedure { was_direct };
+        let is_heavy = effect == Effect::Update && topology.places(key).has_old_owner();
+        return Route::Procedure { is_heavy };
     }
     let places = read::places(pool, topology, key);
     let Some(target) = places.target() else { return Route::NoServer };
     let is_stale = pool.journal.is_stale(target.server, key);
     match (places.has_old_owner(), is_stale) {
-        (false, false) => Route::Direct(target.peer),
+        (false, false) => Route::Direct(target.position),
         (false, true) => Route::Miss,
         // A CAS number is good only on the server that gave it, so the item has to move first.
-        (true, _) if effect == Effect::ReadForUpdate => Route::Procedure { was_direct },
-        (true, false) => Route::FallThrough(target.peer, Look::first(pool)),
-        (true, true) => (Look::first(pool).next(pool, topology, key))
-            .map_or(Route::Miss, |(peer, look)| Route::FallThrough(peer, look)),
+        (true, _) if effect == Effect::ReadForUpdate => Route::Procedure { is_heavy: false },
+        (true, false) => Route::FallThrough(target.position, Look::first(pool)),
+        (true, true) => match Look::first(pool).next(pool, topology, key) {
+            Some((old_owner, look)) => Route::FallThrough(old_owner, look),
+            None => Route::Miss,
+        },
     }
 }

@@ -12,7 +12,8 @@ pub trait Transport {
     fn pool(&self) -> &Pool;
 
     /// Sends a request to `server`, and waits for the answer for at most the pool's timeout. A write that
-    /// failed, and may have reached the server, is in the journal by the time that this returns.
+    /// failed, and may have reached the server, is in the journal by the time that this returns. For a
+    /// server that has left the pool, and on a worker for one that is ejected, it fails at once.
     async fn send(&self, server: &Server, ask: Ask) -> Answer;
 
     async fn sleep(&self, time: Duration);

@@ -3,11 +3,12 @@
 
 use super::{
     Transport, move_item,
-    write::{clear, removal, store},
+    target::{fetch, store},
+    write::{clear_old_owner, removal},
 };
 use crate::{
     pool::{Places, Role, Topology},
-    protocol::{Answer, Ask, Failure, OwnedCommand},
+    protocol::{Answer, OwnedCommand},
 };
 
 pub(super) async fn update(
@@ -23,17 +24,10 @@ pub(super) async fn update(
             Ok(Some(moved)) => command.follow_cas(moved.old_cas, moved.new_cas),
             Ok(None) => {}
             // The command will find no item, and the one that could not be moved must not turn up later.
-            Err(_) if writes => drop(clear(io, old, removal(&command)).await),
+            Err(_) if writes => drop(clear_old_owner(io, old, removal(&command)).await),
             // A read merely misses.
             Err(_) => {}
         }
     }
-    if writes {
-        return store(io, command, places).await;
-    }
-    let target = places.target().ok_or(Failure::Ejected)?.server;
-    if io.pool().journal.is_stale(target, command.key.as_key()) {
-        return Ok(None);
-    }
-    io.send(target, Ask::Command(command)).await
+    if writes { store(io, command, places).await } else { fetch(io, command, places).await }
 }

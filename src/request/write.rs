@@ -5,10 +5,10 @@ use std::time::SystemTime;
 
 use futures_util::future::join_all;
 
-use super::{Transport, clean::make_clean};
+use super::{Transport, target::store};
 use crate::{
     pool::{Place, Places, Pool, Role},
-    protocol::{Answer, Ask, Command, Effect, Error, Failure, OwnedCommand, OwnedReply, Status},
+    protocol::{Answer, Ask, Command, Effect, OwnedCommand, OwnedReply, Status},
 };
 
 /// The order of its two steps matters, since plain reads and other proxies do not wait for it.
@@ -25,40 +25,20 @@ pub(super) async fn write(
         return store(io, command, places).await;
     }
     let removal = removal(&command);
-    let clear_old_owners = async || {
-        let each = places.with_role(Role::OldOwner).map(|old| clear(io, old, removal.clone()));
+    let clear_all = async || {
+        let each =
+            places.with_role(Role::OldOwner).map(|old| clear_old_owner(io, old, removal.clone()));
         Box::pin(join_all(each)).await.into_iter().flatten().next()
     };
     if command.as_command().leaves_a_value(SystemTime::now()) && !may_alias(io.pool(), places) {
         let answer = store(io, command, places).await;
-        clear_old_owners().await;
+        clear_all().await;
         answer
     } else {
-        let deleted = clear_old_owners().await.filter(|_| command.op.effect() == Effect::Delete);
+        let deleted = clear_all().await.filter(|_| command.op.effect() == Effect::Delete);
         // To the client, an item that only an old owner had has been deleted all the same.
         store(io, command, places).await.map(|answer| deleted.or(answer))
     }
-}
-
-/// Sends a command that changes the item to the target, and tells the journal where the key is stale now.
-pub(super) async fn store(
-    io: &impl Transport,
-    mut command: OwnedCommand,
-    places: &Places<'_>,
-) -> Answer {
-    let (pool, key) = (io.pool(), command.key.clone());
-    let answer = async {
-        let target = places.target().ok_or(Failure::Ejected)?;
-        if target.role == Role::StandIn {
-            command.cap_life(pool.config().journal.stand_in_ttl, SystemTime::now());
-        }
-        make_clean(io, target.server, key.as_key()).await?;
-        io.send(target.server, Ask::Command(command)).await
-    }
-    .await;
-    // After a refusal the item is as the server has left it, which is what one memcached would do.
-    pool.record_write(&key, places, answer.as_ref().err().is_none_or(Error::is_final));
-    answer
 }
 
 /// What takes the item of `command` off an old owner. A delete is passed on as it is, since its reply may be
@@ -71,7 +51,7 @@ pub(super) fn removal(command: &OwnedCommand) -> OwnedCommand {
 }
 
 /// Puts an old owner's copy out of reach, by `removal` or else by the journal. Returns the reply if it had one.
-pub(super) async fn clear(
+pub(super) async fn clear_old_owner(
     io: &impl Transport,
     old: Place<'_>,
     removal: OwnedCommand,

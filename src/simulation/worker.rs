@@ -11,7 +11,7 @@ use crate::{
     control::{Environment, Link},
     pool::{Peer, Pool, Server, ServerId, Topology},
     protocol::{Answer, Ask, Failure, OwnedCommand, as_outcome},
-    request::{self, Look, Route, Transport},
+    request::{self, Look, Onward, Route, Transport},
 };
 
 pub struct Worker {
@@ -30,7 +30,7 @@ impl Worker {
         let topology = self.pool.topology();
         match request::route(&self.pool, &topology, &command.as_command()) {
             Route::Direct(peer) => self.ask(&topology.peers()[peer], Ask::Command(command)).await,
-            Route::FallThrough(peer, look) => self.read(command, &topology, peer, look).await,
+            Route::FallThrough(peer, look) => self.read(command, topology, (peer, look)).await,
             Route::Procedure { .. } => {
                 drop(topology);
                 request::run(self, &command).await
@@ -43,20 +43,19 @@ impl Worker {
     async fn read(
         &self,
         command: OwnedCommand,
-        topology: &Topology,
-        mut peer: usize,
-        mut look: Look,
+        topology: Arc<Topology>,
+        first: (usize, Look),
     ) -> Answer {
-        loop {
-            let answer = self.ask(&topology.peers()[peer], Ask::Command(command.clone())).await;
-            if as_outcome(&answer, |outcome| look.ends_with(&self.pool, outcome)) {
-                return answer;
-            }
-            let Some(next) = look.next(&self.pool, topology, command.key.as_key()) else {
-                return Ok(None);
+        let mut next = Some(first);
+        while let Some((position, look)) = next {
+            let answer = self.ask(&topology.peers()[position], Ask::Command(command.clone())).await;
+            next = match as_outcome(&answer, |outcome| look.onward(&self.pool, outcome)) {
+                None => return answer,
+                Some(Onward::After(look)) => look.next(&self.pool, &topology, command.key.as_key()),
+                Some(Onward::Locked) => unreachable!("no model item has marks"),
             };
-            (peer, look) = next;
         }
+        Ok(None)
     }
 
     async fn ask(&self, Peer { server, endpoint, .. }: &Peer, ask: Ask) -> Answer {

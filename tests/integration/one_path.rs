@@ -148,3 +148,63 @@ fn stale_item_is_never_read_without_its_mark_while_it_moves() {
     // The oldest releases cannot be given marks, so there the item is dropped.
     assert!(reply.contains(" X") || (reply == "EN" && !since(Release::System)), "{reply}");
 }
+
+#[test]
+fn move_of_a_stale_item_sends_no_other_hit_to_the_old_owner() {
+    let (cluster, keys) = in_a_handover(2);
+    let [mut mover, mut reader] = [(); 2].map(|()| cluster.client());
+    cluster.server("b").client().ask(&format!("md {} I", keys[0]));
+    // Another proxy has written it, and could not reach the old owner.
+    let mut new_owner = cluster.server("d").client();
+    new_owner.set(&keys[1], "newer");
+    assert_eq!(reader.get(&keys[1]).unwrap(), "newer");
+    cluster.relay("d").delay(Duration::from_millis(200));
+    mover.send(format!("touch {} 100\r\n", keys[0]));
+    let has_gone = || cluster.server("b").client().get(&keys[0]).is_none();
+    eventually("it is copied or dropped", || new_owner.get(&keys[0]).is_some() || has_gone());
+    assert!(reader.ask(&format!("mg {} s", keys[1])).ends_with(" s5"));
+}
+
+#[test]
+fn pipelined_reads_of_one_key_never_go_back_in_time() {
+    let (cluster, keys) = in_a_handover(1);
+    let (key, [mut reader, mut writer]) = (&keys[0], [(); 2].map(|()| cluster.client()));
+    assert_eq!(reader.get(key).unwrap(), "old");
+    cluster.relay("b").record();
+    cluster.relay("b").hold_open_connections();
+    reader.send(format!("get {key}\r\n"));
+    cluster.relay("b").wait_for("get ");
+    writer.set(key, "1");
+    reader.send(format!("get {key}\r\n"));
+    assert_eq!(writer.get(key).unwrap(), "1");
+    writer.set(key, "2");
+    cluster.relay("b").restore();
+    let [first, second] = [(); 2].map(|()| reader.items().remove(0).value);
+    assert_eq!([first, second], ["2", "2"]);
+}
+
+#[test]
+fn write_that_gets_a_new_connection_does_not_overtake_the_read_before_it() {
+    let mut cluster = Cluster::relayed(3, |pool| pool.set_process("threads", 1));
+    let key = cluster.pool.keys_routed(&["a", "b"], 1).remove(0);
+    cluster.eject("a");
+    // With two connections to each server, the second client is given the second.
+    let [mut flusher, mut client] = [(); 2].map(|()| cluster.client());
+    client.set(&key, "old");
+    // A flush that hangs keeps every procedure waiting.
+    cluster.relay("c").hold_at("flush_all");
+    flusher.send("flush_all\r\n");
+    eventually("b is flushed", || cluster.server("b").client().stat("cmd_flush") > 0);
+    cluster.relay("b").record();
+    cluster.relay("b").hold_open_connections();
+    client.send(format!("get {key}\r\nset {key} 0 0 3\r\nnew\r\n"));
+    cluster.relay("b").wait_for("get ");
+
+    cluster.edit(|pool| pool.set("connections", 2));
+    cluster.relay("c").restore();
+    // Nothing is to happen, so there is nothing to wait for.
+    std::thread::sleep(Duration::from_millis(200));
+    cluster.relay("b").restore();
+    assert!(client.items().iter().all(|item| item.value != "new"));
+    assert_eq!(client.line(), "STORED");
+}

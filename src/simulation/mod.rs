@@ -209,6 +209,10 @@ impl World {
         while self.scenario.edits && self.pause(1200).await {
             let config = settings(&mut self.rng.borrow_mut(), self.scenario);
             self.controller.install(&config);
+            if !self.scenario.losses {
+                // A read may miss if a write that began before one edit is still under way after the next.
+                sleep(Duration::from_millis(700)).await;
+            }
         }
     }
 
@@ -275,11 +279,12 @@ fn settings(rng: &mut fastrand::Rng, scenario: Scenario) -> PoolConfig {
         listen = '127.0.0.1:11211'
         servers = [{}]
         points_per_weight = 16
-        timeout = '50ms'
+        timeout = '{}'
         handover = '{}ms'
         health = {{ interval = '100ms', on_eject = '{}' }}",
         servers.join(", "),
-        rng.u32(1..800),
+        if scenario.losses { "50ms" } else { "5s" },
+        rng.u32(1..if scenario.losses { 800 } else { 2000 }),
         if rng.u8(..8) == 0 { "fail" } else { "rehash" },
     );
     let mut config =

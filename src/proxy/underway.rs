@@ -13,7 +13,7 @@ use super::router::{Hold, Router};
 use crate::{protocol::Key, request::Route};
 
 /// A heavy procedure waits while the session has this many, as its window cannot tell what they hold.
-const HEAVY: usize = 32;
+const HEAVY: u32 = 32;
 
 /// The [`Route`] that a request under way has taken.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,11 +28,25 @@ pub enum Way {
 #[derive(Default)]
 pub struct Underway {
     /// Requests on upstreams, whether direct or falling through.
-    sent: usize,
+    sent: u32,
     /// Keeps open the generation of the topology by which those were routed.
     hold: Option<Hold>,
-    falling_through: Keys,
-    procedures: Keys,
+    /// `None` while there are only direct requests, so that an idle client holds no memory for it.
+    others: Option<Box<Others>>,
+}
+
+/// The reads that are falling through and the procedures, by the hashes of their keys. Two keys with one hash
+/// cost only a wait.
+#[derive(Default)]
+struct Others {
+    by_key: BTreeMap<u64, Count>,
+    total: Count,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Count {
+    falling_through: u32,
+    procedures: u32,
 }
 
 impl Underway {
@@ -43,75 +57,68 @@ impl Underway {
 
     #[inline]
     pub fn must_wait(&self, route: Route, key: Key<'_>) -> bool {
-        self.falling_through.has(key)
-            || match route {
-                Route::Procedure { is_heavy } => is_heavy && self.procedures.count >= HEAVY,
-                _ => self.procedures.has(key),
-            }
+        self.others.as_ref().is_some_and(|others| others.hold_up(route, key))
     }
 
     #[inline(always)]
     pub fn begin(&mut self, way: Way, key: Key<'_>, router: &Router) {
-        match way {
-            Way::Direct => {}
-            Way::FallThrough => self.falling_through.add(key),
-            Way::Procedure => return self.procedures.add(key),
-            Way::Control => return,
+        if matches!(way, Way::Direct | Way::FallThrough) {
+            self.hold.get_or_insert_with(|| router.hold());
+            self.sent += 1;
         }
-        self.hold.get_or_insert_with(|| router.hold());
-        self.sent += 1;
+        if matches!(way, Way::FallThrough | Way::Procedure) {
+            self.others.get_or_insert_default().add(way, key);
+        }
     }
 
     #[inline(always)]
     pub fn end(&mut self, way: Way, key: Key<'_>) {
-        match way {
-            Way::Direct => {}
-            Way::FallThrough => self.falling_through.remove(key),
-            Way::Procedure => return self.procedures.remove(key),
-            Way::Control => return,
-        }
-        self.sent -= 1;
-        if self.sent == 0 {
-            self.hold = None;
-        }
-    }
-}
-
-/// The keys of some requests. Two keys with one hash cost only a wait.
-#[derive(Default)]
-struct Keys {
-    count: usize,
-    by_hash: BTreeMap<u64, u32>,
-}
-
-impl Keys {
-    #[inline]
-    fn has(&self, key: Key<'_>) -> bool {
-        self.count > 0 && self.look_up(key)
-    }
-
-    #[inline(never)]
-    fn look_up(&self, key: Key<'_>) -> bool {
-        self.by_hash.contains_key(&xxh3_64(key.bytes()))
-    }
-
-    #[inline(never)]
-    fn add(&mut self, key: Key<'_>) {
-        *self.by_hash.entry(xxh3_64(key.bytes())).or_default() += 1;
-        self.count += 1;
-    }
-
-    #[inline(never)]
-    fn remove(&mut self, key: Key<'_>) {
-        self.count -= 1;
-        if self.count == 0 {
-            // An idle client holds no memory.
-            self.by_hash = BTreeMap::new();
-        } else if let Entry::Occupied(mut requests) = self.by_hash.entry(xxh3_64(key.bytes())) {
-            *requests.get_mut() -= 1;
-            if *requests.get() == 0 {
-                requests.remove();
+        if matches!(way, Way::Direct | Way::FallThrough) {
+            self.sent -= 1;
+            if self.sent == 0 {
+                self.hold = None;
             }
         }
+        if matches!(way, Way::FallThrough | Way::Procedure) {
+            self.others.take_if(|others| others.remove(way, key));
+        }
+    }
+}
+
+impl Others {
+    #[inline(never)]
+    fn hold_up(&self, route: Route, key: Key<'_>) -> bool {
+        let same_key = self.by_key.get(&xxh3_64(key.bytes()));
+        match route {
+            Route::Procedure { is_heavy: true } if self.total.procedures >= HEAVY => true,
+            Route::Procedure { .. } => same_key.is_some_and(|count| count.falling_through > 0),
+            _ => same_key.is_some(),
+        }
+    }
+
+    #[inline(never)]
+    fn add(&mut self, way: Way, key: Key<'_>) {
+        *self.by_key.entry(xxh3_64(key.bytes())).or_default().of(way) += 1;
+        *self.total.of(way) += 1;
+    }
+
+    /// Returns whether that was the last.
+    #[inline(never)]
+    fn remove(&mut self, way: Way, key: Key<'_>) -> bool {
+        if let Entry::Occupied(mut same_key) = self.by_key.entry(xxh3_64(key.bytes())) {
+            let count = same_key.get_mut().of(way);
+            *count = count.saturating_sub(1);
+            if *same_key.get() == Count::default() {
+                same_key.remove();
+            }
+        }
+        *self.total.of(way) -= 1;
+        self.total == Count::default()
+    }
+}
+
+impl Count {
+    fn of(&mut self, way: Way) -> &mut u32 {
+        if way == Way::Procedure { &mut self.procedures } else { &mut self.falling_through }
     }
 }

@@ -24,7 +24,7 @@ const MARK_COST: usize = 112;
 /// memcached's clock ticks in seconds.
 const CLOCK_SLACK: Duration = Duration::from_secs(2);
 
-/// Orders the journal's entries, so that a repair clears only what was recorded before it began.
+/// Orders the journal's entries, so that a delete clears only what was recorded before it began.
 pub type Stamp = u64;
 
 pub struct Journal {

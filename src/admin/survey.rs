@@ -96,7 +96,7 @@ fn events(state: &State) -> Vec<Event> {
     add(None, &state.reloads.history);
     for Watched { pool, .. } in state.pools.iter().map(|watched| &**watched) {
         let history = pool.report().history.clone();
-        add(Some(&pool.topology().config.name), &history);
+        add(Some(&pool.name()), &history);
     }
     events.sort_by_key(|&(time, _)| Reverse(time));
     events.into_iter().take(EVENTS).map(|(_, event)| event).collect()

@@ -50,10 +50,7 @@ pub fn as_outcome<T>(answer: &Answer, take: impl FnOnce(Outcome<'_>) -> T) -> T 
     match answer {
         Ok(Some(reply)) => take(Outcome::Reply(&reply.as_reply())),
         Ok(None) => take(Outcome::Miss),
-        Err(Error::Refused(reply)) => {
-            let reply = reply.as_reply();
-            take(Outcome::Refused(Refusal::of(&reply), &reply))
-        }
+        Err(Error::Refused(reply)) => take(Outcome::refused(&reply.as_reply())),
         Err(Error::Failed(failure)) => take(Outcome::Failed(*failure)),
     }
 }

@@ -1,7 +1,7 @@
 //! Sorts whatever a server says to a request into an answer, a refusal of that request, or a failure of
 //! the server. Nothing else in the proxy decides that.
 
-use super::{Key, Kind, MetaVerb, Op, Outcome, Refusal, Reply};
+use super::{Key, Kind, MetaVerb, Op, Outcome, Reply};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Expect {
@@ -41,7 +41,7 @@ impl Expect {
         if self.is_answered_by(reply.kind) {
             return names(reply, key).then_some(Outcome::Reply(reply));
         }
-        self.is_refused_by(reply).then(|| Outcome::Refused(Refusal::of(reply), reply))
+        self.is_refused_by(reply).then(|| Outcome::refused(reply))
     }
 
     #[inline]
@@ -105,6 +105,7 @@ fn names(reply: &Reply<'_>, key: Key<'_>) -> bool {
 mod tests {
     use super::*;
     use crate::protocol::Framed;
+    use crate::protocol::Refusal;
 
     fn sorted(expect: Expect, line: &str) -> String {
         let frame = format!("{line}\r\n");

@@ -47,6 +47,13 @@ pub enum Outcome<'a> {
     Failed(Failure),
 }
 
+impl<'a> Outcome<'a> {
+    /// For a reply that is an error.
+    pub fn refused(reply: &'a Reply<'a>) -> Self {
+        Self::Refused(Refusal::of(reply), reply)
+    }
+}
+
 /// Why a request was turned down, by its server or by the proxy. The connection and the server are well.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     net::Inbox,
     pool::Topology,
-    protocol::{Command, Failure, Outcome, Refusal},
+    protocol::{Command, Failure, Outcome},
     request::{Look, Route},
 };
 
@@ -42,7 +42,7 @@ impl Sender<'_> {
                 let tag = Tag::Direct(ticket);
                 match self.upstreams.send(upstream, command, self.source, tag, self.now) {
                     Ok(()) => self.underway.begin(Way::Direct, key, self.router),
-                    Err(reply) => self.end(command, Outcome::Refused(Refusal::of(&reply), &reply)),
+                    Err(reply) => self.end(command, Outcome::refused(&reply)),
                 }
             }
             Route::FallThrough(position, look) => {
@@ -76,7 +76,7 @@ impl Sender<'_> {
                     return self.underway.begin(Way::FallThrough, key, router);
                 };
                 // The server is too old for this command.
-                let refused = Outcome::Refused(Refusal::of(&reply), &reply);
+                let refused = Outcome::refused(&reply);
                 if look.onward(&router.pool, refused).is_none() {
                     return self.end(command, refused);
                 }

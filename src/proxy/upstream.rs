@@ -17,9 +17,7 @@ use crate::{
     config::PoolConfig,
     net::{Connection, Endpoint, Inbox, LARGE, Outbox, Spare, Stream},
     pool::{Event, Loss, Pool, Server, Unconfirmed},
-    protocol::{
-        Abilities, Ask, Command, Failure, Framed, Order, Outcome, Pipeline, Refusal, Reply,
-    },
+    protocol::{Abilities, Ask, Command, Failure, Framed, Order, Outcome, Pipeline, Reply},
 };
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
@@ -169,10 +167,7 @@ impl Upstream {
                     let shared = command.value.as_ref().filter(|value| value.len() >= LARGE);
                     self.push(&adapted, shared.cloned(), tag, since);
                 }
-                Err(reply) => {
-                    let refused = Outcome::Refused(Refusal::of(&reply), &reply);
-                    end(tag, &Ending::of(command.key.as_key(), refused));
-                }
+                Err(reply) => end(tag, &Ending::of(command.key.as_key(), Outcome::refused(&reply))),
             },
         }
     }

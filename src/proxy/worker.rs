@@ -332,7 +332,7 @@ impl Worker {
             return;
         };
         pool.stats.worker(self.index).clients_opened.add(1);
-        let window = Window::new(self.shared.budget.limit, pool.topology().config.max_value_size);
+        let window = Window::new(self.shared.budget.limit, pool.config().max_value_size);
         let router = self.clients.router_of(&pool).unwrap_or_else(|| {
             self.clients.routers.insert(Router::new(pool, self.shared.clone(), self.index))
         });

@@ -28,6 +28,8 @@ pub(super) const POOL: &[&str] = &[
     "handover",
     "sweep_rate",
     "shared_servers",
+    "fleet",
+    "fleet_wait",
     "health",
     "journal",
     "tls",

@@ -5,8 +5,8 @@
 use std::{collections::HashSet, time::Duration};
 
 use super::{
-    Address, Credentials, Discovery, HealthConfig, JournalConfig, ListenerTls, OnEject, Place,
-    ReadErrors, ServerTls, address::bare,
+    Address, Credentials, Discovery, FleetConfig, HealthConfig, JournalConfig, ListenerTls,
+    OnEject, Place, ReadErrors, ServerTls, address::bare,
 };
 use crate::placement::{Kind, MAX_POINTS, MAX_SERVERS, Member, Placement, Scheme};
 
@@ -33,6 +33,9 @@ pub(crate) struct PoolConfig {
     pub sweep_rate: u32,
     /// Others use these servers too, so they are never swept or flushed unasked.
     pub shared_servers: bool,
+    pub fleet: FleetConfig,
+    /// The longest that an edit waits for the rest of the fleet.
+    pub fleet_wait: Duration,
     pub health: HealthConfig,
     pub journal: JournalConfig,
     pub tls: Option<ListenerTls>,
@@ -81,6 +84,8 @@ impl PoolConfig {
             handover: Duration::from_mins(5),
             sweep_rate: 10_000,
             shared_servers: false,
+            fleet: FleetConfig::Unnamed,
+            fleet_wait: Duration::from_mins(15),
             health: HealthConfig {
                 interval: Duration::from_secs(1),
                 eject_after: 3,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use toml::de::DeValue;
 
 use super::{
-    Address, HealthConfig, JournalConfig, OnEject, PoolConfig, ReadErrors,
+    Address, FleetConfig, HealthConfig, JournalConfig, OnEject, PoolConfig, ReadErrors,
     address::MEMCACHED_PORT,
     error::Result,
     keys, security, servers,
@@ -40,6 +40,8 @@ pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
     table.set("handover", &mut pool.handover, |value| value.duration(Duration::ZERO))?;
     table.set("sweep_rate", &mut pool.sweep_rate, |value| value.whole(1..=10_000_000))?;
     table.set("shared_servers", &mut pool.shared_servers, Value::boolean)?;
+    table.set("fleet", &mut pool.fleet, fleet)?;
+    table.set("fleet_wait", &mut pool.fleet_wait, |value| value.duration(Duration::ZERO))?;
     table.optional("health", |value| health(value, &mut pool.health))?;
     table.optional("journal", |value| journal(value, &mut pool.journal))?;
     pool.tls = table.optional("tls", security::listener_tls)?;
@@ -61,6 +63,18 @@ fn socket_mode(value: Value<'_>, listen: &Address) -> Result<u32> {
     };
     let mode = u32::from_str_radix(digits, 8).ok().filter(|&mode| mode <= 0o777);
     mode.ok_or_else(|| value.error("expected octal permissions such as \"660\""))
+}
+
+fn fleet(value: Value<'_>) -> Result<FleetConfig> {
+    match value.toml {
+        DeValue::Boolean(true) => Ok(FleetConfig::Unnamed),
+        DeValue::Boolean(false) => Ok(FleetConfig::Off),
+        DeValue::String(name) => {
+            let name = servers::check_name(name).map_err(|cause| value.error(cause))?;
+            Ok(FleetConfig::Named(name.to_owned()))
+        }
+        _ => Err(value.expected("a name such as \"shop\", or false")),
+    }
 }
 
 fn scheme(table: &Table<'_>) -> Result<Scheme> {

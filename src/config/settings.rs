@@ -31,6 +31,30 @@ impl fmt::Display for Discovery {
     }
 }
 
+/// How a pool finds the other proxies that serve it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum FleetConfig {
+    /// It does not, and its servers hold no notices or hints.
+    Off,
+    /// By their layout alone.
+    Unnamed,
+    /// By their layout, or by this name.
+    Named(String),
+}
+
+impl FleetConfig {
+    pub fn is_on(&self) -> bool {
+        *self != Self::Off
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        match self {
+            Self::Named(name) => Some(name),
+            Self::Off | Self::Unnamed => None,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ReadErrors {
     Miss,

@@ -24,6 +24,11 @@ pub struct Environment {
     pub review_batch: usize,
     pub seed: u64,
     pub hot_keys: bool,
+    /// Rings are built on a second thread, which the simulation's clock would not wait for.
+    pub has_threads: bool,
+    /// The simulation turns these off, to show that it can tell.
+    pub replays_hints: bool,
+    pub switches_jointly: bool,
 }
 
 impl Environment {
@@ -40,6 +45,9 @@ impl Environment {
             review_batch: REVIEW_BATCH,
             seed: fastrand::u64(..),
             hot_keys: false,
+            has_threads: true,
+            replays_hints: true,
+            switches_jointly: true,
         }
     }
 }

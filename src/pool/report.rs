@@ -1,11 +1,15 @@
 //! What the background jobs have to tell an operator.
 
+use std::collections::BTreeMap;
+
+use super::ServerId;
 use crate::telemetry::History;
 
 #[derive(Clone, Default)]
 pub struct Report {
     pub history: History,
     pub sweep: SweepProgress,
+    pub fleet: FleetReport,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -17,4 +21,23 @@ pub struct SweepProgress {
     /// Keys, since the process began.
     pub listed: u64,
     pub moved: u64,
+}
+
+/// What this proxy knows of its fleet. With `fleet = false` it stays as it begins.
+#[derive(Clone, Default)]
+pub struct FleetReport {
+    /// The proxies that serve the pool, this one included.
+    pub size: u64,
+    /// Some proxy's file has a layout that is not in force yet, and this many proxies lack it.
+    pub edit_waits_for: Option<u64>,
+    /// The proxies that an edit has left behind, and whether this is one of them.
+    pub left_behind: u64,
+    pub is_left_behind: bool,
+    /// The keys that each server has yet to lose by a replay of the fleet's hints.
+    pub hints_waiting: BTreeMap<ServerId, u64>,
+    /// Since the process began: the hints that it has left and replayed, and the servers that it has flushed
+    /// on behalf of the fleet.
+    pub hints_left: u64,
+    pub hints_replayed: u64,
+    pub flushes: u64,
 }

@@ -190,7 +190,7 @@ impl ServerConfig {
         Ok(Self::unnamed(written, address, weight))
     }
 
-    pub(super) fn member(&self) -> Member<'_> {
+    pub fn member(&self) -> Member<'_> {
         let endpoint = match &self.address {
             _ if self.named => None,
             Address::Tcp { host, port } => Some((host.as_str(), Some(*port))),

@@ -6,14 +6,15 @@ use tokio::task::spawn_local;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Environment, discovery::Discovery, edit::Editor, events::Events, handover::Handover,
-    review::Review, roster::Roster,
+    Environment, discovery::Discovery, edit::Editor, events::Events, fleet::rollout::Rollout,
+    handover::Handover, review::Review, roster::Roster,
 };
 use crate::{config::PoolConfig, net::Dialer, pool::Pool};
 
 pub struct Controller {
     pub pool: Arc<Pool>,
     editor: Rc<Editor>,
+    rollout: Rc<Rollout>,
     discovery: Rc<Discovery>,
     /// Ends the discovery that runs by the last settings.
     discovering: RefCell<CancellationToken>,
@@ -27,13 +28,15 @@ impl Controller {
         let stop = CancellationToken::new();
         let roster = Rc::new(Roster::new(pool.clone(), environment));
         let editor = Rc::new(Editor::new(roster.clone(), dialer, stop.clone()));
-        let discovery = Rc::new(Discovery::new(roster.clone(), editor.clone()));
+        let rollout = Rc::new(Rollout::new(roster.clone(), editor.clone()));
+        let discovery = Rc::new(Discovery::new(roster.clone(), rollout.clone()));
         let events = Events { roster: roster.clone() };
         let handover = Handover { roster: roster.clone(), editor: editor.clone() };
         spawn_local(stop.clone().run_until_cancelled_owned(events.run(inbox)));
         spawn_local(stop.clone().run_until_cancelled_owned(handover.run()));
         spawn_local(stop.clone().run_until_cancelled_owned(Review { roster }.run()));
-        Self { pool, editor, discovery, discovering: RefCell::default(), stop }
+        spawn_local(stop.clone().run_until_cancelled_owned(rollout.clone().run()));
+        Self { pool, editor, rollout, discovery, discovering: RefCell::default(), stop }
     }
 
     pub async fn configure(&self, config: &PoolConfig) {
@@ -41,20 +44,24 @@ impl Controller {
         self.discovering.replace(discovering.clone()).cancel();
         self.discovery.set_source(&config.discovery);
         let Some(source) = &config.discovery else {
-            return self.editor.apply(config.clone()).await;
+            return self.rollout.apply(config.clone()).await;
         };
         // The servers at hand stay until DNS names others.
-        if let Ok(config) = config.with_servers(self.pool.config().servers.clone()) {
-            self.editor.apply(config).await;
+        if let Ok(config) = config.with_servers(self.rollout.servers()) {
+            self.rollout.apply(config).await;
         }
         let discovery = self.discovery.clone().run(config.clone(), source.clone());
         spawn_local(discovering.run_until_cancelled_owned(discovery));
     }
 
-    /// [`Self::configure`] without a second thread, which the simulation's clock would not wait for.
-    #[cfg(test)]
-    pub fn install(&self, config: &PoolConfig) {
-        self.editor.install(config.clone(), Arc::new(config.placement()));
+    /// Returns when the pool is fit to take its first clients.
+    pub async fn joined(&self) {
+        self.rollout.joined().await;
+    }
+
+    /// Tells the fleet that this proxy has served its last request.
+    pub async fn leave(&self) {
+        self.rollout.leave().await;
     }
 
     /// Replaces every connection to the servers, once its requests are answered.

@@ -34,7 +34,7 @@ pub async fn begin(pool: &Pool, member: &Member, at: Instant) -> Result<(), Erro
     let deadline = Instant::now() + pool.config().timeout;
     loop {
         match member.pending_flush.get().map(|flush| flush.stage) {
-            _ if !member.is_up() => return Err(Failure::Ejected.into()),
+            _ if !member.is_healthy() => return Err(Failure::Ejected.into()),
             None | Some(Stage::Kept) => return Ok(()),
             Some(_) if Instant::now() < deadline => sleep(POLL).await,
             Some(Stage::Reclaiming(_)) => return Ok(()),
@@ -73,7 +73,7 @@ pub async fn inherit_from_neighbour(roster: &Roster, member: &Member) {
 /// Turns a flush that the server was never told of into one that it is owed, once it is due.
 pub fn owe_if_due(pool: &Pool, member: &Member) {
     let (server, can) = (&member.server, member.server.profile().map(|known| known.abilities));
-    let awaits_first_answer = can.is_none() && !member.is_up();
+    let awaits_first_answer = can.is_none() && !member.is_healthy();
     if awaits_first_answer || !member.pending_flush.get().is_some_and(PendingFlush::is_due) {
         return;
     }

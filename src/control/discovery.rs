@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
 use super::{
-    edit::Editor,
+    fleet::{post::Source as Origin, rollout::Rollout},
     grace::{Grace, News, Ranked},
     roster::{Record, Roster},
 };
@@ -21,7 +21,7 @@ use crate::{
 /// It outlives the task that asks, which every reload replaces, and so keeps what that has learnt.
 pub struct Discovery {
     roster: Rc<Roster>,
-    editor: Rc<Editor>,
+    rollout: Rc<Rollout>,
     source: RefCell<Option<Source>>,
     grace: RefCell<Grace<Target>>,
 }
@@ -45,8 +45,8 @@ impl Target {
 }
 
 impl Discovery {
-    pub fn new(roster: Rc<Roster>, editor: Rc<Editor>) -> Self {
-        Self { roster, editor, source: RefCell::default(), grace: RefCell::default() }
+    pub fn new(roster: Rc<Roster>, rollout: Rc<Rollout>) -> Self {
+        Self { roster, rollout, source: RefCell::default(), grace: RefCell::default() }
     }
 
     /// Another source is the operator's own edit, so the servers of the last one get no grace.
@@ -85,20 +85,21 @@ impl Discovery {
         let mut grace = self.grace.borrow().clone();
         let news = grace.update(&answer, period, config.room(), now);
         let servers: Vec<_> = grace.servers().map(Target::server).collect();
-        let changed =
-            (servers != self.roster.pool.config().servers).then(|| config.with_servers(servers));
+        let changed = (servers != self.rollout.servers()).then(|| config.with_servers(servers));
         let changed = changed.transpose().map_err(|error| io::Error::other(error.to_string()))?;
         let pause = grace.next_end(period).map_or(fresh_for, |end| fresh_for.min(end - now));
         self.grace.replace(grace);
         news.iter().for_each(|(target, news)| log(config, target, news));
         let address = |target: &Target| target.server().address.canonical();
         let listed: HashSet<_> = answer.keys().map(address).collect();
-        for member in self.roster.all() {
+        for member in
+            self.roster.all().into_iter().filter(|it| it.post.source.get() == Origin::File)
+        {
             let is_member = listed.contains(&member.server.address.canonical());
             self.roster.set_listed(&member, Record::Member, is_member);
         }
         if let Some(config) = changed {
-            self.editor.apply(config).await;
+            self.rollout.apply(config).await;
         }
         Ok(pause)
     }

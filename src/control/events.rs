@@ -19,7 +19,10 @@ use tokio::{
 };
 use tracing::{info, warn};
 
-use super::{delayed_flush, ejection, flush_all::flush_all, member::Member, roster::Roster};
+use super::{
+    delayed_flush, ejection, fleet::opener::open_list, flush_all::flush_all, member::Member,
+    roster::Roster,
+};
 use crate::{
     net::Connection,
     pool::{Event, Loss, ServerId, health::Source},
@@ -51,6 +54,11 @@ impl Events {
                         done.send(Ok(None))
                     });
                 }
+                Event::OpenList { missed, holder, spent, done } => {
+                    spawn_local(async move {
+                        done.send(open_list(&roster, missed, holder, spent).await)
+                    });
+                }
                 Event::Lost(loss) => self.lost(loss),
                 Event::Met { server, replaced } => self.met(server, replaced),
                 Event::Refused(server, words) => self.refused(server, &words),
@@ -62,7 +70,7 @@ impl Events {
         let Some(member) = self.roster.get(server.id) else { return };
         if let Some(began) = began {
             ejection::count_failure(&self.roster, &member, Source::Traffic, began.into(), &cause);
-            if member.is_up() {
+            if member.answers() {
                 member.probe_now.notify_one();
             }
         }
@@ -147,7 +155,8 @@ async fn sum_stats(roster: &Roster, group: StatsGroup) {
         let _ = timeout(STATS_PATIENCE, join_all(members.iter().map(ask))).await;
         let all: Vec<_> =
             members.iter().filter_map(|member| member.server.figures.last(group)).collect();
-        Ok::<_, Infallible>(Stats::sum(all.iter().map(Arc::as_ref)))
+        let own = members.iter().map(|member| member.post.items.get()).sum();
+        Ok::<_, Infallible>(Stats::sum(all.iter().map(Arc::as_ref)).less("curr_items", own))
     };
     let Ok(_) = roster.pool.figures.get(group, sum).await;
 }

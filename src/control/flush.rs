@@ -12,6 +12,7 @@ use tracing::warn;
 
 use super::{
     ejection,
+    fleet::courier::Courier,
     listing::{self, Obstacle},
     member::Member,
     pending_flush::PendingFlush,
@@ -78,7 +79,7 @@ impl Flusher<'_> {
                 for _ in 0..2 {
                     self.delete_listed().await.map_err(|_| Failure::Unconfirmed)?;
                 }
-            } else if abilities.proxy || !self.is_empty().await? {
+            } else if abilities.proxy || !self.has_only_notices().await? {
                 if pool.config().journal.flush_on_overflow {
                     ejection::keep_out(roster, member, STAYS_OUT);
                     return flushed;
@@ -126,6 +127,14 @@ impl Flusher<'_> {
 
     async fn is_empty(&self) -> Result<bool, Error> {
         Ok(self.figure("curr_items").await? == Some(0))
+    }
+
+    async fn has_only_notices(&self) -> Result<bool, Error> {
+        let Self { roster, member } = *self;
+        // Other proxies may have been using it since its restart.
+        member.post.items.set(0);
+        Courier { roster, member }.exchange().await?;
+        Ok(self.figure("curr_items").await?.is_some_and(|all| all <= member.post.items.get()))
     }
 
     /// Deletes every key that the server lists.

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use super::{
     delayed_flush::{self, KEEPS_ITEMS},
+    fleet::courier,
     flush::Flusher,
     member::Member,
     pending_flush::PendingFlush,
@@ -21,12 +22,15 @@ use crate::{
 pub async fn flush_all(roster: &Roster, delay: Expiry) -> Answer {
     let pool = &roster.pool;
     // No item may be on its way between two servers.
-    let _closed = pool.gate.write().await;
+    let closed = pool.gate.write().await;
     let left = delay.remaining(SystemTime::now()).filter(|&left| left > PendingFlush::SLACK);
     let at = left.map(|left| Instant::now() + left);
     roster.flush_at.set(at);
     let members = roster.all();
     let verdicts = join_all(members.iter().map(|member| flush_one(roster, member, at))).await;
+    drop(closed);
+    // The notices have gone too, and this proxy may be the only one that knows of hints for a server that is out.
+    courier::announce(roster).await;
     pool.figures.forget();
     let layout = pool.topology().layout.clone();
     let counted = members.iter().zip(verdicts).filter(|(member, _)| layout.has(member.server.id));
@@ -40,7 +44,7 @@ async fn flush_one(roster: &Roster, member: &Member, at: Option<Instant>) -> Res
     let was_due = member.pending_flush.take().filter(|flush| flush.is_due());
     let kept = || PendingFlush::at(at.unwrap_or_else(Instant::now));
     server.figures.forget();
-    let is_up = member.is_up();
+    let is_up = member.is_healthy();
     let abilities = match (is_up, server.profile()) {
         (true, _) => ask::abilities(roster, server).await,
         (false, Some(profile)) => Ok(profile.abilities),

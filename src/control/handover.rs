@@ -5,18 +5,21 @@
 
 use std::{rc::Rc, sync::Arc, time::Duration};
 
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::{info, warn};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    edit::Editor, lease::Lease, listing::Obstacle, member::Member, roster::Roster, sweep::Sweep,
+    edit::Editor, fleet::courier, lease::Lease, listing::Obstacle, member::Member, roster::Roster,
+    sweep::Sweep,
 };
 use crate::pool::{OldLayout, Server};
 
 /// Each old layout costs a look-up on every request. Past this many, the oldest is hurried along.
 const MAX_OLD_LAYOUTS: usize = 8;
 const RETRY: Duration = Duration::from_secs(1);
+/// How long other proxies get to sweep a server that this one cannot reach.
+const LEFT_TO_OTHERS: Duration = Duration::from_secs(10);
 
 const UNSWEEPABLE: &str = "server cannot be swept, as it lacks lru_crawler metadump; \
     the keys that it has lost stay on it until they expire";
@@ -29,14 +32,17 @@ pub struct Handover {
 impl Handover {
     pub async fn run(self) {
         let pool = &self.roster.pool;
-        let (mut changes, mut awaited) = (pool.subscribe(), None);
+        let (mut changes, mut awaited) = (self.roster.fleet.subscribe(), None);
         loop {
             let (oldest, count) = {
-                let topology = changes.borrow_and_update();
+                changes.mark_unchanged();
+                let topology = pool.topology();
                 (topology.old_layouts.last().cloned(), topology.old_layouts.len())
             };
             match oldest {
-                Some(old) if count > MAX_OLD_LAYOUTS => self.finish(old).await,
+                Some(old) if count > MAX_OLD_LAYOUTS || self.has_ended(&old) => {
+                    self.finish(old).await
+                }
                 Some(old) if Instant::now() < old.until => {
                     drop(timeout_at(old.until, changes.changed()).await)
                 }
@@ -53,6 +59,19 @@ impl Handover {
                 },
                 None => drop(changes.changed().await),
             }
+        }
+    }
+
+    /// Whether another proxy has ended this handover for the whole fleet.
+    fn has_ended(&self, old: &OldLayout) -> bool {
+        let board = self.roster.fleet.board();
+        board.plan().zip(old.number).is_some_and(|(plan, number)| !plan.hands_over_from(number))
+    }
+
+    async fn until_ended(&self, old: &OldLayout) {
+        let mut changes = self.roster.fleet.subscribe();
+        while !self.has_ended(old) {
+            let _ = changes.changed().await;
         }
     }
 
@@ -80,15 +99,20 @@ impl Handover {
         // A newcomer that is an old owner at another address must not be swept into itself.
         let is_unchecked =
             |new: Rc<Member>| new.is_up() && !pool.identities().is_checked(new.server.id);
-        while self.newcomers(&old).any(is_unchecked) {
+        while self.newcomers(&old).any(is_unchecked) && !self.has_ended(&old) {
             sleep(RETRY / 50).await;
         }
         let (began, moved_before) = (Instant::now(), pool.report().sweep.moved);
         let mut unswept = old.layout.servers.to_vec();
         if !pool.config().shared_servers {
             let fingerprint = self.sweep_fingerprint();
-            match Lease::take(&self.roster, fingerprint, old.since).await {
-                None => unswept.clear(),
+            let lease = tokio::select! {
+                biased;
+                () = self.until_ended(&old) => None,
+                lease = Lease::take(&self.roster, fingerprint, old.since) => lease,
+            };
+            match lease {
+                None => unswept.retain(|server| !pool.topology().is_up(server)),
                 Some(lease) => {
                     unswept = tokio::select! {
                         biased;
@@ -96,23 +120,36 @@ impl Handover {
                         never = lease.renew() => match never {},
                     };
                     lease.end(unswept.is_empty() && self.sweep_fingerprint() == fingerprint).await;
+                    let is_out = |server: &Arc<Server>| !pool.topology().is_up(server);
+                    if pool.has_company() && old.number.is_some() && unswept.iter().any(is_out) {
+                        let _ = timeout(LEFT_TO_OTHERS, self.until_ended(&old)).await;
+                    }
                 }
             }
         }
         // From here on writes go straight to the owner. A move that was still under way could bring back
         // the value that one of them has deleted.
-        let _closed = pool.gate.write().await;
+        let closed = pool.gate.write().await;
         self.editor.change_layouts(&unswept, |topology| drop(topology.old_layouts.pop()));
-        let mut report = pool.report();
-        let moved = report.sweep.moved - moved_before;
-        report.sweep.running = false;
-        report.history.record(format!("handover finished, {moved} keys swept"));
+        drop(closed);
+        let moved = {
+            let mut report = pool.report();
+            let moved = report.sweep.moved - moved_before;
+            report.sweep.running = false;
+            report.history.record(format!("handover finished, {moved} keys swept"));
+            moved
+        };
         info!(
             pool = pool.name(),
             keys_moved = moved,
             seconds = began.elapsed().as_secs(),
             "handover finished"
         );
+        let fleet = &self.roster.fleet;
+        let swept = fleet.board().plan().zip(old.number).map(|(plan, number)| plan.swept(number));
+        if swept.is_some_and(|plan| fleet.update(|board| board.advance(plan))) {
+            courier::announce(&self.roster).await;
+        }
     }
 
     /// Returns the servers that it had to leave as they are.
@@ -137,7 +174,8 @@ impl Handover {
                         member.warn_once(pool, UNSWEEPABLE);
                         unswept.push(server.clone());
                     }
-                    _ if !member.is_up() && !topology.layout.has(server.id) => {
+                    _ if self.has_ended(old) => {}
+                    _ if !member.is_healthy() && !topology.layout.has(server.id) => {
                         // A later layout may keep it known, and an edit may then bring it back.
                         pool.journal.owe_flush(server);
                         unswept.push(server.clone())

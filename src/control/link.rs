@@ -63,7 +63,7 @@ struct Task {
     queue: mpsc::UnboundedReceiver<(Ask, Waiter)>,
     pipeline: Pipeline<Waiter>,
     unsent: Vec<u8>,
-    /// More than a probe has been asked since the pipeline was last empty.
+    /// More than a probe or an exchange of notices has been asked since the pipeline was last empty.
     traffic: bool,
 }
 
@@ -97,7 +97,10 @@ impl Task {
         for (ask, waiter) in
             std::iter::once(first).chain(std::iter::from_fn(|| self.queue.try_recv().ok()))
         {
-            self.traffic |= !matches!(ask, Ask::Order(Order::Version));
+            self.traffic |= match &ask {
+                Ask::Order(order) => !matches!(order, Order::Version),
+                Ask::Command(command) => !command.key.as_key().is_reserved(),
+            };
             match ask {
                 Ask::Order(order) => {
                     self.pipeline.order(order, Some(waiter), since, &mut self.unsent)

@@ -67,6 +67,7 @@ pub async fn list(
     let (mut keys, mut bytes) = (Vec::new(), 0);
     loop {
         match line {
+            Line::Key(key) if key.as_key().is_reserved() => {}
             // A key that this server cannot be asked about cannot be served from it either.
             Line::Key(key) if abilities.knows(&Command::delete(key.as_key())) && wanted(&key) => {
                 bytes += key.as_key().bytes().len() + KEY_COST;

@@ -13,7 +13,11 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use super::{link::Link, pending_flush::PendingFlush};
+use super::{
+    fleet::post::{Post, Source},
+    link::Link,
+    pending_flush::PendingFlush,
+};
 use crate::{
     net::Endpoint,
     pool::{Peer, Pool, Server, health::Health},
@@ -26,6 +30,9 @@ pub struct Member {
     /// The control thread's connection, and where every connection goes.
     pub link: RefCell<Link>,
     pub health: RefCell<Health>,
+    pub post: Post,
+    /// The file lists it, so it stays on the roster even while no layout has it.
+    pub is_in_file: Cell<bool>,
     /// Brings the next probe forward.
     pub probe_now: Notify,
     /// Brings the next look-up of its name forward.
@@ -45,12 +52,20 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn new(server: Arc<Server>, label: String, link: Link, stop: CancellationToken) -> Self {
+    pub fn new(
+        server: Arc<Server>,
+        label: String,
+        link: Link,
+        source: Source,
+        stop: CancellationToken,
+    ) -> Self {
         Self {
             server,
             label: label.into(),
             link: link.into(),
             health: RefCell::default(),
+            post: Post::new(source),
+            is_in_file: Cell::new(false),
             probe_now: Notify::new(),
             resolve_now: Notify::new(),
             answered: watch::Sender::new(None),
@@ -71,8 +86,18 @@ impl Member {
         self.link.borrow().endpoint.clone()
     }
 
+    /// Whether it serves.
     pub fn is_up(&self) -> bool {
-        self.health.borrow().is_up()
+        self.answers() && self.post.hold.get().is_none()
+    }
+
+    /// Whether it answers and is the pool's, though it may be waiting for hints to be replayed.
+    pub fn is_healthy(&self) -> bool {
+        self.answers() && self.post.is_proven()
+    }
+
+    pub fn answers(&self) -> bool {
+        self.health.borrow().is_up() && self.post.source.get() != Source::Unknown
     }
 
     pub fn as_peer(&self) -> Peer {

@@ -14,6 +14,7 @@
 //! | `discovery` | takes the list of servers from DNS |
 //! | `edit` | applies new settings, and begins a handover |
 //! | `handover`, `sweep` | end a handover |
+//! | `fleet` | keeps the promises across proxies, by notices and hints |
 
 pub mod connect;
 mod controller;
@@ -23,6 +24,7 @@ mod edit;
 mod ejection;
 mod environment;
 mod events;
+mod fleet;
 mod flush;
 mod flush_all;
 mod grace;

@@ -5,10 +5,13 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 use tracing::warn;
 
-use super::{delayed_flush, ejection, member::Member, newcomer, replay::Replay, roster::Roster};
+use super::{
+    delayed_flush, ejection, fleet::courier::Courier, member::Member, newcomer, replay::Replay,
+    roster::Roster,
+};
 use crate::{
     pool::{Overflow, health::Source},
-    protocol::{Ask, Order},
+    protocol::{Ask, Error, Order},
 };
 
 /// How soon a replay that had to leave some keys is tried again.
@@ -23,29 +26,45 @@ impl Monitor<'_> {
     pub async fn run(self) {
         let Self { roster, member } = self;
         let mut jitter = fastrand::Rng::with_seed(roster.environment.seed ^ member.server.id);
+        let mut is_routine = false;
         loop {
-            let settled = self.probe().await;
+            let settled = self.probe(is_routine).await;
             self.log_overflow();
             let pause = member.health.borrow().pause(&roster.pool.config().health);
             let pause = if settled { pause } else { pause.min(REPLAY_AGAIN) };
-            let pending = member.pending_flush.get().filter(|_| member.is_up());
+            let pending = member.pending_flush.get().filter(|_| member.is_healthy());
             let pause = pending.map_or(pause, |flush| pause.min(flush.pause()));
             // Proxies that started together should not probe together.
             let pause = pause.mul_f64(1.0 - jitter.f64() / 10.0);
-            let _ = timeout(pause, member.probe_now.notified()).await;
+            is_routine = timeout(pause, member.probe_now.notified()).await.is_err() && settled;
         }
     }
 
     /// Probes once and acts on the result. Returns false if a server that is up still has stale keys.
-    async fn probe(&self) -> bool {
+    async fn probe(&self, is_routine: bool) -> bool {
         let Self { roster, member } = *self;
-        let (pool, server, began) = (&roster.pool, &member.server, Instant::now());
-        let probe = member.link.borrow().send(Ask::Order(Order::Version));
-        let (answer, cause) = probe.await;
+        let (pool, server) = (&roster.pool, &member.server);
+        // An exchange of notices since the last probe has shown all that this one would.
+        let heard = member.post.heard.take().filter(|heard| {
+            let is_recent = heard.elapsed() < pool.config().health.interval;
+            is_routine && is_recent && member.health.borrow().is_beyond_doubt()
+        });
+        let (began, mut failure) = (heard.unwrap_or_else(Instant::now), None);
+        if heard.is_none() {
+            let probe = member.link.borrow().send(Ask::Order(Order::Version));
+            let (answer, cause) = probe.await;
+            failure = answer.is_err().then(|| cause.unwrap_or_default());
+        }
         delayed_flush::owe_if_due(pool, member);
-        if answer.is_err() {
-            let cause = cause.as_deref().unwrap_or_default();
-            ejection::count_failure(roster, member, Source::Probe, began, cause);
+        if let Some(cause) = failure {
+            ejection::count_failure(roster, member, Source::Probe, began, &cause);
+            return true;
+        }
+        if !member.post.is_proven() {
+            // It may be somebody else's, so nothing is done to it but to let the courier look for the notice.
+            if member.health.borrow_mut().answered(false, Instant::now(), &pool.config().health) {
+                ejection::readmit(roster, member, 0);
+            }
             return true;
         }
         if !pool.identities().is_checked(server.id) {
@@ -54,7 +73,7 @@ impl Monitor<'_> {
         member.answered.send_replace(Some(began));
         let (served, config) = (server.take_served(), pool.config());
         let fit = member.health.borrow_mut().answered(served, Instant::now(), &config.health);
-        let up = member.is_up();
+        let up = member.answers();
         if (up || fit) && !pool.journal.acquit(server) {
             // Unconfirmed writes that waited for this probe are settled first.
             tokio::task::yield_now().await;
@@ -71,7 +90,12 @@ impl Monitor<'_> {
             }
             return settled;
         }
-        if fit && let Ok(done) = replay.run().await {
+        // It may be the first server that this proxy has reached in a while, and have news of hints.
+        let courier = Courier { roster, member };
+        if fit
+            && !matches!(courier.exchange().await, Err(Error::Failed(_)))
+            && let Ok(done) = replay.run().await
+        {
             ejection::readmit(roster, member, done.deleted);
             return pool.journal.acquit(server);
         }
@@ -88,6 +112,10 @@ impl Monitor<'_> {
         let consequence = match overflow {
             None => return,
             Some(Overflow::Flush) => "the server will be flushed before it serves again",
+            Some(Overflow::Hinted) => {
+                self.roster.fleet.notify();
+                "the server will wait for a replay of its hints before it serves again"
+            }
             Some(Overflow::Forgotten) => "flushing is off, so the server may serve old values",
             Some(Overflow::Copies) => {
                 "after this outage the server will not stand in until stand_in_ttl has passed"

@@ -92,7 +92,7 @@ impl NameFollower<'_> {
 
     async fn choose(&self, addresses: &[SocketAddr]) -> Option<SocketAddr> {
         let used = self.member.endpoint().location().filter(|used| addresses.contains(used));
-        if used.is_some() && self.member.is_up() {
+        if used.is_some() && self.member.answers() {
             return used;
         }
         let mut candidates = addresses.to_vec();

@@ -2,7 +2,7 @@
 
 use std::{
     cell::{Cell, RefCell},
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     rc::Rc,
     sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
@@ -10,10 +10,15 @@ use std::{
 
 use tokio::time::{Instant, sleep};
 
-use super::{environment::Environment, link::Link, member::Member};
+use super::{
+    environment::Environment,
+    fleet::{post::Source, state::Fleet},
+    link::Link,
+    member::Member,
+};
 use crate::{
     net::Endpoint,
-    pool::{Pool, Server, ServerId, Topology},
+    pool::{Pool, Server, ServerId, Topology, fleet::Id},
     protocol::{Answer, Ask, Failure},
     request::Transport,
 };
@@ -33,19 +38,40 @@ pub enum Record {
 pub struct Roster {
     pub pool: Arc<Pool>,
     pub environment: Environment,
+    pub fleet: Fleet,
     /// When the last `flush_all` is to take effect, if it had a delay. Servers that join inherit it.
     pub flush_at: Cell<Option<Instant>>,
-    /// One for each server of every layout.
+    /// One for each server of the file, and of every layout.
     members: RefCell<BTreeMap<ServerId, Rc<Member>>>,
+    /// What the log has warned of.
+    warned: RefCell<BTreeSet<&'static str>>,
 }
 
 impl Roster {
     pub fn new(pool: Arc<Pool>, environment: Environment) -> Self {
-        Self { pool, environment, flush_at: Cell::new(None), members: RefCell::default() }
+        let (fleet, (flush_at, members, warned)) =
+            (Fleet::new(pool.clone(), environment.seed), Default::default());
+        Self { pool, environment, fleet, flush_at, members, warned }
     }
 
     pub fn get(&self, server: ServerId) -> Option<Rc<Member>> {
         self.members.borrow().get(&server).cloned()
+    }
+
+    /// The server that the fleet knows by `id`, at the best address that this proxy has for it.
+    pub fn find(&self, id: Id) -> Option<Rc<Member>> {
+        let members = self.members.borrow();
+        let known = members.values().filter(|member| member.post.id.get() == Some(id));
+        let rank = |member: &&Rc<Member>| {
+            let source = member.post.source.get();
+            (member.is_in_file.get(), source == Source::File, source == Source::Notice)
+        };
+        known.max_by_key(rank).cloned()
+    }
+
+    /// Returns whether the log has yet to tell of `trouble` in this pool, and takes it that it now will.
+    pub fn is_news(&self, trouble: &'static str) -> bool {
+        self.warned.borrow_mut().insert(trouble)
     }
 
     pub fn all(&self) -> Vec<Rc<Member>> {
@@ -56,11 +82,11 @@ impl Roster {
         self.members.borrow_mut().insert(member.server.id, member);
     }
 
-    /// Takes out the members that the topology no longer has.
+    /// Takes out the members that neither the topology nor the file has any more.
     pub fn remove_unused(&self) -> Vec<Rc<Member>> {
         let (topology, mut members) = (self.pool.topology(), self.members.borrow_mut());
         members
-            .extract_if(.., |&id, _| topology.peer(id).is_none())
+            .extract_if(.., |&id, member| topology.peer(id).is_none() && !member.is_in_file.get())
             .map(|(_, member)| member)
             .collect()
     }
@@ -70,12 +96,11 @@ impl Roster {
         let mut topology = Topology::clone(&self.pool.topology());
         change(&mut topology);
         topology.set_peers(|server| self.get(server.id).map(|member| member.as_peer()));
-        for Member { server, .. } in self.members.borrow().values().map(Rc::as_ref) {
-            let stays =
-                topology.position(server.id).is_some_and(|at| at < topology.present().len());
-            server.leaving.store(!stays, SeqCst);
+        for member in self.members.borrow().values() {
+            member.server.leaving.store(!member.is_in_file.get(), SeqCst);
         }
         self.pool.publish(topology);
+        self.fleet.notify();
     }
 
     pub fn open_link(&self, server: &Arc<Server>, endpoint: Endpoint) -> Link {

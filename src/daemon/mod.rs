@@ -142,11 +142,12 @@ impl Daemon {
     }
 
     async fn drain(&mut self) {
-        self.pools.stop_all().await;
+        let leave_fleets = self.pools.stop_all().await;
         let deadline = Instant::now() + DRAIN;
         while self.workers.clients() > 0 && Instant::now() < deadline {
             sleep(Duration::from_millis(5)).await;
         }
+        leave_fleets.await;
         info!(clients_cut_off = self.workers.clients(), "stopped");
     }
 

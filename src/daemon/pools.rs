@@ -2,6 +2,7 @@
 
 use std::{io, mem, rc::Rc, sync::Arc, time::Duration};
 
+use futures_util::future::join_all;
 use tokio::{
     task::{JoinHandle, spawn_blocking, spawn_local},
     time::{sleep, timeout},
@@ -39,7 +40,7 @@ pub struct Pools {
 
 struct Running {
     config: PoolConfig,
-    controller: Controller,
+    controller: Rc<Controller>,
     dialer: Arc<Dialer>,
     acceptor: Rc<Acceptor>,
     door: Door,
@@ -145,7 +146,8 @@ impl Pools {
         Prepared { listener, security }: Prepared,
     ) -> Running {
         let dialer = security.dialer.clone();
-        let controller = Controller::start(config, dialer.clone(), self.environment.clone());
+        let controller =
+            Rc::new(Controller::start(config, dialer.clone(), self.environment.clone()));
         controller.configure(config).await;
         let has_servers = async {
             controller
@@ -156,6 +158,7 @@ impl Pools {
                 .is_ok()
         };
         let _ = timeout(FIRST_DISCOVERY, has_servers).await;
+        controller.joined().await;
         let (workers, pool) = (self.workers.clone(), controller.pool.clone());
         let follower = spawn_local(async move { workers.follow(&pool).await });
         let acceptor = Acceptor::new(
@@ -211,13 +214,17 @@ impl Pools {
             sleep(DRAIN).await;
             workers.upgrade().inspect(|workers| workers.close(&controller.pool));
             follower.abort();
+            controller.leave().await;
             controller.close();
         });
     }
 
-    pub async fn stop_all(&mut self) {
+    /// Returns what tells each pool's fleet that this proxy has gone, for when its clients have.
+    pub async fn stop_all(&mut self) -> impl Future<Output = ()> + use<> {
+        let controllers: Vec<_> = self.running.iter().map(|it| it.controller.clone()).collect();
         for running in mem::take(&mut self.running) {
             self.stop(running).await;
         }
+        async move { drop(join_all(controllers.iter().map(|controller| controller.leave())).await) }
     }
 }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use tokio::sync::oneshot;
 
-use super::{Server, ServerId, unconfirmed::Guard};
+use super::{Server, ServerId, fleet::Id, unconfirmed::Guard};
 use crate::{
     net::Connection,
     protocol::{Answer, Expiry, StatsGroup},
@@ -17,6 +17,13 @@ pub enum Event {
     /// Bring the pool's figures up to date.
     Stats(StatsGroup, oneshot::Sender<Answer>),
     Lost(Loss),
+    /// A list of hints is needed on `holder`, perhaps in place of one that takes no more.
+    OpenList {
+        missed: ServerId,
+        holder: ServerId,
+        spent: Option<Id>,
+        done: oneshot::Sender<Answer>,
+    },
     /// A server has said something new of itself. Another process was there before if `replaced`.
     Met {
         server: ServerId,

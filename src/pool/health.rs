@@ -52,6 +52,11 @@ impl Health {
         matches!(self.state, State::Up { .. })
     }
 
+    /// Whether it is up, and its last probe was answered.
+    pub fn is_beyond_doubt(&self) -> bool {
+        matches!(self.state, State::Up { probe_failures: 0, .. })
+    }
+
     /// Something that `began` then has failed. Returns whether that ejects the server.
     pub fn failed(
         &mut self,

@@ -3,6 +3,8 @@
 //! A key is *stale* on a server that may have missed a write to it. A *stand-in copy* is a key whose latest
 //! value is on a stand-in, and it becomes stale when that server stops serving the key. When the journal is
 //! full, its largest list is replaced by something coarser that is still safe.
+//!
+//! In a fleet the journal also knows which stale keys have yet to be left as hints.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -29,6 +31,7 @@ pub type Stamp = u64;
 
 pub struct Journal {
     config: JournalConfig,
+    leaves_hints: bool,
     ledgers: BTreeMap<ServerId, Ledger>,
     bytes: usize,
     stamp: Stamp,
@@ -38,6 +41,10 @@ pub struct Journal {
 struct Ledger {
     stale: BTreeMap<KeyBuf, Mark>,
     stale_bytes: usize,
+    /// Those of the stale keys that have no hint.
+    unhinted: BTreeSet<KeyBuf>,
+    /// Stale keys did not fit, and are known only by their hints.
+    dropped: Option<Stamp>,
     copies: BTreeSet<KeyBuf>,
     /// Stand-in copies that were made under earlier topologies, and may be stale by now. No set is empty.
     unreviewed: Vec<BTreeSet<KeyBuf>>,
@@ -67,6 +74,8 @@ struct Unlisted {
 pub enum Overflow {
     /// The server is to be flushed.
     Flush,
+    /// Its stale keys are left to their hints.
+    Hinted,
     /// Flushing is declined, so old values may come back.
     Forgotten,
     /// Its stand-in copies are no longer listed.
@@ -78,17 +87,17 @@ pub enum Standing {
     Clean,
     /// Clean once it has been deleted.
     Stale(Stamp),
-    /// Deleting would not be enough: a write may still land, or a flush is owed.
+    /// Deleting would not be enough: a write may still land, or a flush or a replay of hints is owed.
     Blocked,
 }
 
 impl Journal {
     pub fn new(config: JournalConfig) -> Self {
-        Self { config, ledgers: BTreeMap::new(), bytes: 0, stamp: 0 }
+        Self { config, leaves_hints: false, ledgers: BTreeMap::new(), bytes: 0, stamp: 0 }
     }
 
-    pub fn configure(&mut self, config: JournalConfig) {
-        self.config = config;
+    pub fn configure(&mut self, config: JournalConfig, leaves_hints: bool) {
+        (self.config, self.leaves_hints) = (config, leaves_hints);
     }
 
     pub fn size(&self) -> (usize, usize) {
@@ -101,7 +110,7 @@ impl Journal {
     pub fn standing(&self, server: ServerId, key: Key<'_>) -> Standing {
         let Some(ledger) = self.ledgers.get(&server) else { return Standing::Clean };
         match ledger.stale.get(key.bytes()) {
-            _ if ledger.flush.is_some() => Standing::Blocked,
+            _ if ledger.is_all_stale() => Standing::Blocked,
             Some(mark) if mark.is_unconfirmed() => Standing::Blocked,
             Some(mark) => Standing::Stale(mark.stamp),
             None => Standing::Clean,
@@ -111,7 +120,7 @@ impl Journal {
     pub fn is_clean(&self, server: ServerId) -> bool {
         self.ledgers
             .get(&server)
-            .is_none_or(|ledger| ledger.stale.is_empty() && ledger.flush.is_none())
+            .is_none_or(|ledger| ledger.stale.is_empty() && !ledger.is_all_stale())
     }
 
     pub fn mark(&mut self, server: ServerId, key: Key<'_>, writes: Option<Unconfirmed>) {
@@ -120,7 +129,11 @@ impl Journal {
         if ledger.flush.is_some() && writes.is_none() {
             return;
         }
-        let mark = ledger.stale.entry(key.into()).or_insert_with(|| {
+        let owned = KeyBuf::from(key);
+        if self.leaves_hints {
+            ledger.unhinted.insert(owned.clone());
+        }
+        let mark = ledger.stale.entry(owned).or_insert_with(|| {
             ledger.stale_bytes += cost(key);
             self.bytes += cost(key);
             Mark::default()
@@ -136,6 +149,7 @@ impl Journal {
             && ledger.stale.get(key.bytes()).is_some_and(|mark| mark.stamp == stamp)
         {
             ledger.stale.remove(key.bytes());
+            ledger.unhinted.remove(key.bytes());
             ledger.stale_bytes -= cost(key);
             self.bytes -= cost(key);
         }
@@ -153,10 +167,41 @@ impl Journal {
         rest.take(count).map(|(key, _)| key.clone()).collect()
     }
 
+    pub fn hinted(&mut self, server: ServerId, key: Key<'_>) {
+        if let Some(ledger) = self.ledgers.get_mut(&server) {
+            ledger.unhinted.remove(key.bytes());
+        }
+    }
+
+    /// Up to `count` stale keys that have no hint.
+    pub fn unhinted(&self, server: ServerId, count: usize) -> Vec<KeyBuf> {
+        let keys = self.ledgers.get(&server).into_iter().flat_map(|ledger| &ledger.unhinted);
+        keys.take(count).cloned().collect()
+    }
+
+    /// Some of the server's hints are lost, so every key needs another.
+    pub fn unhint(&mut self, server: ServerId) {
+        if let Some(ledger) = self.ledgers.get_mut(&server) {
+            ledger.unhinted = ledger.stale.keys().cloned().collect();
+        }
+    }
+
+    /// Set while the server has stale keys that only a replay of hints, begun after this stamp, will delete.
+    pub fn dropped(&self, server: ServerId) -> Option<Stamp> {
+        self.ledgers.get(&server)?.dropped
+    }
+
+    pub fn replayed(&mut self, server: ServerId, dropped: Stamp) {
+        if let Some(ledger) = self.ledgers.get_mut(&server) {
+            ledger.dropped.take_if(|stamp| *stamp == dropped);
+        }
+    }
+
     pub fn owe_flush(&mut self, server: ServerId) {
         self.stamp += 1;
-        self.ledgers.entry(server).or_default().flush = Some(self.stamp);
-        self.drop_marks(server);
+        let ledger = self.ledgers.entry(server).or_default();
+        (ledger.flush, ledger.dropped) = (Some(self.stamp), None);
+        self.drop_marks(server, false);
     }
 
     pub fn owed_flush(&self, server: ServerId) -> Option<Stamp> {
@@ -247,12 +292,19 @@ impl Journal {
                 ledger.overflow.get_or_insert(Overflow::Copies);
                 ledger.copies.clear();
                 self.bytes -= mem::take(&mut ledger.copy_bytes);
+            } else if self.leaves_hints && ledger.is_mostly_hinted() {
+                // A proxy that is cut off from a server must not flush it, when others have kept it clean.
+                self.stamp += 1;
+                if ledger.dropped.replace(self.stamp).is_none() {
+                    ledger.overflow = Some(Overflow::Hinted);
+                }
+                self.drop_marks(server, true);
             } else if self.config.flush_on_overflow {
                 ledger.overflow = Some(Overflow::Flush);
                 self.owe_flush(server);
             } else {
                 ledger.overflow = Some(Overflow::Forgotten);
-                self.drop_marks(server);
+                self.drop_marks(server, false);
             }
             if self.bytes == before {
                 return;
@@ -270,20 +322,30 @@ impl Journal {
         }
     }
 
-    fn drop_marks(&mut self, server: ServerId) {
+    fn drop_marks(&mut self, server: ServerId, only_hinted: bool) {
         let Some(ledger) = self.ledgers.get_mut(&server) else { return };
-        ledger.stale.retain(|_, mark| mark.is_unconfirmed());
+        let Ledger { stale, unhinted, .. } = ledger;
+        stale.retain(|key, mark| mark.is_unconfirmed() || (only_hinted && unhinted.contains(key)));
+        unhinted.retain(|key| stale.contains_key(key));
         let kept = ledger.stale.keys().map(|key| cost(key.as_key())).sum();
         self.bytes -= mem::replace(&mut ledger.stale_bytes, kept) - kept;
     }
 }
 
 /// A copy counts for as much as the mark that it will become, so that no readmission overflows the journal.
-fn cost(key: Key<'_>) -> usize {
+pub(super) fn cost(key: Key<'_>) -> usize {
     key.bytes().len() + MARK_COST
 }
 
 impl Ledger {
+    fn is_all_stale(&self) -> bool {
+        self.flush.is_some() || self.dropped.is_some()
+    }
+
+    fn is_mostly_hinted(&self) -> bool {
+        self.flush.is_none() && 2 * self.unhinted.len() <= self.stale.len()
+    }
+
     fn all_copies(&self) -> impl Iterator<Item = &BTreeSet<KeyBuf>> {
         self.unreviewed.iter().chain([&self.copies])
     }

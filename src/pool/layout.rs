@@ -34,6 +34,8 @@ pub struct OldLayout {
     pub until: Instant,
     /// Tells it from other layouts, in every proxy alike.
     pub fingerprint: u64,
+    /// Its number in the fleet's plan, if the whole fleet is handing over from it.
+    pub number: Option<u32>,
 }
 
 impl OldLayout {

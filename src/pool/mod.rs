@@ -6,6 +6,7 @@
 
 mod event;
 mod figures;
+pub mod fleet;
 mod generation;
 pub mod health;
 pub mod identity;

@@ -10,9 +10,12 @@ use super::Server;
 pub enum Role {
     /// The layout puts the key here.
     Owner,
+    /// Would stand in, were it not ejected too. It may do so for another proxy, and so it misses a write.
+    PassedOver,
     /// Serves the key while its owner is ejected. What it stores has a short life.
     StandIn,
-    /// An earlier layout put the key here. It is read after a miss, and loses its copy at a write.
+    /// An earlier layout put the key here, or the one that the fleet is about to switch to does. It is read
+    /// after a miss, and loses its copy at a write.
     /// [Vetting](super::Pool::vet) also gives this role to a stand-in that may not serve.
     OldOwner,
 }
@@ -26,7 +29,8 @@ pub struct Place<'a> {
     pub is_up: bool,
 }
 
-/// The owner, then its stand-in if it has one, then the old owners from the newest. No server is here twice.
+/// The owner, then the servers up to its stand-in if it has one, then the old owners from the newest. No server
+/// is here twice.
 #[derive(Default)]
 pub struct Places<'a>(pub(super) SmallVec<[Place<'a>; 3]>);
 
@@ -42,6 +46,11 @@ impl<'a> Places<'a> {
     /// The place that serves the key now: its owner, or a stand-in.
     pub fn target(&self) -> Option<Place<'a>> {
         self.iter().find(|place| place.is_up && place.role != Role::OldOwner)
+    }
+
+    /// The ejected servers that a write passes on its way to a stand-in.
+    pub fn passed(&self) -> impl Iterator<Item = Place<'a>> {
+        self.iter().take_while(|place| !place.is_up && place.role != Role::OldOwner)
     }
 
     /// The role in which `server` serves the key now, if it does.

@@ -25,8 +25,10 @@ pub struct Server {
     pub(super) suspect: AtomicBool,
     /// It is in no layout any more, and the journal has forgotten it.
     pub(super) gone: AtomicBool,
-    /// An edit has removed it, and it is only being handed over from.
+    /// The file does not list it. It is only being handed over from, or about to be.
     pub leaving: AtomicBool,
+    /// Its address is from a notice.
+    pub is_borrowed: bool,
     /// The records of it that DNS no longer has, a bit for each.
     pub missing_from_dns: AtomicU8,
     /// The kinds of refusal that the log has told of, a bit for each.
@@ -35,13 +37,14 @@ pub struct Server {
     pub cas_reached: AtomicU64,
     /// Held while it is made to count further.
     pub counting_cas: tokio::sync::Mutex<()>,
+    keeps_notices: AtomicBool,
     /// It has answered a client since the last probe.
     served: AtomicBool,
     profile: Mutex<Option<Arc<Profile>>>,
 }
 
 impl Server {
-    pub fn new(id: ServerId, address: Address, workers: usize) -> Self {
+    pub fn new(id: ServerId, address: Address, is_borrowed: bool, workers: usize) -> Self {
         Self {
             id,
             address,
@@ -50,6 +53,8 @@ impl Server {
             suspect: false.into(),
             gone: false.into(),
             leaving: false.into(),
+            is_borrowed,
+            keeps_notices: false.into(),
             missing_from_dns: 0.into(),
             refusals_logged: 0.into(),
             cas_reached: 0.into(),
@@ -86,9 +91,16 @@ impl Server {
         self.profile.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    /// Whether it is known to be a memcached. A proxy would spread the fleet's items over servers of its own.
+    pub fn keeps_notices(&self) -> bool {
+        self.keeps_notices.load(Ordering::Relaxed)
+    }
+
     /// Returns whether that is news.
     pub fn set_profile(&self, profile: Profile) -> bool {
         let mut known = self.profile.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_memcached = profile.identity.is_some() && !profile.abilities.proxy;
+        self.keeps_notices.store(is_memcached, Ordering::Relaxed);
         let is_news = known.as_deref() != Some(&profile);
         *known = Some(profile.into());
         is_news

@@ -89,7 +89,8 @@ pub(super) fn mark_stale(
     key: Key<'_>,
     writes: Option<Unconfirmed>,
 ) {
-    if suspect(server) {
+    // The fleet's own items look after themselves.
+    if !key.is_reserved() && suspect(server) {
         journal.mark(server.id, key, writes);
     }
 }

@@ -1,6 +1,9 @@
 //! One pool's shared state, and the rules that need both its topology and its journal.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, atomic::Ordering::SeqCst};
+use std::sync::{
+    Arc, Mutex, MutexGuard, PoisonError,
+    atomic::{AtomicBool, Ordering::SeqCst},
+};
 
 use tokio::{
     sync::{RwLock, mpsc, oneshot, watch},
@@ -10,6 +13,7 @@ use tokio::{
 use super::{
     Event, Peer, Place, Places, Role, Server, Topology,
     figures::Figures,
+    fleet::Writers,
     identity::Identities,
     key_locks::KeyLocks,
     report::Report,
@@ -28,6 +32,8 @@ pub const REVIEW_BATCH: usize = 256;
 pub struct Pool {
     topology: watch::Sender<Arc<Topology>>,
     pub journal: SharedJournal,
+    pub hints: Writers,
+    has_company: AtomicBool,
     identities: Mutex<Identities>,
     pub key_locks: KeyLocks,
     /// Every procedure holds it shared. A flush and the end of a handover hold it alone, since no item may
@@ -53,6 +59,8 @@ impl Pool {
         let pool = Self {
             topology: watch::Sender::new(Arc::new(Topology::empty(config))),
             journal: SharedJournal::new(config.journal),
+            hints: Writers::default(),
+            has_company: false.into(),
             identities: Mutex::default(),
             key_locks: KeyLocks::default(),
             gate: RwLock::new(()),
@@ -82,6 +90,16 @@ impl Pool {
     /// For the log.
     pub fn name(&self) -> String {
         self.config().name.clone()
+    }
+
+    /// Whether other proxies serve this pool, or may.
+    pub fn has_company(&self) -> bool {
+        self.has_company.load(SeqCst)
+    }
+
+    /// Returns whether that is news.
+    pub fn set_company(&self, has_company: bool) -> bool {
+        self.has_company.swap(has_company, SeqCst) != has_company
     }
 
     /// Replaces the topology, after which every stand-in copy has to be [reviewed](Self::review_copies).
@@ -136,7 +154,15 @@ impl Pool {
     ///
     /// The topology may have changed since. It is read under the journal's lock, as it is published, so a
     /// copy is either recorded in time for the review or judged by the new topology here.
-    pub fn record_write(&self, key: &KeyBuf, places: &Places<'_>, succeeded: bool) {
+    ///
+    /// If the write `is_hinted`, each server that it has passed has its hint.
+    pub fn record_write(
+        &self,
+        key: &KeyBuf,
+        places: &Places<'_>,
+        succeeded: bool,
+        is_hinted: bool,
+    ) {
         let written = places.target().filter(|_| succeeded);
         if written.is_some_and(|target| target.role == Role::Owner) {
             // The owner has missed nothing, just as after a write that went straight there.
@@ -157,6 +183,9 @@ impl Pool {
         };
         places.iter().for_each(&mut outdate);
         current.iter().filter(is_new).for_each(&mut outdate);
+        for passed in places.passed().filter(|_| is_hinted) {
+            journal.hinted(passed.server.id, key.as_key());
+        }
         if let Some((stand_in, Role::StandIn)) = holder {
             journal.note_copy(stand_in, key);
         }

@@ -17,7 +17,8 @@ fn pool() -> (Arc<Pool>, KeyBuf) {
     let mut names = (0..).map(|number| format!("key:{number}"));
     let name = names.find(|name| placement.failover(name.as_bytes()).eq(0..3)).unwrap();
     let servers = config.servers.iter().zip(0..);
-    let servers = servers.map(|(server, id)| Arc::new(Server::new(id, server.address.clone(), 1)));
+    let servers =
+        servers.map(|(server, id)| Arc::new(Server::new(id, server.address.clone(), false, 1)));
     let mut topology = Topology::clone(&pool.topology());
     topology.layout = Layout { placement, servers: servers.collect() };
     pool.publish(topology);
@@ -34,7 +35,7 @@ fn publish(pool: &Pool, ejected: &[ServerId]) {
 }
 
 fn write(pool: &Pool, key: &KeyBuf) {
-    pool.record_write(key, &pool.topology().places(key.as_key()), true);
+    pool.record_write(key, &pool.topology().places(key.as_key()), true, false);
 }
 
 fn stale_on(pool: &Pool, key: &KeyBuf) -> Vec<ServerId> {
@@ -93,7 +94,7 @@ fn write_to_a_stand_in_that_a_readmission_overtakes_is_served_nowhere() {
     publish(&pool, &[0]);
     let routed_by = pool.topology();
     publish(&pool, &[]);
-    pool.record_write(&key, &routed_by.places(key.as_key()), true);
+    pool.record_write(&key, &routed_by.places(key.as_key()), true, false);
     assert_eq!(stale_on(&pool, &key), [0, 1]);
 }
 
@@ -101,7 +102,7 @@ fn write_to_a_stand_in_that_a_readmission_overtakes_is_served_nowhere() {
 fn journal_keeps_to_its_size_without_a_probe() {
     let (pool, _) = pool();
     let max_size = 1000;
-    pool.journal.lock().configure(JournalConfig { max_size, ..pool.config().journal });
+    pool.journal.lock().configure(JournalConfig { max_size, ..pool.config().journal }, false);
     let server = pool.topology().layout.servers[0].clone();
     for name in (0..100).map(|number| number.to_string()) {
         pool.journal.mark_stale(&server, Key::new(name.as_bytes()).unwrap(), None);

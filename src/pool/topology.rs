@@ -9,6 +9,9 @@ use crate::{
     protocol::Key,
 };
 
+/// A write leaves a hint for each ejected server that it passes, but for no more than this many after the owner.
+const MAX_PASSED_OVER: usize = 3;
+
 /// A server, and how to reach it.
 #[derive(Clone)]
 pub struct Peer {
@@ -24,8 +27,11 @@ pub struct Topology {
     pub layout: Layout,
     /// Newest first.
     pub old_layouts: Vec<OldLayout>,
+    /// The layout of this proxy's file, while that waits for the rest of the fleet. Another proxy may switch to
+    /// it a moment before this one does, so its owners count as old owners too.
+    pub next_layout: Option<Layout>,
     pub generation: Generation,
-    /// The servers of `layout` in its order, and then those that are only in old layouts.
+    /// The servers of `layout` in its order, and then those that are only in other layouts.
     peers: Vec<Peer>,
     positions: BTreeMap<ServerId, usize>,
 }
@@ -35,8 +41,16 @@ impl Topology {
     pub(super) fn empty(config: &PoolConfig) -> Self {
         let config = Arc::new(PoolConfig { servers: Vec::new(), ..config.clone() });
         let layout = Layout { placement: Arc::new(config.placement()), servers: Arc::new([]) };
-        let (old_layouts, peers, positions) = Default::default();
-        Self { config, layout, old_layouts, generation: Generation::first(), peers, positions }
+        let (old_layouts, next_layout, peers, positions) = Default::default();
+        Self {
+            config,
+            layout,
+            old_layouts,
+            next_layout,
+            generation: Generation::first(),
+            peers,
+            positions,
+        }
     }
 
     /// Lists the servers of every layout anew, as `describe` has each of them.
@@ -44,7 +58,8 @@ impl Topology {
         self.peers = self.layout.servers.iter().filter_map(&describe).collect();
         debug_assert_eq!(self.peers.len(), self.layout.servers.len());
         self.positions = self.peers.iter().map(|peer| peer.server.id).zip(0..).collect();
-        for server in self.old_layouts.iter().flat_map(|old| old.layout.servers.iter()) {
+        let others = self.old_layouts.iter().map(|old| &old.layout).chain(&self.next_layout);
+        for server in others.flat_map(|layout| layout.servers.iter()) {
             if let (None, Some(peer)) = (self.position(server.id), describe(server)) {
                 self.positions.insert(server.id, self.peers.len());
                 self.peers.push(peer);
@@ -58,8 +73,10 @@ impl Topology {
     pub fn only_place(&self, key: Key<'_>) -> Option<(usize, &Server)> {
         let position = self.layout.placement.owner(key.bytes());
         let owner = &self.peers.get(position).filter(|peer| peer.is_up)?.server;
-        let moved = |old: &OldLayout| old.layout.owner(key).is_some_and(|old| old.id != owner.id);
-        (!self.old_layouts.iter().any(moved)).then_some((position, owner))
+        let differs = |layout: &Layout| layout.owner(key).is_some_and(|other| other.id != owner.id);
+        let moves = self.old_layouts.iter().any(|old| differs(&old.layout))
+            || self.next_layout.as_ref().is_some_and(differs);
+        (!moves).then_some((position, owner))
     }
 
     pub fn places(&self, key: Key<'_>) -> Places<'_> {
@@ -74,25 +91,36 @@ impl Topology {
         let owner = self.layout.placement.owner(key.bytes());
         if let Some(peer) = self.present().get(owner) {
             add(Role::Owner, owner);
-            if !peer.is_up
-                && let Some(stand_in) = self.stand_in(key)
-            {
-                add(Role::StandIn, stand_in);
+            if !peer.is_up {
+                self.walk_to_stand_in(key, &mut add);
             }
+        }
+        // While the next owner is ejected, the hints for it would have every key that is written deleted here.
+        let next_owner = self.next_layout.as_ref().and_then(|next| next.owner(key));
+        if let Some(next) =
+            next_owner.filter(|next| self.is_up(next)).and_then(|next| self.position(next.id))
+        {
+            add(Role::OldOwner, next);
         }
         let old_owners = self.old_layouts.iter().filter_map(|old| old.layout.owner(key));
         old_owners.filter_map(|old| self.position(old.id)).for_each(|old| add(Role::OldOwner, old));
         places
     }
 
-    fn stand_in(&self, key: Key<'_>) -> Option<usize> {
+    fn walk_to_stand_in(&self, key: Key<'_>, mut add: impl FnMut(Role, usize)) {
         let present = self.present();
         // With nobody up, a walk of the whole ring would be wasted.
         if self.config.health.on_eject == OnEject::Fail || !present.iter().any(|peer| peer.is_up) {
-            return None;
+            return;
         }
-        let is_up = |&position: &usize| present.get(position).is_some_and(|peer| peer.is_up);
-        self.layout.placement.failover(key.bytes()).find(is_up)
+        for (passed, position) in self.layout.placement.failover(key.bytes()).enumerate() {
+            if present.get(position).is_some_and(|peer| peer.is_up) {
+                return add(Role::StandIn, position);
+            }
+            if (1..=MAX_PASSED_OVER).contains(&passed) && self.config.fleet.is_on() {
+                add(Role::PassedOver, position);
+            }
+        }
     }
 
     /// The server that serves `key` now.

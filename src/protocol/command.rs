@@ -343,6 +343,11 @@ impl From<&Command<'_>> for OwnedCommand {
 }
 
 impl OwnedCommand {
+    /// A classic command of the proxy's own making, for a key that is text.
+    pub fn own(key: &KeyBuf, op: Op, value: Option<&[u8]>) -> Self {
+        Self { key: key.clone(), op, flags: Vec::new(), value: value.map(Bytes::copy_from_slice) }
+    }
+
     pub fn as_command(&self) -> Command<'_> {
         Command {
             key: self.key.as_key(),

@@ -19,6 +19,10 @@ impl<'a> Key<'a> {
     /// From 1.6.40, a classic command that ends in this key is taken to end in the option.
     pub(super) const NOREPLY: Self = Self(b"noreply");
 
+    /// Begins the keys of the items that proxies keep on the servers. The protocol forbids control characters in
+    /// a key, though every memcached takes them, so no client has been using these.
+    pub const RESERVED: &'static str = "\x01mcring\x01";
+
     /// A key of arbitrary bytes, if a server can be told of it.
     pub fn new(bytes: &'a [u8]) -> Option<Self> {
         let key = Self(bytes);
@@ -38,6 +42,11 @@ impl<'a> Key<'a> {
 
     pub fn bytes(self) -> &'a [u8] {
         self.0
+    }
+
+    #[inline]
+    pub fn is_reserved(self) -> bool {
+        self.0.starts_with(Self::RESERVED.as_bytes())
     }
 
     /// Whether it can stand in a command line as it is.

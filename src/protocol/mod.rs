@@ -31,7 +31,7 @@ mod words;
 
 pub use abilities::{Abilities, Flush};
 pub use answer::{Answer, Ask, Error, as_outcome};
-pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand, Tally};
+pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand, StoreVerb, Tally};
 pub use dialect::Meta;
 pub use expiry::Expiry;
 pub use key::{Key, KeyBuf};

@@ -158,6 +158,9 @@ pub enum Framed<'a> {
 }
 
 impl<'a> Reply<'a> {
+    pub const RESERVED_KEY: Self =
+        Self::own(Kind::ClientError, b"CLIENT_ERROR the key is reserved for mcring\r\n");
+
     /// The reply at the start of `input`. A value above `max_value` is a failure.
     #[inline]
     pub fn parse(input: &'a [u8], max_value: usize) -> Result<Framed<'a>, Failure> {

@@ -93,6 +93,14 @@ impl Stats {
         Self(totals.into_iter().map(|(name, total)| (name.to_owned(), total.to_string())).collect())
     }
 
+    /// These figures, with one of them lowered.
+    pub fn less(mut self, name: &str, by: u64) -> Self {
+        for (_, value) in self.0.iter_mut().filter(|(known, _)| known == name) {
+            *value = value.parse().map_or(0, |value: u64| value.saturating_sub(by)).to_string();
+        }
+        self
+    }
+
     /// What the server last did about `flush_all`. It takes the settings and the general figures together.
     pub fn last_flush(&self) -> LastFlush {
         let (Some(time @ 1..), Some(uptime)) = (self.number("oldest"), self.number("uptime"))

@@ -117,7 +117,9 @@ impl Router {
     #[inline]
     pub fn count(&self, command: &Command<'_>) {
         self.stats().commands[command.op.index()].add(1);
-        if let Some(hot_keys) = &self.pool.hot_keys {
+        if let Some(hot_keys) = &self.pool.hot_keys
+            && !command.key.is_reserved()
+        {
             hot_keys.note(self.worker, command.key);
         }
     }

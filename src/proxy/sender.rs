@@ -14,7 +14,7 @@ use super::{
 use crate::{
     net::Inbox,
     pool::Topology,
-    protocol::{Command, Failure, Outcome},
+    protocol::{Command, Failure, Outcome, Reply},
     request::{Look, Route},
 };
 
@@ -55,6 +55,7 @@ impl Sender<'_> {
             }
             Route::Miss => self.end(command, Outcome::Miss),
             Route::NoServer => self.end(command, Outcome::Failed(Failure::Ejected)),
+            Route::Reserved => self.end(command, Outcome::refused(&Reply::RESERVED_KEY)),
         }
     }
 

@@ -20,6 +20,8 @@ use crate::{
 
 /// In seconds: the life of a copy that has yet to get its marks, should the proxy die just then.
 const UNMARKED_LIFE: i32 = 3;
+/// In seconds: the life of a copy on trial.
+pub(super) const TRIAL_LIFE: i32 = 2;
 /// A server soon gives out a CAS number up to this one, so it is made to count past one that it is handed.
 const SMALL_CAS: u64 = 10_000;
 
@@ -27,6 +29,8 @@ const SMALL_CAS: u64 = 10_000;
 pub struct Copied {
     pub old_cas: u64,
     pub new_cas: Option<u64>,
+    /// The life that a copy on trial is to be given.
+    pub(super) full_life: Option<Expiry>,
 }
 
 pub(super) struct Item<'a> {
@@ -85,12 +89,14 @@ impl<'a> Side<'a> {
 }
 
 /// `to` is the target of `places`. Returns `None` if that has a value of its own, or has been left with none.
+/// A copy `on_trial` has a short life, until the caller gives it more.
 pub(super) async fn copy(
     io: &impl Transport,
     item: &Item<'_>,
     from: Side<'_>,
     to: Side<'_>,
     places: &Places<'_>,
+    on_trial: bool,
 ) -> Result<Option<Copied>, Error> {
     let keeps_cas = to.can.meta == Meta::ChosenCas && to.can.cas && from.can.cas;
     let takes_marks = to.can.meta >= Meta::Stable && to.can.cas;
@@ -106,7 +112,14 @@ pub(super) async fn copy(
         count_past(io, to.server, item.cas).await?;
         cas_flag = format!(" E{}", item.cas);
     }
-    let life = if item.is_marked() { UNMARKED_LIFE } else { expiry };
+    let can_be_tried = !item.is_marked() && to.can.meta != Meta::None;
+    let full_life =
+        (on_trial && can_be_tried && !(1..=TRIAL_LIFE).contains(&expiry)).then_some(Expiry(expiry));
+    let life = match full_life {
+        Some(_) => TRIAL_LIFE,
+        None if item.is_marked() => UNMARKED_LIFE,
+        None => expiry,
+    };
     let flags = format!("{} c ME F{} T{life}{cas_flag}", item.key.echo_flag(), item.flags);
     let add = Command::meta(MetaVerb::Set, item.key, flags.as_bytes(), Some(item.value));
     let add = if item.encoded && to.can.meta >= Meta::Stable { add.encoded() } else { add };
@@ -123,7 +136,7 @@ pub(super) async fn copy(
             return ask::delete(io, to.server, item.key).await.map(|_| None);
         }
     }
-    Ok(Some(Copied { old_cas: item.cas, new_cas }))
+    Ok(Some(Copied { old_cas: item.cas, new_cas, full_life }))
 }
 
 /// A number that the server has not reached was chosen by a client, and means something to it.

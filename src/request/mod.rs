@@ -6,16 +6,18 @@
 //! - It is a plain read that *falls through*: after a miss it is sent to the next place (`read`).
 //! - It needs a *procedure*, which [`run`] starts with the key locked. A `write` replaces or deletes the item.
 //!   An `update` depends on the item, and first has it fetched from its old owners (`move_item`), which in
-//!   turn rests on `copy`.
+//!   turn rests on `copy`. Whatever a server misses is left for the fleet as a `hint`.
 //!
 //! Workers, the sweep, the replay and the simulation all run this code, each over connections of its own.
 
 pub mod ask;
 mod clean;
 mod copy;
+mod hint;
 mod move_item;
 mod procedure;
 mod read;
+pub mod reserved;
 mod route;
 mod target;
 mod transport;
@@ -23,6 +25,7 @@ mod update;
 mod write;
 
 pub use clean::delete_if_stale;
+pub use hint::Hint;
 pub use move_item::move_item;
 pub use procedure::{lock, run, settled_topology};
 pub use read::{Look, Onward};

@@ -2,19 +2,32 @@
 //!
 //! In this process the mover has the key's lock. Other proxies may be writing, so the original is deleted
 //! only if it is unchanged, and otherwise the copy is taken back.
+//!
+//! In a fleet two more things can go wrong. A second mover would find the original gone, and take back the only
+//! copy, so movers take a lock on the old owner. A mover could also die with the copy of an item that was deleted
+//! just then, so the copy is on trial, with a short life, until the original is seen to be unchanged.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::{
     Transport, ask,
     clean::delete_if_stale,
-    copy::{Copied, Item, Side, copy},
+    copy::{Copied, Item, Side, TRIAL_LIFE, copy},
+    reserved::Items,
 };
 use crate::{
-    pool::{Place, Places, Standing, Topology},
-    protocol::{Error, Failure, KeyBuf, Meta, MetaVerb, Status},
+    pool::{Place, Places, Standing, Topology, fleet::keys},
+    protocol::{Error, Expiry, Failure, KeyBuf, Meta, MetaVerb, Status, StoreVerb},
 };
 
 /// How often to start again when another proxy rewrites the original.
 const ATTEMPTS: usize = 3;
+/// A lock outlives the copy of a mover that has died, or the next mover would take that for a newer value.
+const LOCK_LIFE: Expiry = Expiry(TRIAL_LIFE + 2);
+/// How often to look again at an item that another proxy is moving.
+const RETRY: Duration = Duration::from_millis(2);
 
 /// After `Ok`, `old` has no copy that could be served. Returns `None` if no item was moved.
 pub async fn move_item(
@@ -38,16 +51,19 @@ pub async fn move_item(
         // It does not tell how long an item has left.
         return ask::delete(io, from.server, key).await.map(|_| None);
     }
-    for _ in 0..ATTEMPTS {
+    let (mut attempts, deadline) = (0, Instant::now() + topology.config.timeout);
+    while attempts < ATTEMPTS {
         let found = ask::meta(io, from.server, MetaVerb::Get, key, Item::FLAGS, None).await?;
         let reply = found.as_reply();
         if reply.status() == Status::Absent {
             return Ok(None);
         }
         let item = Item::of(key, &reply)?;
-        match try_move(io, &item, from, to, places).await {
+        match try_with_lock(io, &item, from, to, places).await {
             Ok(Attempt::Done(copied)) => return Ok(copied),
-            Ok(Attempt::Changed) => {}
+            Ok(Attempt::Changed) => attempts += 1,
+            Ok(Attempt::Busy) if Instant::now() < deadline => io.sleep(RETRY).await,
+            Ok(Attempt::Busy) => break,
             Err(error) => {
                 // This read has won the right to refill the item, which no client now could.
                 if reply.wins_refill() {
@@ -65,6 +81,31 @@ enum Attempt {
     Done(Option<Copied>),
     /// The original is no longer the item that was read, and no copy is left.
     Changed,
+    /// Another proxy is moving it.
+    Busy,
+}
+
+async fn try_with_lock(
+    io: &impl Transport,
+    item: &Item<'_>,
+    from: Side<'_>,
+    to: Side<'_>,
+    places: &Places<'_>,
+) -> Result<Attempt, Error> {
+    if !(io.pool().has_company() && from.server.keeps_notices()) {
+        return try_move(io, item, from, to, places, false).await;
+    }
+    let (items, lock) = (Items(io, from.server), keys::moving(item.key));
+    match items.store(StoreVerb::Add, &lock, b"", LOCK_LIFE).await {
+        Ok(false) => return Ok(Attempt::Busy),
+        // A server that is full must still be able to give its items away.
+        Ok(true) | Err(Error::Refused(_)) => {}
+        Err(failure) => return Err(failure),
+    }
+    let attempt = try_move(io, item, from, to, places, true).await;
+    // A lock that stays soon expires.
+    let _ = items.delete(&lock).await;
+    attempt
 }
 
 async fn try_move(
@@ -73,9 +114,13 @@ async fn try_move(
     from: Side<'_>,
     to: Side<'_>,
     places: &Places<'_>,
+    on_trial: bool,
 ) -> Result<Attempt, Error> {
-    let copied = copy(io, item, from, to, places).await?;
-    let removed = remove_if_unchanged(io, item, from).await;
+    let copied = copy(io, item, from, to, places, on_trial).await?;
+    let removed = match end_trial(io, item, from, to, copied.as_ref()).await {
+        Ok(true) => remove_if_unchanged(io, item, from).await,
+        failed => failed,
+    };
     // The copy goes even if it has changed since, as an `append` would have kept the old value in it.
     if copied.is_some()
         && !matches!(removed, Ok(true))
@@ -84,6 +129,25 @@ async fn try_move(
         io.pool().journal.mark_stale(to.server, item.key, None);
     }
     Ok(if removed? { Attempt::Done(copied) } else { Attempt::Changed })
+}
+
+/// Gives a copy that is on trial its full life, if the original is unchanged. A delete that comes after that
+/// look also comes after the copy, and finds it. Returns false if the copy has to be taken back.
+async fn end_trial(
+    io: &impl Transport,
+    item: &Item<'_>,
+    from: Side<'_>,
+    to: Side<'_>,
+    copied: Option<&Copied>,
+) -> Result<bool, Error> {
+    let Some(&Copied { new_cas, full_life: Some(life), .. }) = copied else { return Ok(true) };
+    let is_there = async |server, flags: &str, cas: Option<u64>| {
+        let found = ask::meta(io, server, MetaVerb::Get, item.key, flags, None).await?;
+        let is_same = cas.is_none_or(|cas| found.as_reply().number(b'c') == Some(cas));
+        Ok::<_, Error>(found.as_reply().status() == Status::Done && is_same)
+    };
+    Ok(is_there(from.server, " u c", Some(item.cas)).await?
+        && is_there(to.server, &format!(" u c T{}", life.0), new_cas).await?)
 }
 
 async fn remove_if_unchanged(

@@ -22,6 +22,8 @@ pub enum Route {
     Miss,
     /// It is a read, and no server may serve its key.
     NoServer,
+    /// It is a write to one of the items that proxies keep on the servers.
+    Reserved,
 }
 
 /// `topology` must have been the newest at some time after the request arrived. Then whatever was
@@ -29,6 +31,8 @@ pub enum Route {
 #[inline]
 pub fn route(pool: &Pool, topology: &Topology, command: &Command<'_>) -> Route {
     match topology.only_place(command.key) {
+        _ if command.key.is_reserved() && command.op.effect().writes() => Route::Reserved,
+        _ if command.key.is_reserved() => Route::Miss,
         Some((position, owner)) if !pool.journal.is_stale(owner, command.key) => {
             Route::Direct(position)
         }

@@ -1,34 +1,94 @@
 //! The step that every procedure has: its command is put to the key's target.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use super::{Transport, clean::make_clean};
+use futures_util::future::{join, try_join_all};
+
+use super::{Transport, ask, clean::make_clean, hint::Hint};
 use crate::{
-    pool::{Places, Role},
+    pool::{Places, Role, Server},
     protocol::{Answer, Ask, Error, Failure, OwnedCommand},
 };
+
+/// The life of a stand-in copy while another proxy may still be writing to the owner. That proxy leaves no
+/// hint, and may die before it has replayed this one's.
+const CONTESTED_LIFE: Duration = Duration::from_secs(2);
 
 /// For a command that changes the item.
 pub(super) async fn store(
     io: &impl Transport,
-    mut command: OwnedCommand,
+    command: OwnedCommand,
     places: &Places<'_>,
 ) -> Answer {
-    let (pool, key) = (io.pool(), command.key.clone());
+    let (pool, key, mut is_hinted) = (io.pool(), command.key.clone(), false);
     let answer = async {
         let target = places.target().ok_or(Failure::Ejected)?;
-        if target.role == Role::StandIn {
-            command.cap_life(pool.config().journal.stand_in_ttl, SystemTime::now());
-        }
         make_clean(io, target.server, key.as_key()).await?;
-        io.send(target.server, Ask::Command(command)).await
+        match target.role {
+            Role::StandIn => {
+                Box::pin(stand_in(io, command, target.server, places, &mut is_hinted)).await
+            }
+            _ => io.send(target.server, Ask::Command(command)).await,
+        }
     }
     .await;
     // After a refusal the item is as the server has left it, which is what one memcached would do.
     let succeeded = answer.as_ref().err().is_none_or(Error::is_final);
     // This is where the key becomes stale on an owner that is ejected, and on a target that has failed.
-    pool.record_write(&key, places, succeeded);
+    pool.record_write(&key, places, succeeded, is_hinted);
     answer
+}
+
+/// Sends the command to a stand-in, and in the same batch a hint for each server that it has passed.
+async fn stand_in(
+    io: &impl Transport,
+    mut command: OwnedCommand,
+    holder: &Server,
+    places: &Places<'_>,
+    is_hinted: &mut bool,
+) -> Answer {
+    let (config, key) = (io.pool().config(), &command.key.clone());
+    command.cap_life(config.journal.stand_in_ttl, SystemTime::now());
+    if !(config.fleet.is_on() && holder.keeps_notices()) {
+        return io.send(holder, Ask::Command(command)).await;
+    }
+    let hints = places.passed().map(|missed| Hint { key, missed: missed.server, holder });
+    let hints = match try_join_all(hints.map(|hint| hint.prepare(io))).await {
+        Ok(hints) => hints,
+        Err(error) => {
+            bear_without_hint(io, error)?;
+            return io.send(holder, Ask::Command(command)).await;
+        }
+    };
+    let is_short_lived = hints.iter().any(|hint| hint.slip.is_contested);
+    if is_short_lived {
+        command.cap_life(CONTESTED_LIFE, SystemTime::now());
+    }
+    // The command goes first, so that a replay that finds the hint finds the copy too.
+    let hints = try_join_all(hints.into_iter().map(|hint| hint.send(io)));
+    let (answer, hints) = join(io.send(holder, Ask::Command(command)), hints).await;
+    match hints {
+        Ok(as_planned) => {
+            *is_hinted = true;
+            if !is_short_lived && as_planned.contains(&false) {
+                // Somebody is replaying, so the copy was contested after all.
+                ask::delete(io, holder, key.as_key()).await?;
+            }
+        }
+        Err(error) if answer.is_ok() => bear_without_hint(io, error)?,
+        Err(_) => {}
+    }
+    answer
+}
+
+/// A write that has no hint is not acknowledged, since other proxies would go on reading the old value. The
+/// exception is a lone proxy whose server has no room for hints: it has its journal, and tries again later.
+pub(super) fn bear_without_hint(io: &impl Transport, error: Error) -> Result<(), Error> {
+    match error {
+        Error::Refused(_) if !io.pool().has_company() => Ok(()),
+        Error::Refused(_) => Err(Failure::Unconfirmed.into()),
+        failure => Err(failure),
+    }
 }
 
 /// For a command that only reads it.

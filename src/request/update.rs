@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     pool::{Places, Role, Topology},
-    protocol::{Answer, OwnedCommand},
+    protocol::{Answer, Error, Failure, OwnedCommand},
 };
 
 pub(super) async fn update(
@@ -23,8 +23,14 @@ pub(super) async fn update(
         match Box::pin(move_item(io, &command.key, old, topology, places)).await {
             Ok(Some(moved)) => command.follow_cas(moved.old_cas, moved.new_cas),
             Ok(None) => {}
+            // Another proxy is still moving it. To go on would start a counter again, or take a lock twice.
+            Err(busy @ Error::Failed(Failure::Unconfirmed))
+                if writes && io.pool().has_company() =>
+            {
+                return Err(busy);
+            }
             // The command will find no item, and the one that could not be moved must not turn up later.
-            Err(_) if writes => drop(clear_old_owner(io, old, removal(&command)).await),
+            Err(_) if writes => drop(clear_old_owner(io, old, removal(&command), places).await?),
             // A read merely misses.
             Err(_) => {}
         }

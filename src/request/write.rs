@@ -1,14 +1,17 @@
 //! *Write*: replaces or deletes an item, whatever it was. The target takes the command, and every other
-//! place loses its copy or gets the key in the journal against it.
+//! place loses its copy or gets a hint, and the key in the journal against it.
 
 use std::time::SystemTime;
 
 use futures_util::future::join_all;
 
-use super::{Transport, target::store};
+use super::{
+    Hint, Transport,
+    target::{bear_without_hint, store},
+};
 use crate::{
     pool::{Place, Places, Pool, Role},
-    protocol::{Answer, Ask, Command, Effect, OwnedCommand, OwnedReply, Status},
+    protocol::{Answer, Ask, Command, Effect, Error, OwnedCommand, OwnedReply, Status},
 };
 
 /// The order of its two steps matters, since plain reads and other proxies do not wait for it.
@@ -26,18 +29,20 @@ pub(super) async fn write(
     }
     let removal = removal(&command);
     let clear_all = async || {
-        let each =
-            places.with_role(Role::OldOwner).map(|old| clear_old_owner(io, old, removal.clone()));
-        Box::pin(join_all(each)).await.into_iter().flatten().next()
+        let each = places
+            .with_role(Role::OldOwner)
+            .map(|old| clear_old_owner(io, old, removal.clone(), places));
+        let replies = Box::pin(join_all(each)).await.into_iter().collect::<Result<Vec<_>, _>>()?;
+        Ok::<_, Error>(replies.into_iter().flatten().next())
     };
     if command.as_command().leaves_a_value(SystemTime::now()) && !may_alias(io.pool(), places) {
         let answer = store(io, command, places).await;
-        clear_all().await;
-        answer
+        clear_all().await.and(answer)
     } else {
-        let deleted = clear_all().await.filter(|_| command.op.effect() == Effect::Delete);
+        let (cleared, is_delete) = (clear_all().await, command.op.effect() == Effect::Delete);
+        let answer = store(io, command, places).await?;
         // To the client, an item that only an old owner had has been deleted all the same.
-        store(io, command, places).await.map(|answer| deleted.or(answer))
+        Ok(cleared?.filter(|_| is_delete).or(answer))
     }
 }
 
@@ -50,21 +55,31 @@ pub(super) fn removal(command: &OwnedCommand) -> OwnedCommand {
     }
 }
 
-/// Puts an old owner's copy out of reach, by `removal` or else by the journal. Returns the reply if it had one.
+/// Puts an old owner's copy out of reach, by `removal` or else by the journal and a hint. Returns the reply if
+/// it had a copy.
 pub(super) async fn clear_old_owner(
     io: &impl Transport,
     old: Place<'_>,
     removal: OwnedCommand,
-) -> Option<OwnedReply> {
-    let (journal, key) = (&io.pool().journal, removal.key.clone());
+    places: &Places<'_>,
+) -> Result<Option<OwnedReply>, Error> {
+    let (journal, key) = (&io.pool().journal, &removal.key.clone());
     if old.is_up
         && !journal.is_stale(old.server, key.as_key())
         && let Ok(reply) = io.send(old.server, Ask::Command(removal)).await
     {
-        return reply.filter(|reply| reply.as_reply().status() == Status::Done);
+        return Ok(reply.filter(|reply| reply.as_reply().status() == Status::Done));
     }
     journal.mark_stale(old.server, key.as_key(), None);
-    None
+    let holder = places.target().map(|target| target.server);
+    if let Some(holder) = holder.filter(|to| io.pool().config().fleet.is_on() && to.keeps_notices())
+    {
+        match Box::pin(Hint { key, missed: old.server, holder }.leave(io)).await {
+            Ok(()) => journal.lock().hinted(old.server.id, key.as_key()),
+            Err(error) => bear_without_hint(io, error)?,
+        }
+    }
+    Ok(None)
 }
 
 /// An old owner may yet prove to be the target under another name. Clearing it last would undo the write.

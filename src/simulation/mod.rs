@@ -78,7 +78,7 @@ struct World {
 }
 
 impl World {
-    fn new(seed: u64, scenario: Scenario) -> Rc<Self> {
+    async fn new(seed: u64, scenario: Scenario) -> Rc<Self> {
         let mut rng = fastrand::Rng::with_seed(seed);
         let models: Vec<_> = (1..=SERVERS).map(|port| Model::new(port, rng.fork())).collect();
         let (resolver, network) = (Arc::new(Resolver::new(Vec::new())), models.clone());
@@ -91,11 +91,12 @@ impl World {
             sweep_batch: 50,
             review_batch: 1,
             seed,
+            has_threads: false,
             ..Environment::new(WORKERS, resolver, 1 << 20)
         };
         let config = settings(&mut rng, scenario);
         let controller = Controller::start(&config, Arc::default(), environment.clone());
-        controller.install(&config);
+        controller.configure(&config).await;
         let workers = [(); WORKERS]
             .map(|()| Worker::new(controller.pool.clone(), environment.clone(), rng.fork()));
         let (floors, tally) = Default::default();
@@ -208,7 +209,7 @@ impl World {
     async fn edit(self: Rc<Self>) {
         while self.scenario.edits && self.pause(1200).await {
             let config = settings(&mut self.rng.borrow_mut(), self.scenario);
-            self.controller.install(&config);
+            self.controller.configure(&config).await;
             if !self.scenario.losses {
                 // A read may miss if a write that began before one edit is still under way after the next.
                 sleep(Duration::from_millis(700)).await;
@@ -322,8 +323,8 @@ fn simulate(seeds: Range<u64>, scenario: Scenario) -> Tally {
             .start_paused(true)
             .build()
             .unwrap();
-        let tally =
-            LocalSet::new().block_on(&runtime, async { World::new(seed, scenario).run().await });
+        let tally = LocalSet::new()
+            .block_on(&runtime, async { World::new(seed, scenario).await.run().await });
         total.hits += tally.hits;
         total.ejections += tally.ejections;
         total.misses += tally.misses;

@@ -35,6 +35,7 @@ impl Worker {
                 drop(topology);
                 request::run(self, &command).await
             }
+            Route::Reserved => unreachable!("no model client has such a key"),
             Route::Miss => Ok(None),
             Route::NoServer => Err(Failure::Ejected.into()),
         }

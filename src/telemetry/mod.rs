@@ -79,7 +79,7 @@ impl ServerStats {
     pub fn record<T>(&self, answered: &Answered<'_, T>) {
         match answered.outcome {
             // Probes and the like are no traffic.
-            _ if answered.key.bytes().is_empty() => return,
+            _ if answered.key.bytes().is_empty() || answered.key.is_reserved() => return,
             Outcome::Failed(_) => return self.failures.add(1),
             Outcome::Refused(..) => self.refusals.add(1),
             Outcome::Reply(_) | Outcome::Miss => {}

@@ -1,0 +1,58 @@
+//! Puts the counts of all servers together. A proxy may reach only some of them, so the highest count wins.
+
+use std::collections::BTreeMap;
+
+use tokio::time::Instant;
+
+use crate::{
+    control::roster::Roster,
+    pool::fleet::{Camp, Count},
+};
+
+pub struct Census {
+    /// The proxies in each camp, apart from this one.
+    pub others: BTreeMap<Camp, u64>,
+    /// No proxy that has been running for a second is missing from it.
+    pub is_complete: bool,
+    /// There is certainly no other proxy.
+    pub is_alone: bool,
+}
+
+impl Census {
+    /// Also tells the workers whether they have company.
+    pub fn take(roster: &Roster) -> Self {
+        let (pool, fleet, now) = (&roster.pool, &roster.fleet, Instant::now());
+        let mut others: BTreeMap<_, _> = fleet.camps().into_iter().map(|camp| (camp, 0)).collect();
+        let (mut is_complete, mut is_settled, mut is_read) = (true, true, false);
+        let current = fleet.board().plan().map(|plan| plan.current.clone());
+        for member in roster.all() {
+            let counts = member.post.counts.borrow();
+            if !counts.values().any(|count| count.is_recent(now)) {
+                continue;
+            }
+            // A server that only an edit brings has not been watched for long, and need not be.
+            let seat = current.as_ref().zip(member.post.id.get()).and_then(|(it, id)| it.seat(id));
+            for (camp, most) in &mut others {
+                let count = counts.get(camp);
+                *most = count.map_or(0, Count::others).max(*most);
+                is_complete &= seat.is_none() || count.is_some_and(Count::is_known);
+                is_settled &= seat.is_none() || count.is_some_and(Count::is_settled);
+            }
+            is_read |= seat.is_some();
+        }
+        if !is_read {
+            // Cut off from every server, a proxy can only go by what it last knew.
+            is_complete = !pool.has_company();
+        }
+        let is_nobody = is_complete && others.values().all(|&count| count == 0);
+        if pool.set_company(fleet.is_on.get() && !is_nobody) {
+            fleet.notify();
+        }
+        Self { others, is_complete, is_alone: is_nobody && is_settled }
+    }
+
+    /// The other proxies in the camps that are `wanted`.
+    pub fn count(&self, wanted: impl Fn(&Camp) -> bool) -> u64 {
+        self.others.iter().filter(|(camp, _)| wanted(camp)).map(|(_, count)| count).sum()
+    }
+}

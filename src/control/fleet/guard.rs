@@ -1,0 +1,66 @@
+//! Keeps a server out of service while a hint against it may be older than the promise allows.
+//!
+//! That is all that a proxy has to do to serve no old value. Whether anybody replays the hints decides only
+//! how long the server stays out. Meanwhile this proxy leaves hints too, and uses the same stand-ins as those
+//! that cannot reach the server.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+
+use super::{post::Hold, state::Clearance};
+use crate::control::{ejection, member::Member, roster::Roster};
+
+/// How often it looks at a journal that has overflowed.
+const POLL: Duration = Duration::from_millis(50);
+
+pub struct Guard<'a> {
+    pub roster: &'a Roster,
+    pub member: &'a Member,
+}
+
+impl Guard<'_> {
+    pub async fn run(self) {
+        let (mut changes, mut awaited) = (self.roster.fleet.subscribe(), None);
+        loop {
+            let is_short = self.make_up_for_journal(&mut awaited);
+            let next_look = match self.judge() {
+                Clearance::Until(due) => Some(due),
+                _ => (is_short && self.member.is_healthy()).then(|| Instant::now() + POLL),
+            };
+            match next_look {
+                Some(time) => drop(timeout_at(time, changes.changed()).await),
+                None => drop(changes.changed().await),
+            }
+        }
+    }
+
+    pub fn judge(&self) -> Clearance {
+        let Self { roster, member } = *self;
+        let clearance = roster.fleet.clearance(&member.post, &member.server);
+        match (member.post.hold.get(), clearance == Clearance::Overdue) {
+            (None, true) if member.is_healthy() => ejection::hold_for_hints(roster, member),
+            (Some(Hold::Hints { .. }), false) => ejection::release(roster, member),
+            _ => {}
+        }
+        clearance
+    }
+
+    /// Keys that the journal has dropped have hints, so a replay that begins after that deletes them. Returns
+    /// whether that is still to come.
+    fn make_up_for_journal(&self, awaited: &mut Option<u64>) -> bool {
+        let (fleet, Member { server, post, .. }) = (&self.roster.fleet, self.member);
+        let journal = &self.roster.pool.journal;
+        let dropped = server.is_suspect().then(|| journal.lock().dropped(server.id));
+        let Some(dropped) = dropped.flatten() else { return false };
+        if awaited.replace(dropped) != Some(dropped) {
+            post.id.get().inspect(|&id| fleet.rely_on_hints(id));
+            fleet.require_replay(post);
+        }
+        let is_replayed = fleet.clearance_of_lists(post) != Clearance::Overdue;
+        if is_replayed {
+            journal.lock().replayed(server.id, dropped);
+        }
+        !is_replayed
+    }
+}

@@ -1,0 +1,143 @@
+//! The last resort, for hints that are lost: nobody knows which keys the server has missed, so it is flushed.
+//! Nor does anybody know which copies its stand-ins have, so those are found in their listings.
+//!
+//! Only the proxy that has the server's lease comes here, and so it happens once for the whole fleet.
+
+use std::time::Duration;
+
+use futures_util::future::{join_all, try_join_all};
+use tokio::time::{Instant, sleep};
+use tracing::warn;
+
+use super::post::Hold;
+use crate::{
+    control::{
+        listing::{self, Obstacle},
+        member::Member,
+        roster::Roster,
+    },
+    pool::fleet::{List, ListState, SPREAD, keys},
+    protocol::{Error, Expiry, Failure, KeyBuf, StoreVerb},
+    request::{ask, reserved::Items},
+};
+
+/// Between two flushes of servers that are in use, since an emptied cache can take a site down.
+const SPACING: Expiry = Expiry(60);
+const POLL: Duration = Duration::from_millis(20);
+const BATCH: usize = 250;
+
+const FLUSHED: &str = "hints were lost, so the server is flushed for the whole fleet";
+const NOT_FLUSHED: &str = "hints were lost and flushing is off, so the server may serve old values";
+
+pub struct Loss<'a> {
+    pub roster: &'a Roster,
+    pub member: &'a Member,
+}
+
+impl Loss<'_> {
+    /// Does what those of the server's `lists` need that cannot be replayed. Returns whether it has closed any.
+    pub async fn make_good(&self, lists: &[(List, Instant)]) -> Result<bool, Error> {
+        let (roster, fleet) = (self.roster, &self.roster.fleet);
+        let needing = |need| lists.iter().filter(move |(list, _)| list.need() == Some(need));
+        let close = |list: List| fleet.post(List { state: ListState::Closed, ..list });
+        let mut is_news = false;
+        if needing(ListState::Unswept).next().is_some() {
+            self.sweep_copies(self.member).await?;
+            needing(ListState::Unswept).for_each(|&(list, _)| is_news |= close(list));
+        }
+        // Its writers have to have heard of the loss, or they could add to the list after the flush. A sole
+        // writer also uses that time to leave its hints again.
+        let has_spread =
+            |since: &Instant| !roster.pool.has_company() || since.elapsed() > 2 * SPREAD;
+        let (lost, is_due): (Vec<_>, Vec<_>) =
+            needing(ListState::Lost).map(|(list, since)| (*list, has_spread(since))).unzip();
+        if !is_due.contains(&true) || !self.flush().await? {
+            return Ok(is_news);
+        }
+        for (list, _) in lost.into_iter().zip(is_due).filter(|(_, is_due)| *is_due) {
+            let holder = roster.find(list.holder).filter(|holder| holder.is_healthy());
+            let is_swept = match holder {
+                Some(holder) => self.sweep_copies(&holder).await.is_ok(),
+                None => false,
+            };
+            if !is_swept {
+                let (id, state) = (fleet.random(), ListState::Unswept);
+                fleet.post(List { id, missed: list.holder, writer: None, state, ..list });
+            }
+            is_news |= close(list);
+        }
+        Ok(is_news)
+    }
+
+    /// Returns false if it has to wait for an earlier flush to be a minute old.
+    async fn flush(&self) -> Result<bool, Error> {
+        let Self { roster, member } = *self;
+        let (pool, config) = (&roster.pool, roster.pool.config());
+        if !config.journal.flush_on_overflow || config.shared_servers {
+            warn!(pool = config.name, server = member.label(), "{NOT_FLUSHED}");
+            return Ok(true);
+        }
+        let key = keys::flushed(roster.fleet.id().ok_or(Failure::Ejected)?);
+        let mut servers = roster.all();
+        servers.retain(|other| other.is_healthy() && other.server.keeps_notices());
+        let items = || servers.iter().map(|other| Items(roster, &other.server));
+        let is_in_use = !matches!(member.post.hold.get(), Some(Hold::Hints { returning: Some(_) }));
+        let mark = async || {
+            let set =
+                async |items: Items<'_, _>| items.store(StoreVerb::Set, &key, b"", SPACING).await;
+            join_all(items().map(set)).await
+        };
+        if is_in_use {
+            let marks = join_all(items().map(async |items| items.get(&key).await)).await;
+            if marks.iter().any(|mark| matches!(mark, Ok(Some(_)))) {
+                return Ok(false);
+            }
+            mark().await;
+        }
+        pool.journal.owe_flush(&member.server);
+        member.probe_now.notify_one();
+        while pool.journal.owes_flush(&member.server) {
+            if !member.is_healthy() {
+                return Err(Failure::Ejected.into());
+            }
+            sleep(POLL).await;
+        }
+        if is_in_use {
+            mark().await;
+        }
+        warn!(pool = config.name, server = member.label(), "{FLUSHED}");
+        let mut report = pool.report();
+        report.fleet.flushes += 1;
+        report.history.record(format!("{} flushed, since its hints were lost", member.label()));
+        Ok(true)
+    }
+
+    /// Deletes the keys that `holder` has only as a stand-in. If it cannot list them, they stay until they expire.
+    async fn sweep_copies(&self, holder: &Member) -> Result<(), Error> {
+        let (roster, pool) = (self.roster, &self.roster.pool);
+        let is_copy = |key: &KeyBuf| {
+            let topology = pool.topology();
+            let old = topology.old_layouts.iter().map(|old| &old.layout);
+            let layouts = old.chain([&topology.layout]).chain(&topology.next_layout);
+            let mut owners = layouts.filter_map(|layout| layout.owner(key.as_key()));
+            !owners.any(|owner| pool.is_same(&topology, owner, &holder.server))
+        };
+        // On a shared server such a key may be another application's.
+        while !pool.config().shared_servers {
+            let batch = match listing::list(roster, holder, is_copy).await {
+                Ok(batch) => batch,
+                Err(Obstacle::Unsupported) => break,
+                Err(Obstacle::Busy | Obstacle::Failed) => return Err(Failure::Unconfirmed.into()),
+            };
+            for keys in batch.keys.chunks(BATCH) {
+                let deletes =
+                    keys.iter().map(|key| ask::delete(roster, &holder.server, key.as_key()));
+                try_join_all(deletes).await?;
+            }
+            if batch.whole {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,168 @@
+//! Opens a list of hints for the workers, or joins one that is open.
+//!
+//! No hint is left on a list before the notices have it, and have this proxy as a writer. So whoever reads a
+//! notice that lacks a list knows that the list had no hint at that time.
+
+use futures_util::future::{join, try_join3};
+use tokio::time::{Instant, timeout};
+use tracing::warn;
+
+use super::{census::Census, courier};
+use crate::{
+    control::{member::Member, roster::Roster},
+    pool::{
+        ServerId,
+        fleet::{
+            Id, List, ListState, SPREAD, Writer,
+            hint_items::{self, Head},
+            keys,
+        },
+    },
+    protocol::{Answer, Error, Expiry, Failure, KeyBuf, StoreVerb},
+    request::reserved::{Items, LONG},
+};
+
+/// By then a list is in the notices.
+const OPENING: Expiry = Expiry(3);
+
+/// After `Ok` the workers have a list that is not the `spent` one, unless that has just ended too.
+pub async fn open_list(
+    roster: &Roster,
+    missed: ServerId,
+    holder: ServerId,
+    spent: Option<Id>,
+) -> Answer {
+    let (missed, holder) = roster.get(missed).zip(roster.get(holder)).ok_or(Failure::Ejected)?;
+    let opener = Opener { roster, missed: &missed, holder: &holder };
+    let opened = timeout(roster.pool.config().timeout, opener.open(spent)).await;
+    opened.map_err(|_| Failure::Timeout)?.map(|()| None)
+}
+
+/// A list's head. If that is missing, the list is posted as lost.
+pub async fn read_head(
+    roster: &Roster,
+    holder: &Member,
+    list: List,
+) -> Result<Option<Head>, Error> {
+    let item = Items(roster, &holder.server).get(&keys::head(list.id)).await?;
+    let head = item.and_then(|item| Head::parse(item.value()).ok());
+    if head.is_none() {
+        roster.fleet.post(List { state: ListState::Lost, ..list });
+    }
+    Ok(head)
+}
+
+struct Opener<'a> {
+    roster: &'a Roster,
+    missed: &'a Member,
+    holder: &'a Member,
+}
+
+impl Opener<'_> {
+    async fn open(&self, spent: Option<Id>) -> Result<(), Error> {
+        let Self { roster, missed, holder } = *self;
+        let (pool, fleet) = (&roster.pool, &roster.fleet);
+        let _alone = holder.post.opening.lock().await;
+        match pool.hints.get(missed.server.id, holder.server.id) {
+            Some(writer) if Some(writer.list) != spent => return Ok(()),
+            Some(writer) => self.retire(&writer).await?,
+            None => {}
+        }
+        let ids = missed.post.id.get().zip(holder.post.id.get()).zip(fleet.id());
+        let ((missed_id, holder_id), fleet_id) = ids.ok_or(Failure::Ejected)?;
+        let writer = Some(fleet.me);
+        let list =
+            |id| List { id, missed: missed_id, holder: holder_id, writer, state: ListState::Open };
+        let (id, round, is_known) = match self.find(holder_id).await? {
+            Some((id, round, since)) => (id, round, since.elapsed() > SPREAD),
+            None => self.create(keys::opening(fleet_id, missed_id, holder_id)).await?,
+        };
+        if fleet.post(list(id)) || !is_known {
+            if !courier::announce(roster).await {
+                return Err(Failure::Unconfirmed.into());
+            }
+            // A proxy that is not counted by now will read this list before it serves.
+            Census::take(roster);
+        }
+        if fleet.board().list(id).is_some_and(|list| list.state == ListState::Open) {
+            pool.hints.open(missed.server.id, holder.server.id, id, round, fleet.random());
+        }
+        Ok(())
+    }
+
+    /// Stops writing to a list that is too long, or that a worker has found closed or damaged.
+    async fn retire(&self, writer: &Writer) -> Result<(), Error> {
+        let (pool, fleet) = (&self.roster.pool, &self.roster.fleet);
+        let list = fleet.board().list(writer.list);
+        if let Some(list) = list {
+            if pool.hints.overflows(writer, pool.config().journal.max_size) {
+                if self.missed.is_news("hints overflowed") {
+                    warn!(pool = pool.name(), server = self.missed.label(), "hints overflowed");
+                }
+                self.replace_lost(List { writer: None, state: ListState::Lost, ..list });
+                let pages = writer.pages().into_iter().map(keys::page);
+                Items(self.roster, &self.holder.server).delete_all(pages).await?;
+            } else if read_head(self.roster, self.holder, list).await?.is_some_and(|it| !it.closed)
+            {
+                fleet.post(List { state: ListState::Lost, ..list });
+            }
+        }
+        pool.hints.retain(|id| id != writer.list);
+        Ok(())
+    }
+
+    /// One flush pays for any number of lost lists, so a long outage keeps only the newest in the notices.
+    fn replace_lost(&self, newest: List) {
+        let fleet = &self.roster.fleet;
+        for (list, _) in fleet.lists_for(&self.missed.post) {
+            if list.holder == newest.holder && list.state == ListState::Lost && list.id != newest.id
+            {
+                fleet.post(List { state: ListState::Closed, ..list });
+            }
+        }
+        fleet.post(newest);
+    }
+
+    /// A list on the board that takes hints, its open round, and since when it has been known.
+    async fn find(&self, holder: Id) -> Result<Option<(Id, u64, Instant)>, Error> {
+        for (list, since) in self.roster.fleet.lists_for(&self.missed.post) {
+            if (list.holder, list.state) == (holder, ListState::Open)
+                && let Some(head) = read_head(self.roster, self.holder, list).await?
+                && !head.closed
+            {
+                return Ok(Some((list.id, head.round, since)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Makes a list. When an outage begins every proxy does that at once, and all but the first give theirs up.
+    async fn create(&self, opening: KeyBuf) -> Result<(Id, u64, bool), Error> {
+        let (fleet, items) = (&self.roster.fleet, Items(self.roster, &self.holder.server));
+        let id = fleet.random();
+        let parts = [keys::index(id, 0), keys::size(id), keys::head(id)];
+        let ([index, size, head], name) = (&parts, id.to_string());
+        try_join3(
+            items.store(StoreVerb::Set, index, &hint_items::empty_index(), LONG),
+            items.store(StoreVerb::Set, size, b"0", LONG),
+            items.store(StoreVerb::Set, head, &Head::default().to_bytes(), LONG),
+        )
+        .await?;
+        let add = items.store(StoreVerb::Add, &opening, name.as_bytes(), OPENING);
+        let (is_first, first) = join(add, items.get(&opening)).await;
+        if is_first? {
+            return Ok((id, 0, false));
+        }
+        let has_ended = |id| fleet.board().list(id).is_some_and(|it| it.state != ListState::Open);
+        if let Some(first) = first?.and_then(|item| Id::parse(item.value()))
+            && let Some(head) = items.get(&keys::head(first)).await?
+            && let Ok(Head { round, closed: false, .. }) = Head::parse(head.value())
+            && !has_ended(first)
+        {
+            items.delete_all(parts).await?;
+            return Ok((first, round, false));
+        }
+        items.store(StoreVerb::Set, &opening, name.as_bytes(), OPENING).await?;
+        Ok((id, 0, false))
+    }
+}

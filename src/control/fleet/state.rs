@@ -1,0 +1,162 @@
+//! What the fleet's jobs share.
+
+use std::{
+    cell::{Cell, Ref, RefCell},
+    collections::BTreeSet,
+    sync::Arc,
+    time::Duration,
+};
+
+use tokio::{sync::watch, time::Instant};
+
+use super::post::Post;
+use crate::pool::{
+    Pool, Server,
+    fleet::{Board, Camp, Id, List, ListState, READ_EVERY, keys},
+};
+
+pub struct Fleet {
+    pool: Arc<Pool>,
+    /// This process, for as long as it lives.
+    pub me: Id,
+    pub is_on: Cell<bool>,
+    /// The channel of the fleet's name.
+    pub named: Cell<Option<Id>>,
+    /// Where this proxy counts itself, once it has joined.
+    pub camp: Cell<Option<Camp>>,
+    /// The camp that it has last been the first to announce.
+    pub founded: Cell<Option<Camp>>,
+    board: RefCell<Board>,
+    changes: watch::Sender<()>,
+    random: RefCell<fastrand::Rng>,
+}
+
+/// Whether a server may serve, by the hints that wait for it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Clearance {
+    Clear,
+    Until(Instant),
+    Overdue,
+}
+
+impl Fleet {
+    pub fn new(pool: Arc<Pool>, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(Id::of(seed.to_le_bytes()).0);
+        let (is_on, named, camp, founded, board, changes) = Default::default();
+        let me = Id(random.u64(..));
+        Self { pool, me, is_on, named, camp, founded, board, changes, random: random.into() }
+    }
+
+    pub fn board(&self) -> Ref<'_, Board> {
+        self.board.borrow()
+    }
+
+    /// Changes the board. If `change` says that it did, the jobs look at it again.
+    pub fn update(&self, change: impl FnOnce(&mut Board) -> bool) -> bool {
+        let is_changed = change(&mut self.board.borrow_mut());
+        if is_changed {
+            let board = self.board();
+            let is_open = |id| board.list(id).is_some_and(|list| list.state == ListState::Open);
+            self.pool.hints.retain(is_open);
+            self.notify();
+        }
+        is_changed
+    }
+
+    /// Merges what this proxy has found out about a list into the board.
+    pub fn post(&self, list: List) -> bool {
+        let now = Instant::now();
+        self.update(|board| board.post(list, Some(now), now))
+    }
+
+    pub fn notify(&self) {
+        self.changes.send_replace(());
+    }
+
+    /// Tells of changes to the board and to the topology.
+    pub fn subscribe(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    pub fn random(&self) -> Id {
+        Id(self.random.borrow_mut().u64(..))
+    }
+
+    /// Up to a tenth less, so that proxies that started together do not act together.
+    pub fn jittered(&self, time: Duration) -> Duration {
+        time.mul_f64(1.0 - self.random.borrow_mut().f64() / 10.0)
+    }
+
+    /// How often the notices are read.
+    pub fn period(&self) -> Duration {
+        self.pool.config().health.interval.min(READ_EVERY)
+    }
+
+    /// The id that every item of this fleet's, whatever its layout, is named by.
+    pub fn id(&self) -> Option<Id> {
+        self.board().plan().map(|plan| plan.fleet)
+    }
+
+    /// The channels on a server: one for the fleet's name, and one for each layout that the server is part of.
+    /// A proxy that knows any of those layouts thus finds the notice.
+    pub fn channels(&self, post: &Post) -> BTreeSet<Id> {
+        let board = self.board();
+        let wished = board.wishes().map(|(wish, _)| &wish.layout);
+        let layouts = board.plan().into_iter().flat_map(|plan| plan.layouts()).chain(wished);
+        let of_layouts = layouts.filter_map(|layout| {
+            Some(keys::channel_of_layout(layout.shape, &layout.seat(post.id.get()?)?.name))
+        });
+        of_layouts.chain(self.named.get()).chain(post.home.get()).collect()
+    }
+
+    /// The camps that may have proxies in them.
+    pub fn camps(&self) -> BTreeSet<Camp> {
+        let board = self.board();
+        let current = board.plan().map(|plan| Camp { layout: plan.current.id, is_behind: false });
+        board.wishes().map(|(wish, _)| wish.camp()).chain(current).chain(self.camp.get()).collect()
+    }
+
+    /// The lists that wait for a server, each with since when it has needed what it needs.
+    pub fn lists_for(&self, post: &Post) -> Vec<(List, Instant)> {
+        self.board().waiting().filter(|(list, _)| Some(list.missed) == post.id.get()).collect()
+    }
+
+    /// A lone proxy needs no replay of its own hints, since its journal has the same keys.
+    pub fn is_private(&self, list: &List) -> bool {
+        list.writer == Some(self.me) && !self.pool.has_company()
+    }
+
+    /// This proxy's journal no longer has all that it has hinted for the server, so only a replay will do.
+    pub fn rely_on_hints(&self, missed: Id) {
+        let lists: Vec<_> = self.board().waiting().map(|(list, _)| list).collect();
+        for list in lists {
+            if list.missed == missed && list.writer == Some(self.me) {
+                self.post(List { writer: None, ..list });
+            }
+        }
+    }
+
+    /// The server is to wait for a replay of all the hints that it has now.
+    pub fn require_replay(&self, post: &Post) {
+        if let Some(id) = post.id.get() {
+            self.board.borrow_mut().require_replay(id, Instant::now());
+        }
+    }
+
+    /// By the lists alone.
+    pub fn clearance_of_lists(&self, post: &Post) -> Clearance {
+        let lists = self.lists_for(post).into_iter().filter(|(list, _)| !self.is_private(list));
+        match lists.map(|(list, _)| self.board().due(list.id)).min() {
+            None => Clearance::Clear,
+            Some(Some(due)) if Instant::now() < due => Clearance::Until(due),
+            Some(_) => Clearance::Overdue,
+        }
+    }
+
+    pub fn clearance(&self, post: &Post, server: &Server) -> Clearance {
+        if server.is_suspect() && self.pool.journal.lock().dropped(server.id).is_some() {
+            return Clearance::Overdue;
+        }
+        self.clearance_of_lists(post)
+    }
+}

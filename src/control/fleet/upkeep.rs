@@ -1,0 +1,161 @@
+//! Looks after the hints that this proxy has for one server.
+//!
+//! While it is a list's only writer, its journal has all that the list has. So if the list is lost it can leave
+//! the hints again, which spares the server a flush, and if it is alone it needs no replay.
+
+use std::{collections::BTreeSet, rc::Rc, time::Duration};
+
+use futures_util::future::{join, join_all};
+use tokio::time::sleep;
+
+use super::{courier, opener::read_head};
+use crate::{
+    control::{member::Member, roster::Roster},
+    pool::fleet::{Id, List, ListState, hint_items::Head, keys},
+    protocol::{Error, Failure, KeyBuf, StoreVerb},
+    request::{
+        Hint,
+        reserved::{Items, LONG},
+    },
+};
+
+const BATCH: usize = 250;
+/// How soon it looks again at a list that it is about to withdraw.
+const SOON: Duration = Duration::from_millis(100);
+
+pub struct Upkeep<'a> {
+    pub roster: &'a Roster,
+    pub member: &'a Member,
+}
+
+impl Upkeep<'_> {
+    pub async fn run(self) {
+        join(self.keep_hints(), self.keep_figures()).await;
+    }
+
+    async fn keep_hints(&self) {
+        let (fleet, mut left_again) = (&self.roster.fleet, BTreeSet::new());
+        loop {
+            self.until_needed().await;
+            let lists = fleet.lists_for(&self.member.post);
+            left_again.retain(|id| lists.iter().any(|(list, _)| list.id == *id));
+            let mut is_news = false;
+            for (list, _) in lists.into_iter().filter(|(list, _)| list.writer == Some(fleet.me)) {
+                is_news |= self.withdraw_if_due(list, &mut left_again).await;
+            }
+            if is_news {
+                courier::announce(self.roster).await;
+            }
+            // The journal's replay is quicker for a server that is up. What fails here is tried again.
+            if !self.member.is_up() {
+                let _ = self.hint_the_rest().await;
+            }
+            sleep(SOON).await;
+        }
+    }
+
+    async fn until_needed(&self) {
+        let (fleet, member) = (&self.roster.fleet, self.member);
+        let mut changes = fleet.subscribe();
+        while !fleet.is_on.get() || (member.is_up() && fleet.lists_for(&member.post).is_empty()) {
+            self.roster.pool.report().fleet.hints_waiting.remove(&member.server.id);
+            let _ = changes.changed().await;
+        }
+    }
+
+    /// Leaves hints for the stale keys that have none, such as those of writes that failed.
+    async fn hint_the_rest(&self) -> Result<(), Error> {
+        let (pool, missed) = (&self.roster.pool, &*self.member.server);
+        let leave = async |key: &KeyBuf| {
+            let holder = {
+                let topology = pool.topology();
+                let up =
+                    topology.present().iter().filter(|peer| peer.is_up).map(|peer| &peer.server);
+                let mut holders = topology.target(key.as_key()).into_iter().chain(up);
+                holders.find(|holder| holder.keeps_notices() && holder.id != missed.id).cloned()
+            };
+            let holder = &*holder.ok_or(Failure::Ejected)?;
+            Hint { key, missed, holder }.leave(self.roster).await?;
+            pool.journal.lock().hinted(missed.id, key.as_key());
+            Ok::<_, Error>(())
+        };
+        loop {
+            let keys = pool.journal.lock().unhinted(missed.id, BATCH);
+            join_all(keys.iter().map(leave)).await.into_iter().collect::<Result<(), _>>()?;
+            if keys.len() < BATCH {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Returns whether it has withdrawn the list.
+    async fn withdraw_if_due(&self, list: List, left_again: &mut BTreeSet<Id>) -> bool {
+        let (pool, server) = (&self.roster.pool, self.member.server.id);
+        let is_done = match self.holder_of(list).filter(|_| list.state == ListState::Open) {
+            Some(holder) => {
+                left_again.remove(&list.id);
+                let is_clean = |server| pool.journal.lock().is_clean(server);
+                self.roster.fleet.is_private(&list)
+                    && self.member.is_up()
+                    && is_clean(server)
+                    && is_clean(holder.server.id)
+                    && self.close(list, &holder).await.is_ok()
+            }
+            None => {
+                let mut journal = pool.journal.lock();
+                if left_again.insert(list.id) {
+                    journal.unhint(server);
+                }
+                journal.unhinted(server, 1).is_empty()
+                    && journal.dropped(server).is_none()
+                    && journal.owed_flush(server).is_none()
+            }
+        };
+        // The board may have changed during the wait.
+        is_done
+            && self.roster.fleet.board().list(list.id).is_some_and(|now| now.writer == list.writer)
+            && self.roster.fleet.post(List { state: ListState::Withdrawn, ..list })
+    }
+
+    /// A head that says so stays, in case a server that was away still has the list as open.
+    async fn close(&self, list: List, holder: &Member) -> Result<(), Error> {
+        let (items, writer) =
+            (Items(self.roster, &holder.server), self.roster.pool.hints.of_list(list.id));
+        let Head { round, .. } = read_head(self.roster, holder, list).await?.unwrap_or_default();
+        let closed = Head { round, replayed: round, closed: true };
+        items.store(StoreVerb::Set, &keys::head(list.id), &closed.to_bytes(), LONG).await?;
+        let pages = writer.iter().flat_map(|writer| writer.pages()).map(keys::page);
+        items.delete_all(pages.chain([keys::index(list.id, round), keys::size(list.id)])).await
+    }
+
+    fn holder_of(&self, list: List) -> Option<Rc<Member>> {
+        self.roster.find(list.holder).filter(|holder| holder.is_healthy())
+    }
+
+    /// Tells operators how many hints wait. It also finds lists that are lost while their writers may still be
+    /// there to leave them again.
+    async fn keep_figures(&self) {
+        let (pool, fleet) = (&self.roster.pool, &self.roster.fleet);
+        let size = async |(list, _): (List, _)| {
+            let holder = self.holder_of(list).filter(|_| list.state == ListState::Open)?;
+            let (items, key) = (Items(self.roster, &holder.server), keys::size(list.id));
+            let added = pool.hints.of_list(list.id).map_or(0, |writer| writer.take_unreported());
+            let size = async {
+                match added {
+                    0 => items.get(&key).await.ok()??.number(),
+                    _ => items.count(&key, added.cast_signed()).await.ok()?,
+                }
+            };
+            join(size, read_head(self.roster, &holder, list)).await.0
+        };
+        loop {
+            self.until_needed().await;
+            let sizes = join_all(fleet.lists_for(&self.member.post).into_iter().map(size)).await;
+            // A list that cannot be read has at least one.
+            let waiting =
+                sizes.into_iter().map(|size| size.unwrap_or(1)).fold(0, u64::saturating_add);
+            pool.report().fleet.hints_waiting.insert(self.member.server.id, waiting);
+            sleep(fleet.jittered(fleet.period())).await;
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! A layout as a notice gives it: enough for any proxy to place every key as its author does.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::Id;
+use crate::{
+    config::PoolConfig,
+    placement::{HashTag, KeyHash, Kind, Member, Scheme},
+};
+
+/// The longest name or address.
+const MAX_TEXT: usize = 300;
+
+/// Its placement can be built, and no two of its servers have one id.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(into = "Written", try_from = "Written")]
+pub struct Description {
+    /// Of its placement, names and weights. Addresses are left out, since proxies may differ in them.
+    pub shape: Id,
+    /// Of those and its servers' ids, so that it changes when another server takes a name over.
+    pub id: Id,
+    /// Addresses are part of the shape after all, since another application has the same names on some of
+    /// these servers.
+    pub by_address: bool,
+    pub scheme: Scheme,
+    pub servers: Arc<[Seat]>,
+}
+
+/// One server of a layout.
+#[derive(Clone, Debug)]
+pub struct Seat {
+    /// The same in every proxy, whatever address each has for it.
+    pub id: Id,
+    /// The text that placement hashes.
+    pub name: String,
+    pub weight: f64,
+    /// Where the notice's author reaches it.
+    pub address: String,
+}
+
+impl Description {
+    /// `ids` has one for each of the pool's servers.
+    pub fn of(pool: &PoolConfig, ids: impl IntoIterator<Item = Id>, by_address: bool) -> Self {
+        let seats = pool.servers.iter().zip(ids).map(|(server, id)| Seat {
+            id,
+            name: pool.scheme.identity(&server.member()),
+            weight: server.weight,
+            address: server.address.canonical().to_string(),
+        });
+        Self::new(pool.scheme.clone(), seats.collect(), by_address)
+    }
+
+    fn new(scheme: Scheme, servers: Arc<[Seat]>, by_address: bool) -> Self {
+        let mut ordered: Vec<_> = servers.iter().collect();
+        if !scheme.kind.depends_on_order() {
+            ordered.sort_by_key(|seat| &seat.name);
+        }
+        let Placing { placement, hash, points_per_weight, hash_tag } = (&scheme).into();
+        let (hash, hash_tag) = (hash.unwrap_or_default(), hash_tag.unwrap_or_default());
+        let mut text = format!("{placement} {hash} {} {hash_tag}", points_per_weight.unwrap_or(0));
+        text.extend(ordered.iter().map(|seat| format!("\n{} {}", seat.weight, seat.name)));
+        text.extend(
+            ordered.iter().filter(|_| by_address).map(|seat| format!("\n{}", seat.address)),
+        );
+        let shape = Id::of(text);
+        let ids: Vec<_> = ordered.iter().map(|seat| seat.id.to_string()).collect();
+        Self {
+            shape,
+            id: Id::of(format!("{shape} {}", ids.join(" "))),
+            by_address,
+            scheme,
+            servers,
+        }
+    }
+
+    pub fn seat(&self, server: Id) -> Option<&Seat> {
+        self.servers.iter().find(|seat| seat.id == server)
+    }
+}
+
+impl PartialEq for Description {
+    fn eq(&self, other: &Self) -> bool {
+        self.id == other.id
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Written {
+    #[serde(flatten)]
+    placing: Placing,
+    by_address: bool,
+    /// Id, name, weight and address. A weight is text, which every reader takes to the same bits.
+    servers: Vec<(Id, String, String, String)>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Placing {
+    placement: String,
+    hash: Option<String>,
+    points_per_weight: Option<u32>,
+    hash_tag: Option<String>,
+}
+
+impl From<&Scheme> for Placing {
+    fn from(Scheme { kind, hash_tag }: &Scheme) -> Self {
+        Self {
+            placement: kind.name().to_owned(),
+            hash: kind.hash().map(|hash| hash.name().to_owned()),
+            points_per_weight: match kind {
+                Kind::Ring { points_per_weight } => Some(*points_per_weight),
+                _ => None,
+            },
+            hash_tag: hash_tag.map(|tag| tag.to_string()),
+        }
+    }
+}
+
+impl Placing {
+    fn scheme(&self) -> Option<Scheme> {
+        let mut kind = Kind::ALL.into_iter().find(|kind| kind.name() == self.placement)?;
+        match &mut kind {
+            Kind::Ring { points_per_weight } => {
+                *points_per_weight = self.points_per_weight.filter(|&points| points > 0)?;
+            }
+            Kind::TwemproxyKetama(hash) | Kind::TwemproxyModula(hash) => {
+                let given = self.hash.as_deref()?;
+                *hash = KeyHash::NAMED.into_iter().find(|(name, _)| *name == given)?.1;
+            }
+            _ => {}
+        }
+        let hash_tag = self.hash_tag.as_deref().map(HashTag::parse).transpose().ok()?;
+        Some(Scheme { kind, hash_tag })
+    }
+}
+
+impl From<Description> for Written {
+    fn from(Description { scheme, servers, by_address, .. }: Description) -> Self {
+        let row = |seat: &Seat| {
+            (seat.id, seat.name.clone(), seat.weight.to_string(), seat.address.clone())
+        };
+        Self { placing: (&scheme).into(), by_address, servers: servers.iter().map(row).collect() }
+    }
+}
+
+impl TryFrom<Written> for Description {
+    type Error = &'static str;
+
+    fn try_from(Written { placing, by_address, servers }: Written) -> Result<Self, Self::Error> {
+        let scheme = placing.scheme().ok_or("unknown placement")?;
+        let is_text =
+            |text: &str| (1..=MAX_TEXT).contains(&text.len()) && !text.contains(char::is_control);
+        let mut ids = BTreeSet::new();
+        let seat = |(id, name, weight, address): (Id, String, String, String)| {
+            let is_sound = ids.insert(id) && is_text(&name) && address.len() <= MAX_TEXT;
+            Some(Seat { id, name, weight: weight.parse().ok().filter(|_| is_sound)?, address })
+        };
+        let servers: Arc<[Seat]> =
+            servers.into_iter().map(seat).collect::<Option<_>>().ok_or("bad server")?;
+        let members: Vec<_> =
+            servers.iter().map(|seat| Member::named(&seat.name, seat.weight)).collect();
+        scheme.check(&members).map_err(|_| "no such placement can be built")?;
+        Ok(Self::new(scheme, servers, by_address))
+    }
+}

@@ -1,0 +1,71 @@
+//! The keys of the fleet's items. Each begins with [`Key::RESERVED`] and the number of the format.
+
+use std::fmt::Display;
+
+use super::{Camp, Id, format::FORMAT};
+use crate::protocol::{Key, KeyBuf};
+
+fn key(kind: &str, name: impl Display) -> KeyBuf {
+    let key = format!("{}{FORMAT}:{kind}:{name}", Key::RESERVED);
+    Key::checked_before(key.as_bytes()).into()
+}
+
+/// A *channel* is one place for a fleet's notice on a server. This one is found by the fleet's name.
+pub fn channel_of_name(name: &str) -> Id {
+    Id::of(format!("name {name}"))
+}
+
+/// This one is found by a layout. The server's own name is part of it, so that two applications that both call
+/// their servers `a`, `b` and `c` do not meet on one that they share.
+pub fn channel_of_layout(shape: Id, server: &str) -> Id {
+    Id::of(format!("layout {shape} {server}"))
+}
+
+pub fn notice(channel: Id) -> KeyBuf {
+    key("notice", channel)
+}
+
+/// A few bytes that change with the notice, so that a quiet fleet reads nothing more.
+pub fn stamp(channel: Id) -> KeyBuf {
+    key("stamp", channel)
+}
+
+pub fn count(Camp { layout, is_behind }: Camp, server: Id) -> KeyBuf {
+    key("count", Id::of(format!("{layout} {is_behind} {server}")))
+}
+
+/// Lets proxies that open a list at the same moment agree on one.
+pub fn opening(fleet: Id, missed: Id, holder: Id) -> KeyBuf {
+    key("opening", Id::of(format!("{fleet} {missed} {holder}")))
+}
+
+pub fn head(list: Id) -> KeyBuf {
+    key("head", list)
+}
+
+pub fn index(list: Id, round: u64) -> KeyBuf {
+    key("index", format_args!("{list}:{round}"))
+}
+
+pub fn page(page: Id) -> KeyBuf {
+    key("page", page)
+}
+
+/// About how many hints a list has, for operators.
+pub fn size(list: Id) -> KeyBuf {
+    key("size", list)
+}
+
+pub fn replay(fleet: Id, missed: Id) -> KeyBuf {
+    key("replay", Id::of(format!("{fleet} {missed}")))
+}
+
+/// While this exists, the fleet flushes no server that is in use.
+pub fn flushed(fleet: Id) -> KeyBuf {
+    key("flushed", fleet)
+}
+
+/// Held by the proxy that is moving an item.
+pub fn moving(item: Key<'_>) -> KeyBuf {
+    key("moving", Id::of(item.bytes()))
+}

@@ -1,0 +1,35 @@
+//! What the proxies of a fleet tell each other through the pool's own servers, and the rules for merging it.
+//!
+//! All of it is read from servers that anybody may write to, so nothing here trusts its input. It is a released
+//! format, which `docs/fleet-format.md` specifies.
+
+mod board;
+mod census;
+mod description;
+mod format;
+pub mod hint_items;
+mod id;
+pub mod keys;
+mod list;
+mod notice;
+mod plan;
+mod writers;
+
+pub use board::Board;
+pub use census::{Camp, Count};
+pub use description::{Description, Seat};
+pub use format::Flaw;
+pub use id::Id;
+pub use list::{List, ListState};
+pub use notice::{Notice, Wish};
+pub use plan::Plan;
+pub use writers::{Slip, Writer, Writers};
+
+use std::time::Duration;
+
+/// Every proxy reads the notices at least this often.
+pub const READ_EVERY: Duration = Duration::from_secs(1);
+/// By now every proxy has read a notice, and acted on it.
+pub const SPREAD: Duration = Duration::from_millis(1300);
+/// A server stops serving when a hint against it may be this old. It is the promised 2 s, less a margin.
+pub const OVERDUE: Duration = Duration::from_millis(1800);

@@ -1,0 +1,167 @@
+//! *Hint*: leaves a key where the fleet will find it, because a server has missed a write to it.
+//!
+//! The key is appended to a page of the list's open round, and the list's head is read after that, in the same
+//! batch. If the round is still open then, its replay has yet to begin, and will find the key. If it is not,
+//! the key is left again in the next round.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use futures_util::future::{join, join3};
+
+use super::{
+    Transport,
+    reserved::{Item, Items, LONG},
+};
+use crate::{
+    pool::{
+        Event, Server,
+        fleet::{
+            Slip, Writer,
+            hint_items::{self, Head},
+            keys,
+        },
+    },
+    protocol::{Error, Failure, KeyBuf, StoreVerb},
+};
+
+/// A round lasts a quarter of a second at least, so only a list that keeps being lost uses these up.
+const ATTEMPTS: usize = 8;
+
+pub struct Hint<'a> {
+    pub key: &'a KeyBuf,
+    pub missed: &'a Server,
+    pub holder: &'a Server,
+}
+
+/// A hint that has its place on a page, and is one round trip from being left.
+pub struct Ready<'a> {
+    hint: Hint<'a>,
+    writer: Arc<Writer>,
+    pub slip: Slip,
+}
+
+impl<'a> Hint<'a> {
+    pub async fn leave(self, io: &impl Transport) -> Result<(), Error> {
+        self.prepare(io).await?.send(io).await.map(drop)
+    }
+
+    /// Nearly always this has nothing to wait for.
+    pub async fn prepare(self, io: &impl Transport) -> Result<Ready<'a>, Error> {
+        let pool = io.pool();
+        if let Some(writer) = pool.hints.get(self.missed.id, self.holder.id)
+            && let Ok(slip) = writer.slip(self.key, pool.has_company())
+        {
+            return Ok(Ready { hint: self, writer, slip });
+        }
+        Box::pin(self.make_room(io)).await
+    }
+
+    async fn make_room(self, io: &impl Transport) -> Result<Ready<'a>, Error> {
+        let pool = io.pool();
+        for _ in 0..ATTEMPTS {
+            let Some(writer) = pool.hints.get(self.missed.id, self.holder.id) else {
+                self.renew_list(io, None).await?;
+                continue;
+            };
+            if pool.hints.overflows(&writer, pool.config().journal.max_size) {
+                self.renew_list(io, Some(&writer)).await?;
+                continue;
+            }
+            let alone = writer.opening_page.lock().await;
+            let mut slip = writer.slip(self.key, pool.has_company());
+            if let Err(round) = slip {
+                self.add_page(io, &writer, round).await?;
+                slip = writer.slip(self.key, pool.has_company());
+            }
+            drop(alone);
+            if let Ok(slip) = slip {
+                return Ok(Ready { hint: self, writer, slip });
+            }
+        }
+        Err(Failure::Unconfirmed.into())
+    }
+
+    async fn add_page(
+        &self,
+        io: &impl Transport,
+        writer: &Writer,
+        round: u64,
+    ) -> Result<(), Error> {
+        let (items, page) = (Items(io, self.holder), writer.name_page());
+        let (key, empty) = (keys::page(page), hint_items::empty_page());
+        let (index, entry) = (keys::index(writer.list, round), hint_items::index_entry(page));
+        let (made, listed, head) = join3(
+            items.store(StoreVerb::Set, &key, &empty, LONG),
+            items.store(StoreVerb::Append, &index, &entry, LONG),
+            items.get(&writer.head),
+        )
+        .await;
+        let (_, is_listed) = (made?, listed?);
+        if !is_listed {
+            items.delete(&key).await?;
+        }
+        match self.is_open(io, writer, round, head?).await? {
+            true if is_listed => writer.add_page(round, page),
+            true => self.renew_list(io, Some(writer)).await?,
+            false => {}
+        }
+        Ok(())
+    }
+
+    /// Whether `head` shows that `round` is still open. If not, the next attempt finds the one that is.
+    async fn is_open(
+        &self,
+        io: &impl Transport,
+        writer: &Writer,
+        round: u64,
+        head: Option<Item>,
+    ) -> Result<bool, Error> {
+        match head.map(|head| Head::parse(head.value())) {
+            Some(Ok(head)) if !head.closed && head.round >= round => {
+                writer.follow(head.round);
+                Ok(head.round == round)
+            }
+            _ => Box::pin(self.renew_list(io, Some(writer))).await.map(|()| false),
+        }
+    }
+
+    /// Has a list opened and announced, in place of one that is `spent`.
+    async fn renew_list(&self, io: &impl Transport, spent: Option<&Writer>) -> Result<(), Error> {
+        let (missed, holder, spent) = (self.missed.id, self.holder.id, spent.map(|old| old.list));
+        io.pool().ask(|done| Event::OpenList { missed, holder, spent, done }).await.map(drop)
+    }
+}
+
+impl Ready<'_> {
+    /// Returns whether the hint went where its slip said. If not, a replay has come between.
+    pub async fn send(mut self, io: &impl Transport) -> Result<bool, Error> {
+        for attempt in 0..ATTEMPTS {
+            if self.try_once(io).await? {
+                return Ok(attempt == 0);
+            }
+            self = Box::pin(self.hint.make_room(io)).await?;
+        }
+        Err(Failure::Unconfirmed.into())
+    }
+
+    async fn try_once(&self, io: &impl Transport) -> Result<bool, Error> {
+        let Self { hint, writer, slip } = self;
+        let items = Items(io, hint.holder);
+        let append = async {
+            let Some(page) = slip.page else { return Ok::<_, Error>(true) };
+            let entry = hint_items::page_entry(hint.key.as_key());
+            let is_appended =
+                items.store(StoreVerb::Append, &keys::page(page), &entry, LONG).await?;
+            if is_appended {
+                writer.appended(slip.round, hint.key);
+                io.pool().hints.left.fetch_add(1, Relaxed);
+            } else {
+                writer.end_page(page);
+            }
+            Ok(is_appended)
+        };
+        let (appended, head) = join(append, items.get(&writer.head)).await;
+        let is_appended = appended?;
+        Ok(hint.is_open(io, writer, slip.round, head?).await? && is_appended)
+    }
+}

@@ -190,6 +190,14 @@ impl Editor {
         if !handed_over.is_empty() {
             info!(pool = config.name, period = %humantime::format_duration(config.handover), "handover started");
         }
+        // A flush that another proxy took while the edit waited has not reached the servers that it adds.
+        let was_waiting = |server: &&Arc<Server>| edited && !old_layout.has(server.id);
+        for member in
+            layout.servers.iter().filter(was_waiting).filter_map(|it| self.roster.get(it.id))
+        {
+            pool.identities().check_again(member.server.id);
+            member.probe_now.notify_one();
+        }
         let unswept = if edited && handed_over.is_empty() { &old_layout.servers[..] } else { &[] };
         self.change_layouts(unswept, |topology| {
             if edited {
@@ -323,7 +331,10 @@ impl Editor {
         let (pool, server) = (&self.roster.pool, &member.server);
         member.stop.cancel();
         let has_entries = pool.journal.forget(server);
-        member.post.id.get().inspect(|&id| self.roster.fleet.rely_on_hints(id));
+        // Otherwise it is flushed if it returns.
+        if pool.config().shared_servers || member.post.source.get() != Source::File {
+            member.post.id.get().inspect(|&id| self.roster.fleet.rely_on_hints(id));
+        }
         pool.hints.forget(server.id);
         pool.report().fleet.hints_waiting.remove(&server.id);
         if member.post.source.get() != Source::File {

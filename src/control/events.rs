@@ -153,9 +153,11 @@ async fn sum_stats(roster: &Roster, group: StatsGroup) {
         let ask =
             async |member: &Rc<Member>| ask::recent_stats(roster, &member.server, group).await;
         let _ = timeout(STATS_PATIENCE, join_all(members.iter().map(ask))).await;
-        let all: Vec<_> =
-            members.iter().filter_map(|member| member.server.figures.last(group)).collect();
-        let own = members.iter().map(|member| member.post.items.get()).sum();
+        let last = |member: &Rc<Member>| {
+            Some((member.server.figures.last(group)?, member.post.items.get()))
+        };
+        let (all, own): (Vec<_>, Vec<_>) = members.iter().filter_map(last).unzip();
+        let own = own.into_iter().sum();
         Ok::<_, Infallible>(Stats::sum(all.iter().map(Arc::as_ref)).less("curr_items", own))
     };
     let Ok(_) = roster.pool.figures.get(group, sum).await;

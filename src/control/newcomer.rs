@@ -9,10 +9,14 @@ use crate::{
 };
 
 /// Only a process that joins a running pool, by an edit or in the place of another, needs anything done.
-/// So a pool that starts writes nothing.
 pub async fn check(roster: &Roster, member: &Member) {
     let mut twins = Vec::new();
-    if member.replaced.take() || !roster.pool.topology().old_layouts.is_empty() {
+    let is_edited = {
+        let topology = roster.pool.topology();
+        let is_awaited = !topology.present().is_empty() && !topology.layout.has(member.server.id);
+        is_awaited || !topology.old_layouts.is_empty()
+    };
+    if member.replaced.take() || is_edited {
         twins = twins_of(roster, &member.server).await;
         delayed_flush::inherit_from_neighbour(roster, member).await;
     }

@@ -118,6 +118,10 @@ impl Identities {
         self.seen.contains_key(&server) && !self.unchecked.contains(&server)
     }
 
+    pub fn check_again(&mut self, server: ServerId) {
+        self.unchecked.insert(server);
+    }
+
     pub fn checked(&mut self, server: ServerId, twins: &[ServerId]) {
         self.twins.extend(twins.iter().flat_map(|&twin| [(server, twin), (twin, server)]));
         self.unchecked.remove(&server);

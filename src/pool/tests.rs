@@ -72,9 +72,9 @@ fn readmissions_in_a_row_wait_for_no_review() {
     write(&pool, &key);
     publish(&pool, &[0]);
     publish(&pool, &[]);
-    assert_eq!(stale_on(&pool, &key), [0]);
+    assert_eq!(stale_on(&pool, &key), [0, 1]);
     while pool.review_copies(1) {}
-    assert_eq!(stale_on(&pool, &key), [0, 2]);
+    assert_eq!(stale_on(&pool, &key), [0, 1, 2]);
 }
 
 #[test]

@@ -126,6 +126,7 @@ fn general(router: &Router, servers: &Stats) -> Report {
         ("threads", shared.workers as u64),
         ("servers", topology.present().len() as u64),
         ("servers_ejected", ejected as u64),
+        ("fleet_size", router.pool.report().fleet.size),
     ];
     report.extend(own.map(stat));
     for (index, name) in Tally::NAMES.iter().enumerate() {

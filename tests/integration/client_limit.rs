@@ -41,7 +41,7 @@ fn three_hundred_clients_under_128_descriptors_leave_the_servers_reachable() {
     assert!(busy_ms < start.elapsed().as_millis() / 4, "it spins: {busy_ms} ms of CPU");
 
     clients.iter_mut().for_each(|client| client.set_all(&keys(30), "value"));
-    assert!(servers.iter().all(|server| server.client().stat("curr_items") > 0));
+    assert!(servers.iter().all(|server| server.items() > 0));
     assert_eq!(clients[0].stat("rejected_connections") as usize, 300 - room);
     assert_eq!((proxy.logged("client refused"), proxy.logged("cannot accept")), (1, 0));
 }

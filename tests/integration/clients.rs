@@ -36,7 +36,7 @@ fn migrate(file: &str, mode: &str, placement: &str, weights: &[u32]) {
     let servers_and_weights = || servers.iter().map(Memcached::address).zip(weights);
     let arguments = servers_and_weights().map(|(address, weight)| format!("{address}={weight}"));
     output_of(driver(file).args(["fill", mode]).args(arguments));
-    assert!(servers.iter().all(|server| server.client().stat("curr_items") > 0));
+    assert!(servers.iter().all(|server| server.items() > 0));
 
     let pool = Pool::new([]).set("placement", placement);
     let pool =

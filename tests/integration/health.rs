@@ -62,12 +62,12 @@ fn ejected_servers_keys_go_to_the_next_on_the_ring_and_no_others_move() {
 fn on_eject_fail_sends_an_ejected_servers_keys_nowhere() {
     let cluster = Cluster::relayed(2, |pool| pool.set("health.on_eject", "fail"));
     let (ka, mut client) = (cluster.pool.key_of("a"), cluster.client());
+    cluster.relay("b").record();
     cluster.eject("a");
     client.assert_fails(&format!("set {ka} 0 0 1\r\nx"));
     assert_eq!(client.get(&ka), None);
     assert_eq!(client.ask(&format!("mg {ka} v k O1")), format!("EN k{ka} O1"));
-    let mut b = cluster.server("b").client();
-    assert_eq!([b.stat("cmd_set"), b.stat("cmd_get")], [0, 0]);
+    assert_eq!(cluster.relay("b").recorded_requests(), "");
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod demo;
 mod differential;
 mod dns;
 mod docker;
+mod fleet;
 mod handover;
 mod harness;
 mod health;

@@ -230,8 +230,8 @@ fn each_key_is_stored_on_the_server_that_route_names() {
     for (key, route) in keys.iter().zip(cluster.pool.routes(&keys)) {
         assert!(cluster.server(&route[0]).client().get(key).is_some(), "{key} is not on {route:?}");
     }
-    let stored = ["a", "b", "c"].map(|name| cluster.server(name).client().stat("curr_items"));
-    assert_eq!(stored.iter().sum::<u64>(), 300);
+    let stored = ["a", "b", "c"].map(|name| cluster.server(name).items());
+    assert_eq!(stored.iter().sum::<usize>(), 300);
 }
 
 #[test]

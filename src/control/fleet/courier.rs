@@ -46,17 +46,17 @@ pub struct Courier<'a> {
 /// then wait for their next turn. Returns those that went well.
 pub async fn exchange_all(roster: &Roster, patience: Duration) -> Vec<Rc<Member>> {
     let answering = roster.all().into_iter().filter(|member| member.answers());
-    exchange_with(roster, answering, patience).await
+    exchange_with(answering, patience).await
 }
 
 pub async fn exchange_with(
-    roster: &Roster,
     members: impl IntoIterator<Item = Rc<Member>>,
     patience: Duration,
 ) -> Vec<Rc<Member>> {
+    // Each server's own courier does it, so that no exchange is dropped half way, and one serves many callers.
     let exchange = |member: Rc<Member>| async move {
-        let done = Courier { roster, member: &member }.exchange().await;
-        matches!(done, Ok(true)).then_some(member)
+        let done = member.stop.run_until_cancelled(member.post.errands.ask()).await;
+        (done == Some(true)).then_some(member)
     };
     let mut exchanges: FuturesUnordered<_> = members.into_iter().map(exchange).collect();
     let mut done = Vec::new();
@@ -84,19 +84,12 @@ impl Courier<'_> {
         let Self { roster, member } = self;
         let mut changes = roster.fleet.subscribe();
         loop {
-            let began = Instant::now();
+            let (began, errand) = (Instant::now(), member.post.errands.take());
             // Otherwise its monitor is finding out what is wrong.
-            if member.health.borrow().is_beyond_doubt() {
-                match self.exchange().await {
-                    Err(Error::Failed(timeout @ Failure::Timeout)) => {
-                        let cause = timeout.to_string();
-                        ejection::count_failure(roster, member, Source::Probe, began, &cause);
-                        member.probe_now.notify_one();
-                    }
-                    Err(Error::Failed(_)) => member.probe_now.notify_one(),
-                    Err(Error::Refused(_)) => member.warn_once(&roster.pool, REFUSES),
-                    Ok(_) => {}
-                }
+            if errand.is_some() || member.health.borrow().is_beyond_doubt() {
+                let done = self.exchange().await;
+                member.post.errands.finish(errand, matches!(done, Ok(true)));
+                self.note_trouble(done.err(), began);
             }
             let was_urgent = self.is_urgent();
             let becomes_urgent = async {
@@ -104,9 +97,35 @@ impl Courier<'_> {
                     let _ = changes.changed().await;
                 }
             };
-            let _ = timeout(self.pause().saturating_sub(began.elapsed()), becomes_urgent).await;
-            // A server that is slow to answer must not be read without a break.
-            sleep(Duration::from_millis(1)).await;
+            // A server that is slow to answer is not read without a break.
+            let pause = self.pause().saturating_sub(began.elapsed()).max(Duration::from_millis(1));
+            tokio::select! {
+                biased;
+                () = member.post.errands.asked() => {}
+                () = becomes_urgent => {}
+                () = sleep(pause) => {}
+            }
+        }
+    }
+
+    fn note_trouble(&self, error: Option<Error>, began: Instant) {
+        let Self { roster, member } = *self;
+        match error {
+            Some(Error::Failed(failure)) => {
+                // Any other failure is quickly repeated by a probe, which can say more of its cause.
+                if failure == Failure::Timeout {
+                    ejection::count_failure(
+                        roster,
+                        member,
+                        Source::Probe,
+                        began,
+                        &failure.to_string(),
+                    );
+                }
+                member.probe_now.notify_one();
+            }
+            Some(Error::Refused(_)) => member.warn_once(&roster.pool, REFUSES),
+            None => {}
         }
     }
 
@@ -274,16 +293,18 @@ impl Courier<'_> {
         let read = async |camp: Camp| {
             let (key, began) = (keys::count(camp, id), Instant::now());
             let item = self.items().get(&key).await?;
-            let value =
+            let mut value =
                 item.as_ref().and_then(Item::number).filter(|&value| Count::is_sound(value));
-            if item.is_some() && value.is_none() && post.is_proven() {
+            // Everybody counts again in the next one.
+            if (post.is_miscounted.get() || value.is_none()) && item.is_some() && post.is_proven() {
                 self.items().delete(&key).await?;
+                value = None;
             }
             let new = || Count::new(fleet.founded.get() == Some(camp), began);
             post.counts.borrow_mut().entry(camp).or_insert_with(new).read(value, began);
             Ok(())
         };
-        try_join_all(camps.into_iter().map(read)).await.map(drop)
+        try_join_all(camps.into_iter().map(read)).await.map(|_| post.is_miscounted.set(false))
     }
 
     /// Adds this proxy to its camp's counter, and takes it out of any other.
@@ -313,6 +334,8 @@ impl Courier<'_> {
             };
             let (created, value) =
                 join(create, items.count(&key, if belongs { 1 } else { -1 })).await;
+            // A change that has failed may have been made all the same.
+            self.member.post.is_miscounted.set(matches!(value, Err(Error::Failed(_))));
             created?;
             if let (Some(value), Some(count)) = (value?, counts.borrow_mut().get_mut(&camp)) {
                 count.changed(value, belongs, Instant::now());

@@ -62,7 +62,8 @@ impl Opener<'_> {
     async fn open(&self, spent: Option<Id>) -> Result<(), Error> {
         let Self { roster, missed, holder } = *self;
         let (pool, fleet) = (&roster.pool, &roster.fleet);
-        let _alone = holder.post.opening.lock().await;
+        let opening = holder.post.opening.borrow_mut().entry(missed.server.id).or_default().clone();
+        let _alone = opening.lock().await;
         match pool.hints.get(missed.server.id, holder.server.id) {
             Some(writer) if Some(writer.list) != spent => return Ok(()),
             Some(writer) => self.retire(&writer).await?,

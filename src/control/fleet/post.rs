@@ -3,12 +3,19 @@
 use std::{
     cell::{Cell, RefCell},
     collections::BTreeMap,
+    rc::Rc,
 };
 
-use tokio::{sync::Mutex, time::Instant};
+use tokio::{
+    sync::{Mutex, Notify, watch},
+    time::Instant,
+};
 
 use crate::{
-    pool::fleet::{Camp, Count, Id, Notice},
+    pool::{
+        ServerId,
+        fleet::{Camp, Count, Id, Notice},
+    },
     protocol::StoreVerb,
 };
 
@@ -49,12 +56,54 @@ pub struct Post {
     /// Locked for an exchange.
     pub copies: Mutex<BTreeMap<Id, Copy>>,
     pub counts: RefCell<BTreeMap<Camp, Count>>,
+    /// It is not known whether a counter has this proxy in it.
+    pub is_miscounted: Cell<bool>,
+    pub errands: Errands,
     /// How many of its items were the fleet's at the last exchange, hints apart.
     pub items: Cell<u64>,
     /// When the last exchange began, if it went well and has not yet served as a probe.
     pub heard: Cell<Option<Instant>>,
-    /// Held while a list of hints is opened on it.
-    pub opening: Mutex<()>,
+    /// Held while a list of hints is opened on it, for each server that it has had one for.
+    pub opening: RefCell<BTreeMap<ServerId, Rc<Mutex<()>>>>,
+}
+
+/// Requests to a server's courier for an exchange out of turn.
+#[derive(Default)]
+pub struct Errands {
+    /// The numbers of the last that was asked for, and of the last that was begun.
+    asked: Cell<u64>,
+    taken: Cell<u64>,
+    bell: Notify,
+    /// The number of the last that has ended, and whether it went well.
+    finished: watch::Sender<(u64, bool)>,
+}
+
+impl Errands {
+    /// Waits for an exchange that begins after this, and returns whether that went well.
+    pub async fn ask(&self) -> bool {
+        let number = self.taken.get() + 1;
+        self.asked.set(number);
+        self.bell.notify_one();
+        let mut finished = self.finished.subscribe();
+        finished.wait_for(|&(last, _)| last >= number).await.is_ok_and(|finished| finished.1)
+    }
+
+    pub async fn asked(&self) {
+        while self.asked.get() == self.taken.get() {
+            self.bell.notified().await;
+        }
+    }
+
+    pub fn take(&self) -> Option<u64> {
+        let asked = self.asked.get();
+        (self.taken.replace(asked) != asked).then_some(asked)
+    }
+
+    pub fn finish(&self, errand: Option<u64>, went_well: bool) {
+        if let Some(number) = errand {
+            self.finished.send_replace((number, went_well));
+        }
+    }
 }
 
 /// One channel's notice, as it was last read.

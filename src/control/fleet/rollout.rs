@@ -117,6 +117,7 @@ impl Rollout {
         let name = file.fleet.name().or(discovered.as_deref());
         fleet.named.set(name.map(keys::channel_of_name));
         fleet.is_on.set(true);
+        self.servers.replace(file.servers.clone());
         let members = &self.editor.enlist(&file);
         let survey = Survey { roster, editor: &self.editor, file: &file, members };
         let (layout, stance) = match state {
@@ -134,7 +135,6 @@ impl Rollout {
                 (layout, if is_left { Stance::Unsure } else { Stance::Ahead })
             }
         };
-        self.servers.replace(file.servers.clone());
         let number = fleet.board().plan().map_or(0, |plan| plan.number);
         let waiting = Some(Waiting::new(stance, now));
         let (is_logged, announced_at, arranged) = Default::default();
@@ -169,6 +169,11 @@ impl Rollout {
 
     /// Returns when the servers can serve that are only waiting for the fleet, or after a short while.
     pub async fn joined(&self) {
+        // Discovery may be in the middle of it.
+        if !self.servers.borrow().is_empty() {
+            let mut topology = self.roster.pool.subscribe();
+            let _ = topology.wait_for(|topology| !topology.present().is_empty()).await;
+        }
         let is_held =
             || self.roster.all().iter().any(|it| it.answers() && it.post.hold.get().is_some());
         let released = async {
@@ -377,7 +382,11 @@ impl Rollout {
         // A server that comes into service may have hints, and this proxy's journal knows nothing of them.
         for member in roster.all().iter().filter(|member| topology.peer(member.server.id).is_none())
         {
-            member.post.id.get().inspect(|&id| fleet.rely_on_hints(id));
+            let takes_over = |id: &Id| {
+                let peers = topology.peers().iter().filter_map(|peer| roster.get(peer.server.id));
+                peers.into_iter().any(|peer| peer.post.id.get() == Some(*id))
+            };
+            member.post.id.get().filter(takes_over).inspect(|&id| fleet.rely_on_hints(id));
             fleet.require_replay(&member.post);
             Guard { roster, member }.judge();
         }

@@ -118,7 +118,7 @@ impl Fleet {
 
     /// The lists that wait for a server, each with since when it has needed what it needs.
     pub fn lists_for(&self, post: &Post) -> Vec<(List, Instant)> {
-        self.board().waiting().filter(|(list, _)| Some(list.missed) == post.id.get()).collect()
+        post.id.get().map(|id| self.board().waiting_for(id).collect()).unwrap_or_default()
     }
 
     /// A lone proxy needs no replay of its own hints, since its journal has the same keys.
@@ -128,9 +128,9 @@ impl Fleet {
 
     /// This proxy's journal no longer has all that it has hinted for the server, so only a replay will do.
     pub fn rely_on_hints(&self, missed: Id) {
-        let lists: Vec<_> = self.board().waiting().map(|(list, _)| list).collect();
+        let lists: Vec<_> = self.board().waiting_for(missed).map(|(list, _)| list).collect();
         for list in lists {
-            if list.missed == missed && list.writer == Some(self.me) {
+            if list.writer == Some(self.me) {
                 self.post(List { writer: None, ..list });
             }
         }

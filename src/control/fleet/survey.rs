@@ -82,7 +82,7 @@ impl Survey<'_> {
     }
 
     async fn exchange(&self, with: Vec<Rc<Member>>) -> Vec<Rc<Member>> {
-        timeout(LIMIT, exchange_with(self.roster, with, PATIENCE)).await.unwrap_or_default()
+        timeout(LIMIT, exchange_with(with, PATIENCE)).await.unwrap_or_default()
     }
 
     fn set_homes(&self, by_address: bool) {

@@ -4,7 +4,7 @@
 //! again any copy that knows less.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     time::Duration,
 };
 
@@ -25,6 +25,8 @@ pub struct Board {
     wishes: BTreeMap<Camp, (Wish, Instant)>,
     own_wish: Option<Camp>,
     lists: BTreeMap<Id, Entry>,
+    /// Each list by the server that it is for.
+    by_server: BTreeSet<(Id, Id)>,
     /// Lists that ended a while ago. A server that was away may still say that they are open.
     ended: VecDeque<Id>,
 }
@@ -87,7 +89,10 @@ impl Board {
             self.forget_ended(|_| true);
         }
         let entry = Entry { list, since: now, clear_as_of: empty_at, not_before: None };
-        self.lists.len() < MAX_LISTS && self.lists.insert(list.id, entry).is_none()
+        self.lists.len() < MAX_LISTS && {
+            self.lists.insert(list.id, entry);
+            self.by_server.insert((list.missed, list.id))
+        }
     }
 
     /// Whether a copy lacks something that others need, or keeps something that is over.
@@ -154,6 +159,14 @@ impl Board {
         all.filter(|(list, _)| list.need().is_some())
     }
 
+    /// Those of them that are for one server.
+    pub fn waiting_for(&self, missed: Id) -> impl Iterator<Item = (List, Instant)> {
+        let ids = self.by_server.range((missed, Id(0))..=(missed, Id(u64::MAX)));
+        let all =
+            ids.filter_map(|(_, id)| self.lists.get(id)).map(|entry| (entry.list, entry.since));
+        all.filter(|(list, _)| list.need().is_some())
+    }
+
     /// When the list's server has to stop serving, unless a replay puts that off. `None` is at once.
     pub fn due(&self, id: Id) -> Option<Instant> {
         let entry = self.lists.get(&id).filter(|entry| entry.list.state == ListState::Open)?;
@@ -184,7 +197,8 @@ impl Board {
     fn forget_ended(&mut self, is_old: impl Fn(Instant) -> bool) {
         let is_over =
             |_: &Id, entry: &mut Entry| entry.list.need().is_none() && is_old(entry.since);
-        for (id, _) in self.lists.extract_if(.., is_over) {
+        for (id, entry) in self.lists.extract_if(.., is_over) {
+            self.by_server.remove(&(entry.list.missed, id));
             self.ended.truncate(MAX_LISTS - 1);
             self.ended.push_front(id);
         }

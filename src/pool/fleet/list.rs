@@ -32,12 +32,10 @@ pub enum ListState {
 }
 
 impl List {
-    /// All that two copies know, whichever way round they meet.
+    /// All that two copies of one list know, whichever way round they meet.
     pub(super) fn merged(self, other: Self) -> Self {
         let writer = self.writer.filter(|_| self.writer == other.writer);
-        let (missed, holder) = (self.missed, self.holder).max((other.missed, other.holder));
-        let state = self.state.max(other.state);
-        Self { id: self.id, missed, holder, writer, state }
+        Self { writer, state: self.state.max(other.state), ..self }
     }
 
     /// What has yet to be done about it, if anything.

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Description, Id};
 
-/// One more than a proxy keeps before it hurries a sweep along.
-const MAX_OLD: usize = 9;
+/// Twice as many as a proxy keeps before it hurries a sweep along.
+const MAX_OLD: usize = 16;
 const MAX_LEFT: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

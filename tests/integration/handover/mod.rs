@@ -1,6 +1,6 @@
 //! Editing the pool while it is warm: hits are kept, and no old value comes back.
 
-mod fleet;
+mod apart;
 mod odd_servers;
 mod trouble;
 
@@ -109,7 +109,7 @@ fn plain_reads_in_every_protocol_fall_back_and_copy_nothing() {
     let (key, mut client) = (&moved[0], cluster.client());
     assert_eq!(client.get(key).unwrap(), "old");
     assert_eq!(client.exchange(&format!("mg {key} v q k\r\n")), format!("VA 3 k{key}\r\nold\r\n"));
-    assert_eq!(cluster.server("d").client().stat("total_items"), 0);
+    assert_eq!(cluster.server("d").items(), 0);
     assert_eq!(cluster.client().call(&Frame::new(op::GET, key)).value, b"old");
 }
 

@@ -245,10 +245,11 @@ fn slow_sweep_does_not_keep_the_crawler_waiting() {
 }
 
 #[test]
-fn restart_midway_loses_the_keys_that_had_not_moved() {
+fn restart_midway_carries_the_handover_on() {
     let (mut cluster, moved) = grown(LONG);
     cluster.client().set_all(&moved[..50], "new");
     cluster.proxy.process.kill();
     let restarted = Proxy::start(&cluster.pool);
-    assert_eq!(restarted.client().get_all(&moved).len(), 50);
+    let found = ["new", "old"].map(|value| restarted.client().count(&moved, value));
+    assert_eq!(found, [50, moved.len() - 50]);
 }

@@ -64,6 +64,13 @@ impl Client {
         self.0.get_ref().shutdown(Shutdown::Write).unwrap();
     }
 
+    /// The next line of a listing, in which some end in a line feed alone.
+    pub fn any_line(&mut self) -> String {
+        let mut line = Vec::new();
+        assert!(self.0.read_until(b'\n', &mut line).unwrap() > 0, "the listing has no end");
+        String::from_utf8_lossy(&line).trim_end().into()
+    }
+
     /// The next line, without its CRLF.
     #[track_caller]
     pub fn line(&mut self) -> String {

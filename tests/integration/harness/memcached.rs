@@ -2,7 +2,9 @@
 
 use std::{path::Path, process::Stdio};
 
-use super::{Client, Port, Process, Release, Signal, eventually};
+use percent_encoding::percent_decode_str;
+
+use super::{Client, Port, Process, RESERVED, Release, Signal, eventually};
 
 pub struct Memcached {
     pub release: Release,
@@ -85,6 +87,46 @@ impl Memcached {
     /// A connection that bypasses the proxy.
     pub fn client(&self) -> Client {
         Client::connect(&self.address)
+    }
+
+    /// The keys of all its items.
+    fn listing(&self) -> Vec<String> {
+        let mut keys = Vec::new();
+        eventually("the crawler is free", || {
+            let mut client = self.client();
+            // Only this walk misses no item that is being read, and the oldest release lacks it.
+            client.send("lru_crawler metadump hash\r\n");
+            let mut line = client.any_line();
+            if line.starts_with("BADCLASS") {
+                client.send("lru_crawler metadump all\r\n");
+                line = client.any_line();
+            }
+            while !line.ends_with("END") && !line.starts_with("BUSY") {
+                let key = line.strip_prefix("key=").and_then(|rest| rest.split(' ').next());
+                keys.extend(
+                    key.map(|key| percent_decode_str(key).decode_utf8_lossy().into_owned()),
+                );
+                line = client.any_line();
+            }
+            line.ends_with("END")
+        });
+        keys
+    }
+
+    /// How many items it has that are not the fleet's own.
+    pub fn items(&self) -> usize {
+        self.listing().iter().filter(|key| !key.starts_with(RESERVED)).count()
+    }
+
+    /// The keys of the fleet's items of one kind, or of all kinds.
+    pub fn reserved_keys(&self, kind: &str) -> Vec<String> {
+        let prefix = format!("{RESERVED}1:{kind}");
+        self.listing().into_iter().filter(|key| key.starts_with(&prefix)).collect()
+    }
+
+    /// The text of all the notices that it holds.
+    pub fn notices(&self) -> String {
+        self.reserved_keys("notice").iter().filter_map(|key| self.client().get(key)).collect()
     }
 
     pub fn kill(&mut self) {

@@ -40,6 +40,9 @@ pub use release::{Release, since};
 pub use scripted::{Request, Scripted};
 pub use tls::{Authority, Identity};
 
+/// Begins the keys of the items that proxies keep on the servers.
+pub const RESERVED: &str = "\x01mcring\x01";
+
 /// Runs `action` while each of `loads` is called over and over on a thread of its own.
 pub fn under_load<T>(
     loads: impl IntoIterator<Item = impl FnMut() + Send>,

@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Listener, eventually};
+use super::{Listener, RESERVED, eventually};
 
 pub struct Relay {
     listener: Listener,
@@ -111,9 +111,19 @@ impl Relay {
         String::from_utf8_lossy(self.network.lock().recording.as_ref().unwrap()).into()
     }
 
-    /// The recording, without the probes and the questions that open a connection.
+    /// The recording, without the probes, the fleet's own items and the questions that open a connection.
     pub fn recorded_requests(&self) -> String {
-        self.recording().replace("stats settings\r\nstats\r\nmn\r\n", "").replace("version\r\n", "")
+        let recording = self.recording().replace("stats settings\r\nstats\r\nmn\r\n", "");
+        let (mut lines, mut requests) = (recording.split_inclusive("\r\n"), String::new());
+        while let Some(line) = lines.next() {
+            let verb = line.split(' ').next().unwrap();
+            if line.contains(RESERVED) && ["set", "add", "cas", "append"].contains(&verb) {
+                lines.next();
+            } else if !line.contains(RESERVED) && line != "version\r\n" {
+                requests += line;
+            }
+        }
+        requests
     }
 
     /// Waits until the recording holds `text`.

@@ -1,4 +1,4 @@
-//! Where the guarantee ends: a full journal, a restart, a fleet, locks and counters.
+//! Where the guarantee ends: a full journal, locks and counters.
 
 use super::filled;
 use crate::harness::{Cluster, Memcached, Pool, Proxy, Relay, keys};
@@ -36,44 +36,6 @@ fn overflow_flushes_nothing_when_that_is_declined_or_the_servers_are_shared() {
         let (_, [_, untouched]) = after_overflow(|pool| pool.set(setting, value));
         assert_eq!(untouched, 100, "{setting}");
     }
-}
-
-#[test]
-fn journal_dies_with_its_process() {
-    let (mut cluster, keys) = filled(10);
-    cluster.eject("a");
-    cluster.client().set_all(&keys, "new");
-    cluster.proxy.process.kill();
-    cluster.relay("a").restore();
-    assert_eq!(Proxy::start(&cluster.pool).client().count(&keys, "old"), 10);
-}
-
-#[test]
-fn proxy_that_still_reaches_a_server_reads_old_values_until_the_other_has_replayed() {
-    let (cluster, keys) = filled(10);
-    let own_path = Relay::to(cluster.server("a").address());
-    let other = Proxy::start(&cluster.pool.twin().server("a", &own_path.address(), 1));
-    cluster.eject("a");
-    cluster.client().set_all(&keys, "new");
-    assert_eq!(other.client().count(&keys, "old"), 10);
-    cluster.readmit("a");
-    assert_eq!(other.client().count(&keys, "old"), 0);
-}
-
-#[test]
-fn proxy_that_readmits_first_reads_old_values_until_the_other_has_too() {
-    let (mut cluster, keys) = filled(10);
-    let other = Proxy::start(&cluster.pool.twin());
-    cluster.eject("a");
-    other.wait_for("server ejected server=a");
-    cluster.client().set_all(&keys, "new");
-    cluster.edit(|pool| pool.set("health.readmit_after", 100_000));
-    cluster.relay("a").restore();
-    other.wait_for("server readmitted server=a");
-    assert_eq!(other.client().count(&keys, "old"), 10);
-    cluster.edit(|pool| pool.unset("health.readmit_after"));
-    cluster.proxy.wait_for("server readmitted server=a");
-    assert_eq!(other.client().count(&keys, "old"), 0);
 }
 
 #[test]

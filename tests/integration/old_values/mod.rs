@@ -218,7 +218,7 @@ fn hundred_thousand_keys_are_replayed_while_clients_are_served() {
     client.set_all(&keys[1..], "new");
     let read = || assert_ne!(client.get(&keys[100_000]).as_deref(), Some("old"));
     under_load([read], || cluster.readmit("a"));
-    assert_eq!(cluster.server("a").client().stat("curr_items"), 1);
+    assert_eq!(cluster.server("a").items(), 1);
 }
 
 #[test]

@@ -10,7 +10,7 @@ fn clients_need_no_login_of_their_own_and_may_speak_binary() {
     let proxy = Proxy::start(&Pool::new([server.address()]).server_auth(&login));
     proxy.client().set("k", "value");
     assert_eq!(proxy.client().call(&Frame::new(op::GET, "k")).value, b"value");
-    assert_eq!(login.enter(server.client()).stat("total_items"), 1);
+    assert_eq!(login.enter(server.client()).get("k").unwrap(), "value");
 }
 
 #[test]
@@ -35,7 +35,8 @@ fn missing_or_wrong_login_ejects_the_server_until_an_edit_corrects_it() {
 #[test]
 fn server_that_wants_no_login_is_not_sent_one() {
     let (login, server) = (Login::new(PASSWORD), Memcached::start());
-    let proxy = Proxy::start(&Pool::new([server.address()]).server_auth(&login));
+    let proxy =
+        Proxy::start(&Pool::new([server.address()]).server_auth(&login).set("fleet", false));
     assert_eq!(proxy.client().ask("delete k"), "NOT_FOUND");
     assert_eq!(server.client().stat("cmd_set"), 0);
 }

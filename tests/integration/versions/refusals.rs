@@ -83,7 +83,7 @@ fn newer_value_wins_a_move_between_servers_without_cas() {
     let [a, b] = [(); 2].map(|()| Memcached::with_flags(&["-C"]));
     let relay = Relay::to(b.address());
     let pool = Pool::new([a.address()]).set("handover", "1h");
-    let (proxy, other) = (Proxy::start(&pool), Proxy::start(&pool.twin()));
+    let (proxy, other) = (Proxy::start(&pool), Proxy::start(&pool.twin().set("fleet", false)));
     proxy.client().set("k", "old");
     proxy.reload(pool.without("a").server("b", &relay.address(), 1));
     proxy.wait_for("server runs without CAS numbers server=b");

@@ -1,11 +1,17 @@
-//! Two proxies that make the same edit.
+//! Two proxies with `fleet = false` that make the same edit, each in its own time.
 
 use super::{LONG, assert_settled, owned_by, warm};
-use crate::harness::{Proxy, eventually};
+use crate::harness::{Cluster, Proxy, eventually};
+
+fn alone(period: &str) -> (Cluster, Vec<String>) {
+    let (mut cluster, keys) = warm(period);
+    cluster.edit(|pool| pool.set("fleet", false));
+    (cluster, keys)
+}
 
 #[test]
 fn two_proxies_that_reload_apart_both_keep_their_hits() {
-    let (mut cluster, keys) = warm(LONG);
+    let (mut cluster, keys) = alone(LONG);
     let late_pool = cluster.pool.twin();
     let late = Proxy::start(&late_pool);
     let (mut early_client, mut late_client) = (cluster.client(), late.client());
@@ -27,7 +33,7 @@ fn two_proxies_that_reload_apart_both_keep_their_hits() {
 
 #[test]
 fn two_proxies_finish_one_sweep_between_them() {
-    let (mut cluster, keys) = warm("5s");
+    let (mut cluster, keys) = alone("5s");
     let other_pool = cluster.pool.twin();
     let other = Proxy::start(&other_pool);
     cluster.relay("a").record();
@@ -44,7 +50,7 @@ fn two_proxies_finish_one_sweep_between_them() {
 
 #[test]
 fn sweep_is_taken_over_when_its_proxy_dies() {
-    let (mut cluster, keys) = warm("1s");
+    let (mut cluster, keys) = alone("1s");
     let other_pool = cluster.pool.twin();
     let other = Proxy::start(&other_pool);
     cluster.edit(|pool| pool.set("sweep_rate", 1));

@@ -173,6 +173,7 @@ impl Editor {
         let flush_on_overflow = config.journal.flush_on_overflow && !config.shared_servers;
         let journal = JournalConfig { flush_on_overflow, ..config.journal };
         pool.journal.lock().configure(journal, config.fleet.is_on());
+        pool.hints.limit.store(journal.max_size, SeqCst);
         let (old, old_layout) = (pool.config(), pool.topology().layout.clone());
         let edited = is_edit(&old, config) && !matches!(before, Before::Same);
         let handed_over = self.handed_over(before, config);

@@ -265,6 +265,19 @@ impl Journal {
         }
     }
 
+    /// The servers with copies that did not fit.
+    pub fn with_unlisted(&self, now: Instant) -> Vec<ServerId> {
+        let has_any = |ledger: &Ledger| ledger.unlisted.as_ref().is_some_and(|it| now < it.until);
+        self.ledgers.iter().filter(|(_, ledger)| has_any(ledger)).map(|(&id, _)| id).collect()
+    }
+
+    /// They have been deleted by their hints.
+    pub fn forget_unlisted(&mut self, server: ServerId) {
+        if let Some(ledger) = self.ledgers.get_mut(&server) {
+            ledger.unlisted = None;
+        }
+    }
+
     /// Whether it may hold stale copies that the journal cannot name. It must not stand in meanwhile.
     pub fn has_unlisted_stale(&self, server: ServerId, now: Instant) -> bool {
         let unlisted = self.ledgers.get(&server).and_then(|ledger| ledger.unlisted.as_ref());
@@ -283,13 +296,15 @@ impl Journal {
             let Some((&server, ledger)) = largest else { return };
             let before = self.bytes;
             if ledger.copy_bytes > ledger.stale_bytes {
-                let outdated =
-                    ledger.unlisted.as_ref().is_some_and(|old| old.outdated && now < old.until);
+                let earlier = ledger.unlisted.take().filter(|old| now < old.until);
+                if earlier.is_none() {
+                    ledger.overflow.get_or_insert(Overflow::Copies);
+                }
+                let outdated = earlier.is_some_and(|old| old.outdated);
                 ledger.unlisted = Some(Unlisted {
                     until: now + self.config.stand_in_ttl + CLOCK_SLACK,
                     outdated,
                 });
-                ledger.overflow.get_or_insert(Overflow::Copies);
                 ledger.copies.clear();
                 self.bytes -= mem::take(&mut ledger.copy_bytes);
             } else if self.leaves_hints && ledger.is_mostly_hinted() {

@@ -49,6 +49,7 @@ impl<'a> Hint<'a> {
     pub async fn prepare(self, io: &impl Transport) -> Result<Ready<'a>, Error> {
         let pool = io.pool();
         if let Some(writer) = pool.hints.get(self.missed.id, self.holder.id)
+            && !pool.hints.overflows(&writer)
             && let Ok(slip) = writer.slip(self.key, pool.has_company())
         {
             return Ok(Ready { hint: self, writer, slip });
@@ -63,7 +64,7 @@ impl<'a> Hint<'a> {
                 self.renew_list(io, None).await?;
                 continue;
             };
-            if pool.hints.overflows(&writer, pool.config().journal.max_size) {
+            if pool.hints.overflows(&writer) {
                 self.renew_list(io, Some(&writer)).await?;
                 continue;
             }

@@ -1,6 +1,9 @@
 //! The step that every procedure has: its command is put to the key's target.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    sync::atomic::Ordering::Relaxed,
+    time::{Duration, SystemTime},
+};
 
 use futures_util::future::{join, try_join_all};
 
@@ -85,7 +88,10 @@ async fn stand_in(
 /// exception is a lone proxy whose server has no room for hints: it has its journal, and tries again later.
 pub(super) fn bear_without_hint(io: &impl Transport, error: Error) -> Result<(), Error> {
     match error {
-        Error::Refused(_) if !io.pool().has_company() => Ok(()),
+        Error::Refused(_) if !io.pool().has_company() => {
+            io.pool().hints.any_skipped.store(true, Relaxed);
+            Ok(())
+        }
         Error::Refused(_) => Err(Failure::Unconfirmed.into()),
         failure => Err(failure),
     }

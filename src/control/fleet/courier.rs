@@ -146,7 +146,11 @@ impl Courier<'_> {
         pause = fleet.jittered(pause);
         // An edit may be waiting only to hear that a proxy has gone.
         let counts = self.member.post.counts.borrow();
-        let settling = counts.values().filter_map(Count::settles_at).filter(|&at| at > now);
+        let settling = counts
+            .values()
+            .filter_map(Count::settles_at)
+            .chain(fleet.settles_at.get())
+            .filter(|&at| at > now);
         let is_waiting = fleet.board().has_own_wish();
         settling.filter(|_| is_waiting).map(|at| at - now).fold(pause, Duration::min)
     }
@@ -322,6 +326,9 @@ impl Courier<'_> {
                 if counts.borrow_mut().get_mut(&camp).is_some_and(renew) {
                     items.touch(&key, Expiry(Count::LIFE)).await?;
                 }
+                continue;
+            }
+            if has_me && mine.is_some() && fleet.settles_at.get() > Some(Instant::now()) {
                 continue;
             }
             let create = async {

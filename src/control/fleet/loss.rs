@@ -16,13 +16,15 @@ use crate::{
         member::Member,
         roster::Roster,
     },
-    pool::fleet::{List, ListState, SPREAD, keys},
+    pool::fleet::{Id, List, ListState, SPREAD, keys},
     protocol::{Error, Expiry, Failure, KeyBuf, StoreVerb},
     request::{ask, reserved::Items},
 };
 
 /// Between two flushes of servers that are in use, since an emptied cache can take a site down.
 const SPACING: Expiry = Expiry(60);
+/// Longer than the surest flush takes.
+const CLAIM: Expiry = Expiry(6);
 const POLL: Duration = Duration::from_millis(20);
 const BATCH: usize = 250;
 
@@ -51,7 +53,10 @@ impl Loss<'_> {
             |since: &Instant| !roster.pool.has_company() || since.elapsed() > 2 * SPREAD;
         let (lost, is_due): (Vec<_>, Vec<_>) =
             needing(ListState::Lost).map(|(list, since)| (*list, has_spread(since))).unzip();
-        if !is_due.contains(&true) || !self.flush().await? {
+        let Some(first) = lost.first().filter(|_| is_due.contains(&true)) else {
+            return Ok(is_news);
+        };
+        if !self.flush(first.id).await? {
             return Ok(is_news);
         }
         for (list, _) in lost.into_iter().zip(is_due).filter(|(_, is_due)| *is_due) {
@@ -69,8 +74,8 @@ impl Loss<'_> {
         Ok(is_news)
     }
 
-    /// Returns false if it has to wait for an earlier flush to be a minute old.
-    async fn flush(&self) -> Result<bool, Error> {
+    /// Returns false if it has to wait for an earlier flush to be a minute old, or for another proxy.
+    async fn flush(&self, list: Id) -> Result<bool, Error> {
         let Self { roster, member } = *self;
         let (pool, config) = (&roster.pool, roster.pool.config());
         if !config.journal.flush_on_overflow || config.shared_servers {
@@ -82,17 +87,18 @@ impl Loss<'_> {
         servers.retain(|other| other.is_healthy() && other.server.keeps_notices());
         let items = || servers.iter().map(|other| Items(roster, &other.server));
         let is_in_use = !matches!(member.post.hold.get(), Some(Hold::Hints { returning: Some(_) }));
-        let mark = async || {
-            let set =
-                async |items: Items<'_, _>| items.store(StoreVerb::Set, &key, b"", SPACING).await;
-            join_all(items().map(set)).await
-        };
         if is_in_use {
             let marks = join_all(items().map(async |items| items.get(&key).await)).await;
             if marks.iter().any(|mark| matches!(mark, Ok(Some(_)))) {
                 return Ok(false);
             }
-            mark().await;
+        }
+        let (flushing, others) =
+            (keys::flushing(list), items().filter(|it| it.1.id != member.server.id));
+        let claim =
+            async |items: Items<'_, _>| items.store(StoreVerb::Add, &flushing, b"", CLAIM).await;
+        if join_all(others.map(claim)).await.iter().any(|claimed| matches!(claimed, Ok(false))) {
+            return Ok(false);
         }
         pool.journal.owe_flush(&member.server);
         member.probe_now.notify_one();
@@ -103,7 +109,9 @@ impl Loss<'_> {
             sleep(POLL).await;
         }
         if is_in_use {
-            mark().await;
+            let mark =
+                async |items: Items<'_, _>| items.store(StoreVerb::Set, &key, b"", SPACING).await;
+            join_all(items().map(mark)).await;
         }
         warn!(pool = config.name, server = member.label(), "{FLUSHED}");
         let mut report = pool.report();

@@ -96,7 +96,7 @@ impl Opener<'_> {
         let (pool, fleet) = (&self.roster.pool, &self.roster.fleet);
         let list = fleet.board().list(writer.list);
         if let Some(list) = list {
-            if pool.hints.overflows(writer, pool.config().journal.max_size) {
+            if pool.hints.overflows(writer) {
                 if self.missed.is_news("hints overflowed") {
                     warn!(pool = pool.name(), server = self.missed.label(), "hints overflowed");
                 }

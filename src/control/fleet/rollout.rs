@@ -21,6 +21,7 @@ use super::{
     guard::Guard,
     seating::Seating,
     survey::Survey,
+    upkeep,
 };
 use crate::{
     config::{PoolConfig, ServerConfig},
@@ -223,6 +224,7 @@ impl Rollout {
         }
         is_news |= self.declare(state);
         self.tidy(&census);
+        upkeep::account_for_unlisted_copies(roster);
         self.arrange(state, census.is_alone).await;
         self.report(state, &census);
         if is_news {
@@ -268,7 +270,7 @@ impl Rollout {
         {
             fleet.founded.set(Some(camp));
         }
-        (fleet.camp.replace(Some(camp)) != Some(camp)) || is_first
+        fleet.move_to(camp) || is_first
     }
 
     /// The step that this proxy is to take for the fleet, if any.
@@ -316,7 +318,7 @@ impl Rollout {
             fleet.post(List { state: ListState::Closed, ..list });
         }
         fleet.update(|board| {
-            over.into_iter().for_each(|camp| board.drop_wish(camp));
+            over.into_iter().for_each(|camp| board.drop_wish(camp, now));
             board.tidy(now);
             false
         });

@@ -12,7 +12,7 @@ use tokio::{sync::watch, time::Instant};
 use super::post::Post;
 use crate::pool::{
     Pool, Server,
-    fleet::{Board, Camp, Id, List, ListState, READ_EVERY, keys},
+    fleet::{Board, Camp, Id, List, ListState, READ_EVERY, SPREAD, keys},
 };
 
 pub struct Fleet {
@@ -24,6 +24,8 @@ pub struct Fleet {
     pub named: Cell<Option<Id>>,
     /// Where this proxy counts itself, once it has joined.
     pub camp: Cell<Option<Camp>>,
+    /// Until then it is counted in its last camp too, or others might miss it in both.
+    pub settles_at: Cell<Option<Instant>>,
     /// The camp that it has last been the first to announce.
     pub founded: Cell<Option<Camp>>,
     board: RefCell<Board>,
@@ -42,9 +44,20 @@ pub enum Clearance {
 impl Fleet {
     pub fn new(pool: Arc<Pool>, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(Id::of(seed.to_le_bytes()).0);
-        let (is_on, named, camp, founded, board, changes) = Default::default();
+        let (is_on, named, camp, settles_at, founded, board, changes) = Default::default();
         let me = Id(random.u64(..));
-        Self { pool, me, is_on, named, camp, founded, board, changes, random: random.into() }
+        Self {
+            pool,
+            me,
+            is_on,
+            named,
+            camp,
+            settles_at,
+            founded,
+            board,
+            changes,
+            random: random.into(),
+        }
     }
 
     pub fn board(&self) -> Ref<'_, Board> {
@@ -67,6 +80,15 @@ impl Fleet {
     pub fn post(&self, list: List) -> bool {
         let now = Instant::now();
         self.update(|board| board.post(list, Some(now), now))
+    }
+
+    /// Returns whether that is another camp than before.
+    pub fn move_to(&self, camp: Camp) -> bool {
+        let before = self.camp.replace(Some(camp));
+        if before.is_some_and(|before| before != camp) {
+            self.settles_at.set(Some(Instant::now() + SPREAD));
+        }
+        before != Some(camp)
     }
 
     pub fn notify(&self) {
@@ -113,7 +135,7 @@ impl Fleet {
     pub fn camps(&self) -> BTreeSet<Camp> {
         let board = self.board();
         let current = board.plan().map(|plan| Camp { layout: plan.current.id, is_behind: false });
-        board.wishes().map(|(wish, _)| wish.camp()).chain(current).chain(self.camp.get()).collect()
+        board.camps().chain(current).chain(self.camp.get()).collect()
     }
 
     /// The lists that wait for a server, each with since when it has needed what it needs.

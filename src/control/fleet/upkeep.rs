@@ -3,10 +3,10 @@
 //! While it is a list's only writer, its journal has all that the list has. So if the list is lost it can leave
 //! the hints again, which spares the server a flush, and if it is alone it needs no replay.
 
-use std::{collections::BTreeSet, rc::Rc, time::Duration};
+use std::{collections::BTreeSet, rc::Rc, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures_util::future::{join, join_all};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::{courier, opener::read_head};
 use crate::{
@@ -22,6 +22,28 @@ use crate::{
 const BATCH: usize = 250;
 /// How soon it looks again at a list that it is about to withdraw.
 const SOON: Duration = Duration::from_millis(100);
+
+/// Stand-in copies that did not fit in the journal still have their hints, and a replay deletes them. Once no
+/// list waits on their server, it need not be kept from standing in, nor be flushed at an edit.
+pub fn account_for_unlisted_copies(roster: &Roster) {
+    let (pool, fleet) = (&roster.pool, &roster.fleet);
+    let servers = pool.journal.lock().with_unlisted(Instant::now());
+    for Member { server, post, .. } in servers
+        .into_iter()
+        .filter_map(|id| roster.get(id))
+        .collect::<Vec<_>>()
+        .iter()
+        .map(Rc::as_ref)
+    {
+        let all = fleet.board().waiting().map(|(list, _)| list).collect::<Vec<_>>();
+        let held: Vec<_> =
+            all.into_iter().filter(|list| Some(list.holder) == post.id.get()).collect();
+        if held.is_empty() && server.keeps_notices() && !pool.hints.any_skipped.load(Relaxed) {
+            pool.journal.lock().forget_unlisted(server.id);
+        }
+        held.iter().for_each(|list| fleet.rely_on_hints(list.missed));
+    }
+}
 
 pub struct Upkeep<'a> {
     pub roster: &'a Roster,
@@ -99,6 +121,11 @@ impl Upkeep<'_> {
                     && self.member.is_up()
                     && is_clean(server)
                     && is_clean(holder.server.id)
+                    && !pool
+                        .journal
+                        .lock()
+                        .with_unlisted(Instant::now())
+                        .contains(&holder.server.id)
                     && self.close(list, &holder).await.is_ok()
             }
             None => {

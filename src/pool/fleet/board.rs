@@ -24,6 +24,8 @@ pub struct Board {
     /// Each with when it was first seen.
     wishes: BTreeMap<Camp, (Wish, Instant)>,
     own_wish: Option<Camp>,
+    /// Wishes that were dropped a moment ago, perhaps just as a proxy took one up.
+    dropped: BTreeMap<Camp, Instant>,
     lists: BTreeMap<Id, Entry>,
     /// Each list by the server that it is for.
     by_server: BTreeSet<(Id, Id)>,
@@ -143,10 +145,15 @@ impl Board {
     }
 
     /// For a wish that nobody has any more, or that is in force.
-    pub fn drop_wish(&mut self, camp: Camp) {
-        if self.own_wish != Some(camp) {
-            self.wishes.remove(&camp);
+    pub fn drop_wish(&mut self, camp: Camp, now: Instant) {
+        if self.own_wish != Some(camp) && self.wishes.remove(&camp).is_some() {
+            self.dropped.insert(camp, now);
         }
+    }
+
+    /// Those that proxies may be in whose file is not in force.
+    pub fn camps(&self) -> impl Iterator<Item = Camp> {
+        self.wishes.keys().chain(self.dropped.keys()).copied()
     }
 
     pub fn list(&self, id: Id) -> Option<List> {
@@ -191,6 +198,7 @@ impl Board {
 
     /// Stops mentioning the lists whose end everybody has heard of.
     pub fn tidy(&mut self, now: Instant) {
+        self.dropped.retain(|_, since| now < *since + 4 * SPREAD);
         self.forget_ended(|since| now >= since + MENTIONED_FOR);
     }
 

@@ -60,6 +60,11 @@ pub fn replay(fleet: Id, missed: Id) -> KeyBuf {
     key("replay", Id::of(format!("{fleet} {missed}")))
 }
 
+/// Held, on the other servers, by the proxy that flushes a server for this list. The flush ends its lease.
+pub fn flushing(list: Id) -> KeyBuf {
+    key("flushing", list)
+}
+
 /// While this exists, the fleet flushes no server that is in use.
 pub fn flushed(fleet: Id) -> KeyBuf {
     key("flushed", fleet)

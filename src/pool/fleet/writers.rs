@@ -26,8 +26,11 @@ const CONTESTED: Duration = OVERDUE.saturating_add(Duration::from_millis(700));
 pub struct Writers {
     /// By the server that has missed the writes, and the one that holds the list.
     open: Mutex<BTreeMap<(ServerId, ServerId), Arc<Writer>>>,
-    /// What their open rounds count for against `journal.max_size`.
+    /// What their open rounds count for, and `journal.max_size`.
     bytes: Arc<AtomicUsize>,
+    pub limit: AtomicUsize,
+    /// A stand-in has had a write with no hint.
+    pub any_skipped: AtomicBool,
     /// The hints left since the process began.
     pub left: AtomicU64,
 }
@@ -64,10 +67,10 @@ impl Writers {
         self.lock().values().find(|writer| writer.list == list).cloned()
     }
 
-    /// Whether the lists are over `limit`, and this one is among the longer.
-    pub fn overflows(&self, writer: &Writer, limit: usize) -> bool {
+    /// Whether the lists are over their limit, and this one is among the longer.
+    pub fn overflows(&self, writer: &Writer) -> bool {
         let all = self.bytes.load(Relaxed);
-        all > limit && {
+        all > self.limit.load(Relaxed) && {
             let lists = self.lock().len();
             writer.round().bytes.saturating_mul(lists) >= all
         }

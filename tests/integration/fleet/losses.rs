@@ -70,7 +70,7 @@ fn evicted_notices_are_written_again() {
         evict(&scene, server, "stamp");
     }
     eventually("a notice is back", || scene.server("b").notices().matches("\"open\"").count() == 2);
-    [&mut writer, &mut one, &mut other].map(|sidecar| sidecar.proxy.process.kill());
+    [&mut writer, &mut one, &mut other].into_iter().for_each(|it| it.proxy.process.kill());
     let later = scene.start("abc");
     assert_eq!(later.client().count(&written, "old"), 0);
     scene.assert_settles(&later, &written);

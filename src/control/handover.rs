@@ -54,10 +54,10 @@ impl Handover {
                             let (pool, server) = (pool.name(), absent.label());
                             info!(pool, server, "sweep is waiting for a new server that is down");
                         }
-                        drop(changes.changed().await);
+                        changes.changed().await;
                     }
                 },
-                None => drop(changes.changed().await),
+                None => changes.changed().await,
             }
         }
     }
@@ -71,7 +71,7 @@ impl Handover {
     async fn until_ended(&self, old: &OldLayout) {
         let mut changes = self.roster.fleet.subscribe();
         while !self.has_ended(old) {
-            let _ = changes.changed().await;
+            changes.changed().await;
         }
     }
 

@@ -94,7 +94,7 @@ impl Courier<'_> {
             let was_urgent = self.is_urgent();
             let becomes_urgent = async {
                 while was_urgent || !self.is_urgent() {
-                    let _ = changes.changed().await;
+                    changes.changed().await;
                 }
             };
             // A server that is slow to answer is not read without a break.

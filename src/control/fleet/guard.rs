@@ -30,7 +30,7 @@ impl Guard<'_> {
             };
             match next_look {
                 Some(time) => drop(timeout_at(time, changes.changed()).await),
-                None => drop(changes.changed().await),
+                None => changes.changed().await,
             }
         }
     }

@@ -11,6 +11,7 @@
 //! | `rollout` | agrees on a layout with the other proxies, and puts it in force |
 
 pub mod census;
+mod changes;
 pub mod courier;
 mod decision;
 pub mod guard;

@@ -61,7 +61,7 @@ impl<'a> Replayer<'a> {
                 sleep_until(next).await;
             }
             replayer.log();
-            let _ = changes.changed().await;
+            changes.changed().await;
         }
     }
 

@@ -7,9 +7,12 @@ use std::{
     time::Duration,
 };
 
-use tokio::{sync::watch, time::Instant};
+use tokio::time::Instant;
 
-use super::post::Post;
+use super::{
+    changes::{Changes, Subscription},
+    post::Post,
+};
 use crate::pool::{
     Pool, Server,
     fleet::{Board, Camp, Id, List, ListState, READ_EVERY, SPREAD, keys},
@@ -29,7 +32,7 @@ pub struct Fleet {
     /// The camp that it has last been the first to announce.
     pub founded: Cell<Option<Camp>>,
     board: RefCell<Board>,
-    changes: watch::Sender<()>,
+    changes: Changes,
     random: RefCell<fastrand::Rng>,
 }
 
@@ -92,11 +95,11 @@ impl Fleet {
     }
 
     pub fn notify(&self) {
-        self.changes.send_replace(());
+        self.changes.notify();
     }
 
     /// Tells of changes to the board and to the topology.
-    pub fn subscribe(&self) -> watch::Receiver<()> {
+    pub fn subscribe(&self) -> Subscription<'_> {
         self.changes.subscribe()
     }
 

@@ -81,7 +81,7 @@ impl Upkeep<'_> {
         let mut changes = fleet.subscribe();
         while !fleet.is_on.get() || (member.is_up() && fleet.lists_for(&member.post).is_empty()) {
             self.roster.pool.report().fleet.hints_waiting.remove(&member.server.id);
-            let _ = changes.changed().await;
+            changes.changed().await;
         }
     }
 

@@ -11,7 +11,7 @@ use std::{
 use tokio::time::Instant;
 
 use super::{
-    Camp, Id, List, ListState, Notice, OVERDUE, Plan, Wish,
+    Camp, Id, List, ListState, Notice, OVERDUE, Plan, SPREAD, Wish,
     notice::{MAX_LISTS, MAX_WISHES},
 };
 

@@ -4,6 +4,7 @@
 //! No other build has this module.
 
 mod files;
+mod fleet;
 mod login;
 mod replies;
 mod requests;
@@ -16,6 +17,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::{
     files::{config, import},
+    fleet::{hints, notice},
     login::login,
     replies::{metadump, replies},
     requests::{binary, text},

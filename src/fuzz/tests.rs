@@ -66,3 +66,13 @@ fn any_file_gives_usable_settings_or_one_line() {
 fn any_twemproxy_file_gives_valid_toml_or_one_line() {
     survives("import", super::import, 1000);
 }
+
+#[test]
+fn any_notice_is_refused_or_can_be_served_by() {
+    survives("notice", super::notice, 2000);
+}
+
+#[test]
+fn any_hints_are_refused_or_read_whole() {
+    survives("hints", super::hints, 2000);
+}

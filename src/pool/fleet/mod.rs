@@ -13,6 +13,8 @@ pub mod keys;
 mod list;
 mod notice;
 mod plan;
+#[cfg(test)]
+mod tests;
 mod writers;
 
 pub use board::Board;

@@ -83,7 +83,7 @@ impl Plan {
         self.old.len() <= MAX_OLD
             && self.left.len() <= MAX_LEFT
             // The fleet has to be able to count on from any plan.
-            && self.number < u32::MAX / 2
+            && self.number.saturating_add(self.next.is_some().into()) < u32::MAX / 2
             && self.next.as_ref() != Some(&self.current)
             && numbers().is_sorted_by(|newer, older| newer > older)
     }

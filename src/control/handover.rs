@@ -3,7 +3,7 @@
 //! An old layout is dropped only when its servers hold no key that they have lost. Such a copy would
 //! come back as an old value when its server next stands in.
 
-use std::{rc::Rc, sync::Arc, time::Duration};
+use std::{cell::Cell, rc::Rc, sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::{info, warn};
@@ -114,10 +114,12 @@ impl Handover {
             match lease {
                 None => unswept.retain(|server| !pool.topology().is_up(server)),
                 Some(lease) => {
+                    // Another proxy may reach a server that this one waits for, so then the lease runs out.
+                    let is_stuck = Cell::new(false);
                     unswept = tokio::select! {
                         biased;
-                        unswept = self.sweep(&old) => unswept,
-                        never = lease.renew() => match never {},
+                        unswept = self.sweep(&old, &is_stuck) => unswept,
+                        never = lease.renew(|| !is_stuck.get()) => match never {},
                     };
                     lease.end(unswept.is_empty() && self.sweep_fingerprint() == fingerprint).await;
                     let is_out = |server: &Arc<Server>| !pool.topology().is_up(server);
@@ -152,8 +154,8 @@ impl Handover {
         }
     }
 
-    /// Returns the servers that it had to leave as they are.
-    async fn sweep(&self, old: &OldLayout) -> Vec<Arc<Server>> {
+    /// Returns the servers that it had to leave as they are. It `is_stuck` while all that are left are out.
+    async fn sweep(&self, old: &OldLayout, is_stuck: &Cell<bool>) -> Vec<Arc<Server>> {
         let (roster, pool) = (&*self.roster, &self.roster.pool);
         let mut pending: Vec<_> =
             old.layout.servers.iter().filter_map(|server| roster.get(server.id)).collect();
@@ -196,8 +198,13 @@ impl Handover {
                 let (pool, server) = (pool.name(), first.label());
                 info!(pool, server, "sweep is waiting for a server that is busy or down");
             }
-            pending = again;
             sleep(RETRY).await;
+            // A server whose address was from a notice may have given way to another member for the same id.
+            let now = |member: &Rc<Member>| {
+                roster.get(member.server.id).or_else(|| roster.find(member.post.id.get()?))
+            };
+            pending = again.iter().filter_map(now).collect();
+            is_stuck.set(pending.iter().all(|member| !member.is_up()));
         }
     }
 }

@@ -48,11 +48,13 @@ impl<'a> Lease<'a> {
         Some(lease)
     }
 
-    /// Holds the lease for as long as this is polled.
-    pub async fn renew(&self) -> std::convert::Infallible {
+    /// Holds the lease for as long as this is polled, and the sweep `gets_on`.
+    pub async fn renew(&self, gets_on: impl Fn() -> bool) -> std::convert::Infallible {
         loop {
             sleep(Duration::from_secs(TERM / 3)).await;
-            self.ask(MetaVerb::Set, &format!(" T{TERM}"), Some(SWEEPING)).await;
+            if gets_on() {
+                self.ask(MetaVerb::Set, &format!(" T{TERM}"), Some(SWEEPING)).await;
+            }
         }
     }
 

@@ -27,6 +27,8 @@ pub struct Place<'a> {
     /// Among the topology's peers.
     pub position: usize,
     pub is_up: bool,
+    /// It was serving so recently that a contested copy from that time may still be on its stand-in.
+    pub has_just_gone: bool,
 }
 
 /// The owner, then the servers up to its stand-in if it has one, then the old owners from the newest. No server

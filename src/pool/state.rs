@@ -215,6 +215,17 @@ impl Pool {
         });
     }
 
+    /// Whether the stand-in may have a copy that is older than this process's last write of the key.
+    ///
+    /// Another proxy that was cut off earlier has written there. This one then wrote to the owner, which leaves
+    /// no trace, and has now ejected it too. Such a copy has a short life, so the doubt soon ends.
+    pub fn doubts_stand_in(&self, key: Key<'_>, places: &Places<'_>) -> bool {
+        let is_foreign = |to: Place<'_>| !self.journal.lock().has_copy(to.server.id, key);
+        places.passed().any(|place| place.has_just_gone)
+            && self.has_company()
+            && places.target().is_some_and(is_foreign)
+    }
+
     /// An edit may call a server by another name, which must not have it hand its keys to itself.
     pub fn is_same(&self, topology: &Topology, one: &Server, other: &Server) -> bool {
         let location = |server: &Server| topology.peer(server.id)?.endpoint.location();

@@ -2,7 +2,12 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::{Layout, OldLayout, Place, Places, Role, Server, ServerId, generation::Generation};
+use tokio::time::Instant;
+
+use super::{
+    Layout, OldLayout, Place, Places, Role, Server, ServerId, fleet::CONTESTED_LIFE,
+    generation::Generation,
+};
 use crate::{
     config::{OnEject, PoolConfig},
     net::Endpoint,
@@ -34,6 +39,8 @@ pub struct Topology {
     /// The servers of `layout` in its order, and then those that are only in other layouts.
     peers: Vec<Peer>,
     positions: BTreeMap<ServerId, usize>,
+    /// When each peer that is not up last was, if this process has ever reached it.
+    gone_since: BTreeMap<ServerId, Instant>,
 }
 
 impl Topology {
@@ -41,7 +48,7 @@ impl Topology {
     pub(super) fn empty(config: &PoolConfig) -> Self {
         let config = Arc::new(PoolConfig { servers: Vec::new(), ..config.clone() });
         let layout = Layout { placement: Arc::new(config.placement()), servers: Arc::new([]) };
-        let (old_layouts, next_layout, peers, positions) = Default::default();
+        let (old_layouts, next_layout, peers, positions, gone_since) = Default::default();
         Self {
             config,
             layout,
@@ -50,11 +57,15 @@ impl Topology {
             generation: Generation::first(),
             peers,
             positions,
+            gone_since,
         }
     }
 
     /// Lists the servers of every layout anew, as `describe` has each of them.
     pub fn set_peers(&mut self, describe: impl Fn(&Arc<Server>) -> Option<Peer>) {
+        let was_serving = |peer: &&Peer| peer.is_up && peer.server.profile().is_some();
+        let now = Instant::now();
+        self.gone_since.extend(self.peers.iter().filter(was_serving).map(|it| (it.server.id, now)));
         self.peers = self.layout.servers.iter().filter_map(&describe).collect();
         debug_assert_eq!(self.peers.len(), self.layout.servers.len());
         self.positions = self.peers.iter().map(|peer| peer.server.id).zip(0..).collect();
@@ -65,6 +76,9 @@ impl Topology {
                 self.peers.push(peer);
             }
         }
+        let is_out = |id| self.positions.get(id).is_some_and(|&at| !self.peers[at].is_up);
+        let gone = self.gone_since.iter().filter(|(id, _)| is_out(*id));
+        self.gone_since = gone.map(|(&id, &since)| (id, since)).collect();
     }
 
     /// The position of a key's only place, if it has but one: an owner that is up, in every layout.
@@ -85,7 +99,9 @@ impl Topology {
             if let Some(Peer { server, is_up, .. }) = self.peers.get(position)
                 && places.iter().all(|place| place.position != position)
             {
-                places.0.push(Place { role, server, position, is_up: *is_up });
+                let gone_since = self.gone_since.get(&server.id);
+                let has_just_gone = gone_since.is_some_and(|at| at.elapsed() < CONTESTED_LIFE);
+                places.0.push(Place { role, server, position, is_up: *is_up, has_just_gone });
             }
         };
         let owner = self.layout.placement.owner(key.bytes());

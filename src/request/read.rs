@@ -66,7 +66,8 @@ impl Look {
         };
         let places = places(pool, topology, key);
         let old_owners = places.with_role(Role::OldOwner).zip((0..=u8::MAX).map(At::OldOwner));
-        let again = places.target().map(|target| (target, At::TargetAgain));
+        let again = places.target().filter(|_| !pool.doubts_stand_in(key, &places));
+        let again = again.map(|target| (target, At::TargetAgain));
         let is_readable =
             |place: Place<'_>| place.is_up && !pool.journal.is_stale(place.server, key);
         let mut rest = old_owners.skip(asked).chain(again);

@@ -49,7 +49,7 @@ fn route_by_places(pool: &Pool, topology: &Topology, key: Key<'_>, effect: Effec
     }
     let places = read::places(pool, topology, key);
     let Some(target) = places.target() else { return Route::NoServer };
-    let is_stale = pool.journal.is_stale(target.server, key);
+    let is_stale = pool.journal.is_stale(target.server, key) || pool.doubts_stand_in(key, &places);
     match (places.has_old_owner(), is_stale) {
         (false, false) => Route::Direct(target.position),
         (false, true) => Route::Miss,

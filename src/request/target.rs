@@ -1,21 +1,14 @@
 //! The step that every procedure has: its command is put to the key's target.
 
-use std::{
-    sync::atomic::Ordering::Relaxed,
-    time::{Duration, SystemTime},
-};
+use std::{sync::atomic::Ordering::Relaxed, time::SystemTime};
 
 use futures_util::future::{join, try_join_all};
 
 use super::{Transport, ask, clean::make_clean, hint::Hint};
 use crate::{
-    pool::{Places, Role, Server},
-    protocol::{Answer, Ask, Error, Failure, OwnedCommand},
+    pool::{Places, Role, Server, fleet::CONTESTED_LIFE},
+    protocol::{Answer, Ask, Effect, Error, Failure, OwnedCommand},
 };
-
-/// The life of a stand-in copy while another proxy may still be writing to the owner. That proxy leaves no
-/// hint, and may die before it has replayed this one's.
-const CONTESTED_LIFE: Duration = Duration::from_secs(2);
 
 /// For a command that changes the item.
 pub(super) async fn store(
@@ -27,6 +20,9 @@ pub(super) async fn store(
     let answer = async {
         let target = places.target().ok_or(Failure::Ejected)?;
         make_clean(io, target.server, key.as_key()).await?;
+        if command.op.effect() == Effect::Update && pool.doubts_stand_in(key.as_key(), places) {
+            ask::delete(io, target.server, key.as_key()).await?;
+        }
         match target.role {
             Role::StandIn => {
                 Box::pin(stand_in(io, command, target.server, places, &mut is_hinted)).await
@@ -104,7 +100,8 @@ pub(super) async fn fetch(
     places: &Places<'_>,
 ) -> Answer {
     let target = places.target().ok_or(Failure::Ejected)?.server;
-    if io.pool().journal.is_stale(target, command.key.as_key()) {
+    let (pool, key) = (io.pool(), command.key.as_key());
+    if pool.journal.is_stale(target, key) || pool.doubts_stand_in(key, places) {
         return Ok(None);
     }
     io.send(target, Ask::Command(command)).await

@@ -35,3 +35,6 @@ pub const READ_EVERY: Duration = Duration::from_secs(1);
 pub const SPREAD: Duration = Duration::from_millis(1300);
 /// A server stops serving when a hint against it may be this old. It is the promised 2 s, less a margin.
 pub const OVERDUE: Duration = Duration::from_millis(1800);
+/// The life of a stand-in copy while another proxy may still be writing to the owner. That proxy leaves no
+/// hint, and may die before it has replayed this one's.
+pub const CONTESTED_LIFE: Duration = Duration::from_secs(2);

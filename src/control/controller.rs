@@ -30,7 +30,7 @@ impl Controller {
         let editor = Rc::new(Editor::new(roster.clone(), dialer, stop.clone()));
         let rollout = Rc::new(Rollout::new(roster.clone(), editor.clone()));
         let discovery = Rc::new(Discovery::new(roster.clone(), rollout.clone()));
-        let events = Events { roster: roster.clone() };
+        let events = Events { roster: roster.clone(), rollout: rollout.clone() };
         let handover = Handover { roster: roster.clone(), editor: editor.clone() };
         spawn_local(stop.clone().run_until_cancelled_owned(events.run(inbox)));
         spawn_local(stop.clone().run_until_cancelled_owned(handover.run()));

@@ -20,7 +20,10 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{
-    delayed_flush, ejection, fleet::opener::open_list, flush_all::flush_all, member::Member,
+    delayed_flush, ejection,
+    fleet::{opener::open_list, rollout::Rollout},
+    flush_all::flush_all,
+    member::Member,
     roster::Roster,
 };
 use crate::{
@@ -38,6 +41,7 @@ const LINGER: Duration = Duration::from_secs(5);
 
 pub struct Events {
     pub roster: Rc<Roster>,
+    pub rollout: Rc<Rollout>,
 }
 
 impl Events {
@@ -57,6 +61,13 @@ impl Events {
                 Event::OpenList { missed, holder, spent, done } => {
                     spawn_local(async move {
                         done.send(open_list(&roster, missed, holder, spent).await)
+                    });
+                }
+                Event::CatchUp(done) => {
+                    let rollout = self.rollout.clone();
+                    spawn_local(async move {
+                        rollout.catch_up().await;
+                        drop(done);
                     });
                 }
                 Event::Lost(loss) => self.lost(loss),

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::{
     delayed_flush::{self, KEEPS_ITEMS},
-    fleet::courier,
+    fleet::{courier, loss},
     flush::Flusher,
     member::Member,
     pending_flush::PendingFlush,
@@ -74,7 +74,7 @@ async fn flush_one(roster: &Roster, member: &Member, at: Option<Instant>) -> Res
         Ok(_) => Err(Failure::Ejected.into()),
         Err(error) => Err(error),
     };
-    if let Err(Error::Failed(_)) = flushed {
+    if matches!(flushed, Err(Error::Failed(_))) && !loss::leave_flush_to_fleet(roster, member) {
         pool.journal.owe_flush(server);
     }
     flushed

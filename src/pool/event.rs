@@ -1,6 +1,9 @@
 //! What workers and connections tell the control thread. No request for a key goes this way.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, mpsc},
+    time::Instant,
+};
 
 use tokio::sync::oneshot;
 
@@ -16,6 +19,8 @@ pub enum Event {
     Flush(Expiry, oneshot::Sender<Answer>),
     /// Bring the pool's figures up to date.
     Stats(StatsGroup, oneshot::Sender<Answer>),
+    /// The process has been suspended, and a worker waits until the fleet's notices have been read.
+    CatchUp(mpsc::Sender<()>),
     Lost(Loss),
     /// A list of hints is needed on `holder`, perhaps in place of one that takes no more.
     OpenList {

@@ -18,6 +18,15 @@ pub enum Role {
     /// after a miss, and loses its copy at a write.
     /// [Vetting](super::Pool::vet) also gives this role to a stand-in that may not serve.
     OldOwner,
+    /// Stood in under an earlier layout, for an owner that is still ejected. It loses its copy at a write, since the
+    /// proxy that left that may have died, and it is never read.
+    OldStandIn,
+}
+
+impl Role {
+    pub fn is_old(self) -> bool {
+        matches!(self, Self::OldOwner | Self::OldStandIn)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -47,12 +56,17 @@ impl<'a> Places<'a> {
 
     /// The place that serves the key now: its owner, or a stand-in.
     pub fn target(&self) -> Option<Place<'a>> {
-        self.iter().find(|place| place.is_up && place.role != Role::OldOwner)
+        self.iter().find(|place| place.is_up && !place.role.is_old())
+    }
+
+    /// Those that lose their copies at a write.
+    pub fn old(&self) -> impl Iterator<Item = Place<'a>> {
+        self.iter().filter(|place| place.role.is_old())
     }
 
     /// The ejected servers that a write passes on its way to a stand-in.
     pub fn passed(&self) -> impl Iterator<Item = Place<'a>> {
-        self.iter().take_while(|place| !place.is_up && place.role != Role::OldOwner)
+        self.iter().take_while(|place| !place.is_up && !place.role.is_old())
     }
 
     /// The role in which `server` serves the key now, if it does.

@@ -174,7 +174,7 @@ impl Pool {
         // The one place that is known to have the latest value, and that still serves the key.
         let holder = written.and_then(|to| Some((to.server.id, current.serving_role(to.server)?)));
         let mut outdate = |place: Place<'_>| {
-            if place.role != Role::OldOwner && holder.is_none_or(|(id, _)| id != place.server.id) {
+            if !place.role.is_old() && holder.is_none_or(|(id, _)| id != place.server.id) {
                 mark_stale(&mut journal, place.server, key.as_key(), None);
             }
         };
@@ -207,7 +207,7 @@ impl Pool {
         let Some(owner) = places.with_role(Role::Owner).next() else { return };
         places.0.retain(|place| {
             let is_alias =
-                place.role == Role::OldOwner && self.is_same(topology, place.server, owner.server);
+                place.role.is_old() && self.is_same(topology, place.server, owner.server);
             if is_alias && self.journal.is_stale(place.server, key) {
                 self.journal.mark_stale(owner.server, key, None);
             }

@@ -120,7 +120,18 @@ impl Topology {
         }
         let old_owners = self.old_layouts.iter().filter_map(|old| old.layout.owner(key));
         old_owners.filter_map(|old| self.position(old.id)).for_each(|old| add(Role::OldOwner, old));
+        for old in self.old_layouts.iter().filter(|_| self.config.fleet.is_on()) {
+            self.old_stand_in(&old.layout, key)
+                .inspect(|&position| add(Role::OldStandIn, position));
+        }
         places
+    }
+
+    fn old_stand_in(&self, layout: &Layout, key: Key<'_>) -> Option<usize> {
+        layout.owner(key).filter(|owner| !self.is_up(owner))?;
+        let order = layout.placement.failover(key.bytes()).take(MAX_PASSED_OVER + 2);
+        let mut servers = order.filter_map(|position| layout.servers.get(position));
+        self.position(servers.find(|server| self.is_up(server))?.id)
     }
 
     fn walk_to_stand_in(&self, key: Key<'_>, mut add: impl FnMut(Role, usize)) {

@@ -27,10 +27,17 @@ use super::{
     upstreams::Upstreams,
     window::Window,
 };
-use crate::{net::Stream, pool::Pool, protocol::Failure, telemetry::Throttle};
+use crate::{
+    net::Stream,
+    pool::{self, Pool},
+    protocol::Failure,
+    telemetry::Throttle,
+};
 
 /// The longest time between two rounds of housekeeping.
 const TICK: Duration = Duration::from_millis(250);
+/// A worker that is this late for its housekeeping has not been running.
+const SUSPENDED: Duration = Duration::from_secs(1);
 /// The most reads from one server in a row.
 const READS: usize = 4;
 /// A client that holds less is never shed to make up for memory that is about to be free anyway.
@@ -105,6 +112,9 @@ impl Worker {
                 Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
                 _ => self.context.now = Instant::now(),
             }
+            if self.context.now >= self.next_tick {
+                self.catch_up_if_suspended();
+            }
             events.iter().for_each(|event| self.note(event));
             self.read_upstreams();
             self.read_clients();
@@ -121,6 +131,22 @@ impl Worker {
             self.write_clients();
         }
         Ok(())
+    }
+
+    /// A fleet takes a proxy that has been silent for dead, and may have changed its layout. The requests that have
+    /// piled up meanwhile must not be routed by the old one.
+    #[cold]
+    fn catch_up_if_suspended(&mut self) {
+        if self.context.now < self.next_tick + SUSPENDED {
+            return;
+        }
+        let (done, all_done) = mpsc::channel();
+        for (_, router) in &self.clients.routers {
+            router.pool.tell(pool::Event::CatchUp(done.clone()));
+        }
+        drop(done);
+        let _ = all_done.recv_timeout(SUSPENDED);
+        self.context.now = Instant::now();
     }
 
     #[inline]

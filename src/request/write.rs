@@ -10,7 +10,7 @@ use super::{
     target::{bear_without_hint, store},
 };
 use crate::{
-    pool::{Place, Places, Pool, Role},
+    pool::{Place, Places, Pool},
     protocol::{Answer, Ask, Command, Effect, Error, OwnedCommand, OwnedReply, Status},
 };
 
@@ -24,14 +24,12 @@ pub(super) async fn write(
     command: OwnedCommand,
     places: &Places<'_>,
 ) -> Answer {
-    if !places.has_old_owner() {
+    if places.old().next().is_none() {
         return store(io, command, places).await;
     }
     let removal = removal(&command);
     let clear_all = async || {
-        let each = places
-            .with_role(Role::OldOwner)
-            .map(|old| clear_old_owner(io, old, removal.clone(), places));
+        let each = places.old().map(|old| clear_old_owner(io, old, removal.clone(), places));
         let replies = Box::pin(join_all(each)).await.into_iter().collect::<Result<Vec<_>, _>>()?;
         Ok::<_, Error>(replies.into_iter().flatten().next())
     };
@@ -85,7 +83,5 @@ pub(super) async fn clear_old_owner(
 /// An old owner may yet prove to be the target under another name. Clearing it last would undo the write.
 fn may_alias(pool: &Pool, places: &Places<'_>) -> bool {
     let (Some(target), identities) = (places.target(), pool.identities()) else { return false };
-    places
-        .with_role(Role::OldOwner)
-        .any(|old| identities.may_be_one(target.server.id, old.server.id))
+    places.old().any(|old| identities.may_be_one(target.server.id, old.server.id))
 }

@@ -41,10 +41,12 @@ fn multiget_reaches_a_stand_in_or_an_old_owner_as_one_line() {
 #[test]
 fn one_workers_stuck_write_holds_up_neither_reads_nor_writes_of_another() {
     for state in STATES {
-        let (cluster, keys) = state(2);
+        let (cluster, mut keys) = state(3);
         // Each goes to the worker that has fewest. Only the first has its worker connect to `b`.
         let [mut stuck, mut other] = [(); 2].map(|()| cluster.client());
         let open = || cluster.relay("b").open_connections();
+        // The first write of an outage waits for the control thread to open a list of hints.
+        stuck.set(&keys.pop().unwrap(), "new");
         assert_eq!(stuck.count(&keys, "old"), 2);
         cluster.relay("b").record();
         cluster.relay("b").hold_open_connections();

@@ -2,37 +2,22 @@
 //!
 //! In a quiet fleet an exchange is one `get` of a stamp and a counter. It takes the place of a probe.
 
-use std::{collections::BTreeMap, rc::Rc, time::Duration};
+use std::{rc::Rc, time::Duration};
 
-use futures_util::{
-    StreamExt,
-    future::{join, join3, try_join_all},
-    stream::FuturesUnordered,
-};
+use futures_util::{StreamExt, future::join, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
-use tracing::warn;
 
-use super::post::Copy;
+use super::{counters::Counters, notices::Notices};
 use crate::{
     control::{ejection, member::Member, roster::Roster},
-    pool::{
-        fleet::{Camp, Count, Flaw, Id, Notice, keys},
-        health::Source,
-    },
-    protocol::{Error, Expiry, Failure, KeyBuf, StoreVerb},
-    request::{
-        ask,
-        reserved::{Item, Items, LONG},
-    },
+    pool::{fleet::Count, health::Source},
+    protocol::{Error, Failure, StoreVerb},
+    request::ask,
 };
 
 /// How often the first servers are read while the fleet is about to switch, so that all proxies do so at once.
 pub const BEFORE_A_SWITCH: Duration = Duration::from_millis(100);
 const WATCHED_SERVERS: usize = 2;
-/// A notice is read this often whatever its stamp says. That keeps it from being evicted, and shows if it has been.
-const READ_IN_FULL: Duration = Duration::from_secs(10);
-/// Another proxy that overwrites a notice first has usually had the same news.
-const WRITE_ATTEMPTS: usize = 4;
 
 const REFUSES: &str =
     "server refuses the fleet's notices, so other proxies may not hear of this one";
@@ -168,13 +153,14 @@ impl Courier<'_> {
         if !member.server.keeps_notices() {
             return Ok(false);
         }
-        let (notices, counts) = join(self.read_notices(&mut copies), self.read_counts()).await;
-        notices.and(counts)?;
+        let (notices, counters) = (Notices { roster, member }, Counters { roster, member });
+        let (read, counted) = join(notices.read(&mut copies), counters.read()).await;
+        read.and(counted)?;
         member.post.heard.set(Some(began));
         // What is written before a flush that is owed would only be lost.
         let may_write = member.post.is_proven() && !roster.pool.journal.owes_flush(&member.server);
         let (written, counted) = match member.post.id.get().filter(|_| may_write) {
-            Some(id) => join(self.write_notices(&mut copies, id), self.count_me(id)).await,
+            Some(id) => join(notices.write(&mut copies, id), counters.count_me(id)).await,
             None => (Ok(true), Ok(())),
         };
         let present = copies.values().map(|copy| {
@@ -183,171 +169,5 @@ impl Courier<'_> {
         let counters = member.post.counts.borrow().values().filter(|count| count.exists()).count();
         member.post.items.set(present.sum::<u64>() + counters as u64);
         counted.and(written)
-    }
-
-    fn items(&self) -> Items<'_, Roster> {
-        Items(self.roster, &self.member.server)
-    }
-
-    async fn read_notices(&self, copies: &mut BTreeMap<Id, Copy>) -> Result<(), Error> {
-        let (channels, began) = (self.roster.fleet.channels(&self.member.post), Instant::now());
-        copies.retain(|channel, _| channels.contains(channel));
-        let stamp = async |&channel: &Id| {
-            let stamp = self.items().get(&keys::stamp(channel)).await?;
-            Ok::<_, Error>((
-                channel,
-                stamp.map(|stamp| stamp.value().iter().copied().take(32).collect()),
-            ))
-        };
-        for (channel, stamp) in try_join_all(channels.iter().map(stamp)).await? {
-            match copies.get_mut(&channel) {
-                Some(copy) if copy.stamp == stamp && began < copy.read_at + READ_IN_FULL => {
-                    copy.checked_at = began;
-                }
-                _ => {
-                    let item = self.read_notice(&keys::notice(channel)).await?;
-                    self.take_in(copies, channel, stamp, item, began);
-                }
-            }
-        }
-        Ok(())
-    }
-
-    async fn read_notice(&self, key: &KeyBuf) -> Result<Option<Item>, Error> {
-        match self.items().gets(key).await {
-            // The connection has ended over an item that this proxy has no room for.
-            Err(Error::Failed(Failure::Protocol)) if self.member.post.is_proven() => {
-                self.warn_of(Flaw::TooLarge);
-                self.items().delete(key).await.map(|()| None)
-            }
-            item => item,
-        }
-    }
-
-    fn take_in(
-        &self,
-        copies: &mut BTreeMap<Id, Copy>,
-        channel: Id,
-        stamp: Option<Vec<u8>>,
-        item: Option<Item>,
-        began: Instant,
-    ) {
-        let (fleet, post) = (&self.roster.fleet, &self.member.post);
-        let parsed = item.as_ref().map(|item| Notice::parse(item.value()));
-        let notice = parsed.and_then(|notice| notice.inspect_err(|&flaw| self.warn_of(flaw)).ok());
-        if let Some(notice) = &notice {
-            post.said_id.set(Some(notice.server));
-            let is_ours =
-                Some(notice.plan.fleet) == fleet.id() && Some(notice.server) == post.id.get();
-            if is_ours && !post.is_proven() {
-                ejection::admit_proven(self.roster, self.member);
-            }
-            if post.is_proven() {
-                let before = copies.get(&channel).map(|copy| copy.checked_at);
-                fleet.update(|board| board.learn(notice, before, Instant::now()));
-            }
-        }
-        let replace = Item::replacing(item.as_ref());
-        copies.insert(channel, Copy { stamp, notice, replace, read_at: began, checked_at: began });
-    }
-
-    fn warn_of(&self, flaw: Flaw) {
-        if self.roster.is_news("unusable notice") {
-            let (pool, server) = (self.roster.pool.name(), self.member.label());
-            warn!(pool, server, cause = %flaw, "a notice of the fleet's is unusable, and is replaced");
-        }
-    }
-
-    async fn write_notices(&self, copies: &mut BTreeMap<Id, Copy>, id: Id) -> Result<bool, Error> {
-        let fleet = &self.roster.fleet;
-        let is_behind = |copy: &Copy| match (&copy.notice, &copy.stamp) {
-            (Some(notice), Some(_)) => fleet.board().is_news_to(notice),
-            _ => true,
-        };
-        for _ in 0..WRITE_ATTEMPTS {
-            let behind = copies.iter().filter(|(_, copy)| is_behind(copy));
-            let behind: Vec<_> = behind.map(|(&channel, copy)| (channel, copy.replace)).collect();
-            if behind.is_empty() {
-                return Ok(true);
-            }
-            for (channel, replace) in behind {
-                let Some(notice) = fleet.board().notice_for(id) else { return Ok(true) };
-                let (key, notice, items) = (keys::notice(channel), notice.to_bytes(), self.items());
-                let (stamp, began) = (fleet.random().to_string().into_bytes(), Instant::now());
-                // The stamp follows the notice, so whoever sees the one then finds the other.
-                let (stored, stamped, item) = join3(
-                    items.store(replace, &key, &notice, LONG),
-                    items.store(StoreVerb::Set, &keys::stamp(channel), &stamp, LONG),
-                    items.gets(&key),
-                )
-                .await;
-                self.take_in(copies, channel, stamped?.then_some(stamp), item?, began);
-                stored?;
-            }
-        }
-        Ok(!copies.values().any(is_behind))
-    }
-
-    async fn read_counts(&self) -> Result<(), Error> {
-        let (fleet, post) = (&self.roster.fleet, &self.member.post);
-        let Some(id) = post.id.get() else { return Ok(()) };
-        let mut camps = fleet.camps();
-        post.counts.borrow_mut().retain(|camp, count| camps.contains(camp) || count.has_me());
-        camps.extend(post.counts.borrow().keys());
-        let read = async |camp: Camp| {
-            let (key, began) = (keys::count(camp, id), Instant::now());
-            let item = self.items().get(&key).await?;
-            let mut value =
-                item.as_ref().and_then(Item::number).filter(|&value| Count::is_sound(value));
-            // Everybody counts again in the next one.
-            if (post.is_miscounted.get() || value.is_none()) && item.is_some() && post.is_proven() {
-                self.items().delete(&key).await?;
-                value = None;
-            }
-            let new = || Count::new(fleet.founded.get() == Some(camp), began);
-            post.counts.borrow_mut().entry(camp).or_insert_with(new).read(value, began);
-            Ok(())
-        };
-        try_join_all(camps.into_iter().map(read)).await.map(|_| post.is_miscounted.set(false))
-    }
-
-    /// Adds this proxy to its camp's counter, and takes it out of any other.
-    async fn count_me(&self, id: Id) -> Result<(), Error> {
-        let (fleet, counts, items) = (&self.roster.fleet, &self.member.post.counts, self.items());
-        // One server may be on the roster under two addresses.
-        let is_first = self.roster.find(id).is_some_and(|it| it.server.id == self.member.server.id);
-        let mine = fleet.camp.get().filter(|_| is_first);
-        let camps: Vec<_> =
-            counts.borrow().iter().map(|(&camp, it)| (camp, it.has_me(), it.exists())).collect();
-        for (camp, has_me, exists) in camps {
-            let (key, belongs) = (keys::count(camp, id), Some(camp) == mine);
-            if has_me == belongs {
-                let renew = |count: &mut Count| count.take_renewal(Instant::now());
-                if counts.borrow_mut().get_mut(&camp).is_some_and(renew) {
-                    items.touch(&key, Expiry(Count::LIFE)).await?;
-                }
-                continue;
-            }
-            if has_me && mine.is_some() && fleet.settles_at.get() > Some(Instant::now()) {
-                continue;
-            }
-            let create = async {
-                let empty = Count::empty(fleet.random().0 as u32).to_string();
-                if exists {
-                    Ok(true)
-                } else {
-                    items.store(StoreVerb::Add, &key, empty.as_bytes(), Expiry(Count::LIFE)).await
-                }
-            };
-            let (created, value) =
-                join(create, items.count(&key, if belongs { 1 } else { -1 })).await;
-            // A change that has failed may have been made all the same.
-            self.member.post.is_miscounted.set(matches!(value, Err(Error::Failed(_))));
-            created?;
-            if let (Some(value), Some(count)) = (value?, counts.borrow_mut().get_mut(&camp)) {
-                count.changed(value, belongs, Instant::now());
-            }
-        }
-        Ok(())
     }
 }

@@ -11,12 +11,13 @@ use tracing::warn;
 
 use super::post::Hold;
 use crate::{
+    config::PoolConfig,
     control::{
         listing::{self, Obstacle},
         member::Member,
         roster::Roster,
     },
-    pool::fleet::{Id, List, ListState, SPREAD, keys},
+    pool::fleet::{List, ListState, SPREAD, keys},
     protocol::{Error, Expiry, Failure, KeyBuf, StoreVerb},
     request::{ask, reserved::Items},
 };
@@ -28,8 +29,35 @@ const CLAIM: Expiry = Expiry(6);
 const POLL: Duration = Duration::from_millis(20);
 const BATCH: usize = 250;
 
-const FLUSHED: &str = "hints were lost, so the server is flushed for the whole fleet";
 const NOT_FLUSHED: &str = "hints were lost and flushing is off, so the server may serve old values";
+
+/// For a server that has missed a client's `flush_all`. Any proxy that reaches it then flushes it, which this one
+/// might do only much later, or never. Returns false if that cannot be left to others.
+pub fn leave_flush_to_fleet(roster: &Roster, member: &Member) -> bool {
+    let (fleet, config) = (&roster.fleet, roster.pool.config());
+    let is_possible =
+        roster.pool.has_company() && may_flush(&config) && member.server.keeps_notices();
+    let Some(missed) = member.post.id.get().filter(|_| is_possible) else { return false };
+    // A flush that is still owed for an earlier one may have begun, so this takes its place.
+    for (list, _) in fleet
+        .lists_for(&member.post)
+        .into_iter()
+        .filter(|(it, _)| (it.holder, it.state) == (missed, ListState::Lost))
+    {
+        fleet.post(List { state: ListState::Closed, ..list });
+    }
+    fleet.post(List {
+        id: fleet.random(),
+        missed,
+        holder: missed,
+        writer: None,
+        state: ListState::Lost,
+    })
+}
+
+fn may_flush(config: &PoolConfig) -> bool {
+    config.journal.flush_on_overflow && !config.shared_servers
+}
 
 pub struct Loss<'a> {
     pub roster: &'a Roster,
@@ -56,7 +84,7 @@ impl Loss<'_> {
         let Some(first) = lost.first().filter(|_| is_due.contains(&true)) else {
             return Ok(is_news);
         };
-        if !self.flush(first.id).await? {
+        if !self.flush(*first).await? {
             return Ok(is_news);
         }
         for (list, _) in lost.into_iter().zip(is_due).filter(|(_, is_due)| *is_due) {
@@ -75,10 +103,10 @@ impl Loss<'_> {
     }
 
     /// Returns false if it has to wait for an earlier flush to be a minute old, or for another proxy.
-    async fn flush(&self, list: Id) -> Result<bool, Error> {
+    async fn flush(&self, list: List) -> Result<bool, Error> {
         let Self { roster, member } = *self;
         let (pool, config) = (&roster.pool, roster.pool.config());
-        if !config.journal.flush_on_overflow || config.shared_servers {
+        if !may_flush(&config) {
             warn!(pool = config.name, server = member.label(), "{NOT_FLUSHED}");
             return Ok(true);
         }
@@ -94,7 +122,7 @@ impl Loss<'_> {
             }
         }
         let (flushing, others) =
-            (keys::flushing(list), items().filter(|it| it.1.id != member.server.id));
+            (keys::flushing(list.id), items().filter(|it| it.1.id != member.server.id));
         let claim =
             async |items: Items<'_, _>| items.store(StoreVerb::Add, &flushing, b"", CLAIM).await;
         if join_all(others.map(claim)).await.iter().any(|claimed| matches!(claimed, Ok(false))) {
@@ -113,10 +141,16 @@ impl Loss<'_> {
                 async |items: Items<'_, _>| items.store(StoreVerb::Set, &key, b"", SPACING).await;
             join_all(items().map(mark)).await;
         }
-        warn!(pool = config.name, server = member.label(), "{FLUSHED}");
+        let cause =
+            if list.holder == list.missed { "a flush_all was missed" } else { "hints were lost" };
+        warn!(
+            pool = config.name,
+            server = member.label(),
+            "{cause}, so the server is flushed for the whole fleet"
+        );
         let mut report = pool.report();
         report.fleet.flushes += 1;
-        report.history.record(format!("{} flushed, since its hints were lost", member.label()));
+        report.history.record(format!("{} flushed, since {cause}", member.label()));
         Ok(true)
     }
 

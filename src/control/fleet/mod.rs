@@ -10,12 +10,15 @@
 //! | `replayer` | has one server's hints replayed, by this proxy (`pass`) or another, or the server flushed (`loss`) |
 //! | `rollout` | agrees on a layout with the other proxies, and puts it in force |
 
+mod arranger;
 pub mod census;
 mod changes;
+mod counters;
 pub mod courier;
 mod decision;
 pub mod guard;
-mod loss;
+pub mod loss;
+mod notices;
 pub mod opener;
 mod pass;
 pub mod post;
@@ -25,3 +28,4 @@ mod seating;
 pub mod state;
 mod survey;
 pub mod upkeep;
+mod vote;

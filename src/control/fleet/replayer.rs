@@ -29,7 +29,7 @@ const LEASE_LIFE: Expiry = Expiry(2);
 /// A list that has had no hint for this long is closed.
 const IDLE: Duration = Duration::from_secs(3);
 /// A list counts as lost when no proxy that reaches the server has reached its holder for this long.
-const GIVE_UP: Duration = Duration::from_secs(5);
+const GIVE_UP: Duration = Duration::from_secs(10);
 
 pub struct Replayer<'a> {
     roster: &'a Roster,

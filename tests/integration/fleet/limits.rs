@@ -74,3 +74,19 @@ fn proxy_that_is_left_behind_misses_on_the_keys_that_have_moved() {
     let moved = scene.keys_of(&ahead.pool, "d").concat();
     assert_eq!(behind.client().count(&scene.keys, "old"), scene.keys.len() - moved.len());
 }
+
+#[test]
+fn write_that_lands_after_the_replay_is_read_until_its_proxy_reaches_the_server() {
+    let (scene, [writer, other]) = Scene::with(|pool| pool.set("timeout", "2s"));
+    let (key, mut client) = (&scene.keys_of(&other.pool, "a")[0][0], writer.client());
+    assert_eq!(client.get(key).unwrap(), "old");
+    writer.relay("a").hold();
+    client.assert_fails(&format!("set {key} 0 0 4\r\nlate"));
+    writer.wait_for("server ejected server=a");
+    eventually("its hint is replayed", || other.client().get(key).is_none());
+    writer.process.signal(Signal::STOP);
+    writer.relay("a").restore();
+    eventually("it has landed", || other.client().get(key).as_deref() == Some("late"));
+    writer.process.signal(Signal::CONT);
+    eventually("its proxy has deleted it", || other.client().get(key).is_none());
+}

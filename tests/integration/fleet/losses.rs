@@ -117,3 +117,16 @@ fn second_server_in_use_waits_out_of_service_for_its_flush() {
     assert_eq!(flushes(&[&cut_off, &other]), 1);
     assert_eq!(scene.server("b").client().count(&untouched, "old"), untouched.len());
 }
+
+#[test]
+fn flush_that_one_proxy_could_not_pass_on_is_done_by_another_and_only_once() {
+    let (scene, [cut_off, other]) = Scene::with(plain);
+    cut_off.eject("a");
+    cut_off.client().assert_fails("flush_all");
+    other.wait_for("a flush_all was missed, so the server is flushed for the whole fleet server=a");
+    other.wait_for("server readmitted server=a");
+    assert_eq!(other.client().count(&scene.keys, "old"), 0);
+    other.client().set_all(&scene.keys, "old");
+    cut_off.readmit("a");
+    scene.assert_current(&cut_off, &[]);
+}

@@ -278,3 +278,42 @@ fn applications_that_share_some_servers_leave_each_other_alone() {
     }
     scene.assert_current(&shop, &[]);
 }
+
+#[test]
+fn proxy_that_was_suspended_during_a_switch_catches_up_before_it_writes() {
+    let (scene, [mut awake, asleep]) = Scene::with(plain);
+    let mut client = asleep.client();
+    client.get("connects");
+    asleep.process.signal(Signal::STOP);
+    awake.edit("abcd");
+    awake.wait_for("handover started");
+    let [written, _] = scene.keys_of(&awake.pool, "d");
+    awake.client().set_all(&written, "old");
+    written.iter().for_each(|key| client.send(format!("delete {key}\r\n")));
+    asleep.process.signal(Signal::CONT);
+    let deleted: Vec<_> =
+        written.into_iter().filter(|_| !client.line().starts_with("SERVER_ERROR")).collect();
+    assert!(!deleted.is_empty());
+    eventually("the deletes hold", || awake.client().count(&deleted, "old") == 0);
+}
+
+#[test]
+fn copies_of_a_proxy_that_died_do_not_outlast_an_edit() {
+    let (_scene, [mut writer, mut other]) = Scene::with(plain);
+    let keys =
+        other.pool.clone().without("a").server("d", "127.0.0.1:1", 1).keys_routed(&["d", "b"], 200);
+    let routes = keys.iter().zip(other.pool.routes(&keys));
+    let keys: Vec<_> = routes.filter(|(_, to)| to[0] == "a").map(|(key, _)| key.clone()).collect();
+    [&writer, &other].iter().for_each(|sidecar| sidecar.eject("a"));
+    eventually("its copies are to last", || {
+        writer.client().set_all(&keys, "copy");
+        keys.iter().all(|key| other.client().ttl(key) > Some(200))
+    });
+    writer.proxy.process.kill();
+    other.edit("bcd");
+    other.wait_for("handover started");
+    other.client().set_all(&keys, "new");
+    other.eject("d");
+    assert!(keys.len() > 20);
+    assert_eq!(other.client().count(&keys, "copy"), 0);
+}

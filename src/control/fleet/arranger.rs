@@ -1,0 +1,109 @@
+//! Makes the topology what the fleet's plan and this proxy's file call for.
+//!
+//! Proxies hear of a switch up to a tenth of a second apart. So each holds back its writes to the keys that move
+//! until the others must have followed, and no two ever count or lock on different servers.
+
+use std::time::Duration;
+
+use tokio::{task::spawn_local, time::sleep};
+
+use super::{
+    courier::BEFORE_A_SWITCH, decision::Stance, guard::Guard, seating::Seating, vote::Vote,
+};
+use crate::{
+    control::{
+        edit::{Before, Draft, Editor},
+        roster::Roster,
+    },
+    pool::fleet::{Description, Id, Plan},
+};
+
+const HOLD_BACK: Duration =
+    BEFORE_A_SWITCH.saturating_mul(2).saturating_add(Duration::from_millis(50));
+
+#[derive(Default)]
+pub struct Arranger {
+    last: Option<Arranged>,
+    pub has_new_file: bool,
+}
+
+/// What a topology is made from, beside the file.
+#[derive(Clone, Copy, PartialEq)]
+struct Arranged {
+    number: u32,
+    current: Id,
+    /// The file's layout, if other proxies may be about to switch to it.
+    next: Option<Id>,
+    is_behind: bool,
+    is_own: bool,
+}
+
+impl Arranger {
+    pub async fn arrange(&mut self, roster: &Roster, editor: &Editor, vote: &Vote, is_alone: bool) {
+        let Some(mut plan) = roster.fleet.board().plan().cloned() else { return };
+        if !roster.environment.switches_jointly {
+            plan = Plan::first(vote.layout.clone());
+        }
+        let is_next = vote.is(Stance::Ahead) || plan.next.as_ref() == Some(&vote.layout);
+        let wanted = Arranged {
+            number: plan.number,
+            current: plan.current.id,
+            next: Some(vote.layout.id).filter(|&id| is_next && id != plan.current.id),
+            is_behind: vote.is(Stance::Behind),
+            is_own: plan.current == vote.layout,
+        };
+        if self.last == Some(wanted) && !self.has_new_file {
+            return;
+        }
+        let seating = Seating { roster, file: &vote.file, own: &vote.layout };
+        let draft = async |layout: &Description| {
+            let (config, seats) = seating.seat(layout, !wanted.is_behind);
+            Draft { seats, ..editor.draft(config).await }
+        };
+        let was_in_no_fleet = !roster.pool.config().servers.is_empty();
+        let before = match self.last {
+            // The file may have another address for a server, which no other proxy needs to know.
+            Some(last) if last.is_own && wanted.is_own && last.number == plan.number => Before::Own,
+            Some(last) if (last.number, last.current) == (plan.number, plan.current.id) => {
+                Before::Same
+            }
+            None if was_in_no_fleet && wanted.is_own && plan.old.is_empty() => Before::Own,
+            last => {
+                let mut old = Vec::new();
+                for (number, layout) in &plan.old {
+                    if last.is_none_or(|last| *number >= last.number) {
+                        old.push((*number, draft(layout).await));
+                    }
+                }
+                Before::Fleet(old)
+            }
+        };
+        let present = draft(&plan.current).await;
+        let next = if wanted.next.is_some() { Some(draft(&vote.layout).await) } else { None };
+        if matches!(before, Before::Fleet(_)) && self.last.is_some() && !is_alone {
+            // Writes to the keys that move wait for the end of this generation.
+            let generation = roster.pool.topology().generation.clone();
+            spawn_local(async move {
+                sleep(HOLD_BACK).await;
+                drop(generation);
+            });
+        }
+        hold_newcomers(roster);
+        editor.install(present, next, before);
+        (self.last, self.has_new_file) = (Some(wanted), false);
+    }
+}
+
+/// A server that comes into service may have hints, and this proxy's journal knows nothing of them.
+fn hold_newcomers(roster: &Roster) {
+    let (fleet, topology) = (&roster.fleet, roster.pool.topology());
+    let (serving, new): (Vec<_>, Vec<_>) =
+        roster.all().into_iter().partition(|member| topology.peer(member.server.id).is_some());
+    for member in &new {
+        // The entries that it has for that server under another address will be dropped.
+        let takes_over = |&id: &Id| serving.iter().any(|other| other.post.id.get() == Some(id));
+        member.post.id.get().filter(takes_over).inspect(|&id| fleet.rely_on_hints(id));
+        fleet.require_replay(&member.post);
+        Guard { roster, member }.judge();
+    }
+}

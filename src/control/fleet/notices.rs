@@ -1,0 +1,131 @@
+//! Reads one server's copies of the notice into the board, and writes again any that knows less.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use futures_util::future::{join3, try_join_all};
+use tokio::time::Instant;
+use tracing::warn;
+
+use super::post::Copy;
+use crate::{
+    control::{ejection, member::Member, roster::Roster},
+    pool::fleet::{Flaw, Id, Notice, keys},
+    protocol::{Error, Failure, KeyBuf, StoreVerb},
+    request::reserved::{Item, Items, LONG},
+};
+
+/// A notice is read this often whatever its stamp says. That keeps it from being evicted, and shows if it has been.
+const READ_IN_FULL: Duration = Duration::from_secs(10);
+/// Another proxy that overwrites a notice first has usually had the same news.
+const WRITE_ATTEMPTS: usize = 4;
+
+pub struct Notices<'a> {
+    pub roster: &'a Roster,
+    pub member: &'a Member,
+}
+
+impl Notices<'_> {
+    fn items(&self) -> Items<'_, Roster> {
+        Items(self.roster, &self.member.server)
+    }
+
+    pub async fn read(&self, copies: &mut BTreeMap<Id, Copy>) -> Result<(), Error> {
+        let (channels, began) = (self.roster.fleet.channels(&self.member.post), Instant::now());
+        copies.retain(|channel, _| channels.contains(channel));
+        let stamp = async |&channel: &Id| {
+            let stamp = self.items().get(&keys::stamp(channel)).await?;
+            Ok::<_, Error>((
+                channel,
+                stamp.map(|stamp| stamp.value().iter().copied().take(32).collect()),
+            ))
+        };
+        for (channel, stamp) in try_join_all(channels.iter().map(stamp)).await? {
+            match copies.get_mut(&channel) {
+                Some(copy) if copy.stamp == stamp && began < copy.read_at + READ_IN_FULL => {
+                    copy.checked_at = began;
+                }
+                _ => {
+                    let item = self.read_notice(&keys::notice(channel)).await?;
+                    self.take_in(copies, channel, stamp, item, began);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn read_notice(&self, key: &KeyBuf) -> Result<Option<Item>, Error> {
+        match self.items().gets(key).await {
+            // The connection has ended over an item that this proxy has no room for.
+            Err(Error::Failed(Failure::Protocol)) if self.member.post.is_proven() => {
+                self.warn_of(Flaw::TooLarge);
+                self.items().delete(key).await.map(|()| None)
+            }
+            item => item,
+        }
+    }
+
+    fn take_in(
+        &self,
+        copies: &mut BTreeMap<Id, Copy>,
+        channel: Id,
+        stamp: Option<Vec<u8>>,
+        item: Option<Item>,
+        began: Instant,
+    ) {
+        let (fleet, post) = (&self.roster.fleet, &self.member.post);
+        let parsed = item.as_ref().map(|item| Notice::parse(item.value()));
+        let notice = parsed.and_then(|notice| notice.inspect_err(|&flaw| self.warn_of(flaw)).ok());
+        if let Some(notice) = &notice {
+            post.said_id.set(Some(notice.server));
+            let is_ours =
+                Some(notice.plan.fleet) == fleet.id() && Some(notice.server) == post.id.get();
+            if is_ours && !post.is_proven() {
+                ejection::admit_proven(self.roster, self.member);
+            }
+            if post.is_proven() {
+                let before = copies.get(&channel).map(|copy| copy.checked_at);
+                fleet.update(|board| board.learn(notice, before, Instant::now()));
+            }
+        }
+        let replace = Item::replacing(item.as_ref());
+        copies.insert(channel, Copy { stamp, notice, replace, read_at: began, checked_at: began });
+    }
+
+    fn warn_of(&self, flaw: Flaw) {
+        if self.roster.is_news("unusable notice") {
+            let (pool, server) = (self.roster.pool.name(), self.member.label());
+            warn!(pool, server, cause = %flaw, "a notice of the fleet's is unusable, and is replaced");
+        }
+    }
+
+    /// Returns whether every copy is up to date. `id` is the server's.
+    pub async fn write(&self, copies: &mut BTreeMap<Id, Copy>, id: Id) -> Result<bool, Error> {
+        let fleet = &self.roster.fleet;
+        let is_behind = |copy: &Copy| match (&copy.notice, &copy.stamp) {
+            (Some(notice), Some(_)) => fleet.board().is_news_to(notice),
+            _ => true,
+        };
+        for _ in 0..WRITE_ATTEMPTS {
+            let behind = copies.iter().filter(|(_, copy)| is_behind(copy));
+            let behind: Vec<_> = behind.map(|(&channel, copy)| (channel, copy.replace)).collect();
+            if behind.is_empty() {
+                return Ok(true);
+            }
+            for (channel, replace) in behind {
+                let Some(notice) = fleet.board().notice_for(id) else { return Ok(true) };
+                let (key, notice, items) = (keys::notice(channel), notice.to_bytes(), self.items());
+                let (stamp, began) = (fleet.random().to_string().into_bytes(), Instant::now());
+                // The stamp follows the notice, so whoever sees the one then finds the other.
+                let (stored, stamped, item) = join3(
+                    items.store(replace, &key, &notice, LONG),
+                    items.store(StoreVerb::Set, &keys::stamp(channel), &stamp, LONG),
+                    items.gets(&key),
+                )
+                .await;
+                self.take_in(copies, channel, stamped?.then_some(stamp), item?, began);
+                stored?;
+            }
+        }
+        Ok(!copies.values().any(is_behind))
+    }
+}

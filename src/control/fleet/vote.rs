@@ -1,0 +1,151 @@
+//! This proxy's part in choosing the fleet's layout: it declares what its file has, and takes the fleet's next
+//! step when that is due.
+//!
+//! A switch has two steps. It is announced, which makes every proxy read the notices ten times a second. When
+//! all have heard, it is made.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use tokio::time::Instant;
+use tracing::{info, warn};
+
+use super::{
+    census::Census,
+    decision::{Decision, Stance, Waiting},
+    state::Fleet,
+};
+use crate::{
+    config::PoolConfig,
+    control::roster::Roster,
+    pool::fleet::{Camp, Description, Plan, SPREAD, Wish},
+};
+
+const LEFT_BEHIND: &str = "left behind: the fleet has changed its servers and this proxy's file has not, \
+    so the keys that have moved to other servers are barely cached here";
+
+pub struct Vote {
+    pub file: PoolConfig,
+    pub layout: Description,
+    /// Set while `layout` is not in force.
+    waiting: Option<Waiting>,
+    /// Whether the log has told of that.
+    is_logged: bool,
+    /// The number of the plan as it was last seen, and since when it has announced a switch.
+    number: u32,
+    announced_at: Option<Instant>,
+}
+
+impl Vote {
+    /// It takes `stance` if `layout` is not in force.
+    pub fn new(fleet: &Fleet, file: PoolConfig, layout: Description, stance: Stance) -> Self {
+        let number = fleet.board().plan().map_or(0, |plan| plan.number);
+        let waiting = Some(Waiting::new(stance, Instant::now()));
+        Self { file, layout, waiting, is_logged: false, number, announced_at: None }
+    }
+
+    pub fn with_file(self, file: PoolConfig, layout: Description) -> Self {
+        if layout == self.layout {
+            return Self { file, layout, ..self };
+        }
+        let waiting = Some(Waiting::new(Stance::Ahead, Instant::now()));
+        Self { file, layout, waiting, is_logged: false, ..self }
+    }
+
+    pub fn is(&self, stance: Stance) -> bool {
+        self.waiting.as_ref().is_some_and(|waiting| waiting.stance == stance)
+    }
+
+    /// Whether its layout waits, and for no other proxy.
+    pub fn is_unopposed(&self, census: &Census) -> bool {
+        self.waiting.is_some() && !self.is(Stance::Behind) && self.against(census) == 0
+    }
+
+    fn against(&self, census: &Census) -> u64 {
+        census.count(|camp| !camp.is_behind && camp.layout != self.layout.id)
+    }
+
+    /// Brings its stance up to date with the plan, and its camp and wish with that. Returns whether the others
+    /// need to hear of it.
+    pub fn declare(&mut self, roster: &Roster) -> bool {
+        let (fleet, now) = (&roster.fleet, Instant::now());
+        let Some(plan) = fleet.board().plan().cloned() else { return false };
+        let has_switched = std::mem::replace(&mut self.number, plan.number) != plan.number;
+        if plan.current == self.layout {
+            (self.waiting, self.is_logged) = (None, false);
+        } else if has_switched || self.waiting.is_none() {
+            let was = self.waiting.as_ref().map(|waiting| waiting.stance);
+            let stance = match (plan.left.contains(&self.layout.id), was) {
+                (_, Some(Stance::Behind)) => Stance::Behind,
+                (true, _) if plan.forced => Stance::Behind,
+                (false, Some(Stance::Ahead)) => Stance::Ahead,
+                _ => Stance::Unsure,
+            };
+            self.is_logged &= was == Some(stance);
+            self.waiting = Some(Waiting::new(stance, now));
+        }
+        let announced_at = self.announced_at.filter(|_| !has_switched).unwrap_or(now);
+        self.announced_at = plan.next.as_ref().map(|_| announced_at);
+        let behind = self.is(Stance::Behind);
+        let camp = Camp { layout: self.layout.id, is_behind: behind };
+        let wish = self.waiting.as_ref().map(|_| Wish { layout: self.layout.clone(), behind });
+        let is_first = fleet.update(|board| board.set_own_wish(wish, now));
+        // Proxies that had that layout when the fleet left it may still be counted under it.
+        let was_in_force = plan.left.first() == Some(&camp.layout) && roster.pool.has_company();
+        if is_first && !has_switched && !was_in_force {
+            fleet.founded.set(Some(camp));
+        }
+        fleet.move_to(camp) || is_first
+    }
+
+    /// The step that this proxy is to take for the fleet, if any.
+    pub fn next_plan(&mut self, fleet: &Fleet, census: &Census) -> Option<Plan> {
+        let (plan, now) = (fleet.board().plan()?.clone(), Instant::now());
+        let with_handover = !self.file.handover.is_zero();
+        if let Some(announced_at) = self.announced_at {
+            let have_all_heard = census.is_alone || now >= announced_at + SPREAD;
+            return have_all_heard.then(|| plan.switched(with_handover));
+        }
+        let with = 1 + census.count(|camp| camp.layout == self.layout.id);
+        let against = census.is_complete.then(|| self.against(census));
+        match self.waiting.as_mut()?.decide(with, against, self.file.fleet_wait, now) {
+            Decision::Wait => None,
+            Decision::FallBehind => {
+                (self.waiting, self.is_logged) = (Some(Waiting::new(Stance::Behind, now)), false);
+                None
+            }
+            Decision::Switch { forced } => {
+                let plan = plan.announcing(self.layout.clone(), forced);
+                Some(if census.is_alone { plan.switched(with_handover) } else { plan })
+            }
+        }
+    }
+
+    /// Tells operators how the fleet stands.
+    pub fn report(&mut self, roster: &Roster, census: &Census) {
+        let (pool, board) = (&roster.pool, roster.fleet.board());
+        let (size, is_behind) = (1 + census.count(|_| true), self.is(Stance::Behind));
+        let is_in = |camp: Camp| u64::from(roster.fleet.camp.get() == Some(camp));
+        let count = |camp: Camp| census.count(|other| *other == camp) + is_in(camp);
+        let left_behind = census.count(|camp| camp.is_behind) + u64::from(is_behind);
+        // Of several edits, the one that most proxies have.
+        let edits = board.wishes().filter(|(wish, _)| !wish.behind);
+        let with_edit = edits.map(|(wish, _)| count(wish.camp())).max().filter(|&with| with > 0);
+        let mut report = pool.report();
+        let fleet = &mut report.fleet;
+        fleet.edit_waits_for = with_edit.map(|with| (size - left_behind).saturating_sub(with));
+        (fleet.size, fleet.left_behind, fleet.is_left_behind) = (size, left_behind, is_behind);
+        fleet.hints_left = pool.hints.left.load(Relaxed);
+        if self.waiting.is_none() || self.is_logged || self.is_unopposed(census) {
+            return;
+        }
+        self.is_logged = true;
+        if is_behind {
+            warn!(pool = self.file.name, "{LEFT_BEHIND}");
+            report.history.record("left behind by an edit".to_owned());
+        } else {
+            let proxies = self.against(census);
+            info!(pool = self.file.name, proxies, "edit is waiting for the rest of the fleet");
+            report.history.record(format!("edit is waiting for {proxies} of {size} proxies"));
+        }
+    }
+}

@@ -8,12 +8,13 @@ use std::{path::PathBuf, time::Duration};
 use clap::{ArgMatches, Args, builder::RangedU64ValueParser, parser::ValueSource};
 
 use super::Failure;
-use crate::config::{self, Address, Config, THREADS};
+use crate::config::{self, Address, Config, FleetConfig, THREADS};
 
 /// The arguments that a file takes the place of, and their flags.
-const WITHOUT_FILE: [(&str, &str); 5] = [
+const WITHOUT_FILE: [(&str, &str); 6] = [
     ("listen", "--listen"),
     ("servers", "--server"),
+    ("fleet", "--fleet"),
     ("admin", "--admin"),
     ("threads", "--threads"),
     ("shutdown_grace", "--shutdown-grace"),
@@ -31,6 +32,9 @@ pub(super) struct Serving {
     /// A memcached server; repeat the flag, or separate several with commas or spaces
     #[arg(long = "server", env = "MCRING_SERVERS", value_name = "ADDR[=WEIGHT]", num_args = 1.., help_heading = HEADING)]
     servers: Vec<String>,
+    /// The name that this pool's proxies share; with false, the servers hold no notices or hints
+    #[arg(long, env = "MCRING_FLEET", value_name = "NAME", value_parser = config::parse_fleet, help_heading = HEADING)]
+    fleet: Option<FleetConfig>,
     /// Serve probes, metrics and the status page here
     #[arg(long, env = "MCRING_ADMIN", value_name = "ADDR", value_parser = Address::parse_admin, help_heading = HEADING)]
     admin: Option<Address>,
@@ -63,6 +67,9 @@ impl Serving {
                 file.display()
             );
         }
+        if self.fleet.is_some() {
+            tracing::warn!("MCRING_FLEET is ignored; set fleet in each pool of {}", file.display());
+        }
         Ok((Config::load(&file)?, Some(file)))
     }
 
@@ -77,6 +84,9 @@ impl Serving {
         }
         let usage = |error: config::ConfigError| Failure::Usage(error.to_string());
         let mut config = Config::from_flags(&self.listen, &servers).map_err(usage)?;
+        if let Some(fleet) = self.fleet {
+            config.pools[0].fleet = fleet;
+        }
         config.threads = self.threads.unwrap_or(config.threads);
         config.shutdown_grace = self.shutdown_grace.unwrap_or(config.shutdown_grace);
         match self.admin {

@@ -29,6 +29,7 @@ pub(crate) use self::{
     change::{Change, Move, Percent, ServerChange},
     file::{THREADS, admin_address},
     pool::{PoolConfig, ServerConfig},
+    pool_table::parse_fleet,
     settings::*,
     text::{from_utf16, read},
     twemproxy::Imported,

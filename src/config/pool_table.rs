@@ -69,12 +69,19 @@ fn fleet(value: Value<'_>) -> Result<FleetConfig> {
     match value.toml {
         DeValue::Boolean(true) => Ok(FleetConfig::Unnamed),
         DeValue::Boolean(false) => Ok(FleetConfig::Off),
-        DeValue::String(name) => {
-            let name = servers::check_name(name).map_err(|cause| value.error(cause))?;
-            Ok(FleetConfig::Named(name.to_owned()))
-        }
+        DeValue::String(_) => parse_fleet(value.string()?).map_err(|cause| value.error(cause)),
         _ => Err(value.expected("a name such as \"shop\", or false")),
     }
+}
+
+/// A flag cannot tell a boolean from a name, and a file may quote one, so `true` and `false` are never names.
+pub(crate) fn parse_fleet(text: &str) -> Result<FleetConfig, String> {
+    let text = text.trim();
+    Ok(match text.to_lowercase().parse() {
+        Ok(true) => FleetConfig::Unnamed,
+        Ok(false) => FleetConfig::Off,
+        Err(_) => FleetConfig::Named(servers::check_name(text)?.to_owned()),
+    })
 }
 
 fn scheme(table: &Table<'_>) -> Result<Scheme> {

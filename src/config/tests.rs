@@ -52,7 +52,7 @@ fn every_setting_reaches_its_field() {
         listen = 'unix:run/main.sock'\nsocket_mode = '0660'\ndiscovery.srv = '_mc._tcp.cache.example'
         timeout = '1.5s'\nconnections = 4\nmax_value_size = '2m'\nread_errors = 'error'\nallow_flush = false
         handover = 0\nsweep_rate = 5\nshared_servers = true\npoints_per_weight = 10\nhash_tag = '$$'
-        discovery.grace = '90s'
+        discovery.grace = '90s'\nfleet = 'shop'\nfleet_wait = '2m'
         health = { interval = '20ms', eject_after = 6, readmit_after = 8, on_eject = 'fail' }
         journal = { max_size = 4096, flush_on_overflow = false, stand_in_ttl = '1h' }
         tls = { cert = 'c.pem', key = '/k.pem', client_ca = 'ca.pem' }
@@ -76,6 +76,7 @@ fn every_setting_reaches_its_field() {
     );
     assert_eq!((pool.read_errors, pool.allow_flush), (ReadErrors::Error, false));
     assert_eq!((pool.handover, pool.sweep_rate, pool.shared_servers), (Duration::ZERO, 5, true));
+    assert_eq!((pool.fleet.name(), pool.fleet_wait.as_secs()), (Some("shop"), 120));
     assert_eq!(pool.scheme.to_string(), "ring (10 points per weight) with hash tag $$");
     let HealthConfig { interval, eject_after, readmit_after, on_eject } = pool.health;
     assert_eq!(
@@ -104,6 +105,20 @@ fn ordinary_spellings_mean_the_same() {
         );
         assert_eq!(pool(&spelled), clean, "{spelled}");
     }
+}
+
+#[test]
+fn a_fleet_is_a_name_or_a_boolean_with_or_without_quotes() {
+    for (written, meant) in [
+        ("' Shop '", FleetConfig::Named("Shop".into())),
+        ("false", FleetConfig::Off),
+        ("'False'", FleetConfig::Off),
+        ("true", FleetConfig::Unnamed),
+        ("'true'", FleetConfig::Unnamed),
+    ] {
+        assert_eq!(pool(&format!("servers = ['a.example']\nfleet = {written}")).fleet, meant);
+    }
+    assert_eq!(pool("servers = ['a.example']").fleet, FleetConfig::Unnamed);
 }
 
 #[test]

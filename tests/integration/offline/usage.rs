@@ -15,6 +15,8 @@ fn mistakes_in_usage_exit_with_2() {
             "--server cannot be used with a configuration file",
         ),
         ("MCRING_CONFIG=pool.toml --threads 2", "--threads cannot…set it in pool.toml"),
+        ("--config pool.toml --fleet shop", "--fleet cannot…set it in pool.toml"),
+        ("--server a.example --fleet=", "--fleet…a name is 1 to 255 bytes"),
         ("--server a.example=heavy", "--server: the weight of a.example:11211 must be a number"),
         ("--server a.example,a.example:11211", "duplicate server"),
         ("--server 127.0.0.1", "own listener"),

@@ -11,6 +11,9 @@ data:
 
     [pools.main]
     listen = "127.0.0.1:11211"
+    # The same in every proxy of this pool, and in no other pool. It lets a pod that starts with an
+    # edited file join the pods that are running.
+    fleet = "app"
     # The pod's search domains complete the name, so it works in any namespace.
     discovery = { srv = "_memcache._tcp.memcached" }
 ---

@@ -35,6 +35,7 @@ fn the_shipped_files_are_valid_and_draw_no_warning() {
     for file in [
         include_str!("../../../config/minimal.toml"),
         include_str!("../../../config/reference.toml"),
+        include_str!("../../../deploy/systemd/mcring.toml"),
     ] {
         let ran = check(file);
         assert_eq!((ran.code, ran.err.as_str()), (Some(0), ""));

@@ -146,6 +146,61 @@ tests:
           - exp_labels: { severity: warning, pool: main }
             exp_annotations: { summary: The sweep of pool main has been due for an hour }
 
+  - name: hints that are soon replayed are no alert, and a fleet raises one for those that stay
+    interval: 1m
+    input_series:
+      - series: 'mcring_server_hints_waiting{instance="one",pool="main",server="a"}'
+        values: 40x9 0 7x20
+      - series: 'mcring_server_hints_waiting{instance="two",pool="main",server="a"}'
+        values: 40x9 0 7x20
+      - series: 'mcring_server_hints_waiting{instance="one",pool="main",server="b"}'
+        values: 0x31
+    alert_rule_test:
+      - { alertname: McringHintsWaiting, eval_time: 20m }
+      - alertname: McringHintsWaiting
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: main, server: a }
+            exp_annotations: { summary: Hints for a have been waiting for 15 minutes }
+
+  - name: a fleet raises one alert for a proxy that stays behind
+    interval: 1m
+    input_series:
+      - series: 'mcring_fleet_left_behind_proxies{instance="one",pool="main"}'
+        values: 0 1 0 1x5
+      - series: 'mcring_fleet_left_behind_proxies{instance="two",pool="main"}'
+        values: 0 1 0 1x5
+    alert_rule_test:
+      - { alertname: McringProxyLeftBehind, eval_time: 4m }
+      - alertname: McringProxyLeftBehind
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: main }
+            exp_annotations: { summary: An edit of pool main has left 1 of the proxies behind }
+
+  - name: a new flush is an alert, even from a proxy that has just started, and an old one is not
+    interval: 1m
+    input_series:
+      - series: 'mcring_fleet_flushes_total{instance="one",pool="main"}'
+        values: 2x24 3x45
+      - series: 'mcring_start_time_seconds{instance="one"}'
+        values: 0x70
+      - series: 'mcring_fleet_flushes_total{instance="two",pool="main"}'
+        values: _x50 1x20
+      - series: 'mcring_start_time_seconds{instance="two"}'
+        values: _x50 2990x20
+    alert_rule_test:
+      - { alertname: McringFleetFlushed, eval_time: 20m }
+      - alertname: McringFleetFlushed
+        eval_time: 26m
+        exp_alerts: &flushed
+          - exp_labels: { severity: critical, pool: main }
+            exp_annotations:
+              summary: A server of pool main was flushed, because its hints were lost or overflowed
+      - { alertname: McringFleetFlushed, eval_time: 45m }
+      - { alertname: McringFleetFlushed, eval_time: 52m, exp_alerts: *flushed }
+      - { alertname: McringFleetFlushed, eval_time: 68m }
+
   - name: a slip that is soon put right is no alert
     interval: 1m
     input_series:

@@ -68,6 +68,32 @@ groups:
         annotations:
           summary: "The sweep of pool {{ $labels.pool }} has been due for an hour"
 
+      # Every proxy reports the whole fleet's hints, so they are not added up.
+      - alert: McringHintsWaiting
+        expr: max by (job, pool, server) (mcring_server_hints_waiting) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Hints for {{ $labels.server }} have been waiting for 15 minutes"
+
+      - alert: McringProxyLeftBehind
+        expr: max by (job, pool) (mcring_fleet_left_behind_proxies) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "An edit of pool {{ $labels.pool }} has left {{ $value }} of the proxies behind"
+
+      # A proxy that flushes as it starts does so before its first scrape, where increase() cannot see it.
+      - alert: McringFleetFlushed
+        expr: |
+          count by (job, pool) (
+            increase(mcring_fleet_flushes_total[15m]) > 0
+              or (mcring_fleet_flushes_total > 0
+                and on (job, instance) time() - mcring_start_time_seconds < 15 * 60))
+        labels: { severity: critical }
+        annotations:
+          summary: "A server of pool {{ $labels.pool }} was flushed, because its hints were lost or overflowed"
+
       - alert: McringReloadRefused
         expr: mcring_last_reload_successful == 0
         for: 5m

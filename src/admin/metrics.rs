@@ -31,6 +31,7 @@ struct ServerView {
     server: Arc<Server>,
     up: bool,
     share: f64,
+    hints_waiting: u64,
     tally: Tally,
 }
 
@@ -42,6 +43,7 @@ pub fn render(state: &State) -> String {
     clients(&mut out, &pools);
     journal(&mut out, &pools);
     handover(&mut out, &pools);
+    fleet(&mut out, &pools);
     servers(&mut out, &pools);
     out.finish()
 }
@@ -52,12 +54,14 @@ impl<'a> PoolView<'a> {
         let Topology { config, layout, .. } = &*topology;
         let (labels, shares) =
             (Labels::of("pool", &config.name), watched.shares(&layout.placement));
+        let hints = watched.pool.report().fleet.hints_waiting.clone();
         let members = config.servers.iter().zip(&*layout.servers).zip(&*shares);
         let servers = members.map(|((config, server), &share)| ServerView {
             labels: labels.and("server", &config.label),
             server: server.clone(),
             up: topology.is_up(server),
             share,
+            hints_waiting: hints.get(&server.id).copied().unwrap_or(0),
             tally: Tally::of_server(server),
         });
         Self { servers: servers.collect(), labels, pool: &watched.pool, topology }
@@ -166,6 +170,38 @@ fn handover(out: &mut Exposition, pools: &[PoolView<'_>]) {
     });
 }
 
+fn fleet(out: &mut Exposition, pools: &[PoolView<'_>]) {
+    let mut family = out.metric("fleet_info", "The name of the pool's fleet, in a label.");
+    for view in pools {
+        let fleet = &view.topology.config.fleet;
+        if fleet.is_on() {
+            family.sample(&view.labels.and("fleet", fleet.name().unwrap_or_default()), 1);
+        }
+    }
+    let mut metric = each_pool(out, pools);
+    metric("fleet_proxies", "Proxies in the fleet, this one included.", |view| {
+        view.pool.report().fleet.size
+    });
+    metric("fleet_awaited_proxies", "Proxies that an edit is waiting for.", |view| {
+        view.pool.report().fleet.edit_waits_for.unwrap_or(0)
+    });
+    metric("fleet_left_behind_proxies", "Proxies that an edit has left behind.", |view| {
+        view.pool.report().fleet.left_behind
+    });
+    metric("left_behind", "1 if this proxy is one of them, and otherwise 0.", |view| {
+        view.pool.report().fleet.is_left_behind.into()
+    });
+    metric("hints_left_total", "Hints that this proxy has left on the servers.", |view| {
+        view.pool.report().fleet.hints_left
+    });
+    metric("hints_replayed_total", "Hints that it has replayed, whoever left them.", |view| {
+        view.pool.report().fleet.hints_replayed
+    });
+    metric("fleet_flushes_total", "Servers that it has flushed for the fleet.", |view| {
+        view.pool.report().fleet.flushes
+    });
+}
+
 fn servers(out: &mut Exposition, pools: &[PoolView<'_>]) {
     each_pool(out, pools)("servers_up", "Servers that are not ejected.", |view| {
         view.servers.iter().filter(|server| server.up).count()
@@ -180,6 +216,9 @@ fn servers(out: &mut Exposition, pools: &[PoolView<'_>]) {
     metric("server_up", "0 while it is ejected, and otherwise 1.", |view| view.up.into());
     metric("server_ejections_total", "Times that it was ejected.", |view| {
         view.server.stats.sum(|stats| &stats.ejections)
+    });
+    metric("server_hints_waiting", "The fleet's hints that wait for it.", |view| {
+        view.hints_waiting
     });
     metric("server_hits_total", "Reads that found their key on it.", |view| view.tally.hits);
     metric("server_misses_total", "Reads that did not.", |view| view.tally.misses);

@@ -38,6 +38,8 @@ pub struct Pool {
     pub journal_keys: usize,
     pub servers: Vec<Server>,
     pub handover: Option<Handover>,
+    /// `None` with `fleet = false`.
+    pub fleet: Option<Fleet>,
     /// `None` unless the configuration asks for them.
     pub hot_keys: Option<Vec<HotKey>>,
     /// Indices into `servers`, at even steps around the ring, if the placement has one.
@@ -59,6 +61,9 @@ pub struct Server {
     pub traffic: Traffic,
     pub errors: u64,
     pub ejections: u64,
+    /// The keys that it has yet to lose by a replay of the fleet's hints.
+    #[serde(default)]
+    pub hints_waiting: u64,
 }
 
 /// Of the last few seconds.
@@ -88,6 +93,22 @@ pub struct Sweep {
     pub servers_done: usize,
     /// By all the pool's sweeps.
     pub keys_moved: u64,
+}
+
+/// The proxies that serve the pool, as this one knows them.
+#[derive(Serialize, Deserialize)]
+pub struct Fleet {
+    pub name: Option<String>,
+    /// This proxy included.
+    pub size: u64,
+    /// How many proxies lack the file of an edit that is not in force yet.
+    pub edit_waits_for: Option<u64>,
+    pub left_behind: u64,
+    pub is_left_behind: bool,
+    /// By this process, since it began.
+    pub hints_left: u64,
+    pub hints_replayed: u64,
+    pub flushes: u64,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -4,11 +4,12 @@ use std::{cmp::Reverse, time::Instant};
 
 use super::{
     board::State,
-    status::{Event, Handover, HotKey, Pool, Server, Status, Sweep, printable},
+    status::{Event, Fleet, Handover, HotKey, Pool, Server, Status, Sweep, printable},
     watched::Watched,
     window::Tally,
 };
 use crate::{
+    config::FleetConfig,
     pool::{self, Topology},
     protocol::KeyBuf,
     telemetry::History,
@@ -33,6 +34,7 @@ fn pool(watched: &Watched) -> Pool {
     let (pool, topology) = (&watched.pool, watched.pool.topology());
     let Topology { config, layout, .. } = &*topology;
     let (shares, window) = (watched.shares(&layout.placement), watched.window());
+    let hints = pool.report().fleet.hints_waiting.clone();
     let members = config.servers.iter().zip(&*layout.servers).zip(&*shares);
     let servers = members.map(|((config, server), &share)| Server {
         name: config.label.clone(),
@@ -44,6 +46,7 @@ fn pool(watched: &Watched) -> Pool {
         traffic: window.server(server.id),
         errors: server.stats.sum(|stats| &stats.failures),
         ejections: server.stats.sum(|stats| &stats.ejections),
+        hints_waiting: hints.get(&server.id).copied().unwrap_or(0),
     });
     let hot_keys = window.hot_keys().map(|(key, rate)| hot_key(&topology, &key, rate));
     Pool {
@@ -56,6 +59,7 @@ fn pool(watched: &Watched) -> Pool {
         journal_keys: pool.journal_size().0,
         servers: servers.collect(),
         handover: handover(pool, &topology),
+        fleet: fleet(pool, &config.fleet),
         hot_keys: pool.hot_keys.is_some().then(|| hot_keys.collect()),
         ring: layout.placement.arcs(RING_STEPS),
     }
@@ -82,6 +86,20 @@ fn handover(pool: &pool::Pool, topology: &Topology) -> Option<Handover> {
             keys_moved: sweep.moved,
         }),
         leaving: leaving.map(|peer| peer.server.address.to_string()).collect(),
+    })
+}
+
+fn fleet(pool: &pool::Pool, config: &FleetConfig) -> Option<Fleet> {
+    let report = &pool.report().fleet;
+    config.is_on().then(|| Fleet {
+        name: config.name().map(Into::into),
+        size: report.size,
+        edit_waits_for: report.edit_waits_for,
+        left_behind: report.left_behind,
+        is_left_behind: report.is_left_behind,
+        hints_left: report.hints_left,
+        hints_replayed: report.hints_replayed,
+        flushes: report.flushes,
     })
 }
 

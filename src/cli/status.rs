@@ -17,7 +17,7 @@ use super::{
     table,
 };
 use crate::{
-    admin::status::{self, Handover, HotKey, Pool, Server, Traffic, printable},
+    admin::status::{self, Fleet, Handover, HotKey, Pool, Server, Traffic, printable},
     config::Percent,
 };
 
@@ -146,6 +146,9 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     if *journal_keys > 0 {
         writeln!(out, "  keys in the journal: {journal_keys}")?;
     }
+    if let Some(fleet) = &pool.fleet {
+        describe_fleet(out, fleet, &pool.servers)?;
+    }
     if let Some(handover) = &pool.handover {
         line(out, &format!("  handover: {}", progress(handover)))?;
     }
@@ -159,6 +162,39 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
             table::write(out, 2, &rows)
         }
     }
+}
+
+fn describe_fleet(out: &mut impl Write, fleet: &Fleet, servers: &[Server]) -> io::Result<()> {
+    let Fleet { hints_left, hints_replayed, flushes, .. } = *fleet;
+    let name = fleet.name.as_ref().map_or(String::new(), |name| format!(" {name}"));
+    let mut parts = vec![proxies(fleet.size)];
+    if let Some(count) = fleet.edit_waits_for {
+        parts.push(format!("an edit is waiting for {}", proxies(count)));
+    }
+    if fleet.left_behind > 0 {
+        parts.push(format!("{} left behind", proxies(fleet.left_behind)));
+    }
+    line(out, &format!("  fleet{name}: {}", parts.join("; ")))?;
+    if fleet.is_left_behind {
+        writeln!(out, "  this proxy was left behind: give it the file that the others have")?;
+    }
+    let waiting = servers.iter().filter(|server| server.hints_waiting > 0);
+    let waiting = waiting.map(|server| format!("{} for {}", server.hints_waiting, server.name));
+    let waiting = waiting.collect::<Vec<_>>().join(", ");
+    if !waiting.is_empty() {
+        line(out, &format!("  hints waiting: {waiting}"))?;
+    }
+    if hints_left > 0 || hints_replayed > 0 {
+        writeln!(out, "  hints by this proxy: {hints_left} left, {hints_replayed} replayed")?;
+    }
+    if flushes > 0 {
+        writeln!(out, "  servers that this proxy flushed for the fleet: {flushes}")?;
+    }
+    Ok(())
+}
+
+fn proxies(count: u64) -> String {
+    format!("{count} {}", if count == 1 { "proxy" } else { "proxies" })
 }
 
 fn server_row(

@@ -20,7 +20,7 @@ impl Admin {
 
     /// Waits until the samples that begin with `series` add up to `wanted`.
     #[track_caller]
-    fn expect(&self, series: &str, wanted: u32) {
+    pub(super) fn expect(&self, series: &str, wanted: u32) {
         eventually(&format!("{series} is {wanted}"), || self.total(series) == f64::from(wanted));
     }
 

@@ -1,6 +1,7 @@
 //! The admin port, and the commands that ask it.
 
 mod browser;
+mod fleet;
 mod limits;
 mod metrics;
 mod page;

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Admin, ODD_KEY, ODD_KEY_SHOWN, ODD_NAME, browser::Browser};
+use super::{Admin, ODD_KEY, ODD_KEY_SHOWN, ODD_NAME, browser::Browser, fleet::Pair};
 use crate::harness::{Cluster, Proxy, eventually, under_load};
 
 const STATES: &str = ".servers .badge";
@@ -58,6 +58,30 @@ fn the_page_follows_traffic_an_outage_and_an_edit() {
     browser.wait_for("#events td", "configuration reloaded");
     assert_eq!(browser.texts(STATES), ["up"; 4]);
     admin.assert_clean(&browser);
+}
+
+#[test]
+#[ignore = "needs Chromium: make test-admin"]
+fn the_page_follows_the_fleet_through_an_outage_and_an_edit_that_leaves_it_behind() {
+    let pair = Pair::start(|pool| pool);
+    let (cluster, mut browser) = (&pair.cluster, pair.admins[1].browse());
+    assert_eq!(browser.texts(".fleet > *"), ["Fleet shop", "2 proxies."]);
+
+    cluster.eject("b");
+    cluster.client().set_all(&cluster.pool.keys_of("b", 5), "value");
+    eventually("the hints are shown", || browser.texts(".hints") == ["0", "5", "0"]);
+    cluster.readmit("b");
+    eventually("they have gone", || browser.texts(".hints") == ["0"; 3]);
+
+    pair.give_the_first_server_d();
+    browser.wait_for(".fleet", "An edit is waiting for 1 proxy.");
+    let edited = cluster.pool.clone().server("d", &cluster.address_of("d"), 1);
+    cluster.proxy.reload(edited.set("fleet_wait", "1s"));
+    browser.wait_for(".alarm", "This proxy was left behind");
+    browser.wait_for(".fleet", "An edit has left 1 proxy behind.");
+    pair.give_the_other_server_d();
+    eventually("the alarm has gone", || browser.texts(".alarm").is_empty());
+    pair.admins[1].assert_clean(&browser);
 }
 
 #[test]

@@ -13,7 +13,7 @@ use crate::harness::{
 impl Admin {
     /// Waits until the first pool's status meets `condition`, and returns it.
     #[track_caller]
-    fn pool_when(&self, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
+    pub(super) fn pool_when(&self, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
         let mut pool = Value::Null;
         eventually(what, || {
             let status: Value = serde_json::from_str(&self.get("/status.json").1).unwrap();
@@ -23,7 +23,7 @@ impl Admin {
         pool
     }
 
-    fn table(&self) -> String {
+    pub(super) fn table(&self) -> String {
         output_of(&mut self.command("status"))
     }
 }

@@ -3,6 +3,7 @@
 
 mod compose;
 mod image;
+mod sidecars;
 mod stack;
 
 use std::process::Command;

@@ -14,6 +14,7 @@ use crate::harness::{output_of, tool};
 
 /// The name that the override gives to the proxy's image.
 pub const IMAGE: &str = "mcring-test";
+const PROJECT_LABEL: &str = "com.docker.compose.project";
 const CONFIG: &str = include_str!("../../../deploy/compose/config/mcring.toml");
 
 pub struct Stack {
@@ -48,7 +49,27 @@ impl Stack {
     /// Starts a container that is no service on the project's network, as `docker run` would.
     #[track_caller]
     pub fn run(&self, arguments: &str) -> Container {
-        let place = format!("--network {} --dns 127.0.0.1", self.network());
+        self.run_on(&self.network(), arguments)
+    }
+
+    /// Starts another proxy on the same file, with a network of its own on which it finds `servers`. Returns that
+    /// network's name too.
+    #[track_caller]
+    pub fn second_sidecar(&self, servers: &[&str]) -> (Container, String) {
+        // A container's published ports go through the network whose name sorts first, so this one leaves them alone.
+        let network = format!("{}_second", self.project);
+        docker(&format!("network create --label {PROJECT_LABEL}={} {network}", self.project));
+        for server in servers {
+            self.service(server).docker(&format!("network connect --alias {server} {network}"));
+        }
+        let file = format!("--volume {}:/etc/mcring:ro", self.config.path().display());
+        let settings = "--env MCRING_CONFIG=/etc/mcring/mcring.toml --publish 127.0.0.1::11211";
+        (self.run_on(&network, &format!("{file} {settings} {IMAGE}")), network)
+    }
+
+    #[track_caller]
+    fn run_on(&self, network: &str, arguments: &str) -> Container {
+        let place = format!("--network {network} --dns 127.0.0.1");
         Container(docker(&format!("run --detach --label {} {place} {arguments}", self.project)))
     }
 
@@ -72,7 +93,7 @@ impl Stack {
     }
 
     fn members(&self) -> String {
-        format!("--filter label=com.docker.compose.project={}", self.project)
+        format!("--filter label={PROJECT_LABEL}={}", self.project)
     }
 
     fn command(&self) -> Command {

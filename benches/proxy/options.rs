@@ -24,9 +24,12 @@ pub struct Options {
     /// process is the one measured, so a wrapper script must end in `exec`.
     #[arg(long, value_name = "NAME=COMMAND", value_parser = Entrant::parse_other)]
     pub other: Vec<Entrant>,
-    /// The workloads of `race`, `backends` and `degraded` [default: all]
+    /// The workloads of `race`, `backends`, `degraded`, `notices` and `hints` [default: all]
     #[arg(long, value_delimiter = ',')]
     workloads: Vec<Workload>,
+    /// The sizes of the fleet in `fleet`
+    #[arg(long, value_name = "N", value_delimiter = ',', default_value = "1,10,100")]
+    pub proxies: Vec<NonZero<usize>>,
     /// How many rounds each median is taken from
     #[arg(long, value_name = "N", default_value = "5")]
     pub rounds: NonZero<usize>,
@@ -41,6 +44,11 @@ pub struct Options {
 impl Options {
     pub fn workloads(&self) -> &[Workload] {
         if self.workloads.is_empty() { Workload::value_variants() } else { &self.workloads }
+    }
+
+    /// The length of a phase that is not measured in rounds.
+    pub fn period(&self) -> Duration {
+        self.round.mul_f64(self.rounds.get() as f64)
     }
 
     pub fn scaled(&self, count: usize) -> usize {

@@ -30,9 +30,18 @@ impl Client {
     }
 
     pub fn set(&mut self, key: &[u8], value: &[u8]) -> Result {
-        let size = format!(" 0 0 {}\r\n", value.len());
-        self.0.get_mut().write_all(&[b"set ", key, size.as_bytes(), value, b"\r\n"].concat())?;
+        self.send_set(key, value)?;
         self.expect("STORED\r\n")
+    }
+
+    /// Returns false for a `SERVER_ERROR`.
+    pub fn try_set(&mut self, key: &[u8], value: &[u8]) -> Result<bool> {
+        self.send_set(key, value)?;
+        match self.line()? {
+            line if line == "STORED\r\n" => Ok(true),
+            line if line.starts_with("SERVER_ERROR") => Ok(false),
+            line => Err(format!("a set was answered with {line:?}").into()),
+        }
     }
 
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -48,6 +57,11 @@ impl Client {
         self.expect("\r\n")?;
         self.expect("END\r\n")?;
         Ok(Some(value))
+    }
+
+    fn send_set(&mut self, key: &[u8], value: &[u8]) -> Result {
+        let size = format!(" 0 0 {}\r\n", value.len());
+        Ok(self.0.get_mut().write_all(&[b"set ", key, size.as_bytes(), value, b"\r\n"].concat())?)
     }
 
     fn expect(&mut self, due: &str) -> Result {

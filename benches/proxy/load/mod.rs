@@ -1,5 +1,6 @@
 //! Closed-loop load from one thread: a connection sends a batch, checks the replies, and sends the next.
 
+mod application;
 mod client;
 mod connection;
 mod items;
@@ -16,6 +17,7 @@ use std::{
 use mio::{Events, Poll, Token};
 
 pub use self::{
+    application::{Application, LAG},
     client::Client,
     items::Items,
     shape::{Shape, Workload},

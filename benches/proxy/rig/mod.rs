@@ -2,6 +2,7 @@
 
 mod entrant;
 mod host;
+mod meter;
 mod process;
 mod relay;
 
@@ -13,6 +14,7 @@ use tempfile::TempDir;
 pub use self::{
     entrant::Entrant,
     host::Host,
+    meter::Meter,
     process::{Process, SETTLE},
     relay::Relay,
 };
@@ -20,6 +22,8 @@ use crate::{error::Result, options::Options};
 
 /// How many servers a pool has, unless that is what is being varied.
 pub const SERVERS: usize = 4;
+/// The setting with which a proxy keeps no notices or hints.
+pub const ALONE: &str = "fleet = false";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Layout {

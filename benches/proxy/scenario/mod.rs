@@ -2,12 +2,15 @@
 
 mod abuse;
 mod bulk;
+mod disagree;
+mod fleet;
 mod heat;
 mod latency;
 mod outage;
 mod race;
 mod resize;
 mod scale;
+mod upkeep;
 
 use clap::ValueEnum;
 
@@ -35,7 +38,13 @@ pub enum Scenario {
     Degraded,
     /// Readmission of a server with 100,000 journalled keys, against none
     Replay,
-    /// How long two proxies disagree when a server returns
+    /// Throughput with every server healthy, against `fleet = false`
+    Notices,
+    /// The rate of writes with a server ejected, against `fleet = false`
+    Hints,
+    /// Each server's load from 1 to 100 proxies, when quiet and through an outage and an edit
+    Fleet,
+    /// How long after a write another proxy can read the old value
     Disagree,
     /// Going from three servers to four with a million keys, against doing so with no handover
     Resize,
@@ -60,7 +69,10 @@ impl Scenario {
             Self::Steady => bulk::steady(rig),
             Self::Degraded => race::degraded(rig),
             Self::Replay => outage::replay(rig),
-            Self::Disagree => outage::disagree(rig),
+            Self::Notices => upkeep::notices(rig),
+            Self::Hints => upkeep::hints(rig),
+            Self::Fleet => fleet::fleet(rig),
+            Self::Disagree => disagree::disagree(rig),
             Self::Resize => resize::resize(rig),
             Self::Abuse => abuse::abuse(rig),
         };

@@ -1,19 +1,16 @@
 //! What happens when a server that hung comes back with its old items.
 
-use std::{
-    thread,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use super::heat::alternate;
 use crate::{
     error::Result,
     load::{Client, Items, Load, Shape, Workload},
-    report::{Column, Figures, P99, Table, column, medians},
+    report::{Column, Figures, P99, Table, column},
     rig::{Process, Rig, SERVERS, ports},
 };
 
-const EJECTED: &str = "server ejected";
+pub const EJECTED: &str = "server ejected";
 const READMITTED: &str = "server readmitted";
 /// A replay is still tidying up when the readmission is logged, and that can make a request wait too.
 const AFTERMATH: Duration = Duration::from_secs(1);
@@ -67,72 +64,6 @@ fn replay_once(rig: &Rig, keys: usize, overwrite: bool) -> Result<Figures> {
     ])
 }
 
-/// Each proxy readmits by its own probes, and until both have, they send a key to different servers.
-pub fn disagree(rig: &Rig) -> Result<Table> {
-    let mut table = Table::default();
-    for interval in [Duration::from_secs(1), Duration::from_millis(200)] {
-        let rounds = (0..rig.options.rounds.get()).map(|_| disagree_once(rig, interval));
-        let rounds = rounds.collect::<Result<Vec<_>>>()?;
-        let worst = rounds.iter().max_by(|a, b| a[0].1.total_cmp(&b[0].1));
-        let case = format!("probes every {interval:?}");
-        table.add(&case, "median", medians(&rounds));
-        table.add(&case, "worst", worst.cloned().unwrap_or_default());
-    }
-    Ok(table)
-}
-
-fn disagree_once(rig: &Rig, interval: Duration) -> Result<Figures> {
-    let servers = rig.servers(SERVERS)?;
-    let settings = format!("health.interval = '{}ms'", interval.as_millis());
-    let first = rig.mcring(&ports(&servers), &settings)?;
-    // The proxies of a fleet do not probe in step.
-    thread::sleep(interval.mul_f64(fastrand::f64()));
-    let proxies = [first, rig.mcring(&ports(&servers), &settings)?];
-    let mut clients = [Client::connect(proxies[0].port)?, Client::connect(proxies[1].port)?];
-    let shape = Shape { keys: 100, ..Workload::Single.shape() };
-    Load::fill(proxies[0].port, shape)?;
-    let items = Items::new(shape.keys, shape.value_size);
-    let key = items.key(*held_by(&servers[0], shape)?.first().ok_or("the server owns no key")?);
-
-    servers[0].freeze()?;
-    proxies.iter().try_for_each(|proxy| proxy.wait_for(EJECTED).map(drop))?;
-    thread::sleep(interval.mul_f64(fastrand::f64()));
-    servers[0].thaw()?;
-
-    // Each writes in turn, and the other reads at once. It goes on for a while after both have readmitted.
-    let (began, mut wrong_at, mut old, mut agreed) = (Instant::now(), Vec::new(), 0, None);
-    for version in 0_u64.. {
-        let value = version.to_string().into_bytes();
-        clients[0].set(key, &value)?;
-        let read = clients[1].get(key)?;
-        if read.as_ref() != Some(&value) {
-            wrong_at.push(Instant::now());
-            old += u32::from(read.is_some());
-        }
-        clients.swap(0, 1);
-        let waited = began.elapsed();
-        if proxies[0].has_logged(READMITTED, waited)?
-            && proxies[1].has_logged(READMITTED, waited)?
-            && agreed.get_or_insert_with(Instant::now).elapsed() > interval
-        {
-            break;
-        }
-        thread::sleep(Duration::from_millis(1));
-    }
-    let window = wrong_at
-        .first()
-        .zip(wrong_at.last())
-        .map_or(Duration::ZERO, |(&first, &last)| last - first);
-    let [a, b] = [proxies[0].wait_for(READMITTED)?.at, proxies[1].wait_for(READMITTED)?.at];
-    Ok(vec![
-        (column("window_ms", 0), millis(window)),
-        (column("window/interval", 2), window.div_duration_f64(interval)),
-        (column("readmissions_apart_ms", 0), millis(a.max(b) - a.min(b))),
-        (column("old_reads", 0), f64::from(old)),
-        (column("misses", 0), wrong_at.len() as f64 - f64::from(old)),
-    ])
-}
-
 /// Which of the shape's items are on `server`.
 pub fn held_by(server: &Process, shape: Shape) -> Result<Vec<usize>> {
     let (mut client, items) =
@@ -144,6 +75,6 @@ pub fn held_by(server: &Process, shape: Shape) -> Result<Vec<usize>> {
     Ok(held)
 }
 
-fn millis(time: Duration) -> f64 {
+pub fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
 }

@@ -12,7 +12,7 @@ pub fn resize(rig: &Rig) -> Result<Table> {
     let keys = rig.options.scaled(1_000_000);
     let shape =
         Shape { connections: 32, set_percent: 0, keys, may_fail: true, ..Workload::Many.shape() };
-    let period = rig.options.round.mul_f64(rig.options.rounds.get() as f64);
+    let period = rig.options.period();
     let mut table = Table::comparing(&[RATE, P99], "before");
 
     for (case, handover) in [("handover", period.as_millis()), ("no handover", 0)] {

@@ -124,16 +124,33 @@ impl Journal {
     }
 
     pub fn mark(&mut self, server: ServerId, key: Key<'_>, writes: Option<Unconfirmed>) {
+        self.record(server, &key.into(), writes, self.leaves_hints);
+    }
+
+    /// The same, for a key that has just been left as a hint.
+    pub fn mark_hinted(&mut self, server: ServerId, key: &KeyBuf) {
+        self.record(server, key, None, false);
+    }
+
+    fn record(
+        &mut self,
+        server: ServerId,
+        owned: &KeyBuf,
+        writes: Option<Unconfirmed>,
+        needs_hint: bool,
+    ) {
+        let key = owned.as_key();
         self.stamp += 1;
         let ledger = self.ledgers.entry(server).or_default();
         if ledger.flush.is_some() && writes.is_none() {
             return;
         }
-        let owned = KeyBuf::from(key);
-        if self.leaves_hints {
+        if needs_hint {
             ledger.unhinted.insert(owned.clone());
+        } else {
+            ledger.unhinted.remove(owned);
         }
-        let mark = ledger.stale.entry(owned).or_insert_with(|| {
+        let mark = ledger.stale.entry(owned.clone()).or_insert_with(|| {
             ledger.stale_bytes += cost(key);
             self.bytes += cost(key);
             Mark::default()

@@ -174,8 +174,14 @@ impl Pool {
         // The one place that is known to have the latest value, and that still serves the key.
         let holder = written.and_then(|to| Some((to.server.id, current.serving_role(to.server)?)));
         let mut outdate = |place: Place<'_>| {
-            if !place.role.is_old() && holder.is_none_or(|(id, _)| id != place.server.id) {
+            let id = place.server.id;
+            if place.role.is_old() || holder.is_some_and(|(holder, _)| holder == id) {
+                return;
+            }
+            if !(is_hinted && places.passed().any(|passed| passed.server.id == id)) {
                 mark_stale(&mut journal, place.server, key.as_key(), None);
+            } else if suspect(place.server) {
+                journal.mark_hinted(id, key);
             }
         };
         let is_new = |place: &Place<'_>| {
@@ -183,9 +189,6 @@ impl Pool {
         };
         places.iter().for_each(&mut outdate);
         current.iter().filter(is_new).for_each(&mut outdate);
-        for passed in places.passed().filter(|_| is_hinted) {
-            journal.hinted(passed.server.id, key.as_key());
-        }
         if let Some((stand_in, Role::StandIn)) = holder {
             journal.note_copy(stand_in, key);
         }

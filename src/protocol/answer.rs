@@ -15,7 +15,7 @@ pub enum Ask {
 pub type Answer = Result<Option<OwnedReply>, Error>;
 
 /// Why a request has no answer. A refusal is one, so that it cannot be taken for work done.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Error {
     Refused(OwnedReply),
     Failed(Failure),

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     pool::Pool,
-    protocol::{Key, KeyBuf, as_outcome},
+    protocol::{Answer, Key, KeyBuf, as_outcome},
 };
 
 #[derive(Default)]
@@ -101,6 +101,10 @@ impl Clients {
                     (ticket, Way::FallThrough)
                 }
                 Tag::Procedure(answer) => return drop(answer.send(ending.outcome.into())),
+                Tag::Procedures(askers) => {
+                    let answer = Answer::from(ending.outcome);
+                    return askers.0.into_iter().for_each(|asker| drop(asker.send(answer.clone())));
+                }
             };
             self.has_large_reply |= ending.shared.is_some();
             self.end(ticket, ending, way);

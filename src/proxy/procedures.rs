@@ -18,10 +18,13 @@ use std::{
 use futures_util::{StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
 use tokio::{runtime::Handle, sync::oneshot};
 
-use super::{mailbox::Mailbox, tag::Ticket};
+use super::{
+    mailbox::Mailbox,
+    tag::{Askers, Tag, Ticket},
+};
 use crate::{
     pool::{Event, Pool, Server, ServerId},
-    protocol::{Answer, Ask, Failure, KeyBuf, OwnedCommand},
+    protocol::{Answer, Ask, Failure, KeyBuf, Op, OwnedCommand},
     request::{self, Transport},
 };
 
@@ -32,6 +35,35 @@ pub struct Call {
     pub server: ServerId,
     pub ask: Ask,
     pub answer: oneshot::Sender<Answer>,
+}
+
+/// The reads of the fleet's items in one turn. Every hint ends with a read of its list's head, and one read that
+/// follows them all does for all.
+#[derive(Default)]
+pub struct SharedReads(Vec<(Option<usize>, OwnedCommand, Askers)>);
+
+impl SharedReads {
+    pub fn can_share(command: &OwnedCommand) -> bool {
+        command.op == Op::Get { cas: false } && command.key.as_key().is_reserved()
+    }
+
+    pub fn add(
+        &mut self,
+        upstream: Option<usize>,
+        read: OwnedCommand,
+        asker: oneshot::Sender<Answer>,
+    ) {
+        match self.0.iter_mut().find(|(to, same, _)| *to == upstream && same.key == read.key) {
+            Some((_, _, askers)) => askers.0.push(asker),
+            None => self.0.push((upstream, read, Askers(vec![asker]))),
+        }
+    }
+
+    pub fn into_requests(self) -> impl Iterator<Item = (Option<usize>, Ask, Tag)> {
+        self.0
+            .into_iter()
+            .map(|(to, read, askers)| (to, Ask::Command(read), Tag::Procedures(askers.into())))
+    }
 }
 
 pub struct Finished {

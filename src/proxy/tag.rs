@@ -21,7 +21,11 @@ pub enum Tag {
     /// A client whose read may go on to another place.
     FallThrough(Ticket, Look),
     Procedure(oneshot::Sender<Answer>),
+    /// Several procedures that have asked the same.
+    Procedures(Box<Askers>),
 }
+
+pub struct Askers(pub Vec<oneshot::Sender<Answer>>);
 
 /// How a request ended.
 pub struct Ending<'a> {

@@ -16,7 +16,7 @@ use super::{
     clients::Clients,
     context::Context,
     mailbox::{Mailbox, Message},
-    procedures::{Call, Procedures},
+    procedures::{Call, Procedures, SharedReads},
     replies::Replies,
     router::Router,
     session::Session,
@@ -30,7 +30,7 @@ use super::{
 use crate::{
     net::Stream,
     pool::{self, Pool},
-    protocol::Failure,
+    protocol::{Ask, Failure},
     telemetry::Throttle,
 };
 
@@ -238,6 +238,7 @@ impl Worker {
         self.refresh_outdated();
         let Context { procedures, upstreams, now, .. } = &mut self.context;
         let calls = mem::take(&mut self.postponed).into_iter().chain(procedures.take_calls());
+        let mut shared = SharedReads::default();
         for call in calls {
             // On a new connection it could overtake its client's earlier request for the same key.
             if self.clients.is_behind(call.session as usize) {
@@ -247,7 +248,21 @@ impl Worker {
             let Call { session, server, ask, answer } = call;
             let client = self.clients.get(session as usize);
             let upstream = client.and_then(|(_, router)| router.upstream_to(server, session));
-            upstreams.ask(upstream, ask, Tag::Procedure(answer), *now, &mut self.clients.deliver());
+            match ask {
+                Ask::Command(read) if SharedReads::can_share(&read) => {
+                    shared.add(upstream, read, answer)
+                }
+                ask => upstreams.ask(
+                    upstream,
+                    ask,
+                    Tag::Procedure(answer),
+                    *now,
+                    &mut self.clients.deliver(),
+                ),
+            }
+        }
+        for (upstream, ask, tag) in shared.into_requests() {
+            upstreams.ask(upstream, ask, tag, *now, &mut self.clients.deliver());
         }
     }
 

@@ -26,7 +26,9 @@ pub(super) fn body<'a>(kind: &str, item: &'a [u8]) -> Result<&'a [u8], Flaw> {
     if item.len() > MAX_ITEM {
         return Err(Flaw::TooLarge);
     }
-    let rest = item.strip_prefix(format!("mcring {kind} ").as_bytes()).ok_or(Flaw::Damaged)?;
+    let words = ["mcring ", kind, " "];
+    let rest = words.iter().try_fold(item, |rest, word| rest.strip_prefix(word.as_bytes()));
+    let rest = rest.ok_or(Flaw::Damaged)?;
     let (format, body) = rest.split_at(memchr::memchr(b'\n', rest).ok_or(Flaw::Damaged)?);
     match str::from_utf8(format).ok().and_then(|format| format.parse().ok()) {
         Some(FORMAT) => Ok(body.get(1..).unwrap_or_default()),

@@ -3,7 +3,7 @@
 //! While it is a list's only writer, its journal has all that the list has. So if the list is lost it can leave
 //! the hints again, which spares the server a flush, and if it is alone it needs no replay.
 
-use std::{collections::BTreeSet, rc::Rc, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{collections::BTreeMap, rc::Rc, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures_util::future::{join, join_all};
 use tokio::time::{Instant, sleep};
@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use super::{courier, opener::read_head};
 use crate::{
     control::{member::Member, roster::Roster},
-    pool::fleet::{Id, List, ListState, hint_items::Head, keys},
+    pool::fleet::{Id, List, ListState, OVERDUE, hint_items::Head, keys},
     protocol::{Error, Failure, KeyBuf, StoreVerb},
     request::{
         Hint,
@@ -56,11 +56,11 @@ impl Upkeep<'_> {
     }
 
     async fn keep_hints(&self) {
-        let (fleet, mut left_again) = (&self.roster.fleet, BTreeSet::new());
+        let (fleet, mut left_again) = (&self.roster.fleet, BTreeMap::new());
         loop {
             self.until_needed().await;
             let lists = fleet.lists_for(&self.member.post);
-            left_again.retain(|id| lists.iter().any(|(list, _)| list.id == *id));
+            left_again.retain(|id, _| lists.iter().any(|(list, _)| list.id == *id));
             let mut is_news = false;
             for (list, _) in lists.into_iter().filter(|(list, _)| list.writer == Some(fleet.me)) {
                 is_news |= self.withdraw_if_due(list, &mut left_again).await;
@@ -110,8 +110,13 @@ impl Upkeep<'_> {
         }
     }
 
-    /// Returns whether it has withdrawn the list.
-    async fn withdraw_if_due(&self, list: List, left_again: &mut BTreeSet<Id>) -> bool {
+    /// Returns whether it has withdrawn the list. `left_again` has the lists whose hints are being left again,
+    /// each with when that was done.
+    async fn withdraw_if_due(
+        &self,
+        list: List,
+        left_again: &mut BTreeMap<Id, Option<Instant>>,
+    ) -> bool {
         let (pool, server) = (&self.roster.pool, self.member.server.id);
         let is_done = match self.holder_of(list).filter(|_| list.state == ListState::Open) {
             Some(holder) => {
@@ -130,12 +135,18 @@ impl Upkeep<'_> {
             }
             None => {
                 let mut journal = pool.journal.lock();
-                if left_again.insert(list.id) {
+                let done_at = left_again.entry(list.id).or_insert_with(|| {
                     journal.unhint(server);
-                }
-                journal.unhinted(server, 1).is_empty()
+                    None
+                });
+                let has_all = journal.unhinted(server, 1).is_empty()
                     && journal.dropped(server).is_none()
-                    && journal.owed_flush(server).is_none()
+                    && journal.owed_flush(server).is_none();
+                // Other proxies take those hints for new ones, and would serve their old values until they
+                // are overdue. So this list keeps the server out for that long.
+                has_all
+                    && (done_at.get_or_insert_with(Instant::now).elapsed() >= OVERDUE
+                        || !pool.has_company())
             }
         };
         // The board may have changed during the wait.

@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// The pages that are read at once.
-const PAGES: usize = 16;
+const PAGES: usize = 64;
 /// The keys that are deleted at once.
 const BATCH: usize = 250;
 
@@ -113,15 +113,18 @@ impl Pass<'_> {
         let Some(pages) = pages else { return Ok(None) };
         let (pages, mut count): (Vec<_>, _) = (pages.into_iter().map(keys::page).collect(), 0);
         for some in pages.chunks(PAGES) {
+            // A large fleet leaves many pages with a few keys each, which must not cost a round trip each.
+            let mut keys = Vec::new();
             for page in try_join_all(some.iter().map(|page| items.get(page))).await? {
-                let Some(keys) = self.parse(page.as_ref(), hint_items::parse_page) else {
+                let Some(more) = self.parse(page.as_ref(), hint_items::parse_page) else {
                     return Ok(None);
                 };
-                for keys in keys.chunks(BATCH).filter(|_| self.roster.environment.replays_hints) {
-                    try_join_all(keys.iter().map(|key| self.delete(key))).await?;
-                }
-                count += keys.len();
+                keys.extend(more);
             }
+            for keys in keys.chunks(BATCH).filter(|_| self.roster.environment.replays_hints) {
+                try_join_all(keys.iter().map(|key| self.delete(key))).await?;
+            }
+            count += keys.len();
         }
         used.extend(pages.into_iter().chain([index]));
         Ok(Some(count))

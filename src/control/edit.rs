@@ -228,6 +228,7 @@ impl Editor {
             until: since + new.handover,
             fingerprint,
             number,
+            is_ending: false,
         };
         match before {
             Before::Own if is_edit(&topology.config, new) && !new.handover.is_zero() => {

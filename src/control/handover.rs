@@ -3,8 +3,9 @@
 //! An old layout is dropped only when its servers hold no key that they have lost. Such a copy would
 //! come back as an old value when its server next stands in.
 
-use std::{cell::Cell, rc::Rc, sync::Arc, time::Duration};
+use std::{cell::Cell, convert::Infallible, rc::Rc, sync::Arc, time::Duration};
 
+use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::{info, warn};
 use xxhash_rust::xxh3::xxh3_64;
@@ -13,13 +14,21 @@ use super::{
     edit::Editor, fleet::courier, lease::Lease, listing::Obstacle, member::Member, roster::Roster,
     sweep::Sweep,
 };
-use crate::pool::{OldLayout, Server};
+use crate::{
+    pool::{
+        OldLayout, Server,
+        fleet::{SPREAD, keys},
+    },
+    protocol::{Expiry, KeyBuf, StoreVerb},
+    request::reserved::Items,
+};
 
 /// Each old layout costs a look-up on every request. Past this many, the oldest is hurried along.
 const MAX_OLD_LAYOUTS: usize = 8;
 const RETRY: Duration = Duration::from_secs(1);
 /// How long other proxies get to sweep a server that this one cannot reach.
 const LEFT_TO_OTHERS: Duration = Duration::from_secs(10);
+const SIGN_LIFE: Expiry = Expiry(4);
 
 const UNSWEEPABLE: &str = "server cannot be swept, as it lacks lru_crawler metadump; \
     the keys that it has lost stay on it until they expire";
@@ -75,6 +84,11 @@ impl Handover {
         }
     }
 
+    fn out_of_reach(&self, old: &OldLayout) -> Vec<Arc<Server>> {
+        let topology = self.roster.pool.topology();
+        old.layout.servers.iter().filter(|server| !topology.is_up(server)).cloned().collect()
+    }
+
     /// The servers of the present layout that `old` lacks.
     fn newcomers(&self, old: &OldLayout) -> impl Iterator<Item = Rc<Member>> + use<> {
         let servers = self.roster.pool.topology().layout.servers.clone();
@@ -112,7 +126,7 @@ impl Handover {
                 lease = Lease::take(&self.roster, fingerprint, old.since) => lease,
             };
             match lease {
-                None => unswept.retain(|server| !pool.topology().is_up(server)),
+                None => unswept = self.out_of_reach(&old),
                 Some(lease) => {
                     // Another proxy may reach a server that this one waits for, so then the lease runs out.
                     let is_stuck = Cell::new(false);
@@ -120,14 +134,32 @@ impl Handover {
                         biased;
                         unswept = self.sweep(&old, &is_stuck) => unswept,
                         never = lease.renew(|| !is_stuck.get()) => match never {},
+                        never = self.show_sweep(&old, &is_stuck) => match never {},
+                        // Other proxies are about to stop clearing the old owners, so nothing more may be moved.
+                        () = self.until_ended(&old) => self.out_of_reach(&old),
                     };
-                    lease.end(unswept.is_empty() && self.sweep_fingerprint() == fingerprint).await;
+                    let is_whole = unswept.is_empty() && self.sweep_fingerprint() == fingerprint;
+                    lease.end(is_whole).await;
                     let is_out = |server: &Arc<Server>| !pool.topology().is_up(server);
                     if pool.has_company() && old.number.is_some() && unswept.iter().any(is_out) {
-                        let _ = timeout(LEFT_TO_OTHERS, self.until_ended(&old)).await;
+                        self.leave_to_others(&old).await;
                     }
                 }
             }
+        }
+        let swept = {
+            let board = self.roster.fleet.board();
+            board.plan().zip(old.number).map(|(plan, number)| plan.swept(number))
+        };
+        let is_news =
+            swept.is_some_and(|plan| self.roster.fleet.update(|board| board.advance(plan)));
+        if old.number.is_some() && pool.has_company() {
+            // A proxy that has yet to hear could move a copy that is left, if this one's writes spared it.
+            self.roster.publish(|topology| {
+                topology.old_layouts.iter_mut().rev().take(1).for_each(|old| old.is_ending = true)
+            });
+            courier::announce(&self.roster).await;
+            sleep(SPREAD).await;
         }
         // From here on writes go straight to the owner. A move that was still under way could bring back
         // the value that one of them has deleted.
@@ -147,10 +179,47 @@ impl Handover {
             seconds = began.elapsed().as_secs(),
             "handover finished"
         );
-        let fleet = &self.roster.fleet;
-        let swept = fleet.board().plan().zip(old.number).map(|(plan, number)| plan.swept(number));
-        if swept.is_some_and(|plan| fleet.update(|board| board.advance(plan))) {
+        if is_news {
             courier::announce(&self.roster).await;
+        }
+    }
+
+    /// The item that says that some proxy is moving the keys of `old`, and the servers that can have it.
+    fn sign_of_sweep(&self, old: &OldLayout) -> Option<(KeyBuf, Vec<Rc<Member>>)> {
+        let key = keys::sweeping(self.roster.fleet.id()?, old.number?);
+        let mut members = self.roster.all();
+        members.retain(|member| member.is_up() && member.server.keeps_notices());
+        self.roster.pool.has_company().then_some((key, members))
+    }
+
+    async fn show_sweep(&self, old: &OldLayout, is_stuck: &Cell<bool>) -> Infallible {
+        loop {
+            if let Some((key, members)) = self.sign_of_sweep(old).filter(|_| !is_stuck.get()) {
+                let show = async |member: &Rc<Member>| {
+                    Items(&*self.roster, &member.server)
+                        .store(StoreVerb::Set, &key, b"", SIGN_LIFE)
+                        .await
+                };
+                join_all(members.iter().map(show)).await;
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    /// This proxy cannot reach a server that is leaving. Another may, and the handover lasts while it sweeps.
+    async fn leave_to_others(&self, old: &OldLayout) {
+        while timeout(LEFT_TO_OTHERS, self.until_ended(old)).await.is_err()
+            && let Some((key, members)) = self.sign_of_sweep(old)
+        {
+            let look =
+                async |member: &Rc<Member>| Items(&*self.roster, &member.server).get(&key).await;
+            if !join_all(members.iter().map(look))
+                .await
+                .iter()
+                .any(|sign| matches!(sign, Ok(Some(_))))
+            {
+                return;
+            }
         }
     }
 
@@ -176,7 +245,6 @@ impl Handover {
                         member.warn_once(pool, UNSWEEPABLE);
                         unswept.push(server.clone());
                     }
-                    _ if self.has_ended(old) => {}
                     _ if !member.is_healthy() && !topology.layout.has(server.id) => {
                         // A later layout may keep it known, and an edit may then bring it back.
                         pool.journal.owe_flush(server);

@@ -146,8 +146,9 @@ impl Pools {
         Prepared { listener, security }: Prepared,
     ) -> Running {
         let dialer = security.dialer.clone();
-        let controller =
-            Rc::new(Controller::start(config, dialer.clone(), self.environment.clone()));
+        // To its fleet, each pool is a proxy of its own, even one that is removed and added again.
+        let environment = Environment { seed: fastrand::u64(..), ..self.environment.clone() };
+        let controller = Rc::new(Controller::start(config, dialer.clone(), environment));
         controller.configure(config).await;
         let has_servers = async {
             controller

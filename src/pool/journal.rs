@@ -32,6 +32,8 @@ pub type Stamp = u64;
 pub struct Journal {
     config: JournalConfig,
     leaves_hints: bool,
+    /// Other proxies keep the servers clean, and every write that was acknowledged has its hint.
+    pub relies_on_fleet: bool,
     ledgers: BTreeMap<ServerId, Ledger>,
     bytes: usize,
     stamp: Stamp,
@@ -93,11 +95,32 @@ pub enum Standing {
 
 impl Journal {
     pub fn new(config: JournalConfig) -> Self {
-        Self { config, leaves_hints: false, ledgers: BTreeMap::new(), bytes: 0, stamp: 0 }
+        Self {
+            config,
+            leaves_hints: false,
+            relies_on_fleet: false,
+            ledgers: BTreeMap::new(),
+            bytes: 0,
+            stamp: 0,
+        }
     }
 
     pub fn configure(&mut self, config: JournalConfig, leaves_hints: bool) {
-        (self.config, self.leaves_hints) = (config, leaves_hints);
+        let is_change = mem::replace(&mut self.leaves_hints, leaves_hints) != leaves_hints;
+        self.config = config;
+        self.relies_on_fleet &= leaves_hints;
+        for server in self.ledgers.keys().copied().filter(|_| is_change).collect::<Vec<_>>() {
+            if leaves_hints {
+                self.unhint(server);
+            } else if let Some(dropped) = self.dropped(server) {
+                // No replay is coming.
+                if config.flush_on_overflow {
+                    self.owe_flush(server)
+                } else {
+                    self.replayed(server, dropped)
+                }
+            }
+        }
     }
 
     pub fn size(&self) -> (usize, usize) {
@@ -324,13 +347,17 @@ impl Journal {
                 });
                 ledger.copies.clear();
                 self.bytes -= mem::take(&mut ledger.copy_bytes);
-            } else if self.leaves_hints && ledger.is_mostly_hinted() {
-                // A proxy that is cut off from a server must not flush it, when others have kept it clean.
+            } else if ledger.flush.is_none()
+                && (self.relies_on_fleet || (self.leaves_hints && ledger.is_mostly_hinted()))
+            {
+                // A proxy that is cut off from a server must not flush it, when others have kept it clean. If it
+                // is cut off from them all, its keys have no hints, but none of those writes was acknowledged.
+                let only_hinted = ledger.is_mostly_hinted();
                 self.stamp += 1;
                 if ledger.dropped.replace(self.stamp).is_none() {
                     ledger.overflow = Some(Overflow::Hinted);
                 }
-                self.drop_marks(server, true);
+                self.drop_marks(server, only_hinted);
             } else if self.config.flush_on_overflow {
                 ledger.overflow = Some(Overflow::Flush);
                 self.owe_flush(server);
@@ -375,7 +402,7 @@ impl Ledger {
     }
 
     fn is_mostly_hinted(&self) -> bool {
-        self.flush.is_none() && 2 * self.unhinted.len() <= self.stale.len()
+        2 * self.unhinted.len() <= self.stale.len()
     }
 
     fn all_copies(&self) -> impl Iterator<Item = &BTreeSet<KeyBuf>> {

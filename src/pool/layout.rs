@@ -36,6 +36,8 @@ pub struct OldLayout {
     pub fingerprint: u64,
     /// Its number in the fleet's plan, if the whole fleet is handing over from it.
     pub number: Option<u32>,
+    /// Its owners are no longer read here, but may be by proxies that have yet to hear so.
+    pub is_ending: bool,
 }
 
 impl OldLayout {

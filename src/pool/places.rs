@@ -18,14 +18,14 @@ pub enum Role {
     /// after a miss, and loses its copy at a write.
     /// [Vetting](super::Pool::vet) also gives this role to a stand-in that may not serve.
     OldOwner,
-    /// Stood in under an earlier layout, for an owner that is still ejected. It loses its copy at a write, since the
-    /// proxy that left that may have died, and it is never read.
-    OldStandIn,
+    /// May have a copy that this proxy never reads, and loses it at a write. It stood in under an earlier layout,
+    /// perhaps for a proxy that has died, or it is an old owner that other proxies are about to stop reading.
+    Leftover,
 }
 
 impl Role {
     pub fn is_old(self) -> bool {
-        matches!(self, Self::OldOwner | Self::OldStandIn)
+        matches!(self, Self::OldOwner | Self::Leftover)
     }
 }
 

@@ -118,11 +118,15 @@ impl Topology {
         {
             add(Role::OldOwner, next);
         }
-        let old_owners = self.old_layouts.iter().filter_map(|old| old.layout.owner(key));
-        old_owners.filter_map(|old| self.position(old.id)).for_each(|old| add(Role::OldOwner, old));
+        for old in &self.old_layouts {
+            let role = if old.is_ending { Role::Leftover } else { Role::OldOwner };
+            old.layout
+                .owner(key)
+                .and_then(|old| self.position(old.id))
+                .inspect(|&old| add(role, old));
+        }
         for old in self.old_layouts.iter().filter(|_| self.config.fleet.is_on()) {
-            self.old_stand_in(&old.layout, key)
-                .inspect(|&position| add(Role::OldStandIn, position));
+            self.old_stand_in(&old.layout, key).inspect(|&position| add(Role::Leftover, position));
         }
         places
     }

@@ -8,7 +8,9 @@ use futures_util::future::try_join_all;
 use super::Transport;
 use crate::{
     pool::Server,
-    protocol::{Ask, Error, Expiry, KeyBuf, Op, OwnedCommand, OwnedReply, Status, StoreVerb},
+    protocol::{
+        Ask, Error, Expiry, Failure, KeyBuf, Op, OwnedCommand, OwnedReply, Status, StoreVerb,
+    },
 };
 
 /// The life of an item that is deleted when it is done with. It is the longest that needs no wall clock.
@@ -46,6 +48,21 @@ impl<T: Transport> Items<'_, T> {
     /// With its CAS number, for an item that is to be replaced.
     pub async fn gets(&self, key: &KeyBuf) -> Result<Option<Item>, Error> {
         Ok(self.ask(key, Op::Get { cas: true }, None).await?.map(Item))
+    }
+
+    /// Awaits a `read` of an item that can be made anew. One that is too large for this proxy ends the connection
+    /// each time, so it is deleted.
+    pub async fn or_discard(
+        &self,
+        key: &KeyBuf,
+        read: impl Future<Output = Result<Option<Item>, Error>>,
+    ) -> Result<Option<Item>, Error> {
+        match read.await {
+            Err(Error::Failed(Failure::Protocol)) if !self.1.is_borrowed => {
+                self.delete(key).await.map(|()| None)
+            }
+            item => item,
+        }
     }
 
     /// Returns whether it was stored.

@@ -49,6 +49,7 @@ async fn stand_in(
     let (config, key) = (io.pool().config(), &command.key.clone());
     command.cap_life(config.journal.stand_in_ttl, SystemTime::now());
     if !(config.fleet.is_on() && holder.keeps_notices()) {
+        io.pool().hints.any_skipped.store(true, Relaxed);
         return io.send(holder, Ask::Command(command)).await;
     }
     let hints = places.passed().map(|missed| Hint { key, missed: missed.server, holder });

@@ -35,7 +35,7 @@ pub(super) async fn update(
             Err(_) => {}
         }
     }
-    for old in places.with_role(Role::OldStandIn).filter(|_| writes) {
+    for old in places.with_role(Role::Leftover).filter(|_| writes) {
         Box::pin(clear_old_owner(io, old, removal(&command), places)).await?;
     }
     if writes { store(io, command, places).await } else { fetch(io, command, places).await }

@@ -1,6 +1,6 @@
 //! Puts the counts of all servers together. A proxy may reach only some of them, so the highest count wins.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
 
 use tokio::time::Instant;
 
@@ -48,6 +48,8 @@ impl Census {
         if pool.set_company(fleet.is_on.get() && !is_nobody) {
             fleet.notify();
         }
+        pool.journal.lock().relies_on_fleet =
+            pool.has_company() && !pool.hints.any_skipped.load(Relaxed);
         Self { others, is_complete, is_alone: is_nobody && is_settled }
     }
 

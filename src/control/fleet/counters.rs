@@ -28,7 +28,7 @@ impl Counters<'_> {
         camps.extend(post.counts.borrow().keys());
         let read = async |camp: Camp| {
             let (key, began) = (keys::count(camp, id), Instant::now());
-            let item = self.items().get(&key).await?;
+            let item = self.items().or_discard(&key, self.items().get(&key)).await?;
             let mut value =
                 item.as_ref().and_then(Item::number).filter(|&value| Count::is_sound(value));
             // Everybody counts again in the next one.

@@ -140,7 +140,7 @@ impl Courier<'_> {
         settling.filter(|_| is_waiting).map(|at| at - now).fold(pause, Duration::min)
     }
 
-    /// Returns whether the server has been read, and has all that this proxy may write to it.
+    /// Returns whether the server has been read, and has all that this proxy has for it.
     pub async fn exchange(&self) -> Result<bool, Error> {
         let Self { roster, member } = *self;
         if !roster.fleet.is_on.get() {
@@ -161,7 +161,7 @@ impl Courier<'_> {
         let may_write = member.post.is_proven() && !roster.pool.journal.owes_flush(&member.server);
         let (written, counted) = match member.post.id.get().filter(|_| may_write) {
             Some(id) => join(notices.write(&mut copies, id), counters.count_me(id)).await,
-            None => (Ok(true), Ok(())),
+            None => (Ok(member.post.id.get().is_none()), Ok(())),
         };
         let present = copies.values().map(|copy| {
             u64::from(copy.stamp.is_some()) + u64::from(copy.replace != StoreVerb::Add)

@@ -52,7 +52,7 @@ impl Guard<'_> {
         let (fleet, Member { server, post, .. }) = (&self.roster.fleet, self.member);
         let journal = &self.roster.pool.journal;
         let dropped = server.is_suspect().then(|| journal.lock().dropped(server.id));
-        let Some(dropped) = dropped.flatten() else { return false };
+        let Some(dropped) = dropped.flatten().filter(|_| fleet.is_on.get()) else { return false };
         if awaited.replace(dropped) != Some(dropped) {
             post.id.get().inspect(|&id| fleet.rely_on_hints(id));
             fleet.require_replay(post);

@@ -121,11 +121,15 @@ impl Loss<'_> {
                 return Ok(false);
             }
         }
-        let (flushing, others) =
-            (keys::flushing(list.id), items().filter(|it| it.1.id != member.server.id));
+        let flushing = keys::flushing(list.id);
+        let others = || items().filter(|items| items.1.id != member.server.id);
         let claim =
             async |items: Items<'_, _>| items.store(StoreVerb::Add, &flushing, b"", CLAIM).await;
-        if join_all(others.map(claim)).await.iter().any(|claimed| matches!(claimed, Ok(false))) {
+        let claims = join_all(others().map(claim)).await;
+        if claims.iter().any(|claimed| matches!(claimed, Ok(false))) {
+            // Those that it has won would stand in its own way the next time.
+            let won = others().zip(claims).filter(|(_, claimed)| matches!(claimed, Ok(true)));
+            join_all(won.map(async |(items, _)| items.delete(&flushing).await)).await;
             return Ok(false);
         }
         pool.journal.owe_flush(&member.server);

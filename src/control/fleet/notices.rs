@@ -10,7 +10,7 @@ use super::post::Copy;
 use crate::{
     control::{ejection, member::Member, roster::Roster},
     pool::fleet::{Flaw, Id, Notice, keys},
-    protocol::{Error, Failure, KeyBuf, StoreVerb},
+    protocol::{Error, StoreVerb},
     request::reserved::{Item, Items, LONG},
 };
 
@@ -33,11 +33,10 @@ impl Notices<'_> {
         let (channels, began) = (self.roster.fleet.channels(&self.member.post), Instant::now());
         copies.retain(|channel, _| channels.contains(channel));
         let stamp = async |&channel: &Id| {
-            let stamp = self.items().get(&keys::stamp(channel)).await?;
-            Ok::<_, Error>((
-                channel,
-                stamp.map(|stamp| stamp.value().iter().copied().take(32).collect()),
-            ))
+            let (key, items) = (keys::stamp(channel), self.items());
+            let stamp = items.or_discard(&key, items.get(&key)).await?;
+            let stamp = stamp.map(|stamp| stamp.value().iter().copied().take(32).collect());
+            Ok::<_, Error>((channel, stamp))
         };
         for (channel, stamp) in try_join_all(channels.iter().map(stamp)).await? {
             match copies.get_mut(&channel) {
@@ -45,23 +44,13 @@ impl Notices<'_> {
                     copy.checked_at = began;
                 }
                 _ => {
-                    let item = self.read_notice(&keys::notice(channel)).await?;
+                    let (key, items) = (keys::notice(channel), self.items());
+                    let item = items.or_discard(&key, items.gets(&key)).await?;
                     self.take_in(copies, channel, stamp, item, began);
                 }
             }
         }
         Ok(())
-    }
-
-    async fn read_notice(&self, key: &KeyBuf) -> Result<Option<Item>, Error> {
-        match self.items().gets(key).await {
-            // The connection has ended over an item that this proxy has no room for.
-            Err(Error::Failed(Failure::Protocol)) if self.member.post.is_proven() => {
-                self.warn_of(Flaw::TooLarge);
-                self.items().delete(key).await.map(|()| None)
-            }
-            item => item,
-        }
     }
 
     fn take_in(

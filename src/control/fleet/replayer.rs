@@ -79,7 +79,7 @@ impl<'a> Replayer<'a> {
         };
         let (items, courier) = (Items(roster, &member.server), Courier { roster, member });
         // The notice is read too, or the lease's holder might hear of a new list later than those who wait for it.
-        let lease = join(items.gets(&key), courier.exchange()).await.0?;
+        let lease = join(items.or_discard(&key, items.gets(&key)), courier.exchange()).await.0?;
         let progress = lease.as_ref().and_then(|lease| Progress::parse(lease.value()).ok());
         let holder = progress.as_ref().map(|progress| progress.proxy);
         self.follow(progress, began);
@@ -94,8 +94,11 @@ impl<'a> Replayer<'a> {
         }
         if holder != Some(roster.fleet.me) {
             let claim = self.progress(Vec::new(), began);
-            if !items.store(Item::replacing(lease.as_ref()), &key, &claim, LEASE_LIFE).await? {
-                return Ok(());
+            match items.store(Item::replacing(lease.as_ref()), &key, &claim, LEASE_LIFE).await {
+                Ok(false) => return Ok(()),
+                // On a server that takes no lease, every proxy replays for itself.
+                Ok(true) | Err(Error::Refused(_)) => {}
+                Err(failure) => return Err(failure),
             }
         }
         self.work(&key).await
@@ -183,11 +186,12 @@ impl<'a> Replayer<'a> {
         }
         self.note_replayed(&clear, began);
         let progress = self.progress(clear, began);
-        Items(roster, &member.server).store(StoreVerb::Set, lease, &progress, LEASE_LIFE).await?;
+        let items = Items(roster, &member.server);
+        let reported = items.store(StoreVerb::Set, lease, &progress, LEASE_LIFE).await;
         if is_news {
             courier::announce(roster).await;
         }
-        Ok(())
+        reported.map(drop)
     }
 
     async fn keep_lease(&self, lease: &KeyBuf) -> Infallible {

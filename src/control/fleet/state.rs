@@ -20,7 +20,7 @@ use crate::pool::{
 
 pub struct Fleet {
     pool: Arc<Pool>,
-    /// This process, for as long as it lives.
+    /// This pool of this process, for as long as it runs.
     pub me: Id,
     pub is_on: Cell<bool>,
     /// The channel of the fleet's name.

@@ -70,6 +70,11 @@ pub fn flushed(fleet: Id) -> KeyBuf {
     key("flushed", fleet)
 }
 
+/// Renewed by every proxy that is sweeping the old layout with this number.
+pub fn sweeping(fleet: Id, number: u32) -> KeyBuf {
+    key("sweeping", format_args!("{fleet}:{number}"))
+}
+
 /// Held by the proxy that is moving an item.
 pub fn moving(item: Key<'_>) -> KeyBuf {
     key("moving", Id::of(item.bytes()))

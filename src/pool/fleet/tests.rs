@@ -66,6 +66,7 @@ fn keys_are_the_released_ones() {
         keys::flushing(one),
         keys::flushed(one),
         keys::moving(Key::new(b"user:1").unwrap()),
+        keys::sweeping(one, 7),
     ];
     let all =
         all.map(|key| key.as_key().bytes().strip_prefix(b"\x01mcring\x011:").unwrap().to_vec());
@@ -74,7 +75,8 @@ fn keys_are_the_released_ones() {
         "notice:580af4ba8487bd73 stamp:b4cffaf235b155d0 count:a0ec3b899f5c302b \
          opening:0e79741dbb14c3c1 head:0000000000000001 index:0000000000000001:7 \
          page:0000000000000001 size:0000000000000001 replay:83712875020228dc \
-         flushing:0000000000000001 flushed:0000000000000001 moving:3b577afd7fed9501"
+         flushing:0000000000000001 flushed:0000000000000001 moving:3b577afd7fed9501 \
+         sweeping:0000000000000001:7"
     );
 }
 

@@ -1,7 +1,7 @@
 //! Where the promises end in a fleet. Each of these is a limit that docs/failure.md states.
 
-use super::{Scene, plain};
-use crate::harness::{Memcached, Pool, Signal, eventually};
+use super::{Scene, named, plain};
+use crate::harness::{Memcached, Pool, Proxy, Relay, Signal, eventually};
 
 #[test]
 fn without_a_fleet_the_servers_hold_nothing_of_the_proxys_and_the_journal_dies_with_it() {
@@ -89,4 +89,30 @@ fn write_that_lands_after_the_replay_is_read_until_its_proxy_reaches_the_server(
     eventually("it has landed", || other.client().get(key).as_deref() == Some("late"));
     writer.process.signal(Signal::CONT);
     eventually("its proxy has deleted it", || other.client().get(key).is_none());
+}
+
+#[test]
+fn proxy_that_starts_while_no_notice_exists_serves_by_its_own_file() {
+    let (scene, [running]) = Scene::with(named);
+    running.process.signal(Signal::STOP);
+    scene.servers.iter().for_each(|server| _ = server.client().ask("flush_all"));
+    let later = scene.start("abcd");
+    let [moved, _] = scene.keys_of(&later.pool, "d");
+    later.client().set_all(&moved, "new");
+    assert_eq!(scene.server("d").client().count(&moved, "new"), moved.len());
+}
+
+#[test]
+fn write_leaves_hints_for_at_most_four_servers() {
+    let servers = Memcached::several(6);
+    let relays: Vec<_> = servers.iter().map(|server| Relay::to(server.address())).collect();
+    let pool = Pool::new(relays.iter().map(Relay::address)).quick_health();
+    let (proxy, order) = (Proxy::start(&pool), pool.routes(&["k".into()]).remove(0));
+    let position = |name: &String| usize::from(name.as_bytes()[0] - b'a');
+    for name in &order[..5] {
+        relays[position(name)].cut();
+        proxy.wait_for(&format!("server ejected server={name}"));
+    }
+    proxy.client().set("k", "v");
+    assert_eq!(servers[position(&order[5])].reserved_keys("page").len(), 4);
 }

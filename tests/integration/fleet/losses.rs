@@ -130,3 +130,20 @@ fn flush_that_one_proxy_could_not_pass_on_is_done_by_another_and_only_once() {
     cut_off.readmit("a");
     scene.assert_current(&cut_off, &[]);
 }
+
+#[test]
+fn flush_goes_ahead_when_a_proxy_has_died_with_its_claim() {
+    let (scene, [mut writer, one, _], written) = in_an_outage();
+    writer.proxy.process.kill();
+    evict(&scene, "b", "page");
+    let heads = scene.server("b").reserved_keys("head");
+    for (server, life) in [("b", 5), ("c", 7)] {
+        let claim = heads[0].replace("head", "flushing");
+        assert_eq!(
+            scene.server(server).client().ask(&format!("set {claim} 0 {life} 0\r\n")),
+            "STORED"
+        );
+    }
+    one.readmit("a");
+    assert_eq!(one.client().count(&written, "old"), 0);
+}

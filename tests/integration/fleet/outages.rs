@@ -1,7 +1,7 @@
 //! Servers that some proxies or all cannot reach, and proxies that die meanwhile.
 
 use super::{Scene, flushes, plain};
-use crate::harness::{Memcached, Signal, eventually};
+use crate::harness::{Memcached, Pool, Signal, eventually};
 
 #[test]
 fn writes_of_a_proxy_that_is_cut_off_reach_the_others() {
@@ -143,5 +143,65 @@ fn failed_writes_are_hinted_too() {
     cut_off.eject("a");
     let mut client = cut_off.client();
     written.iter().for_each(|key| client.send(format!("delete {key} noreply\r\n")));
+    scene.assert_settles(&other, &written);
+}
+
+#[test]
+fn proxy_that_was_cut_off_from_every_server_flushes_none() {
+    let (scene, [cut_off, other]) = Scene::with(|pool| pool.set("journal.max_size", "16KiB"));
+    ["a", "b", "c"].iter().for_each(|server| cut_off.eject(server));
+    let mut client = cut_off.client();
+    (0..2000).for_each(|number| client.assert_fails(&format!("delete other:{number}")));
+    cut_off.wait_for("journal overflowed");
+    ["a", "b", "c"].iter().for_each(|server| cut_off.readmit(server));
+    [&cut_off, &other].iter().for_each(|sidecar| scene.assert_settles(sidecar, &[]));
+}
+
+#[test]
+fn server_that_is_too_full_for_a_lease_has_its_hints_replayed() {
+    let servers =
+        vec![Memcached::with_flags(&["-M", "-m", "2"]), Memcached::start(), Memcached::start()];
+    let (scene, [cut_off, other]) = Scene::of(servers, plain);
+    let mut full = scene.server("a").client();
+    for size in (10..300).step_by(10) {
+        let (value, batch) =
+            ("x".repeat(size), |round| (0..500).map(move |n| format!("{size}:{round}:{n}")));
+        for round in 0.. {
+            let sets: String =
+                batch(round).map(|key| format!("set {key} 0 0 {size}\r\n{value}\r\n")).collect();
+            if full.exchange(&sets).contains("out of memory") {
+                break;
+            }
+        }
+    }
+    let [written, _] = scene.keys_of(&other.pool, "a");
+    cut_off.eject("a");
+    cut_off.write(&written[..1]);
+    cut_off.readmit("a");
+    scene.assert_settles(&other, &written[..1]);
+}
+
+#[test]
+fn pool_that_is_removed_and_added_again_replays_its_own_hints() {
+    let (scene, [sidecar]) = Scene::with(plain);
+    let [written, _] = scene.keys_of(&sidecar.pool, "a");
+    sidecar.eject("a");
+    sidecar.write(&written);
+    sidecar.reload(Pool::new([scene.server("e").address()]).second("other"));
+    sidecar.wait_for("pool removed");
+    sidecar.reload(&sidecar.pool);
+    sidecar.relay("a").restore();
+    assert_eq!(sidecar.client().count(&written, "old"), 0);
+    scene.assert_settles(&sidecar, &written);
+}
+
+#[test]
+fn journal_is_hinted_when_the_fleet_is_turned_on() {
+    let (scene, [other]) = Scene::with(plain);
+    let cut_off = scene.start_with("abc", |pool| pool.set("fleet", false));
+    let [written, _] = scene.keys_of(&other.pool, "a");
+    cut_off.eject("a");
+    cut_off.write(&written);
+    cut_off.reload(cut_off.pool.clone().unset("fleet"));
     scene.assert_settles(&other, &written);
 }

@@ -317,3 +317,18 @@ fn copies_of_a_proxy_that_died_do_not_outlast_an_edit() {
     assert!(keys.len() > 20);
     assert_eq!(other.client().count(&keys, "copy"), 0);
 }
+
+#[test]
+fn proxy_that_cannot_reach_a_leaving_server_lets_another_finish_its_sweep() {
+    let (scene, [mut cut_off, mut slow]) = Scene::with(sweeping);
+    let [written, untouched] = scene.keys_of(&slow.pool, "c");
+    slow.pool = slow.pool.clone().set("sweep_rate", 25);
+    cut_off.eject("c");
+    cut_off.edit("ab");
+    slow.edit("ab");
+    cut_off.wait_for("handover finished");
+    assert_eq!(scene.server("c").items(), 0);
+    assert_eq!(cut_off.client().count(&untouched, "old"), untouched.len());
+    cut_off.write(&written);
+    scene.assert_settles(&slow, &written);
+}

@@ -3,11 +3,7 @@
 use tokio::time::Instant;
 use tracing::{info, warn};
 
-use super::{
-    fleet::{post::Hold, state::Clearance},
-    member::Member,
-    roster::Roster,
-};
+use super::{fleet::post::Hold, member::Member, roster::Roster};
 use crate::pool::health::Source;
 
 /// A probe or a request that was sent at `began` has failed. Enough of that ejects the server.
@@ -67,9 +63,10 @@ pub fn admit_proven(roster: &Roster, member: &Member) {
 
 fn release_after_replay(roster: &Roster, member: &Member) {
     roster.fleet.require_replay(&member.post);
-    match roster.fleet.clearance(&member.post, &member.server) {
-        Clearance::Overdue => roster.fleet.notify(),
-        Clearance::Clear | Clearance::Until(_) => release(roster, member),
+    if roster.fleet.clearance(&member.post, &member.server).will_last() {
+        release(roster, member);
+    } else {
+        roster.fleet.notify();
     }
 }
 

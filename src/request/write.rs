@@ -6,11 +6,11 @@ use std::time::SystemTime;
 use futures_util::future::join_all;
 
 use super::{
-    Hint, Transport,
+    Hint, Transport, delete_if_stale,
     target::{bear_without_hint, store},
 };
 use crate::{
-    pool::{Place, Places, Pool},
+    pool::{Place, Places, Pool, Standing},
     protocol::{Answer, Ask, Command, Effect, Error, OwnedCommand, OwnedReply, Status},
 };
 
@@ -62,11 +62,17 @@ pub(super) async fn clear_old_owner(
     places: &Places<'_>,
 ) -> Result<Option<OwnedReply>, Error> {
     let (journal, key) = (&io.pool().journal, &removal.key.clone());
-    if old.is_up
-        && !journal.is_stale(old.server, key.as_key())
-        && let Ok(reply) = io.send(old.server, Ask::Command(removal)).await
-    {
-        return Ok(reply.filter(|reply| reply.as_reply().status() == Status::Done));
+    if old.is_up {
+        match delete_if_stale(io, old.server, key.as_key()).await {
+            Ok(Standing::Clean) => {
+                if let Ok(reply) = io.send(old.server, Ask::Command(removal)).await {
+                    return Ok(reply.filter(|reply| reply.as_reply().status() == Status::Done));
+                }
+            }
+            // What it had was no longer the client's item.
+            Ok(Standing::Stale(_)) => return Ok(None),
+            Ok(Standing::Blocked) | Err(_) => {}
+        }
     }
     journal.mark_stale(old.server, key.as_key(), None);
     let holder = places.target().map(|target| target.server);

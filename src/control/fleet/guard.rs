@@ -38,9 +38,11 @@ impl Guard<'_> {
     pub fn judge(&self) -> Clearance {
         let Self { roster, member } = *self;
         let clearance = roster.fleet.clearance(&member.post, &member.server);
-        match (member.post.hold.get(), clearance == Clearance::Overdue) {
-            (None, true) if member.is_healthy() => ejection::hold_for_hints(roster, member),
-            (Some(Hold::Hints { .. }), false) => ejection::release(roster, member),
+        match member.post.hold.get() {
+            None if clearance == Clearance::Overdue && member.is_healthy() => {
+                ejection::hold_for_hints(roster, member);
+            }
+            Some(Hold::Hints { .. }) if clearance.will_last() => ejection::release(roster, member),
             _ => {}
         }
         clearance

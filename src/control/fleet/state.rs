@@ -15,7 +15,7 @@ use super::{
 };
 use crate::pool::{
     Pool, Server,
-    fleet::{Board, Camp, Id, List, ListState, READ_EVERY, SPREAD, keys},
+    fleet::{Board, Camp, Id, List, ListState, OVERDUE, READ_EVERY, SPREAD, keys},
 };
 
 pub struct Fleet {
@@ -42,6 +42,17 @@ pub enum Clearance {
     Clear,
     Until(Instant),
     Overdue,
+}
+
+impl Clearance {
+    /// Whether a server that is out may return. After a replay that took long, it would be out again at once.
+    pub fn will_last(self) -> bool {
+        match self {
+            Self::Clear => true,
+            Self::Until(due) => due > Instant::now() + OVERDUE / 2,
+            Self::Overdue => false,
+        }
+    }
 }
 
 impl Fleet {

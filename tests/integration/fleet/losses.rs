@@ -59,7 +59,7 @@ fn sole_writer_leaves_its_hints_again_when_their_holder_dies() {
     writer.proxy.process.kill();
     one.readmit("a");
     assert_eq!(one.client().count(&written, "old"), 0);
-    assert_eq!(one.client().count(&untouched, "old"), untouched.len());
+    eventually("its other keys hit", || one.client().count(&untouched, "old") == untouched.len());
 }
 
 #[test]
@@ -72,8 +72,7 @@ fn evicted_notices_are_written_again() {
     eventually("a notice is back", || scene.server("b").notices().matches("\"open\"").count() == 2);
     [&mut writer, &mut one, &mut other].into_iter().for_each(|it| it.proxy.process.kill());
     let later = scene.start("abc");
-    assert_eq!(later.client().count(&written, "old"), 0);
-    scene.assert_settles(&later, &written);
+    scene.assert_clean(&later, &written);
 }
 
 #[test]
@@ -128,7 +127,7 @@ fn flush_that_one_proxy_could_not_pass_on_is_done_by_another_and_only_once() {
     assert_eq!(other.client().count(&scene.keys, "old"), 0);
     other.client().set_all(&scene.keys, "old");
     cut_off.readmit("a");
-    scene.assert_current(&cut_off, &[]);
+    scene.assert_clean(&cut_off, &[]);
 }
 
 #[test]

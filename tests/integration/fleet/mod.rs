@@ -81,7 +81,15 @@ impl Scene {
         });
     }
 
-    /// At this very moment.
+    /// No old value at this very moment. The hits may take longer, since on a busy machine a replay can be late,
+    /// and a server is out for as long as it is.
+    #[track_caller]
+    fn assert_clean(&self, sidecar: &Sidecar, written: &[String]) {
+        assert_eq!(sidecar.client().count(written, "old"), 0, "old values");
+        self.assert_settles(sidecar, written);
+    }
+
+    /// Both at this very moment.
     #[track_caller]
     fn assert_current(&self, sidecar: &Sidecar, written: &[String]) {
         let mut client = sidecar.client();

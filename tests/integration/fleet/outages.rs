@@ -12,7 +12,7 @@ fn writes_of_a_proxy_that_is_cut_off_reach_the_others() {
     assert_eq!(cut_off.client().count(&written, "old"), 0);
     scene.assert_settles(&other, &written);
     cut_off.readmit("a");
-    scene.assert_current(&cut_off, &written);
+    scene.assert_clean(&cut_off, &written);
     assert_eq!(flushes(&[&cut_off, &other]), 0);
 }
 
@@ -49,7 +49,7 @@ fn hints_outlive_a_proxy_that_is_stopped_or_killed() {
         writer.write(&written);
         writer.process.signal(signal);
         other.readmit("a");
-        scene.assert_current(&other, &written);
+        scene.assert_clean(&other, &written);
 
         // The stand-ins have lost their copies too.
         other.client().set_all(&written, "newer");
@@ -87,7 +87,7 @@ fn replay_is_taken_over_when_its_proxy_dies() {
     first.relay("a").wait_for("delete key");
     first.proxy.process.kill();
     second.readmit("a");
-    scene.assert_current(&second, &written);
+    scene.assert_clean(&second, &written);
     assert_eq!(flushes(&[&second]), 0);
 }
 
@@ -104,7 +104,7 @@ fn proxy_that_cannot_reach_the_hints_stops_serving_their_server() {
 
     without_b.readmit("b");
     without_b.wait_for("server readmitted server=a");
-    scene.assert_current(&without_b, &written);
+    scene.assert_clean(&without_b, &written);
 }
 
 #[test]
@@ -118,7 +118,7 @@ fn proxy_whose_journal_overflows_flushes_nothing_that_others_have_kept_clean() {
     }
     cut_off.wait_for("journal overflowed server=a");
     cut_off.readmit("a");
-    scene.assert_current(&cut_off, &written);
+    scene.assert_clean(&cut_off, &written);
 }
 
 #[test]
@@ -191,8 +191,7 @@ fn pool_that_is_removed_and_added_again_replays_its_own_hints() {
     sidecar.wait_for("pool removed");
     sidecar.reload(&sidecar.pool);
     sidecar.relay("a").restore();
-    assert_eq!(sidecar.client().count(&written, "old"), 0);
-    scene.assert_settles(&sidecar, &written);
+    scene.assert_clean(&sidecar, &written);
 }
 
 #[test]

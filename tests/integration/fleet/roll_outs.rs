@@ -214,7 +214,7 @@ fn proxy_that_is_left_behind_serves_no_old_value_and_causes_none() {
     behind.edit("abcd");
     ahead.client().set_all(&written, "newer");
     eventually("it has caught up", || behind.client().count(&written, "newer") > 0);
-    scene.assert_current(&behind, &written);
+    scene.assert_clean(&behind, &written);
 }
 
 #[test]

@@ -92,6 +92,40 @@ fn change_of_srv_targets_is_handed_over() {
 }
 
 #[test]
+fn proxies_that_see_a_change_at_different_times_switch_together() {
+    let zone = Zone::of(4);
+    let [mut early_dns, mut late_dns] = [(); 2].map(|()| Dnsmasq::start(&zone.services(&THREE)));
+    let [(early, keys), (late, _)] = [&early_dns, &late_dns].map(|dns| warm(&by_srv(dns)));
+    let after = [("a", 0), ("c", 2), ("d", 3)];
+    early_dns.serve(&zone.services(&after));
+    early.wait_for("edit is waiting for the rest of the fleet");
+    late.client().set_all(&keys, "late");
+    assert_eq!(early.client().count(&keys, "late"), keys.len());
+    early.client().set_all(&keys, "early");
+    assert_eq!(late.client().count(&keys, "early"), keys.len());
+
+    late_dns.serve(&zone.services(&after));
+    for proxy in [&early, &late] {
+        proxy.wait_for("handover finished");
+        assert_eq!(proxy.client().count(&keys, "early"), keys.len());
+    }
+    zone.assert_placed(&keys, &in_full(&after));
+}
+
+#[test]
+fn proxy_that_starts_on_a_newer_answer_than_the_others_have_joins_their_fleet() {
+    let zone = Zone::of(4);
+    let dns = Dnsmasq::start(&zone.services(&THREE));
+    let (first, keys) = warm(&by_srv(&dns));
+    let newer = Dnsmasq::start(&zone.services(&[("a", 0), ("b", 1), ("c", 2), ("d", 3)]));
+    let later = Proxy::start(&by_srv(&newer));
+    later.wait_for("edit is waiting for the rest of the fleet");
+    assert_eq!(later.client().count(&keys, "warm"), keys.len());
+    later.client().set_all(&keys, "new");
+    assert_eq!(first.client().count(&keys, "new"), keys.len());
+}
+
+#[test]
 fn change_of_a_names_addresses_is_handed_over() {
     let (zone, mut dns) = (Zone::of(3), Dnsmasq::start(&addresses(&[0, 1])));
     let (proxy, keys) = warm(&zone.by_addresses(&dns));

@@ -20,7 +20,8 @@ fn unusable_notices_cost_one_warning_and_are_replaced() {
         eventually("the notices are written again", || scene.servers.iter().all(is_mended));
         scene.assert_current(&other, &[]);
     }
-    let warnings = [&cut_off, &other].map(|sidecar| sidecar.logged("WARN"));
+    let warnings =
+        [&cut_off, &other].map(|it| it.logged("WARN") - it.logged("server is older than"));
     assert!(warnings.contains(&1) && warnings.iter().all(|&count| count <= 1), "{warnings:?}");
 
     let [written, _] = scene.keys_of(&other.pool, "a");

@@ -12,6 +12,8 @@ use crate::error::Result;
 
 pub struct Host {
     pub description: String,
+    /// All that may be used, as `taskset` lists them.
+    pub cores: String,
     pub load_core: usize,
     pub spare_core: Option<usize>,
     pub open_files: u64,
@@ -43,6 +45,7 @@ impl Host {
         let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
         Ok(Self {
             description: format!("{model}, cores {cores}, Linux {}", kernel.trim()),
+            cores,
             load_core,
             spare_core: ends.last().copied().filter(|&core| core != load_core),
             open_files: allowed.unwrap_or(u64::MAX),

@@ -6,7 +6,7 @@ mod meter;
 mod process;
 mod relay;
 
-use std::{fs, path::PathBuf};
+use std::{fmt::Display, fs, path::PathBuf};
 
 use clap::ValueEnum;
 use tempfile::TempDir;
@@ -69,11 +69,20 @@ impl<'a> Rig<'a> {
 
     /// Starts mcring with `settings` added to its pool's table.
     pub fn mcring(&self, servers: &[u16], settings: &str) -> Result<Process> {
+        self.mcring_on(self.proxy_core, servers, settings)
+    }
+
+    /// The same on any core, for a fleet that one core could not keep up with.
+    pub fn sidecar(&self, servers: &[u16], settings: &str) -> Result<Process> {
+        self.mcring_on(&self.host.cores, servers, settings)
+    }
+
+    fn mcring_on(&self, cores: impl Display, servers: &[u16], settings: &str) -> Result<Process> {
         let port = host::free_port()?;
         let file = self.configure(port, servers, settings)?.display().to_string();
         let binary = self.options.mcring.display().to_string();
         let command = [vec![binary], words("--log-format json --config"), vec![file]].concat();
-        Process::start("mcring", self.proxy_core, port, &command)
+        Process::start("mcring", cores, port, &command)
     }
 
     /// Writes the file of the mcring on `port`, which reloads it if it is running.

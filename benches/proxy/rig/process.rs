@@ -1,6 +1,7 @@
 //! A child that listens on loopback: what it uses and what it logs. It never outlives the benchmark.
 
 use std::{
+    fmt::Display,
     fs,
     io::{BufRead, BufReader},
     net::{Ipv4Addr, TcpStream},
@@ -37,9 +38,9 @@ pub struct Line {
 }
 
 impl Process {
-    pub fn start(name: &str, core: usize, port: u16, command: &[String]) -> Result<Self> {
+    pub fn start(name: &str, cores: impl Display, port: u16, command: &[String]) -> Result<Self> {
         let mut child = Command::new("setpriv")
-            .args(["--pdeathsig", "KILL", "taskset", "-c", &core.to_string()])
+            .args(["--pdeathsig", "KILL", "taskset", "-c", &cores.to_string()])
             .args(command)
             .stdin(Stdio::null())
             .stdout(Stdio::null())
@@ -69,7 +70,7 @@ impl Process {
     }
 
     /// `fault`, with whose it is and the end of its log.
-    pub fn blame(&self, fault: impl std::fmt::Display) -> String {
+    pub fn blame(&self, fault: impl Display) -> String {
         let log = lock(&self.log);
         let tail =
             log[log.len().saturating_sub(5)..].iter().map(|line| format!("\n  {}", line.text));

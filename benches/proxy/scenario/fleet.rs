@@ -48,7 +48,9 @@ fn alone(rig: &Rig, size: usize) -> Result<Figures> {
 /// An old value in any phase, or in the audit of every key after it, fails the run.
 fn together(rig: &Rig, size: usize) -> Result<Vec<(&'static str, Figures)>> {
     let (servers, period) = (Servers::start(rig)?, rig.options.period());
-    let settings = format!("fleet = 'bench'\nhandover = '{}ms'", period.as_millis());
+    // A hundred proxies on a few cores wait their turn, and that must not look like a failed server.
+    let settings =
+        format!("fleet = 'bench'\ntimeout = '5s'\nhandover = '{}ms'", period.as_millis());
     let proxies = start(rig, &servers, size, &settings)?;
     let all_logged = |event: &str, waited| {
         proxies.iter().try_fold(true, |all, proxy| -> Result<_> {
@@ -67,6 +69,7 @@ fn together(rig: &Rig, size: usize) -> Result<Vec<(&'static str, Figures)>> {
         let untouched = application.audit().map_err(|error| format!("after {name}: {error}"))?;
         figures.push((column("untouched_hit_%", 2), untouched.hit_percent()));
         phases.push((name, figures));
+        eprintln!("fleet of {size}: {name} is done");
         Result::Ok(())
     };
     phase("healthy", &|| Ok(()), &|waited| Ok(waited >= period))?;
@@ -93,7 +96,7 @@ fn together(rig: &Rig, size: usize) -> Result<Vec<(&'static str, Figures)>> {
 }
 
 fn start(rig: &Rig, servers: &Servers, size: usize, settings: &str) -> Result<Vec<Process>> {
-    let proxies = (0..size).map(|_| rig.mcring(&servers.ports(SERVERS), settings));
+    let proxies = (0..size).map(|_| rig.sidecar(&servers.ports(SERVERS), settings));
     let proxies = proxies.collect::<Result<_>>()?;
     thread::sleep(JOINING);
     Ok(proxies)

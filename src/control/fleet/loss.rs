@@ -3,7 +3,7 @@
 //!
 //! Only the proxy that has the server's lease comes here, and so it happens once for the whole fleet.
 
-use std::time::Duration;
+use std::{rc::Rc, time::Duration};
 
 use futures_util::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep};
@@ -26,6 +26,8 @@ use crate::{
 const SPACING: Expiry = Expiry(60);
 /// Longer than the surest flush takes.
 const CLAIM: Expiry = Expiry(6);
+/// The longest that a flush waits for the lists on its server to be closed.
+const DRAIN: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(20);
 const BATCH: usize = 250;
 
@@ -84,7 +86,8 @@ impl Loss<'_> {
         let Some(first) = lost.first().filter(|_| is_due.contains(&true)) else {
             return Ok(is_news);
         };
-        if !self.flush(*first).await? {
+        let is_young = needing(ListState::Lost).all(|(_, since)| since.elapsed() < DRAIN);
+        if (is_young && self.holds_lists_in_use()) || !self.flush(*first).await? {
             return Ok(is_news);
         }
         for (list, _) in lost.into_iter().zip(is_due).filter(|(_, is_due)| *is_due) {
@@ -113,23 +116,20 @@ impl Loss<'_> {
         let key = keys::flushed(roster.fleet.id().ok_or(Failure::Ejected)?);
         let mut servers = roster.all();
         servers.retain(|other| other.is_healthy() && other.server.keeps_notices());
+        // Only a proxy that is alone can tell that nobody has been using a server that it had ejected.
+        let is_returning =
+            matches!(member.post.hold.get(), Some(Hold::Hints { returning: Some(_) }));
+        let is_in_use = pool.has_company() || !is_returning;
         let items = || servers.iter().map(|other| Items(roster, &other.server));
-        let is_in_use = !matches!(member.post.hold.get(), Some(Hold::Hints { returning: Some(_) }));
         if is_in_use {
             let marks = join_all(items().map(async |items| items.get(&key).await)).await;
             if marks.iter().any(|mark| matches!(mark, Ok(Some(_)))) {
                 return Ok(false);
             }
         }
-        let flushing = keys::flushing(list.id);
-        let others = || items().filter(|items| items.1.id != member.server.id);
-        let claim =
-            async |items: Items<'_, _>| items.store(StoreVerb::Add, &flushing, b"", CLAIM).await;
-        let claims = join_all(others().map(claim)).await;
-        if claims.iter().any(|claimed| matches!(claimed, Ok(false))) {
-            // Those that it has won would stand in its own way the next time.
-            let won = others().zip(claims).filter(|(_, claimed)| matches!(claimed, Ok(true)));
-            join_all(won.map(async |(items, _)| items.delete(&flushing).await)).await;
+        let is_claimed = self.claim(&servers, &keys::flushing(list.id), CLAIM).await
+            && (!is_in_use || self.claim(&servers, &key, SPACING).await);
+        if !is_claimed {
             return Ok(false);
         }
         pool.journal.owe_flush(&member.server);
@@ -156,6 +156,31 @@ impl Loss<'_> {
         report.fleet.flushes += 1;
         report.history.record(format!("{} flushed, since {cause}", member.label()));
         Ok(true)
+    }
+
+    /// Adds an item to all of `servers` but the one that is to be flushed, or to none.
+    async fn claim(&self, servers: &[Rc<Member>], key: &KeyBuf, life: Expiry) -> bool {
+        let others = || servers.iter().filter(|other| other.server.id != self.member.server.id);
+        let items = || others().map(|other| Items(self.roster, &other.server));
+        let add = async |items: Items<'_, _>| items.store(StoreVerb::Add, key, b"", life).await;
+        let claims = join_all(items().map(add)).await;
+        if !claims.iter().any(|claimed| matches!(claimed, Ok(false))) {
+            return true;
+        }
+        // Those that it has won would stand in its own way the next time.
+        let won = items().zip(claims).filter(|(_, claimed)| matches!(claimed, Ok(true)));
+        join_all(won.map(async |(items, _)| items.delete(key).await)).await;
+        false
+    }
+
+    /// The flush would lose the lists that the server holds for others, and they would be flushed in turn. It
+    /// takes no hints while it is out, so those that are being replayed are soon closed.
+    fn holds_lists_in_use(&self) -> bool {
+        let is_in_use = |list: List| {
+            (Some(list.holder), list.state) == (self.member.post.id.get(), ListState::Open)
+                && self.roster.find(list.missed).is_some_and(|missed| missed.is_healthy())
+        };
+        self.roster.fleet.board().waiting().any(|(list, _)| is_in_use(list))
     }
 
     /// Deletes the keys that `holder` has only as a stand-in. If it cannot list them, they stay until they expire.

@@ -22,6 +22,9 @@ use crate::{
     request::reserved::{Items, LONG},
 };
 
+/// Up to this many proxies keep lists of their own, which each can make again from its journal if they are lost.
+/// More share theirs, so that the notices do not grow with the fleet.
+const SMALL_FLEET: u64 = 8;
 /// By then a list is in the notices.
 const OPENING: Expiry = Expiry(3);
 
@@ -74,9 +77,13 @@ impl Opener<'_> {
         let writer = Some(fleet.me);
         let list =
             |id| List { id, missed: missed_id, holder: holder_id, writer, state: ListState::Open };
-        let (id, round, is_known) = match self.find(holder_id).await? {
+        let is_shared = pool.report().fleet.size > SMALL_FLEET;
+        let (id, round, is_known) = match self.find(holder_id, is_shared).await? {
             Some((id, round, since)) => (id, round, since.elapsed() > SPREAD),
-            None => self.create(keys::opening(fleet_id, missed_id, holder_id)).await?,
+            None => {
+                self.create(is_shared.then(|| keys::opening(fleet_id, missed_id, holder_id)))
+                    .await?
+            }
         };
         if fleet.post(list(id)) || !is_known {
             if !courier::announce(roster).await {
@@ -125,9 +132,10 @@ impl Opener<'_> {
     }
 
     /// A list on the board that takes hints, its open round, and since when it has been known.
-    async fn find(&self, holder: Id) -> Result<Option<(Id, u64, Instant)>, Error> {
+    async fn find(&self, holder: Id, is_shared: bool) -> Result<Option<(Id, u64, Instant)>, Error> {
         for (list, since) in self.roster.fleet.lists_for(&self.missed.post) {
             if (list.holder, list.state) == (holder, ListState::Open)
+                && (is_shared || list.writer == Some(self.roster.fleet.me))
                 && let Some(head) = read_head(self.roster, self.holder, list).await?
                 && !head.closed
             {
@@ -137,8 +145,9 @@ impl Opener<'_> {
         Ok(None)
     }
 
-    /// Makes a list. When an outage begins every proxy does that at once, and all but the first give theirs up.
-    async fn create(&self, opening: KeyBuf) -> Result<(Id, u64, bool), Error> {
+    /// Makes a list. When an outage begins every proxy does that at once, so with an `opening` all but the first
+    /// give theirs up.
+    async fn create(&self, opening: Option<KeyBuf>) -> Result<(Id, u64, bool), Error> {
         let (fleet, items) = (&self.roster.fleet, Items(self.roster, &self.holder.server));
         let id = fleet.random();
         let parts = [keys::index(id, 0), keys::size(id), keys::head(id)];
@@ -149,6 +158,7 @@ impl Opener<'_> {
             items.store(StoreVerb::Set, head, &Head::default().to_bytes(), LONG),
         )
         .await?;
+        let Some(opening) = opening else { return Ok((id, 0, false)) };
         let add = items.store(StoreVerb::Add, &opening, name.as_bytes(), OPENING);
         let (is_first, first) = join(add, items.get(&opening)).await;
         if is_first? {

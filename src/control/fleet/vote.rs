@@ -145,7 +145,7 @@ impl Vote {
         } else {
             let proxies = self.against(census);
             info!(pool = self.file.name, proxies, "edit is waiting for the rest of the fleet");
-            report.history.record(format!("edit is waiting for {proxies} of {size} proxies"));
+            report.history.record("edit is waiting for the rest of the fleet".to_owned());
         }
     }
 }

@@ -51,11 +51,14 @@ fn server_is_flushed_when_the_holder_of_its_hints_has_died_with_their_writer() {
 }
 
 #[test]
-fn sole_writer_leaves_its_hints_again_when_their_holder_dies() {
-    let (mut scene, [mut writer, one, _], written) = in_an_outage();
+fn writers_leave_their_hints_again_when_the_holder_dies() {
+    let (mut scene, [mut writer, one, mut other], written) = in_an_outage();
+    other.write(&written);
     let [_, untouched] = scene.keys_of(&one.pool, "a");
     scene.servers[1].kill();
-    eventually("the list is withdrawn", || scene.server("c").notices().contains("withdrawn"));
+    let withdrawn = || scene.server("c").notices().matches("withdrawn").count();
+    eventually("both lists are withdrawn", || withdrawn() == 2);
+    other.proxy.process.kill();
     writer.proxy.process.kill();
     one.readmit("a");
     assert_eq!(one.client().count(&written, "old"), 0);

@@ -204,3 +204,17 @@ fn journal_is_hinted_when_the_fleet_is_turned_on() {
     cut_off.reload(cut_off.pool.clone().unset("fleet"));
     scene.assert_settles(&other, &written);
 }
+
+#[test]
+fn large_fleet_shares_its_lists() {
+    let (scene, sidecars) = Scene::with::<9>(|pool| pool.unset("health.interval"));
+    let [written, _] = scene.keys_of(&sidecars[0].pool, "a");
+    sidecars.iter().for_each(|sidecar| sidecar.relay("a").cut());
+    for (sidecar, some) in sidecars.iter().zip(written.chunks(written.len().div_ceil(9))) {
+        sidecar.wait_for("server ejected server=a");
+        sidecar.write(some);
+    }
+    assert!(scene.server("b").reserved_keys("head").len() < 5);
+    drop(sidecars);
+    scene.assert_clean(&scene.start("abc"), &written);
+}

@@ -11,7 +11,12 @@ use tracing::{info, warn};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    edit::Editor, fleet::courier, lease::Lease, listing::Obstacle, member::Member, roster::Roster,
+    edit::Editor,
+    fleet::{courier, loss},
+    lease::Lease,
+    listing::Obstacle,
+    member::Member,
+    roster::Roster,
     sweep::Sweep,
 };
 use crate::{
@@ -147,6 +152,7 @@ impl Handover {
                 }
             }
         }
+        self.drain_hints(&old).await;
         let swept = {
             let board = self.roster.fleet.board();
             board.plan().zip(old.number).map(|(plan, number)| plan.swept(number))
@@ -182,6 +188,22 @@ impl Handover {
         if is_news {
             courier::announce(&self.roster).await;
         }
+    }
+
+    /// The hints on a server that is let go are lost, which costs a flush.
+    async fn drain_hints(&self, old: &OldLayout) {
+        let roster = &*self.roster;
+        let is_needed = |server: &Arc<Server>| {
+            let leaving =
+                roster.get(server.id).filter(|_| !roster.pool.topology().layout.has(server.id));
+            leaving.is_some_and(|it| it.is_healthy() && loss::holds_lists_in_use(roster, &it))
+        };
+        let drained = async {
+            while !self.has_ended(old) && old.layout.servers.iter().any(is_needed) {
+                sleep(RETRY / 10).await;
+            }
+        };
+        let _ = timeout(loss::DRAIN, drained).await;
     }
 
     /// The item that says that some proxy is moving the keys of `old`, and the servers that can have it.

@@ -26,8 +26,8 @@ use crate::{
 const SPACING: Expiry = Expiry(60);
 /// Longer than the surest flush takes.
 const CLAIM: Expiry = Expiry(6);
-/// The longest that a flush waits for the lists on its server to be closed.
-const DRAIN: Duration = Duration::from_secs(10);
+/// The longest wait for the lists on a server to be closed, before it is flushed or let go.
+pub const DRAIN: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(20);
 const BATCH: usize = 250;
 
@@ -55,6 +55,15 @@ pub fn leave_flush_to_fleet(roster: &Roster, member: &Member) -> bool {
         writer: None,
         state: ListState::Lost,
     })
+}
+
+/// Whether a server holds lists that are being replayed. Once it takes no more hints, those are soon closed.
+pub fn holds_lists_in_use(roster: &Roster, holder: &Member) -> bool {
+    let is_in_use = |list: List| {
+        (Some(list.holder), list.state) == (holder.post.id.get(), ListState::Open)
+            && roster.find(list.missed).is_some_and(|missed| missed.is_healthy())
+    };
+    roster.fleet.board().waiting().any(|(list, _)| is_in_use(list))
 }
 
 fn may_flush(config: &PoolConfig) -> bool {
@@ -86,8 +95,9 @@ impl Loss<'_> {
         let Some(first) = lost.first().filter(|_| is_due.contains(&true)) else {
             return Ok(is_news);
         };
+        // The flush would lose those lists, and their servers would be flushed in turn.
         let is_young = needing(ListState::Lost).all(|(_, since)| since.elapsed() < DRAIN);
-        if (is_young && self.holds_lists_in_use()) || !self.flush(*first).await? {
+        if (is_young && holds_lists_in_use(roster, self.member)) || !self.flush(*first).await? {
             return Ok(is_news);
         }
         for (list, _) in lost.into_iter().zip(is_due).filter(|(_, is_due)| *is_due) {
@@ -119,7 +129,9 @@ impl Loss<'_> {
         // Only a proxy that is alone can tell that nobody has been using a server that it had ejected.
         let is_returning =
             matches!(member.post.hold.get(), Some(Hold::Hints { returning: Some(_) }));
-        let is_in_use = pool.has_company() || !is_returning;
+        // With every server out, there is no cache left to spare.
+        let is_any_up = pool.topology().present().iter().any(|peer| peer.is_up);
+        let is_in_use = is_any_up && (pool.has_company() || !is_returning);
         let items = || servers.iter().map(|other| Items(roster, &other.server));
         if is_in_use {
             let marks = join_all(items().map(async |items| items.get(&key).await)).await;
@@ -171,16 +183,6 @@ impl Loss<'_> {
         let won = items().zip(claims).filter(|(_, claimed)| matches!(claimed, Ok(true)));
         join_all(won.map(async |(items, _)| items.delete(key).await)).await;
         false
-    }
-
-    /// The flush would lose the lists that the server holds for others, and they would be flushed in turn. It
-    /// takes no hints while it is out, so those that are being replayed are soon closed.
-    fn holds_lists_in_use(&self) -> bool {
-        let is_in_use = |list: List| {
-            (Some(list.holder), list.state) == (self.member.post.id.get(), ListState::Open)
-                && self.roster.find(list.missed).is_some_and(|missed| missed.is_healthy())
-        };
-        self.roster.fleet.board().waiting().any(|(list, _)| is_in_use(list))
     }
 
     /// Deletes the keys that `holder` has only as a stand-in. If it cannot list them, they stay until they expire.

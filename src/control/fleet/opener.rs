@@ -77,7 +77,11 @@ impl Opener<'_> {
         let writer = Some(fleet.me);
         let list =
             |id| List { id, missed: missed_id, holder: holder_id, writer, state: ListState::Open };
-        let is_shared = pool.report().fleet.size > SMALL_FLEET;
+        // Proxies that restart during a long outage leave their lists behind.
+        let lists =
+            fleet.lists_for(&missed.post).into_iter().filter(|(it, _)| it.holder == holder_id);
+        let is_shared =
+            pool.report().fleet.size > SMALL_FLEET || lists.count() as u64 >= 2 * SMALL_FLEET;
         let (id, round, is_known) = match self.find(holder_id, is_shared).await? {
             Some((id, round, since)) => (id, round, since.elapsed() > SPREAD),
             None => {

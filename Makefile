@@ -75,9 +75,9 @@ test-admin: rust memcached ## Check metrics and alerts with promtool, and the st
 	cargo test --locked --test integration admin:: -- --ignored
 
 .PHONY: simulate
-simulate: export SCHEDULES ?= 5000
-simulate: rust ## Simulate thousands of fault schedules, in an optimised build (SCHEDULES, FIRST_SEED)
-	cargo test --locked --release --lib simulation -- --nocapture
+simulate: export SCHEDULES ?= 1000
+simulate: rust ## Simulate thousands of fault schedules, and 5,000 proxies, in an optimised build (SCHEDULES, FIRST_SEED)
+	cargo test --locked --release --lib simulation -- --include-ignored --nocapture
 
 .PHONY: soak
 soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)

@@ -1,12 +1,14 @@
 //! A model worker. It routes as a real one does and runs the same procedures, on connections of its own.
 //!
 //! It may lose its processor before any request that it sends and after any answer that it gets, so the
-//! steps of several workers and of the control thread meet in every order.
+//! steps of several workers and of the control thread meet in every order. Its requests to one server keep
+//! theirs.
 
-use std::{cell::RefCell, collections::BTreeMap, sync::Arc, time::Duration};
+use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc, time::Duration};
 
-use tokio::time::sleep;
+use tokio::{sync::Mutex, time::sleep};
 
+use super::dice::Dice;
 use crate::{
     control::{Environment, Link},
     pool::{Peer, Pool, Server, ServerId, Topology},
@@ -18,12 +20,14 @@ pub struct Worker {
     pool: Arc<Pool>,
     environment: Environment,
     links: RefCell<BTreeMap<ServerId, Link>>,
-    rng: RefCell<fastrand::Rng>,
+    /// For each server, held by the request that is next to leave.
+    queues: RefCell<BTreeMap<ServerId, Rc<Mutex<()>>>>,
+    dice: Dice,
 }
 
 impl Worker {
-    pub fn new(pool: Arc<Pool>, environment: Environment, rng: fastrand::Rng) -> Self {
-        Self { pool, environment, links: RefCell::default(), rng: rng.into() }
+    pub fn new(pool: Arc<Pool>, environment: Environment, dice: Dice) -> Self {
+        Self { pool, environment, links: RefCell::default(), queues: RefCell::default(), dice }
     }
 
     pub async fn request(&self, command: OwnedCommand) -> Answer {
@@ -60,7 +64,15 @@ impl Worker {
     }
 
     async fn ask(&self, Peer { server, endpoint, .. }: &Peer, ask: Ask) -> Answer {
-        self.maybe_stall().await;
+        let queue = self.queues.borrow_mut().entry(server.id).or_default().clone();
+        // Those that have waited for another leave together with it.
+        let turn = match queue.try_lock() {
+            Ok(turn) => {
+                self.maybe_stall().await;
+                turn
+            }
+            Err(_) => queue.lock().await,
+        };
         let open =
             || Link::open(self.pool.clone(), server.clone(), endpoint.clone(), &self.environment);
         let answer = {
@@ -71,19 +83,18 @@ impl Worker {
             }
             link.send(ask)
         };
+        drop(turn);
         let answer = answer.await.0.inspect(|_| server.note_served());
         self.maybe_stall().await;
         answer
     }
 
     async fn maybe_stall(&self) {
-        let millis = match self.rng.borrow_mut().u8(..16) {
-            0 => 0..120,
-            1..4 => 0..4,
-            _ => return,
-        };
-        let millis = self.rng.borrow_mut().u64(millis);
-        sleep(Duration::from_millis(millis)).await;
+        match self.dice.roll(0..16) {
+            0 => self.dice.pause(0..120).await,
+            1..4 => self.dice.pause(0..4).await,
+            _ => {}
+        }
     }
 }
 

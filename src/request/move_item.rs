@@ -5,10 +5,12 @@
 //!
 //! In a fleet two more things can go wrong. A second mover would find the original gone, and take back the only
 //! copy, so movers take a lock on the old owner. A mover could also die with the copy of an item that was deleted
-//! just then, so the copy is on trial, with a short life, until the original is seen to be unchanged.
+//! just then, so the copy is on trial, with a short life, until the original is seen to be unchanged. A delete
+//! waits for a mover that has the lock, so that its own client never reads such a copy.
 
 use std::time::Duration;
 
+use futures_util::future::join;
 use tokio::time::Instant;
 
 use super::{
@@ -18,8 +20,8 @@ use super::{
     reserved::Items,
 };
 use crate::{
-    pool::{Place, Places, Standing, Topology, fleet::keys},
-    protocol::{Error, Expiry, Failure, KeyBuf, Meta, MetaVerb, Status, StoreVerb},
+    pool::{Place, Places, Server, Standing, Topology, fleet::keys},
+    protocol::{Error, Expiry, Failure, Key, KeyBuf, Meta, MetaVerb, Status, StoreVerb},
 };
 
 /// How often to start again when another proxy rewrites the original.
@@ -76,6 +78,21 @@ pub async fn move_item(
     Err(Failure::Unconfirmed.into())
 }
 
+/// Returns when no other proxy is moving `key` from `old`, or after the timeout.
+///
+/// A mover that read the item before it was deleted there still adds its copy, and only then finds out and takes
+/// it back. A delete that was acknowledged in between could be followed by a read of that copy.
+pub(super) async fn outwait_mover(io: &impl Transport, key: Key<'_>, old: Place<'_>) {
+    if !(io.pool().has_company() && old.is_up && old.server.keeps_notices()) {
+        return;
+    }
+    let (lock, deadline) = (keys::moving(key), Instant::now() + io.pool().config().timeout);
+    while matches!(Items(io, old.server).get(&lock).await, Ok(Some(_))) && Instant::now() < deadline
+    {
+        io.sleep(RETRY).await;
+    }
+}
+
 enum Attempt {
     /// The original has gone. There is no copy if the target has a value of its own, or cannot take this one.
     Done(Option<Copied>),
@@ -96,13 +113,20 @@ async fn try_with_lock(
         return try_move(io, item, from, to, places, false).await;
     }
     let (items, lock) = (Items(io, from.server), keys::moving(item.key));
-    match items.store(StoreVerb::Add, &lock, b"", LOCK_LIFE).await {
+    // A delete that came between the read and the lock has seen no lock, and does not wait for this move.
+    let look_again = is_there(io, from.server, item.key, " u c", Some(item.cas));
+    let (locked, is_unchanged) =
+        join(items.store(StoreVerb::Add, &lock, b"", LOCK_LIFE), look_again).await;
+    match locked {
         Ok(false) => return Ok(Attempt::Busy),
         // A server that is full must still be able to give its items away.
         Ok(true) | Err(Error::Refused(_)) => {}
         Err(failure) => return Err(failure),
     }
-    let attempt = try_move(io, item, from, to, places, true).await;
+    let attempt = match is_unchanged {
+        Ok(true) => try_move(io, item, from, to, places, true).await,
+        other => other.map(|_| Attempt::Changed),
+    };
     // A lock that stays soon expires.
     let _ = items.delete(&lock).await;
     attempt
@@ -141,13 +165,21 @@ async fn end_trial(
     copied: Option<&Copied>,
 ) -> Result<bool, Error> {
     let Some(&Copied { new_cas, full_life: Some(life), .. }) = copied else { return Ok(true) };
-    let is_there = async |server, flags: &str, cas: Option<u64>| {
-        let found = ask::meta(io, server, MetaVerb::Get, item.key, flags, None).await?;
-        let is_same = cas.is_none_or(|cas| found.as_reply().number(b'c') == Some(cas));
-        Ok::<_, Error>(found.as_reply().status() == Status::Done && is_same)
-    };
-    Ok(is_there(from.server, " u c", Some(item.cas)).await?
-        && is_there(to.server, &format!(" u c T{}", life.0), new_cas).await?)
+    Ok(is_there(io, from.server, item.key, " u c", Some(item.cas)).await?
+        && is_there(io, to.server, item.key, &format!(" u c T{}", life.0), new_cas).await?)
+}
+
+/// Whether an `mg` with these flags finds the item, with that CAS number if one is given.
+async fn is_there(
+    io: &impl Transport,
+    server: &Server,
+    key: Key<'_>,
+    flags: &str,
+    cas: Option<u64>,
+) -> Result<bool, Error> {
+    let found = ask::meta(io, server, MetaVerb::Get, key, flags, None).await?;
+    let is_same = cas.is_none_or(|cas| found.as_reply().number(b'c') == Some(cas));
+    Ok(found.as_reply().status() == Status::Done && is_same)
 }
 
 async fn remove_if_unchanged(

@@ -3,10 +3,11 @@
 
 use std::time::SystemTime;
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 
 use super::{
     Hint, Transport, delete_if_stale,
+    move_item::outwait_mover,
     target::{bear_without_hint, store},
 };
 use crate::{
@@ -37,7 +38,10 @@ pub(super) async fn write(
         let answer = store(io, command, places).await;
         clear_all().await.and(answer)
     } else {
-        let (cleared, is_delete) = (clear_all().await, command.op.effect() == Effect::Delete);
+        // Each lock is read after the delete, in the same batch.
+        let movers = places.old().map(|old| outwait_mover(io, command.key.as_key(), old));
+        let (cleared, _) = join(clear_all(), Box::pin(join_all(movers))).await;
+        let is_delete = command.op.effect() == Effect::Delete;
         let answer = store(io, command, places).await?;
         // To the client, an item that only an old owner had has been deleted all the same.
         Ok(cleared?.filter(|_| is_delete).or(answer))

@@ -17,7 +17,7 @@ pub(super) async fn update(
     topology: &Topology,
     places: &Places<'_>,
 ) -> Answer {
-    let writes = command.op.effect().writes();
+    let (writes, mut cleared) = (command.op.effect().writes(), Ok(None));
     for old in places.with_role(Role::OldOwner) {
         // Boxed, so that the many procedures that move nothing stay small.
         match Box::pin(move_item(io, &command.key, old, topology, places)).await {
@@ -30,13 +30,20 @@ pub(super) async fn update(
                 return Err(busy);
             }
             // The command will find no item, and the one that could not be moved must not turn up later.
-            Err(_) if writes => drop(clear_old_owner(io, old, removal(&command), places).await?),
+            Err(_) if writes => {
+                cleared = cleared.and(clear_old_owner(io, old, removal(&command), places).await);
+            }
             // A read merely misses.
             Err(_) => {}
         }
     }
     for old in places.with_role(Role::Leftover).filter(|_| writes) {
-        Box::pin(clear_old_owner(io, old, removal(&command), places)).await?;
+        cleared = cleared.and(Box::pin(clear_old_owner(io, old, removal(&command), places)).await);
+    }
+    // A client that sent `noreply` takes it that the item has changed, so no place may go on serving it.
+    if let Err(error) = cleared {
+        io.pool().record_write(&command.key, places, false, false);
+        return Err(error);
     }
     if writes { store(io, command, places).await } else { fetch(io, command, places).await }
 }

@@ -109,11 +109,14 @@ impl Monitor<'_> {
             journal.keep_to_limit(Instant::now());
             journal.take_overflow(self.member.server.id)
         };
+        // Only the last overflow is told of, and one before it may have dropped keys that need a replay.
+        if overflow.is_some() {
+            self.roster.fleet.notify();
+        }
         let consequence = match overflow {
             None => return,
             Some(Overflow::Flush) => "the server will be flushed before it serves again",
             Some(Overflow::Hinted) => {
-                self.roster.fleet.notify();
                 "the server will wait for a replay of its hints before it serves again"
             }
             Some(Overflow::Forgotten) => "flushing is off, so the server may serve old values",

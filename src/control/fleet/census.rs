@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
 
 use tokio::time::Instant;
 
+use super::post::Post;
 use crate::{
     control::roster::Roster,
     pool::fleet::{Camp, Count},
@@ -48,8 +49,14 @@ impl Census {
         if pool.set_company(fleet.is_on.get() && !is_nobody) {
             fleet.notify();
         }
-        pool.journal.lock().relies_on_fleet =
-            pool.has_company() && !pool.hints.any_skipped.load(Relaxed);
+        // A lone proxy may doubt that it is alone, or count itself twice, and must not forget its failed writes
+        // for that. One that reaches any server can leave hints for them.
+        let members = roster.all();
+        let has_others = |post: &Post| post.counts.borrow().values().any(|it| it.others() > 0);
+        pool.journal.lock().relies_on_fleet = pool.has_company()
+            && !pool.hints.any_skipped.load(Relaxed)
+            && members.iter().all(|member| !member.answers())
+            && members.iter().any(|member| has_others(&member.post));
         Self { others, is_complete, is_alone: is_nobody && is_settled }
     }
 

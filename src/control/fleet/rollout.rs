@@ -53,20 +53,15 @@ impl Rollout {
             self.servers.replace(file.servers.clone());
             return self.editor.apply(file).await;
         }
-        let is_edit = {
-            let mut state = self.state.lock().await;
-            let is_edit = state.is_some();
-            self.take_file(&mut state, file).await;
-            is_edit
-        };
+        self.take_file(&mut *self.state.lock().await, file).await;
+        // A proxy that starts waits too. Another that has yet to count it takes itself to be alone, and switches
+        // unannounced, so the two would count and lock on different servers until this one next read a notice.
         let in_force = async {
             while self.step().await {
                 sleep(POLL).await;
             }
         };
-        if is_edit {
-            let _ = timeout(LONE_EDIT, in_force).await;
-        }
+        let _ = timeout(LONE_EDIT, in_force).await;
         self.step().await;
     }
 

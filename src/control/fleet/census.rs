@@ -1,6 +1,6 @@
 //! Puts the counts of all servers together. A proxy may reach only some of them, so the highest count wins.
 
-use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
+use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use tokio::time::Instant;
 
@@ -9,6 +9,12 @@ use crate::{
     control::roster::Roster,
     pool::fleet::{Camp, Count},
 };
+
+/// A server that has not been read for this long has nothing to say.
+const RECENT: Duration = Duration::from_millis(2500);
+/// A proxy takes itself to be alone only by a count that is this fresh. One that starts reads the notices again
+/// after a longer time than this, so it is either counted or hears of what was decided without it.
+pub const FRESH: Duration = Duration::from_millis(100);
 
 pub struct Census {
     /// The proxies in each camp, apart from this one.
@@ -25,10 +31,11 @@ impl Census {
         let (pool, fleet, now) = (&roster.pool, &roster.fleet, Instant::now());
         let mut others: BTreeMap<_, _> = fleet.camps().into_iter().map(|camp| (camp, 0)).collect();
         let (mut is_complete, mut is_settled, mut is_read) = (true, true, false);
+        let mut is_fresh = false;
         let current = fleet.board().plan().map(|plan| plan.current.clone());
         for member in roster.all() {
             let counts = member.post.counts.borrow();
-            if !counts.values().any(|count| count.is_recent(now)) {
+            if !counts.values().any(|count| count.age(now) < RECENT) {
                 continue;
             }
             // A server that only an edit brings has not been watched for long, and need not be.
@@ -40,6 +47,7 @@ impl Census {
                 is_settled &= seat.is_none() || count.is_some_and(Count::is_settled);
             }
             is_read |= seat.is_some();
+            is_fresh |= counts.values().all(|count| count.age(now) < FRESH);
         }
         if !is_read {
             // Cut off from every server, a proxy can only go by what it last knew.
@@ -57,7 +65,7 @@ impl Census {
             && !pool.hints.any_skipped.load(Relaxed)
             && members.iter().all(|member| !member.answers())
             && members.iter().any(|member| has_others(&member.post));
-        Self { others, is_complete, is_alone: is_nobody && is_settled }
+        Self { others, is_complete, is_alone: is_nobody && is_settled && (is_fresh || !is_read) }
     }
 
     /// The other proxies in the camps that are `wanted`.

@@ -10,8 +10,14 @@ use tokio::{
 };
 
 use super::{
-    arranger::Arranger, census::Census, courier, decision::Stance, guard::Guard, survey::Survey,
-    upkeep, vote::Vote,
+    arranger::Arranger,
+    census::{Census, FRESH},
+    courier,
+    decision::Stance,
+    guard::Guard,
+    survey::Survey,
+    upkeep,
+    vote::Vote,
 };
 use crate::{
     config::{PoolConfig, ServerConfig},
@@ -108,6 +114,12 @@ impl Rollout {
             let mut topology = self.roster.pool.subscribe();
             let _ = topology.wait_for(|topology| !topology.present().is_empty()).await;
         }
+        if self.roster.pool.has_company() {
+            // A proxy that took itself to be alone may have switched just as this one was counted.
+            sleep(FRESH * 3 / 2).await;
+            let _ = timeout(TICK, courier::announce(&self.roster)).await;
+            self.step().await;
+        }
         let is_held =
             || self.roster.all().iter().any(|it| it.answers() && it.post.hold.get().is_some());
         let released = async {
@@ -168,13 +180,13 @@ impl Rollout {
         is_news |= vote.declare(roster);
         self.tidy(&census);
         upkeep::account_for_unlisted_copies(roster);
-        arranger.arrange(roster, &self.editor, vote, census.is_alone).await;
-        vote.report(roster, &census);
         if is_news {
             let roster = self.roster.clone();
             // A server that hangs must not hold up the next step.
             spawn_local(async move { courier::announce(&roster).await });
         }
+        arranger.arrange(roster, &self.editor, vote, census.is_alone).await;
+        vote.report(roster, &census);
         let is_announced = fleet.board().plan().is_some_and(|plan| plan.next.is_some());
         is_announced || vote.is_unopposed(&census)
     }

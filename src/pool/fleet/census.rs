@@ -116,8 +116,8 @@ impl Count {
         (!self.is_settled()).then_some(self.settled_at)
     }
 
-    pub fn is_recent(&self, now: Instant) -> bool {
-        now < self.read_at + Duration::from_millis(2500)
+    pub fn age(&self, now: Instant) -> Duration {
+        now.saturating_duration_since(self.read_at)
     }
 
     fn present(&self) -> u64 {

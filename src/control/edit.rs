@@ -337,6 +337,7 @@ impl Editor {
         if pool.config().shared_servers || member.post.source.get() != Source::File {
             member.post.id.get().inspect(|&id| self.roster.fleet.rely_on_hints(id));
         }
+        self.roster.fleet.keep_counts(&member.post);
         pool.hints.forget(server.id);
         pool.report().fleet.hints_waiting.remove(&server.id);
         if member.post.source.get() != Source::File {

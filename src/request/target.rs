@@ -52,11 +52,15 @@ async fn stand_in(
         io.pool().hints.any_skipped.store(true, Relaxed);
         return io.send(holder, Ask::Command(command)).await;
     }
+    // An edit with no handover may take the owner out of the pool just now.
+    let has_left = || places.passed().all(|missed| missed.server.is_gone());
     let hints = places.passed().map(|missed| Hint { key, missed: missed.server, holder });
     let hints = match try_join_all(hints.map(|hint| hint.prepare(io))).await {
         Ok(hints) => hints,
         Err(error) => {
-            bear_without_hint(io, error)?;
+            if !has_left() {
+                bear_without_hint(io, error)?;
+            }
             return io.send(holder, Ask::Command(command)).await;
         }
     };
@@ -75,7 +79,7 @@ async fn stand_in(
                 ask::delete(io, holder, key.as_key()).await?;
             }
         }
-        Err(error) if answer.is_ok() => bear_without_hint(io, error)?,
+        Err(error) if answer.is_ok() && !has_left() => bear_without_hint(io, error)?,
         Err(_) => {}
     }
     answer

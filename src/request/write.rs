@@ -84,6 +84,8 @@ pub(super) async fn clear_old_owner(
     {
         match Box::pin(Hint { key, missed: old.server, holder }.leave(io)).await {
             Ok(()) => journal.lock().hinted(old.server.id, key.as_key()),
+            // An edit has just taken it out of every layout.
+            Err(_) if old.server.is_gone() => {}
             Err(error) => bear_without_hint(io, error)?,
         }
     }

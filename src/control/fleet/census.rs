@@ -31,7 +31,8 @@ impl Census {
         let (pool, fleet, now) = (&roster.pool, &roster.fleet, Instant::now());
         let mut others: BTreeMap<_, _> = fleet.camps().into_iter().map(|camp| (camp, 0)).collect();
         let (mut is_complete, mut is_settled, mut is_read) = (true, true, false);
-        let mut is_fresh = false;
+        let (mut is_fresh, mut unknown) = (false, fleet.camps());
+        unknown.retain(|&camp| Some(camp) != fleet.founded.get());
         let current = fleet.board().plan().map(|plan| plan.current.clone());
         for member in roster.all() {
             let counts = member.post.counts.borrow();
@@ -40,10 +41,14 @@ impl Census {
             }
             // A server that only an edit brings has not been watched for long, and need not be.
             let seat = current.as_ref().zip(member.post.id.get()).and_then(|(it, id)| it.seat(id));
+            let seat = seat.filter(|_| member.answers());
             for (camp, most) in &mut others {
                 let count = counts.get(camp);
                 *most = count.map_or(0, Count::others).max(*most);
                 is_complete &= seat.is_none() || count.is_some_and(Count::is_known);
+                if count.is_some_and(Count::is_known) {
+                    unknown.remove(camp);
+                }
                 is_settled &= seat.is_none() || count.is_some_and(Count::is_settled);
             }
             is_read |= seat.is_some();
@@ -53,8 +58,10 @@ impl Census {
             // Cut off from every server, a proxy can only go by what it last knew.
             is_complete = !pool.has_company();
         }
-        let is_nobody = is_complete && others.values().all(|&count| count == 0);
-        if pool.set_company(fleet.is_on.get() && !is_nobody) {
+        let is_nobody = others.values().all(|&count| count == 0);
+        // One server that has only just been read again does not give a lone proxy company.
+        let is_in_doubt = if is_read { !unknown.is_empty() } else { pool.has_company() };
+        if pool.set_company(fleet.is_on.get() && (!is_nobody || is_in_doubt)) {
             fleet.notify();
         }
         // A lone proxy may doubt that it is alone, or count itself twice, and must not forget its failed writes
@@ -65,7 +72,11 @@ impl Census {
             && !pool.hints.any_skipped.load(Relaxed)
             && members.iter().all(|member| !member.answers())
             && members.iter().any(|member| has_others(&member.post));
-        Self { others, is_complete, is_alone: is_nobody && is_settled && (is_fresh || !is_read) }
+        Self {
+            others,
+            is_complete,
+            is_alone: is_nobody && is_complete && is_settled && (is_fresh || !is_read),
+        }
     }
 
     /// The other proxies in the camps that are `wanted`.

@@ -23,6 +23,9 @@ impl Counters<'_> {
     pub async fn read(&self) -> Result<(), Error> {
         let (fleet, post) = (&self.roster.fleet, &self.member.post);
         let Some(id) = post.id.get() else { return Ok(()) };
+        if post.counts.borrow().is_empty() {
+            post.counts.replace(fleet.take_counts(id));
+        }
         let mut camps = fleet.camps();
         post.counts.borrow_mut().retain(|camp, count| camps.contains(camp) || count.has_me());
         camps.extend(post.counts.borrow().keys());

@@ -2,7 +2,7 @@
 
 use std::{
     cell::{Cell, Ref, RefCell},
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     sync::Arc,
     time::Duration,
 };
@@ -15,7 +15,7 @@ use super::{
 };
 use crate::pool::{
     Pool, Server,
-    fleet::{Board, Camp, Id, List, ListState, OVERDUE, READ_EVERY, SPREAD, keys},
+    fleet::{Board, Camp, Count, Id, List, ListState, OVERDUE, READ_EVERY, SPREAD, keys},
 };
 
 pub struct Fleet {
@@ -31,6 +31,8 @@ pub struct Fleet {
     pub settles_at: Cell<Option<Instant>>,
     /// The camp that it has last been the first to announce.
     pub founded: Cell<Option<Camp>>,
+    /// What it knew of the counters on servers that have just left. It may still be in them when one returns.
+    left_counts: RefCell<BTreeMap<Id, BTreeMap<Camp, Count>>>,
     board: RefCell<Board>,
     changes: Changes,
     random: RefCell<fastrand::Rng>,
@@ -59,6 +61,7 @@ impl Fleet {
     pub fn new(pool: Arc<Pool>, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(Id::of(seed.to_le_bytes()).0);
         let (is_on, named, camp, settles_at, founded, board, changes) = Default::default();
+        let left_counts = RefCell::default();
         let me = Id(random.u64(..));
         Self {
             pool,
@@ -68,6 +71,7 @@ impl Fleet {
             camp,
             settles_at,
             founded,
+            left_counts,
             board,
             changes,
             random: random.into(),
@@ -103,6 +107,20 @@ impl Fleet {
             self.settles_at.set(Some(Instant::now() + SPREAD));
         }
         before != Some(camp)
+    }
+
+    /// For a server that is leaving the roster.
+    pub fn keep_counts(&self, post: &Post) {
+        let (mut left, now) = (self.left_counts.borrow_mut(), Instant::now());
+        let may_exist = |count: &Count| count.age(now).as_secs() <= Count::LIFE as u64;
+        left.retain(|_, counts| counts.values().any(may_exist));
+        if let Some(id) = post.id.get().filter(|_| !post.counts.borrow().is_empty()) {
+            left.insert(id, post.counts.take());
+        }
+    }
+
+    pub fn take_counts(&self, server: Id) -> BTreeMap<Camp, Count> {
+        self.left_counts.borrow_mut().remove(&server).unwrap_or_default()
     }
 
     pub fn notify(&self) {

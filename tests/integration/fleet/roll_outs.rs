@@ -242,10 +242,10 @@ fn copy_of_a_mover_that_dies_does_not_outlive_a_delete() {
     all_switch(&[&mover, &other]);
     let key = &mover.pool.keys_routed(&["d", "a"], 1)[0];
     mover.relay("d").record();
-    mover.relay("d").hold_at("ms key");
+    mover.relay("d").hold_at("\r\nold\r\n");
     let mut client = mover.client();
     client.send(format!("touch {key} 1000\r\n"));
-    mover.relay("d").wait_for("ms key");
+    mover.relay("d").wait_for("\r\nold\r\n");
     assert_eq!(other.client().ask(&format!("delete {key}")), "DELETED");
     mover.process.signal(Signal::STOP);
     mover.relay("d").restore();

@@ -118,7 +118,23 @@ impl Schedule {
         self.sidecars.iter().for_each(Sidecar::wait_until_serving);
         let endings = ["server readmitted", "handover finished"];
         for event in &endings[..=usize::from(self.plan.edits)] {
-            eventually(&format!("{event:?} is logged"), || has_failed() || self.logged(event) > 0);
+            let mut hurried = Instant::now();
+            eventually(&format!("{event:?} is logged"), || {
+                if hurried.elapsed().as_secs() > 0 {
+                    self.end_the_pause_between_flushes();
+                    hurried = Instant::now();
+                }
+                has_failed() || self.logged(event) > 0
+            });
+        }
+    }
+
+    /// A fleet flushes its servers a minute apart, and a sweep waits for them, which is longer than a test waits.
+    fn end_the_pause_between_flushes(&self) {
+        for server in &self.servers {
+            for key in server.reserved_keys("flushed") {
+                server.client().ask(&format!("delete {key}"));
+            }
         }
     }
 

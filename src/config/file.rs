@@ -7,7 +7,7 @@ use super::{
     address::ADMIN_PORT,
     document::Document,
     error::Result,
-    keys, pasted, pool_table, pools, text,
+    keys, pasted, pool_table, pools, servers, text,
     value::{MAX_SIZE, Value},
     warnings,
 };
@@ -88,6 +88,11 @@ impl Config {
         self.check_listeners().map(|()| self)
     }
 
+    /// Says where this process runs.
+    pub(crate) fn set_zone(&mut self, zone: &str) {
+        self.pools.iter_mut().for_each(|pool| pool.zone = Some(zone.to_owned()));
+    }
+
     /// The default settings around `pools`.
     pub(super) fn new(mut pools: Vec<PoolConfig>) -> Self {
         pools::mark_shared_servers(&mut pools);
@@ -138,6 +143,9 @@ fn parse(text: &str, origin: &Path) -> Result<Config> {
         Ok(pool)
     };
     let mut config = Config::new(pools.into_iter().map(parse_pool).collect::<Result<_>>()?);
+    if let Some(zone) = table.optional("zone", servers::zone)? {
+        config.set_zone(&zone);
+    }
     table.set("threads", &mut config.threads, |value| value.whole(THREADS))?;
     table.set("buffer_budget", &mut config.buffer_budget, |value| {
         buffer_budget(value, &config.pools)

@@ -1,6 +1,7 @@
 //! The keys that the larger tables take, so that a key in the wrong table can be sent to the right one.
 
 pub(super) const TOP: &[&str] = &[
+    "zone",
     "threads",
     "buffer_budget",
     "max_clients",
@@ -20,6 +21,7 @@ pub(super) const POOL: &[&str] = &[
     "hash",
     "hash_tag",
     "points_per_weight",
+    "replicas",
     "timeout",
     "connections",
     "max_value_size",

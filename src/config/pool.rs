@@ -6,7 +6,7 @@ use std::{collections::HashSet, time::Duration};
 
 use super::{
     Address, Credentials, Discovery, FleetConfig, HealthConfig, JournalConfig, ListenerTls,
-    OnEject, Place, ReadErrors, ServerTls, address::bare,
+    OnEject, Place, ReadErrors, Replicas, ServerTls, address::bare,
 };
 use crate::placement::{Kind, MAX_POINTS, MAX_SERVERS, Member, Placement, Scheme};
 
@@ -23,6 +23,9 @@ pub(crate) struct PoolConfig {
     /// How long a discovered server keeps its place once DNS no longer lists it.
     pub discovery_grace: Duration,
     pub scheme: Scheme,
+    pub replicas: Replicas,
+    /// Where this process runs. The file gives it once, for all pools.
+    pub zone: Option<String>,
     pub timeout: Duration,
     pub connections: usize,
     pub max_value_size: usize,
@@ -53,6 +56,7 @@ pub(crate) struct ServerConfig {
     pub named: bool,
     pub address: Address,
     pub weight: f64,
+    pub zone: Option<String>,
 }
 
 /// What is wrong with a server list.
@@ -76,6 +80,8 @@ impl PoolConfig {
             discovery: None,
             discovery_grace: Duration::from_mins(1),
             scheme: Scheme::default(),
+            replicas: Replicas::Count(1),
+            zone: None,
             timeout: Duration::from_millis(500),
             connections: 1,
             max_value_size: 1 << 20,
@@ -106,7 +112,21 @@ impl PoolConfig {
 
     /// Builds the pool's placement. A large ring takes long enough that a worker must not do it.
     pub fn placement(&self) -> Placement {
-        Placement::new(&self.scheme, &self.members())
+        Placement::new(&self.scheme, &self.members()).with_replicas(self.copies(), &self.zones())
+    }
+
+    /// How many copies each key has with these servers.
+    pub fn copies(&self) -> usize {
+        match self.replicas {
+            Replicas::Count(count) => count.min(self.servers.len()).max(1),
+            Replicas::All => self.servers.len().max(1),
+        }
+    }
+
+    /// Each server's zone, as far as placement heeds it. With one copy it heeds none.
+    pub fn zones(&self) -> Vec<Option<&str>> {
+        let matter = self.copies() > 1;
+        self.servers.iter().map(|server| server.zone.as_deref().filter(|_| matter)).collect()
     }
 
     /// This pool with other servers, such as those that discovery found.
@@ -125,9 +145,10 @@ impl PoolConfig {
         }
     }
 
-    /// Whether every key certainly has an owner at the same address in both pools.
+    /// Whether every key certainly has its copies at the same addresses in both pools.
     pub fn places_like(&self, other: &Self) -> bool {
-        self.scheme == other.scheme && self.footprint() == other.footprint()
+        (&self.scheme, self.copies()) == (&other.scheme, other.copies())
+            && self.footprint() == other.footprint()
     }
 
     pub(super) fn members(&self) -> Vec<Member<'_>> {
@@ -135,11 +156,16 @@ impl PoolConfig {
     }
 
     /// All that placement takes from the server list.
-    fn footprint(&self) -> Vec<(String, f64, Address)> {
-        let entry = |server: &ServerConfig| {
-            (self.scheme.identity(&server.member()), server.weight, server.address.canonical())
+    fn footprint(&self) -> Vec<(String, f64, Address, Option<&str>)> {
+        let entry = |(server, zone): (&ServerConfig, _)| {
+            (
+                self.scheme.identity(&server.member()),
+                server.weight,
+                server.address.canonical(),
+                zone,
+            )
         };
-        let mut entries: Vec<_> = self.servers.iter().map(entry).collect();
+        let mut entries: Vec<_> = self.servers.iter().zip(self.zones()).map(entry).collect();
         if !self.scheme.kind.depends_on_order() {
             entries.sort_by(|a, b| a.0.cmp(&b.0));
         }
@@ -176,7 +202,7 @@ impl PoolConfig {
 impl ServerConfig {
     /// A server with no name, whose address was written as `written`.
     pub(super) fn unnamed(written: &str, address: Address, weight: f64) -> Self {
-        Self { label: bare(written).to_owned(), named: false, address, weight }
+        Self { label: bare(written).to_owned(), named: false, address, weight, zone: None }
     }
 
     /// Reads `ADDRESS` or `ADDRESS=WEIGHT`.

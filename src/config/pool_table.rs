@@ -5,13 +5,13 @@ use std::time::Duration;
 use toml::de::DeValue;
 
 use super::{
-    Address, FleetConfig, HealthConfig, JournalConfig, OnEject, PoolConfig, ReadErrors,
+    Address, FleetConfig, HealthConfig, JournalConfig, OnEject, PoolConfig, ReadErrors, Replicas,
     address::MEMCACHED_PORT,
     error::Result,
     keys, security, servers,
     value::{MAX_SIZE, Table, Value},
 };
-use crate::placement::{HashTag, KeyHash, Kind, Scheme};
+use crate::placement::{HashTag, KeyHash, Kind, MAX_SERVERS, Scheme};
 
 pub(super) const MAX_CONNECTIONS: usize = 64;
 pub(super) const MAX_EJECT_AFTER: u32 = 1000;
@@ -31,6 +31,7 @@ pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
     pool.socket_mode = table.optional("socket_mode", |value| socket_mode(value, &pool.listen))?;
     pool.scheme = scheme(&table)?;
     servers::parse(&table, &mut pool)?;
+    table.set("replicas", &mut pool.replicas, replicas)?;
     table.set("timeout", &mut pool.timeout, |value| value.duration(Duration::from_millis(1)))?;
     table.set("connections", &mut pool.connections, |value| value.whole(1..=MAX_CONNECTIONS))?;
     table.set("max_value_size", &mut pool.max_value_size, |value| value.size(1 << 10..=1 << 30))?;
@@ -63,6 +64,17 @@ fn socket_mode(value: Value<'_>, listen: &Address) -> Result<u32> {
     };
     let mode = u32::from_str_radix(digits, 8).ok().filter(|&mode| mode <= 0o777);
     mode.ok_or_else(|| value.error("expected octal permissions such as \"660\""))
+}
+
+fn replicas(value: Value<'_>) -> Result<Replicas> {
+    if value.string().is_ok_and(|word| word.trim().eq_ignore_ascii_case("all")) {
+        return Ok(Replicas::All);
+    }
+    value.whole(1..=MAX_SERVERS).map(Replicas::Count).map_err(|_| {
+        value.error(format_args!(
+            "expected the number of copies, from 1 to {MAX_SERVERS}, or \"all\"; 1 keeps no second copy"
+        ))
+    })
 }
 
 fn fleet(value: Value<'_>) -> Result<FleetConfig> {

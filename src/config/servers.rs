@@ -40,6 +40,10 @@ pub(super) fn check_name(name: &str) -> Result<&str, String> {
     }
 }
 
+pub(super) fn zone(value: Value<'_>) -> Result<String> {
+    check_name(value.string()?.trim()).map(str::to_owned).map_err(|cause| value.error(cause))
+}
+
 fn server(entry: Value<'_>) -> Result<ServerConfig> {
     let unnamed = |value: Value<'_>| {
         let address = value.address(MEMCACHED_PORT)?;
@@ -48,9 +52,10 @@ fn server(entry: Value<'_>) -> Result<ServerConfig> {
     if !entry.toml.is_table() {
         return unnamed(entry);
     }
-    let table = entry.table(&["address", "weight", "name"])?;
+    let table = entry.table(&["address", "weight", "name", "zone"])?;
     let mut server = unnamed(table.require("address", "\"cache-1.example:11211\"")?)?;
     table.set("weight", &mut server.weight, Value::number)?;
+    server.zone = table.optional("zone", zone)?;
     if let Some(value) = table.get("name") {
         server.label = check_name(value.string()?).map_err(|cause| value.error(cause))?.to_owned();
         server.named = true;

@@ -31,6 +31,14 @@ impl fmt::Display for Discovery {
     }
 }
 
+/// How many copies of each key a pool keeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Replicas {
+    /// At least 1. A pool with fewer servers keeps a copy on each.
+    Count(usize),
+    All,
+}
+
 /// How a pool finds the other proxies that serve it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum FleetConfig {

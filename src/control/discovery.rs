@@ -40,7 +40,7 @@ impl Target {
             Self::Address(ip, port) => Address::Tcp { host: ip.to_string(), port: *port },
             Self::Host(host, port) => Address::Tcp { host: host.clone(), port: *port },
         };
-        ServerConfig { label: address.to_string(), named: false, address, weight: 1.0 }
+        ServerConfig { label: address.to_string(), named: false, address, weight: 1.0, zone: None }
     }
 }
 

@@ -92,7 +92,8 @@ impl Editor {
         let pool = &self.roster.pool;
         let (old, old_placement) = (pool.config(), pool.topology().layout.placement.clone());
         let is_like = |other: &PoolConfig| {
-            (&other.servers, &other.scheme) == (&config.servers, &config.scheme)
+            (&other.servers, &other.scheme, other.copies())
+                == (&config.servers, &config.scheme, config.copies())
         };
         if is_like(&old) {
             return Draft { config, placement: old_placement, change: None, seats: Vec::new() };
@@ -380,7 +381,11 @@ fn fingerprint(old: &PoolConfig, new: &PoolConfig) -> u64 {
             .iter()
             .map(|s| format!("{} {} {}", s.label, s.address, s.weight))
             .collect();
-        format!("{:?} {servers:?}", pool.scheme)
+        let zones: BTreeSet<_> = pool.servers.iter().map(|s| &s.label).zip(pool.zones()).collect();
+        match pool.copies() {
+            1 => format!("{:?} {servers:?}", pool.scheme),
+            copies => format!("{:?} {servers:?} {copies} {zones:?}", pool.scheme),
+        }
     });
     xxh3_64(sides.join("\n").as_bytes())
 }

@@ -1,4 +1,4 @@
-//! Which server owns a key, and which stand in for it.
+//! Which server owns a key, which hold its other copies, and which stand in for those.
 //!
 //! A [`Placement`] is immutable and a pure function of a [`Scheme`] and a list of [`Member`]s. What a released
 //! scheme answers never changes: users' caches depend on it, and recorded vectors pin it.
@@ -12,11 +12,13 @@ mod limits;
 mod modula;
 mod points;
 mod rendezvous;
+mod replicas;
 mod ring;
 mod scheme;
 #[cfg(test)]
 mod tests;
 
+use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::{
@@ -24,6 +26,7 @@ use self::{
     failover::{Failover, Order},
     modula::Modula,
     rendezvous::Rendezvous,
+    replicas::Replicas,
 };
 pub(crate) use self::{
     difference::{Stretch, sample, stretches},
@@ -40,6 +43,7 @@ pub(crate) struct Placement {
     lookup: Lookup,
     hash_tag: Option<HashTag>,
     servers: usize,
+    replicas: Replicas,
 }
 
 /// What a key's owner is looked up in.
@@ -104,7 +108,28 @@ impl Placement {
             }
             Kind::Pymemcache => Lookup::Rendezvous(Rendezvous::new(&identities, &precedence)),
         };
-        Self { lookup, hash_tag: scheme.hash_tag, servers: members.len() }
+        Self {
+            lookup,
+            hash_tag: scheme.hash_tag,
+            servers: members.len(),
+            replicas: Replicas::one(),
+        }
+    }
+
+    /// The same owners, with `count` copies of each key. `zones` has an entry for each server.
+    pub fn with_replicas(self, count: usize, zones: &[Option<&str>]) -> Self {
+        Self { replicas: Replicas::new(count, zones), ..self }
+    }
+
+    /// How many copies each key has.
+    #[inline]
+    pub fn replicas(&self) -> usize {
+        self.replicas.count
+    }
+
+    /// The servers that hold `key`: its owner, and then its replicas.
+    pub fn copies(&self, key: &[u8]) -> SmallVec<[usize; 4]> {
+        self.replicas.choose(|| self.failover(key))
     }
 
     /// The server that owns `key`. With no servers the answer is 0, which indexes nothing.

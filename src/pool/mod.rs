@@ -28,6 +28,7 @@ pub use event::{Event, Loss};
 pub use journal::{Overflow, Standing};
 pub use layout::{Layout, OldLayout};
 pub use places::{Place, Places, Role};
+pub use report::RefillProgress;
 pub use server::{Server, ServerId};
 pub use state::{Pool, REVIEW_BATCH};
 pub use topology::{Peer, Topology};

@@ -10,6 +10,7 @@ pub struct Report {
     pub history: History,
     pub sweep: SweepProgress,
     pub fleet: FleetReport,
+    pub refill: RefillReport,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -21,6 +22,25 @@ pub struct SweepProgress {
     /// Keys, since the process began.
     pub listed: u64,
     pub moved: u64,
+}
+
+/// What this proxy knows of the copies that are missing. With one copy it stays as it begins.
+#[derive(Clone, Default)]
+pub struct RefillReport {
+    /// The servers that may lack copies, whichever proxy is refilling them.
+    pub servers: BTreeMap<ServerId, RefillProgress>,
+    /// The copies that this process has made since it began, in the background or after a read.
+    pub copied: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct RefillProgress {
+    /// From 0 to 99.
+    pub percent: u8,
+    /// The copies that the server has been given in this refill.
+    pub keys: u64,
+    /// Nothing is being copied, since the server is out, or one that it is refilled from.
+    pub is_waiting: bool,
 }
 
 /// What this proxy knows of its fleet. With `fleet = false` it stays as it begins.

@@ -34,6 +34,9 @@ pub struct PoolStats {
     pub cas_conflicts: Counter,
     pub bytes_read: Counter,
     pub bytes_written: Counter,
+    /// To and from servers in another zone than this process's, whether for a client or in the background.
+    pub cross_zone_sent: Counter,
+    pub cross_zone_received: Counter,
     pub clients_opened: Counter,
     pub clients_closed: Counter,
     /// Turned away at the limit on clients.

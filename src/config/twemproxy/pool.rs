@@ -155,7 +155,7 @@ fn server(text: &str) -> std::result::Result<ServerConfig, String> {
         .ok_or(FORM)?;
     let (address, weight) = (address(written)?, weight.parse::<u32>().map_err(|_| FORM)?);
     let label = name.map_or_else(|| address.to_string(), str::to_owned);
-    Ok(ServerConfig { label, named: name.is_some(), address, weight: weight.into() })
+    Ok(ServerConfig { label, named: name.is_some(), address, weight: weight.into(), zone: None })
 }
 
 /// twemproxy writes an IPv6 address with no brackets.

@@ -10,7 +10,7 @@ use tracing::warn;
 
 use super::post::Source;
 use crate::{
-    config::{Address, PoolConfig, ServerConfig},
+    config::{Address, PoolConfig, Replicas, ServerConfig},
     control::roster::Roster,
     pool::fleet::{Description, Id, Seat},
 };
@@ -40,6 +40,10 @@ impl Seating<'_> {
                 named: true,
                 address,
                 weight: seat.weight,
+                zone: seat
+                    .zone
+                    .clone()
+                    .or_else(|| self.zone_of(seat).filter(|_| layout.replicas == 1)),
             };
             // Under some placements the label of a server with no name is not the text that is hashed.
             let unnamed =
@@ -49,7 +53,14 @@ impl Seating<'_> {
             (if is_unnamed { unnamed } else { server }, (seat.id, source))
         };
         let (servers, seats) = layout.servers.iter().map(seat).unzip();
-        (PoolConfig { servers, scheme: layout.scheme.clone(), ..self.file.clone() }, seats)
+        let (scheme, replicas) = (layout.scheme.clone(), Replicas::Count(layout.replicas));
+        (PoolConfig { servers, scheme, replicas, ..self.file.clone() }, seats)
+    }
+
+    /// By the file.
+    fn zone_of(&self, seat: &Seat) -> Option<String> {
+        let position = self.own.servers.iter().position(|own| own.id == seat.id)?;
+        self.file.servers.get(position)?.zone.clone()
     }
 
     fn address_of(&self, seat: &Seat, may_borrow: bool) -> Option<(Address, Source)> {

@@ -17,7 +17,7 @@ const MAX_TEXT: usize = 300;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(into = "Written", try_from = "Written")]
 pub struct Description {
-    /// Of its placement, names and weights. Addresses are left out, since proxies may differ in them.
+    /// Of its placement, names, weights, zones and replicas. Addresses are left out, since proxies may differ in them.
     pub shape: Id,
     /// Of those and its servers' ids, so that it changes when another server takes a name over.
     pub id: Id,
@@ -25,6 +25,8 @@ pub struct Description {
     /// these servers.
     pub by_address: bool,
     pub scheme: Scheme,
+    /// How many copies each key has.
+    pub replicas: usize,
     pub servers: Arc<[Seat]>,
 }
 
@@ -36,6 +38,8 @@ pub struct Seat {
     /// The text that placement hashes.
     pub name: String,
     pub weight: f64,
+    /// `None` in a layout with one copy, where it would change nothing.
+    pub zone: Option<String>,
     /// Where the notice's author reaches it.
     pub address: String,
 }
@@ -43,16 +47,18 @@ pub struct Seat {
 impl Description {
     /// `ids` has one for each of the pool's servers.
     pub fn of(pool: &PoolConfig, ids: impl IntoIterator<Item = Id>, by_address: bool) -> Self {
-        let seats = pool.servers.iter().zip(ids).map(|(server, id)| Seat {
-            id,
-            name: pool.scheme.identity(&server.member()),
-            weight: server.weight,
-            address: server.address.canonical().to_string(),
-        });
-        Self::new(pool.scheme.clone(), seats.collect(), by_address)
+        let seats =
+            pool.servers.iter().zip(pool.zones()).zip(ids).map(|((server, zone), id)| Seat {
+                id,
+                name: pool.scheme.identity(&server.member()),
+                weight: server.weight,
+                zone: zone.map(str::to_owned),
+                address: server.address.canonical().to_string(),
+            });
+        Self::new(pool.scheme.clone(), pool.copies(), seats.collect(), by_address)
     }
 
-    fn new(scheme: Scheme, servers: Arc<[Seat]>, by_address: bool) -> Self {
+    fn new(scheme: Scheme, replicas: usize, servers: Arc<[Seat]>, by_address: bool) -> Self {
         let mut ordered: Vec<_> = servers.iter().collect();
         if !scheme.kind.depends_on_order() {
             ordered.sort_by_key(|seat| &seat.name);
@@ -64,6 +70,12 @@ impl Description {
         text.extend(
             ordered.iter().filter(|_| by_address).map(|seat| format!("\n{}", seat.address)),
         );
+        if replicas > 1 {
+            text += &format!("\nreplicas {replicas}");
+            text.extend(
+                ordered.iter().map(|seat| format!("\n{}", seat.zone.as_deref().unwrap_or(""))),
+            );
+        }
         let shape = Id::of(text);
         let ids: Vec<_> = ordered.iter().map(|seat| seat.id.to_string()).collect();
         Self {
@@ -71,6 +83,7 @@ impl Description {
             id: Id::of(format!("{shape} {}", ids.join(" "))),
             by_address,
             scheme,
+            replicas,
             servers,
         }
     }
@@ -86,13 +99,25 @@ impl PartialEq for Description {
     }
 }
 
+/// A server's id, name, weight and address. A weight is text, which every reader takes to the same bits.
+type Row = (Id, String, String, String);
+
 #[derive(Serialize, Deserialize)]
 struct Written {
     #[serde(flatten)]
     placing: Placing,
     by_address: bool,
-    /// Id, name, weight and address. A weight is text, which every reader takes to the same bits.
-    servers: Vec<(Id, String, String, String)>,
+    servers: Vec<Row>,
+    /// Left out of a layout with one copy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    replicas: Option<Copies>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Copies {
+    count: usize,
+    /// In the order of the servers.
+    zones: Vec<Option<String>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -136,31 +161,57 @@ impl Placing {
 }
 
 impl From<Description> for Written {
-    fn from(Description { scheme, servers, by_address, .. }: Description) -> Self {
+    fn from(Description { scheme, replicas, servers, by_address, .. }: Description) -> Self {
         let row = |seat: &Seat| {
             (seat.id, seat.name.clone(), seat.weight.to_string(), seat.address.clone())
         };
-        Self { placing: (&scheme).into(), by_address, servers: servers.iter().map(row).collect() }
+        let zones = servers.iter().map(|seat| seat.zone.clone()).collect();
+        let replicas = (replicas > 1).then_some(Copies { count: replicas, zones });
+        Self {
+            placing: (&scheme).into(),
+            by_address,
+            servers: servers.iter().map(row).collect(),
+            replicas,
+        }
     }
 }
 
 impl TryFrom<Written> for Description {
     type Error = &'static str;
 
-    fn try_from(Written { placing, by_address, servers }: Written) -> Result<Self, Self::Error> {
+    fn try_from(written: Written) -> Result<Self, Self::Error> {
+        let Written { placing, by_address, servers, replicas } = written;
         let scheme = placing.scheme().ok_or("unknown placement")?;
+        let Copies { count, zones } = match replicas {
+            None => Copies { count: 1, zones: vec![None; servers.len()] },
+            Some(it)
+                if (2..=servers.len()).contains(&it.count) && it.zones.len() == servers.len() =>
+            {
+                it
+            }
+            Some(_) => return Err("bad replicas"),
+        };
         let is_text =
             |text: &str| (1..=MAX_TEXT).contains(&text.len()) && !text.contains(char::is_control);
         let mut ids = BTreeSet::new();
-        let seat = |(id, name, weight, address): (Id, String, String, String)| {
-            let is_sound = ids.insert(id) && is_text(&name) && address.len() <= MAX_TEXT;
-            Some(Seat { id, name, weight: weight.parse().ok().filter(|_| is_sound)?, address })
+        let seat = |((id, name, weight, address), zone): (Row, Option<String>)| {
+            let is_sound = ids.insert(id)
+                && is_text(&name)
+                && address.len() <= MAX_TEXT
+                && zone.as_deref().is_none_or(is_text);
+            Some(Seat {
+                id,
+                name,
+                weight: weight.parse().ok().filter(|_| is_sound)?,
+                zone,
+                address,
+            })
         };
         let servers: Arc<[Seat]> =
-            servers.into_iter().map(seat).collect::<Option<_>>().ok_or("bad server")?;
+            servers.into_iter().zip(zones).map(seat).collect::<Option<_>>().ok_or("bad server")?;
         let members: Vec<_> =
             servers.iter().map(|seat| Member::named(&seat.name, seat.weight)).collect();
         scheme.check(&members).map_err(|_| "no such placement can be built")?;
-        Ok(Self::new(scheme, servers, by_address))
+        Ok(Self::new(scheme, count, servers, by_address))
     }
 }

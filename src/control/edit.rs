@@ -161,8 +161,12 @@ impl Editor {
 
     fn layout_of(&self, draft: &Draft) -> Layout {
         let members = self.members_for(&draft.config, &draft.seats);
-        for (member, server) in members.iter().zip(&draft.config.servers) {
+        let config = &draft.config;
+        let has_zones = config.zone.is_some() && config.servers.iter().any(|it| it.zone.is_some());
+        for (member, server) in members.iter().zip(&config.servers) {
             member.label.replace(server.label.clone());
+            let name = config.scheme.identity(&server.member());
+            member.server.seat(&name, has_zones && server.zone != config.zone);
         }
         let servers = members.iter().map(|member| member.server.clone()).collect();
         Layout { placement: draft.placement.clone(), servers }
@@ -340,6 +344,7 @@ impl Editor {
         }
         self.roster.fleet.keep_counts(&member.post);
         pool.hints.forget(server.id);
+        pool.report().refill.servers.remove(&server.id);
         pool.report().fleet.hints_waiting.remove(&server.id);
         if member.post.source.get() != Source::File {
             // It was never this proxy's to flush, or to speak for.

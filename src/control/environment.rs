@@ -29,6 +29,7 @@ pub struct Environment {
     /// The simulation turns these off, to show that it can tell.
     pub replays_hints: bool,
     pub switches_jointly: bool,
+    pub checks_copies: bool,
 }
 
 impl Environment {
@@ -48,6 +49,7 @@ impl Environment {
             has_threads: true,
             replays_hints: true,
             switches_jointly: true,
+            checks_copies: true,
         }
     }
 }

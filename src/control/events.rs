@@ -164,9 +164,8 @@ async fn sum_stats(roster: &Roster, group: StatsGroup) {
         let ask =
             async |member: &Rc<Member>| ask::recent_stats(roster, &member.server, group).await;
         let _ = timeout(STATS_PATIENCE, join_all(members.iter().map(ask))).await;
-        let last = |member: &Rc<Member>| {
-            Some((member.server.figures.last(group)?, member.post.items.get()))
-        };
+        let last =
+            |member: &Rc<Member>| Some((member.server.figures.last(group)?, member.own_items()));
         let (all, own): (Vec<_>, Vec<_>) = members.iter().filter_map(last).unzip();
         let own = own.into_iter().sum();
         Ok::<_, Infallible>(Stats::sum(all.iter().map(Arc::as_ref)).less("curr_items", own))

@@ -6,7 +6,6 @@
 
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
@@ -19,10 +18,12 @@ use super::{
     roster::Roster,
 };
 use crate::{
+    pool::fleet::keys,
     protocol::{
         Abilities, Error, Expiry, Failure, Flush, LastFlush, Order, OwnedReply, StatsGroup,
+        StoreVerb,
     },
-    request::ask,
+    request::{ask, reserved::Items},
 };
 
 /// How often to look again at a server's clock, or for a crawler that is busy.
@@ -31,8 +32,8 @@ const POLL: Duration = Duration::from_millis(20);
 const TICK: Duration = Duration::from_millis(1100);
 /// The longest that a client's flush spends on the items that it passed over, whatever `timeout` is.
 const CLEAN_UP: Duration = Duration::from_secs(2);
-/// The deletes that are on their way at once.
-const BATCH: usize = 250;
+/// Longer than a client's flush takes, and not so long that one whose proxy dies holds up the refills.
+const PAUSE: Expiry = Expiry(4);
 
 const EMPTIED_BY_KEY: &str = "server refuses flush_all, so its keys are deleted one by one";
 const MAY_BE_OLD: &str = "server refuses flush_all, so it may serve old values";
@@ -53,14 +54,32 @@ impl Flusher<'_> {
         if abilities.flush == Flush::Leaky && abilities.metadump {
             let clean_up = async {
                 if matches!(self.is_empty().await, Ok(false)) {
+                    self.pause_refills(true).await;
                     while let Err(Obstacle::Busy) = self.delete_listed().await {
                         sleep(POLL).await;
                     }
                 }
             };
             let _ = timeout(self.roster.pool.config().timeout.min(CLEAN_UP), clean_up).await;
+            self.pause_refills(false).await;
         }
         Ok(())
+    }
+
+    /// Keeps every proxy from copying this server's items to one that has been flushed already. A flush ends that.
+    pub async fn pause_refills(&self, is_paused: bool) {
+        let Self { roster, member } = *self;
+        if roster.pool.topology().layout.placement.replicas() > 1
+            && member.is_up()
+            && member.server.keeps_notices()
+        {
+            let (items, key) = (Items(roster, &member.server), keys::flush());
+            // A server that fails here fails its flush too.
+            let _ = match is_paused {
+                true => items.store(StoreVerb::Set, &key, b"", PAUSE).await.map(drop),
+                false => items.delete(&key).await,
+            };
+        }
     }
 
     pub async fn flush_if_owed(&self) -> Result<(), Error> {
@@ -134,22 +153,11 @@ impl Flusher<'_> {
         // Other proxies may have been using it since its restart.
         member.post.items.set(0);
         Courier { roster, member }.exchange().await?;
-        Ok(self.figure("curr_items").await?.is_some_and(|all| all <= member.post.items.get()))
+        Ok(self.figure("curr_items").await?.is_some_and(|all| all <= member.own_items()))
     }
 
     /// Deletes every key that the server lists.
     async fn delete_listed(&self) -> Result<(), Obstacle> {
-        let Self { roster, member } = *self;
-        loop {
-            let batch = listing::list(roster, member, |_| true).await?;
-            for keys in batch.keys.chunks(BATCH) {
-                let deletes =
-                    keys.iter().map(|key| ask::delete(roster, &member.server, key.as_key()));
-                try_join_all(deletes).await.map_err(|_| Obstacle::Failed)?;
-            }
-            if batch.whole {
-                return Ok(());
-            }
-        }
+        listing::delete(self.roster, self.member, |_| true).await
     }
 }

@@ -27,6 +27,12 @@ pub async fn flush_all(roster: &Roster, delay: Expiry) -> Answer {
     let at = left.map(|left| Instant::now() + left);
     roster.flush_at.set(at);
     let members = roster.all();
+    if at.is_none() {
+        join_all(
+            members.iter().map(async |member| Flusher { roster, member }.pause_refills(true).await),
+        )
+        .await;
+    }
     let verdicts = join_all(members.iter().map(|member| flush_one(roster, member, at))).await;
     drop(closed);
     // The notices have gone too, and this proxy may be the only one that knows of hints for a server that is out.

@@ -17,6 +17,7 @@ use crate::{
     net::{Connection, Endpoint},
     pool::{Event, Loss, Pool, Server, Unconfirmed},
     protocol::{Answer, Answered, Ask, Error, Failure, Framed, Order, Pipeline, Reply},
+    telemetry::{Counter, PoolStats},
 };
 
 const READ_SIZE: usize = 16 * 1024;
@@ -150,6 +151,7 @@ impl Task {
                 },
                 written = write, if !(unsent.is_empty() && flushed) => {
                     let written = written.map_err(|_| Failure::Closed)?;
+                    self.count_if_remote(|stats| &stats.cross_zone_sent, written);
                     (sent, flushed) = (sent + written, written == 0);
                     if sent >= self.unsent.len() / 2 {
                         self.unsent.drain(..std::mem::take(&mut sent));
@@ -157,7 +159,10 @@ impl Task {
                     }
                 }
                 read = reader.read_buf(&mut input) => match read {
-                    Ok(1..) => self.deliver(&mut input)?,
+                    Ok(bytes @ 1..) => {
+                        self.count_if_remote(|stats| &stats.cross_zone_received, bytes);
+                        self.deliver(&mut input)?;
+                    }
                     _ => return Err(Failure::Closed),
                 },
                 // Set for an earlier request, and moved on only when it rings.
@@ -170,6 +175,12 @@ impl Task {
             }
         }
         Ok(())
+    }
+
+    fn count_if_remote(&self, counter: fn(&PoolStats) -> &Counter, bytes: usize) {
+        if self.server.is_remote() {
+            counter(self.pool.stats.control()).add(bytes as u64);
+        }
     }
 
     fn deliver(&mut self, input: &mut BytesMut) -> Result<(), Failure> {

@@ -5,6 +5,7 @@
 
 use std::{io, time::Duration};
 
+use futures_util::future::try_join_all;
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     time::timeout,
@@ -17,12 +18,15 @@ use crate::{
         Command, KeyBuf,
         metadump::{self, Line},
     },
+    request::ask,
 };
 
 /// The crawler is a background thread, and pauses when it likes.
 const SILENCE: Duration = Duration::from_secs(10);
 /// The memory that a listed key takes beside its bytes.
 const KEY_COST: usize = 40;
+/// The deletes that are on their way at once.
+const DELETES: usize = 250;
 
 pub enum Obstacle {
     /// It cannot list its keys.
@@ -42,6 +46,8 @@ pub struct Batch {
     pub keys: Vec<KeyBuf>,
     /// The listing was read to its end.
     pub whole: bool,
+    /// An item that changed its place during the listing may not be in it.
+    pub may_skip: bool,
 }
 
 /// The first batch of the keys on the server that are `wanted`.
@@ -60,9 +66,9 @@ pub async fn list(
     }
     let reader = BufReader::with_capacity(64 * 1024, connection);
     let mut listing = Listing { reader, line: Vec::new() };
-    let mut line = match listing.ask(metadump::BY_HASH).await? {
-        Line::Refused => listing.ask(metadump::BY_LRU).await?,
-        line => line,
+    let (mut line, may_skip) = match listing.ask(metadump::BY_HASH).await? {
+        Line::Refused => (listing.ask(metadump::BY_LRU).await?, true),
+        line => (line, false),
     };
     let (mut keys, mut bytes) = (Vec::new(), 0);
     loop {
@@ -74,16 +80,37 @@ pub async fn list(
                 keys.push(key);
             }
             Line::Key(_) | Line::Nothing => {}
-            Line::End => return Ok(Batch { keys, whole: true }),
+            Line::End => return Ok(Batch { keys, whole: true, may_skip }),
             Line::Busy => return Err(Obstacle::Busy),
             Line::Refused => return Err(Obstacle::Unsupported),
         }
         if bytes >= environment.sweep_batch {
-            return Ok(Batch { keys, whole: false });
+            return Ok(Batch { keys, whole: false, may_skip });
+        }
+        if member.server.is_remote() {
+            pool.stats.control().cross_zone_received.add(listing.line.len() as u64);
         }
         // Lines that are already buffered would otherwise keep probes and new connections waiting.
         tokio::task::consume_budget().await;
         line = listing.read().await?;
+    }
+}
+
+/// Deletes every key on the server that is `unwanted`.
+pub async fn delete(
+    roster: &Roster,
+    member: &Member,
+    unwanted: impl Fn(&KeyBuf) -> bool,
+) -> Result<(), Obstacle> {
+    loop {
+        let batch = list(roster, member, &unwanted).await?;
+        for keys in batch.keys.chunks(DELETES) {
+            let deletes = keys.iter().map(|key| ask::delete(roster, &member.server, key.as_key()));
+            try_join_all(deletes).await.map_err(|_| Obstacle::Failed)?;
+        }
+        if batch.whole {
+            return Ok(());
+        }
     }
 }
 

@@ -17,6 +17,7 @@ use super::{
     fleet::post::{Post, Source},
     link::Link,
     pending_flush::PendingFlush,
+    refill::gaps::Gaps,
 };
 use crate::{
     net::Endpoint,
@@ -31,6 +32,7 @@ pub struct Member {
     pub link: RefCell<Link>,
     pub health: RefCell<Health>,
     pub post: Post,
+    pub gaps: Gaps,
     /// The file lists it, so it stays on the roster even while no layout has it.
     pub is_in_file: Cell<bool>,
     /// Brings the next probe forward.
@@ -65,6 +67,7 @@ impl Member {
             link: link.into(),
             health: RefCell::default(),
             post: Post::new(source),
+            gaps: Gaps::default(),
             is_in_file: Cell::new(false),
             probe_now: Notify::new(),
             resolve_now: Notify::new(),
@@ -98,6 +101,11 @@ impl Member {
 
     pub fn answers(&self) -> bool {
         self.health.borrow().is_up() && self.post.source.get() != Source::Unknown
+    }
+
+    /// How many of its items are the proxies' own, apart from those that come and go with writes.
+    pub fn own_items(&self) -> u64 {
+        self.post.items.get() + u64::from(self.gaps.has_item.get())
     }
 
     pub fn as_peer(&self) -> Peer {

@@ -14,6 +14,7 @@
 //! | `discovery` | takes the list of servers from DNS |
 //! | `edit` | applies new settings, and begins a handover |
 //! | `handover`, `sweep` | end a handover |
+//! | `refill` | gives a server the copies that it lacks |
 //! | `fleet` | keeps the promises across proxies, by notices and hints |
 
 pub mod connect;
@@ -36,7 +37,9 @@ mod member;
 mod monitor;
 mod name;
 mod newcomer;
+mod pace;
 mod pending_flush;
+mod refill;
 mod replay;
 mod review;
 mod roster;

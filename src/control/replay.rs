@@ -50,7 +50,11 @@ impl Replay<'_> {
         let (pool, server) = (&self.roster.pool, &self.member.server);
         let delete = async |key: &KeyBuf| {
             let _locked = pool.key_locks.lock(key).await;
-            delete_if_stale(self.roster, server, key.as_key()).await
+            let standing = delete_if_stale(self.roster, server, key.as_key()).await?;
+            if matches!(standing, Standing::Stale(_)) {
+                self.roster.note_gap(self.member, key);
+            }
+            Ok(standing)
         };
         // New keys may keep appearing ahead of the cursor, so a pass has a length too.
         let batches = 1 + 2 * pool.journal_size().0 / BATCH;

@@ -15,11 +15,12 @@ use super::{
     fleet::{post::Source, state::Fleet},
     link::Link,
     member::Member,
+    pace::Pace,
 };
 use crate::{
     net::Endpoint,
     pool::{Pool, Server, ServerId, Topology, fleet::Id},
-    protocol::{Answer, Ask, Failure},
+    protocol::{Answer, Ask, Failure, KeyBuf},
     request::Transport,
 };
 
@@ -39,6 +40,7 @@ pub struct Roster {
     pub pool: Arc<Pool>,
     pub environment: Environment,
     pub fleet: Fleet,
+    pub pace: Pace,
     /// When the last `flush_all` is to take effect, if it had a delay. Servers that join inherit it.
     pub flush_at: Cell<Option<Instant>>,
     /// One for each server of the file, and of every layout.
@@ -49,9 +51,9 @@ pub struct Roster {
 
 impl Roster {
     pub fn new(pool: Arc<Pool>, environment: Environment) -> Self {
-        let (fleet, (flush_at, members, warned)) =
+        let (fleet, (pace, flush_at, members, warned)) =
             (Fleet::new(pool.clone(), environment.seed), Default::default());
-        Self { pool, environment, fleet, flush_at, members, warned }
+        Self { pool, environment, fleet, pace, flush_at, members, warned }
     }
 
     pub fn get(&self, server: ServerId) -> Option<Rc<Member>> {
@@ -101,6 +103,16 @@ impl Roster {
         }
         self.pool.publish(topology);
         self.fleet.notify();
+    }
+
+    /// A replay has deleted `key` from the server. If that is one of its copies, it is to be refilled.
+    pub fn note_gap(&self, member: &Member, key: &KeyBuf) {
+        let layout = &self.pool.topology().layout;
+        if layout.placement.replicas() > 1
+            && layout.copies(key.as_key()).any(|copy| copy.id == member.server.id)
+        {
+            member.gaps.add(key);
+        }
     }
 
     pub fn open_link(&self, server: &Arc<Server>, endpoint: Endpoint) -> Link {

@@ -1,9 +1,9 @@
 //! Rids one server of the keys that it has lost, by the same *move* that a client's update would cause.
 
-use std::{cell::Cell, future, pin::pin, time::Duration};
+use std::{cell::Cell, pin::pin, time::Duration};
 
-use futures_util::{StreamExt, stream};
-use tokio::time::{Instant, sleep_until};
+use futures_util::StreamExt;
+use tokio::time::Instant;
 use tracing::info;
 
 use super::{
@@ -17,8 +17,6 @@ use crate::{
     request::{self, ask},
 };
 
-/// Keys on their way at once.
-const IN_FLIGHT: usize = 64;
 /// A whole listing is repeated until it shows nothing to do, since it may miss items that change meanwhile.
 const PASSES: usize = 3;
 const PROGRESS_EVERY: Duration = Duration::from_secs(10);
@@ -39,7 +37,8 @@ impl Sweep<'_> {
                 pool.report().sweep.listed += 1;
                 self.has_lost(&pool.topology(), key)
             };
-            let Batch { keys, whole } = listing::list(self.roster, self.member, is_lost).await?;
+            let Batch { keys, whole, .. } =
+                listing::list(self.roster, self.member, is_lost).await?;
             if keys.is_empty() {
                 break;
             }
@@ -49,21 +48,10 @@ impl Sweep<'_> {
         Ok(())
     }
 
-    /// Stops at the first failure, but never cancels a move half way.
+    /// Stops at the first failure.
     async fn sweep_keys(&self, keys: Vec<KeyBuf>) -> Result<(), Obstacle> {
-        let (failed, next_move) = (Cell::new(false), Cell::new(Instant::now()));
-        let pace = async |key| {
-            // Timers are coarse, so a few milliseconds of the rate may be made up at once.
-            let (now, rate) = (Instant::now(), self.roster.pool.config().sweep_rate.max(1));
-            let due = next_move.get().max(now - Duration::from_millis(10));
-            next_move.set(due + Duration::from_secs(1) / rate);
-            if due > now {
-                sleep_until(due).await;
-            }
-            key
-        };
-        let keys = stream::iter(keys).then(pace).take_while(|_| future::ready(!failed.get()));
-        let mut moves = pin!(keys.map(|key| self.sweep_key(key)).buffer_unordered(IN_FLIGHT));
+        let (Roster { pool, pace, .. }, failed) = (self.roster, Cell::new(false));
+        let mut moves = pin!(pace.each(pool, keys, || failed.get(), |key| self.sweep_key(key)));
         let (mut done, mut next_report) = (0, Instant::now() + PROGRESS_EVERY);
         while let Some(result) = moves.next().await {
             failed.update(|failed| failed || result.is_err());
@@ -90,9 +78,7 @@ impl Sweep<'_> {
     fn has_lost(&self, topology: &Topology, key: &KeyBuf) -> bool {
         let (pool, server) = (&self.roster.pool, &self.member.server);
         let newer = topology.old_layouts.iter().rev().skip(1).map(|old| &old.layout);
-        let mut owners =
-            newer.chain([&topology.layout]).filter_map(|layout| layout.owner(key.as_key()));
-        !owners.any(|owner| pool.is_same(topology, owner, server))
+        !pool.is_placed(topology, newer.chain([&topology.layout]), key.as_key(), server)
             && !pool.journal.lock().has_copy(server.id, key.as_key())
     }
 
@@ -110,6 +96,10 @@ impl Sweep<'_> {
             match request::move_item(roster, &key, old, &topology, &places).await {
                 Ok(moved) => {
                     pool.report().sweep.moved += u64::from(moved.is_some());
+                    if moved.is_some() && request::refill(roster, &key, &places).await.is_unfinished
+                    {
+                        pool.wanted.add(key.as_key());
+                    }
                     return Ok(());
                 }
                 // Its new owner has no room for it, and waiting would not make any.

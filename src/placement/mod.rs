@@ -18,7 +18,7 @@ mod scheme;
 #[cfg(test)]
 mod tests;
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::{
@@ -129,7 +129,10 @@ impl Placement {
 
     /// The servers that hold `key`: its owner, and then its replicas.
     pub fn copies(&self, key: &[u8]) -> SmallVec<[usize; 4]> {
-        self.replicas.choose(|| self.failover(key))
+        match self.replicas.count {
+            1 => smallvec![self.owner(key)],
+            _ => self.replicas.choose(|| self.failover(key)),
+        }
     }
 
     /// The server that owns `key`. With no servers the answer is 0, which indexes nothing.

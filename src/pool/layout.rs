@@ -19,6 +19,14 @@ impl Layout {
         self.servers.get(self.placement.owner(key.bytes()))
     }
 
+    /// The owner of `key`, and then its replicas.
+    pub fn copies(&self, key: Key<'_>) -> impl Iterator<Item = &Arc<Server>> {
+        self.placement
+            .copies(key.bytes())
+            .into_iter()
+            .filter_map(|position| self.servers.get(position))
+    }
+
     pub fn has(&self, server: ServerId) -> bool {
         self.servers.iter().any(|member| member.id == server)
     }

@@ -23,6 +23,7 @@ mod tests;
 mod topology;
 mod unconfirmed;
 mod unmarked;
+mod wanted;
 
 pub use event::{Event, Loss};
 pub use journal::{Overflow, Standing};

@@ -10,9 +10,11 @@ use super::Server;
 pub enum Role {
     /// The layout puts the key here.
     Owner,
+    /// The layout puts a further copy here.
+    Replica,
     /// Would stand in, were it not ejected too. It may do so for another proxy, and so it misses a write.
     PassedOver,
-    /// Serves the key while its owner is ejected. What it stores has a short life.
+    /// Serves the key while its owner and its replicas are ejected. What it stores has a short life.
     StandIn,
     /// An earlier layout put the key here, or the one that the fleet is about to switch to does. It is read
     /// after a miss, and loses its copy at a write.
@@ -24,6 +26,10 @@ pub enum Role {
 }
 
 impl Role {
+    pub fn is_copy(self) -> bool {
+        matches!(self, Self::Owner | Self::Replica)
+    }
+
     pub fn is_old(self) -> bool {
         matches!(self, Self::OldOwner | Self::Leftover)
     }
@@ -40,21 +46,42 @@ pub struct Place<'a> {
     pub has_just_gone: bool,
 }
 
-/// The owner, then the servers up to its stand-in if it has one, then the old owners from the newest. No server
-/// is here twice.
+/// The owner and its replicas, then the servers up to their stand-in if they have one, then the old owners from the
+/// newest. No server is here twice.
 #[derive(Default)]
-pub struct Places<'a>(pub(super) SmallVec<[Place<'a>; 3]>);
+pub struct Places<'a> {
+    pub(super) all: SmallVec<[Place<'a>; 3]>,
+    /// Another layout gives the key other copies, or the same in another order.
+    pub is_edited: bool,
+}
 
 impl<'a> Places<'a> {
     pub fn iter(&self) -> impl Iterator<Item = Place<'a>> {
-        self.0.iter().copied()
+        self.all.iter().copied()
+    }
+
+    /// The owner and its replicas.
+    pub fn copies(&self) -> impl Iterator<Item = Place<'a>> {
+        self.iter().take_while(|place| place.role.is_copy())
+    }
+
+    /// Whether the key has several copies, and some of those serve it.
+    pub fn is_replicated(&self) -> bool {
+        self.copies().nth(1).is_some() && self.copies().any(|place| place.is_up)
+    }
+
+    /// The order in which a read asks the copies, whether or not they are up, and then their stand-in.
+    pub fn nearest_first(&self) -> impl Iterator<Item = Place<'a>> {
+        let with =
+            |is_remote| self.copies().filter(move |place| place.server.is_remote() == is_remote);
+        with(false).chain(with(true)).chain(self.with_role(Role::StandIn))
     }
 
     pub fn with_role(&self, role: Role) -> impl Iterator<Item = Place<'a>> {
         self.iter().filter(move |place| place.role == role)
     }
 
-    /// The place that serves the key now: its owner, or a stand-in.
+    /// The place that serves the key now: its first copy that is up, or a stand-in.
     pub fn target(&self) -> Option<Place<'a>> {
         self.iter().find(|place| place.is_up && !place.role.is_old())
     }

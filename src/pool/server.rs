@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering},
 };
 
-use super::figures::Figures;
+use super::{figures::Figures, fleet::Id};
 use crate::{
     config::Address,
     protocol::greeting::Profile,
@@ -37,6 +37,9 @@ pub struct Server {
     pub cas_reached: AtomicU64,
     /// Held while it is made to count further.
     pub counting_cas: tokio::sync::Mutex<()>,
+    /// The id of its name in the layout.
+    name: AtomicU64,
+    is_remote: AtomicBool,
     keeps_notices: AtomicBool,
     /// It has answered a client since the last probe.
     served: AtomicBool,
@@ -54,6 +57,8 @@ impl Server {
             gone: false.into(),
             leaving: false.into(),
             is_borrowed,
+            name: 0.into(),
+            is_remote: false.into(),
             keeps_notices: false.into(),
             missing_from_dns: 0.into(),
             refusals_logged: 0.into(),
@@ -62,6 +67,23 @@ impl Server {
             served: false.into(),
             profile: None.into(),
         }
+    }
+
+    /// Takes note of what a layout says of it.
+    pub fn seat(&self, name: &str, is_remote: bool) {
+        self.name.store(Id::of(name).0, Ordering::Relaxed);
+        self.is_remote.store(is_remote, Ordering::Relaxed);
+    }
+
+    /// The same in every proxy that has the same layout, whether or not they are a fleet.
+    pub fn name(&self) -> Id {
+        Id(self.name.load(Ordering::Relaxed))
+    }
+
+    /// Whether it is in another zone than this process.
+    #[inline]
+    pub fn is_remote(&self) -> bool {
+        self.is_remote.load(Ordering::Relaxed)
     }
 
     /// Reads first, so that workers share the cache line and write to it only once a probe.

@@ -11,7 +11,7 @@ use tokio::{
 };
 
 use super::{
-    Event, Peer, Place, Places, Role, Server, Topology,
+    Event, Layout, Peer, Place, Places, Role, Server, Topology,
     figures::Figures,
     fleet::Writers,
     identity::Identities,
@@ -19,6 +19,7 @@ use super::{
     report::Report,
     shared_journal::{SharedJournal, mark_stale, suspect},
     unmarked::UnmarkedCopies,
+    wanted::Wanted,
 };
 use crate::{
     config::{OnEject, PoolConfig},
@@ -40,6 +41,9 @@ pub struct Pool {
     /// then be on its way between two servers.
     pub gate: RwLock<()>,
     pub unmarked_copies: UnmarkedCopies,
+    pub wanted: Wanted,
+    /// The simulation turns this off, to show that it can tell.
+    pub checks_copies: bool,
     /// The sums of its servers' `stats`.
     pub figures: Figures,
     events: mpsc::UnboundedSender<Event>,
@@ -54,6 +58,7 @@ impl Pool {
         config: &PoolConfig,
         workers: usize,
         hot_keys: bool,
+        checks_copies: bool,
     ) -> (Arc<Self>, mpsc::UnboundedReceiver<Event>) {
         let (events, inbox) = mpsc::unbounded_channel();
         let pool = Self {
@@ -65,6 +70,8 @@ impl Pool {
             key_locks: KeyLocks::default(),
             gate: RwLock::new(()),
             unmarked_copies: UnmarkedCopies::default(),
+            wanted: Wanted::default(),
+            checks_copies,
             figures: Figures::default(),
             events,
             stats: Shards::new(workers),
@@ -164,8 +171,8 @@ impl Pool {
         is_hinted: bool,
     ) {
         let written = places.target().filter(|_| succeeded);
-        if written.is_some_and(|target| target.role == Role::Owner) {
-            // The owner has missed nothing, just as after a write that went straight there.
+        if written.is_some_and(|target| target.role.is_copy()) {
+            // An only copy has missed nothing, and one of several comes here only to be given a moved item.
             return;
         }
         let mut journal = self.journal.lock();
@@ -197,7 +204,7 @@ impl Pool {
 
     /// Corrects a key's places by what the topology does not know. This takes locks.
     pub fn vet(&self, topology: &Topology, key: Key<'_>, places: &mut Places<'_>) {
-        for place in places.0.iter_mut().filter(|place| place.role == Role::StandIn) {
+        for place in places.all.iter_mut().filter(|place| place.role == Role::StandIn) {
             // It may hold old copies that the journal cannot name, so it may not stand in. It may be an
             // old owner too, and has to lose the key like one.
             if place.server.is_suspect()
@@ -206,15 +213,20 @@ impl Pool {
                 place.role = Role::OldOwner;
             }
         }
-        // An old owner that is the owner under another name has nothing to hand over but its stale keys.
-        let Some(owner) = places.with_role(Role::Owner).next() else { return };
-        places.0.retain(|place| {
-            let is_alias =
-                place.role.is_old() && self.is_same(topology, place.server, owner.server);
-            if is_alias && self.journal.is_stale(place.server, key) {
-                self.journal.mark_stale(owner.server, key, None);
+        if places.old().next().is_none() {
+            return;
+        }
+        // An old owner that is one of the copies under another name has nothing to hand over but its stale keys.
+        let copies: Vec<_> = places.copies().map(|copy| copy.server).collect();
+        places.all.retain(|place| {
+            let is_alias = |copy: &&&Arc<Server>| {
+                place.role.is_old() && self.is_same(topology, place.server, copy)
+            };
+            let alias = copies.iter().find(is_alias);
+            if let Some(copy) = alias.filter(|_| self.journal.is_stale(place.server, key)) {
+                self.journal.mark_stale(copy, key, None);
             }
-            !is_alias
+            alias.is_none()
         });
     }
 
@@ -223,10 +235,23 @@ impl Pool {
     /// Another proxy that was cut off earlier has written there. This one then wrote to the owner, which leaves
     /// no trace, and has now ejected it too. Such a copy has a short life, so the doubt soon ends.
     pub fn doubts_stand_in(&self, key: Key<'_>, places: &Places<'_>) -> bool {
-        let is_foreign = |to: Place<'_>| !self.journal.lock().has_copy(to.server.id, key);
+        let is_foreign = |to: Place<'_>| {
+            to.role == Role::StandIn && !self.journal.lock().has_copy(to.server.id, key)
+        };
         places.passed().any(|place| place.has_just_gone)
             && self.has_company()
             && places.target().is_some_and(is_foreign)
+    }
+
+    /// Whether one of `layouts` puts a copy of `key` on `server`, by any name.
+    pub fn is_placed<'a>(
+        &self,
+        topology: &Topology,
+        mut layouts: impl Iterator<Item = &'a Layout>,
+        key: Key<'_>,
+        server: &Server,
+    ) -> bool {
+        layouts.any(|layout| layout.copies(key).any(|copy| self.is_same(topology, copy, server)))
     }
 
     /// An edit may call a server by another name, which must not have it hand its keys to itself.

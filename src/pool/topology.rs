@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::{
@@ -14,7 +15,7 @@ use crate::{
     protocol::Key,
 };
 
-/// A write leaves a hint for each ejected server that it passes, but for no more than this many after the owner.
+/// A write leaves a hint for each ejected server that it passes, but for no more than this many after the copies.
 const MAX_PASSED_OVER: usize = 3;
 
 /// A server, and how to reach it.
@@ -41,6 +42,8 @@ pub struct Topology {
     positions: BTreeMap<ServerId, usize>,
     /// When each peer that is not up last was, if this process has ever reached it.
     gone_since: BTreeMap<ServerId, Instant>,
+    /// Some layout keeps several copies.
+    has_replicas: bool,
 }
 
 impl Topology {
@@ -58,6 +61,7 @@ impl Topology {
             peers,
             positions,
             gone_since,
+            has_replicas: false,
         }
     }
 
@@ -76,6 +80,8 @@ impl Topology {
                 self.peers.push(peer);
             }
         }
+        let has_replicas = self.layouts().any(|layout| layout.placement.replicas() > 1);
+        self.has_replicas = has_replicas;
         let is_out = |id| self.positions.get(id).is_some_and(|&at| !self.peers[at].is_up);
         let gone = self.gone_since.iter().filter(|(id, _)| is_out(*id));
         self.gone_since = gone.map(|(&id, &since)| (id, since)).collect();
@@ -85,12 +91,32 @@ impl Topology {
     /// This is all that a healthy pool asks.
     #[inline]
     pub fn only_place(&self, key: Key<'_>) -> Option<(usize, &Server)> {
+        if self.has_replicas {
+            return None;
+        }
         let position = self.layout.placement.owner(key.bytes());
         let owner = &self.peers.get(position).filter(|peer| peer.is_up)?.server;
         let differs = |layout: &Layout| layout.owner(key).is_some_and(|other| other.id != owner.id);
         let moves = self.old_layouts.iter().any(|old| differs(&old.layout))
             || self.next_layout.as_ref().is_some_and(differs);
         (!moves).then_some((position, owner))
+    }
+
+    /// The copy that a read asks first, if that is up and the key has only its copies for places. This is all that a
+    /// healthy pool with replicas asks. It is the owner, unless the read may go to the `nearest`.
+    #[inline]
+    pub fn first_copy(&self, key: Key<'_>, nearest: bool) -> Option<(usize, &Server)> {
+        if !(self.has_replicas && self.old_layouts.is_empty() && self.next_layout.is_none()) {
+            return None;
+        }
+        let is_remote =
+            |position: usize| self.peers.get(position).is_some_and(|it| it.server.is_remote());
+        let mut position = self.layout.placement.owner(key.bytes());
+        if nearest && is_remote(position) {
+            let copies = self.layout.placement.copies(key.bytes());
+            position = copies.iter().copied().find(|&copy| !is_remote(copy)).unwrap_or(position);
+        }
+        Some((position, &self.peers.get(position).filter(|peer| peer.is_up)?.server))
     }
 
     pub fn places(&self, key: Key<'_>) -> Places<'_> {
@@ -101,57 +127,75 @@ impl Topology {
             {
                 let gone_since = self.gone_since.get(&server.id);
                 let has_just_gone = gone_since.is_some_and(|at| at.elapsed() < CONTESTED_LIFE);
-                places.0.push(Place { role, server, position, is_up: *is_up, has_just_gone });
+                places.all.push(Place { role, server, position, is_up: *is_up, has_just_gone });
             }
         };
-        let owner = self.layout.placement.owner(key.bytes());
-        if let Some(peer) = self.present().get(owner) {
-            add(Role::Owner, owner);
-            if !peer.is_up {
-                self.walk_to_stand_in(key, &mut add);
-            }
+        let mut copies = self.layout.placement.copies(key.bytes());
+        copies.retain(|position| *position < self.layout.servers.len());
+        for (rank, &position) in copies.iter().enumerate() {
+            add(if rank == 0 { Role::Owner } else { Role::Replica }, position);
         }
+        if !copies.iter().any(|&position| self.peers.get(position).is_some_and(|peer| peer.is_up)) {
+            self.walk_to_stand_in(key, &copies, &mut add);
+        }
+        let mut is_edited = false;
+        let mut add_all = |layout: &Layout, role, only_if_up: bool| {
+            let others: SmallVec<[_; 4]> =
+                layout.copies(key).filter_map(|other| self.position(other.id)).collect();
+            is_edited |= others != copies;
+            let is_wanted =
+                |&at: &usize| !only_if_up || self.peers.get(at).is_some_and(|peer| peer.is_up);
+            others.into_iter().filter(is_wanted).for_each(|position| add(role, position));
+        };
         // While the next owner is ejected, the hints for it would have every key that is written deleted here.
-        let next_owner = self.next_layout.as_ref().and_then(|next| next.owner(key));
-        if let Some(next) =
-            next_owner.filter(|next| self.is_up(next)).and_then(|next| self.position(next.id))
-        {
-            add(Role::OldOwner, next);
-        }
+        self.next_layout.iter().for_each(|next| add_all(next, Role::OldOwner, true));
         for old in &self.old_layouts {
-            let role = if old.is_ending { Role::Leftover } else { Role::OldOwner };
-            old.layout
-                .owner(key)
-                .and_then(|old| self.position(old.id))
-                .inspect(|&old| add(role, old));
+            add_all(
+                &old.layout,
+                if old.is_ending { Role::Leftover } else { Role::OldOwner },
+                false,
+            );
         }
         for old in self.old_layouts.iter().filter(|_| self.config.fleet.is_on()) {
             self.old_stand_in(&old.layout, key).inspect(|&position| add(Role::Leftover, position));
         }
-        places
+        Places { is_edited, ..places }
     }
 
     fn old_stand_in(&self, layout: &Layout, key: Key<'_>) -> Option<usize> {
-        layout.owner(key).filter(|owner| !self.is_up(owner))?;
-        let order = layout.placement.failover(key.bytes()).take(MAX_PASSED_OVER + 2);
+        if layout.copies(key).any(|copy| self.is_up(copy)) {
+            return None;
+        }
+        let order = layout
+            .placement
+            .failover(key.bytes())
+            .take(layout.placement.replicas() + MAX_PASSED_OVER + 1);
         let mut servers = order.filter_map(|position| layout.servers.get(position));
         self.position(servers.find(|server| self.is_up(server))?.id)
     }
 
-    fn walk_to_stand_in(&self, key: Key<'_>, mut add: impl FnMut(Role, usize)) {
+    fn walk_to_stand_in(&self, key: Key<'_>, copies: &[usize], mut add: impl FnMut(Role, usize)) {
         let present = self.present();
         // With nobody up, a walk of the whole ring would be wasted.
         if self.config.health.on_eject == OnEject::Fail || !present.iter().any(|peer| peer.is_up) {
             return;
         }
-        for (passed, position) in self.layout.placement.failover(key.bytes()).enumerate() {
+        let rest =
+            self.layout.placement.failover(key.bytes()).filter(|other| !copies.contains(other));
+        for (passed, position) in rest.enumerate() {
             if present.get(position).is_some_and(|peer| peer.is_up) {
                 return add(Role::StandIn, position);
             }
-            if (1..=MAX_PASSED_OVER).contains(&passed) && self.config.fleet.is_on() {
+            if passed < MAX_PASSED_OVER && self.config.fleet.is_on() {
                 add(Role::PassedOver, position);
             }
         }
+    }
+
+    /// The present layout, the old ones from the newest, and the next.
+    pub fn layouts(&self) -> impl Iterator<Item = &Layout> {
+        let old = self.old_layouts.iter().map(|old| &old.layout);
+        [&self.layout].into_iter().chain(old).chain(&self.next_layout)
     }
 
     /// The server that serves `key` now.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::{
     CRLF, Expiry, Key, KeyBuf, Meta, Put,
-    words::{self, Words},
+    words::{self, Words, masked},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -390,6 +390,19 @@ impl OwnedCommand {
             Op::Store { verb: StoreVerb::Cas(given), .. } => *given = follow(*given),
             _ => self.edit_flags(b"C", |given| words::unsigned(given).map(follow)),
         }
+    }
+
+    /// This command with each CAS number in it changed by `mask`, as [`OwnedReply::with_cas_masked`] changes them back.
+    ///
+    /// [`OwnedReply::with_cas_masked`]: super::OwnedReply::with_cas_masked
+    pub fn with_cas_masked(&self, mask: u64) -> Self {
+        let mut command = self.clone();
+        match &mut command.op {
+            _ if mask == 0 => {}
+            Op::Store { verb: StoreVerb::Cas(given), .. } => *given = masked(*given, mask),
+            _ => command.edit_flags(b"CE", |given| Some(masked(words::unsigned(given)?, mask))),
+        }
+        command
     }
 
     /// This delete, without the one flag that means nothing to it and that some servers refuse.

@@ -16,6 +16,7 @@ mod expect;
 mod expiry;
 pub mod greeting;
 mod key;
+mod leaves;
 mod line;
 pub mod login;
 mod meta;
@@ -35,6 +36,7 @@ pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand, StoreVerb, Tally}
 pub use dialect::Meta;
 pub use expiry::Expiry;
 pub use key::{Key, KeyBuf};
+pub use leaves::{Contents, Leaves};
 pub use parser::parse;
 pub use pipeline::{Answered, Order, Pipeline};
 #[cfg(any(test, fuzzing))]

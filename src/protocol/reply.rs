@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{
-    CRLF,
+    CRLF, Put,
     errors::NO_FLUSH,
     words::{self, Words},
 };
@@ -328,6 +328,29 @@ impl OwnedReply {
     /// What one that runs with `-F` says to it.
     pub fn flush_not_allowed() -> Self {
         (&Reply::own(Kind::ClientError, NO_FLUSH)).into()
+    }
+
+    /// This reply with its CAS number, if it has one, changed by `mask`.
+    pub fn with_cas_masked(self, mask: u64) -> Self {
+        if mask == 0 {
+            return self;
+        }
+        let (reply, mut frame) = (self.as_reply(), Vec::with_capacity(self.frame.len() + 20));
+        for (position, word) in Words::new(reply.line()).enumerate() {
+            let (letter, cas) = match (self.kind, word) {
+                (Kind::Value, _) => ("", words::digits(word).filter(|_| position == 4)),
+                (_, [b'c', cas @ ..]) if self.kind != Kind::Debug => ("c", words::digits(cas)),
+                _ => ("", None),
+            };
+            frame.put(if position == 0 { b"" } else { b" " });
+            match cas {
+                Some(cas) => frame.put(letter.as_bytes()).number(words::masked(cas, mask)),
+                None => frame.put(word),
+            };
+        }
+        let line_len = frame.len();
+        frame.put(CRLF).put(reply.block());
+        Self { frame: frame.into(), line_len, ..self }
     }
 
     pub fn as_reply(&self) -> Reply<'_> {

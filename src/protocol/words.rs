@@ -61,6 +61,11 @@ pub fn unsigned(word: &[u8]) -> Option<u64> {
     digits(word).filter(|_| word.len() <= 22)
 }
 
+/// Zero is no CAS number, and stays as it is. So does the number that would become zero.
+pub fn masked(cas: u64, mask: u64) -> u64 {
+    if cas == 0 || cas == mask { cas } else { cas ^ mask }
+}
+
 pub fn flags(word: &[u8]) -> Option<u32> {
     digits(word).filter(|_| word.len() <= 11)?.try_into().ok()
 }

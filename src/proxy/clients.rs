@@ -8,7 +8,7 @@ use slab::Slab;
 use super::{
     budget::Crowding,
     context::Context,
-    misses::Misses,
+    misses::{Miss, Misses},
     procedures::Finished,
     router::Router,
     session::Session,
@@ -95,10 +95,12 @@ impl Clients {
                 Tag::Direct(ticket) => (ticket, Way::Direct),
                 Tag::FallThrough(ticket, look) => {
                     let Some((_, router)) = self.get(ticket.session as usize) else { return };
-                    if let Some(onward) = look.onward(&router.pool, ending.outcome) {
-                        return self.misses.push(ticket, onward, ending.key);
+                    if let Some(onward) = look.onward(&router.pool, ending.key, ending.outcome) {
+                        return self
+                            .misses
+                            .push(Miss { ticket, way: Way::of(look), onward }, ending.key);
                     }
-                    (ticket, Way::FallThrough)
+                    (ticket, Way::of(look))
                 }
                 Tag::Procedure(answer) => return drop(answer.send(ending.outcome.into())),
                 Tag::Procedures(askers) => {
@@ -113,12 +115,12 @@ impl Clients {
 
     /// Sends each read that has missed to its next place.
     pub fn look_further(&mut self, context: &mut Context) {
-        for (ticket, onward, key) in self.misses.iter() {
-            let id = ticket.session as usize;
+        for (miss, key) in self.misses.iter() {
+            let id = miss.ticket.session as usize;
             let Some(session) = self.sessions.get_mut(id) else { continue };
             let Some(router) = self.routers.get(session.router) else { continue };
             let pending = session.pending();
-            session.look_further((ticket.number, onward, key), router, context, &mut self.flags);
+            session.look_further(miss, key, router, context, &mut self.flags);
             if session.pending() < pending {
                 list(&mut self.to_write, &mut session.to_write, id);
             }

@@ -2,16 +2,24 @@
 //!
 //! They wait here because their answers arrive while an upstream is being read, when nothing can be sent.
 
-use super::tag::Ticket;
+use super::{tag::Ticket, underway::Way};
 use crate::{protocol::Key, request::Onward};
 
 /// Room for this many is not worth giving back.
 const KEPT: usize = 2048;
 
+#[derive(Clone, Copy)]
+pub struct Miss {
+    pub ticket: Ticket,
+    /// Of the look that has missed.
+    pub way: Way,
+    pub onward: Onward,
+}
+
 #[derive(Default)]
 pub struct Misses {
     /// Each with the length of its key.
-    reads: Vec<(Ticket, Onward, usize)>,
+    reads: Vec<(Miss, usize)>,
     keys: Vec<u8>,
 }
 
@@ -21,15 +29,15 @@ impl Misses {
         self.reads.is_empty()
     }
 
-    pub fn push(&mut self, ticket: Ticket, onward: Onward, key: Key<'_>) {
-        self.reads.push((ticket, onward, key.bytes().len()));
+    pub fn push(&mut self, miss: Miss, key: Key<'_>) {
+        self.reads.push((miss, key.bytes().len()));
         self.keys.extend_from_slice(key.bytes());
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Ticket, Onward, Key<'_>)> {
+    pub fn iter(&self) -> impl Iterator<Item = (Miss, Key<'_>)> {
         let mut keys = &self.keys[..];
-        self.reads.iter().map_while(move |&(ticket, onward, length)| {
-            Some((ticket, onward, Key::checked_before(keys.split_off(..length)?)))
+        self.reads.iter().map_while(move |&(miss, length)| {
+            Some((miss, Key::checked_before(keys.split_off(..length)?)))
         })
     }
 

@@ -15,7 +15,7 @@ use crate::{
     net::Inbox,
     pool::Topology,
     protocol::{Command, Failure, Outcome, Reply},
-    request::{Look, Route},
+    request::{Next, Route},
 };
 
 /// Borrowed piece by piece, because the command still lies in `source`.
@@ -47,7 +47,7 @@ impl Sender<'_> {
             }
             Route::FallThrough(position, look) => {
                 let topology = self.router.topology();
-                self.look(command, topology, Some((position, look)));
+                self.look(command, topology, Ok((position, look)));
             }
             Route::Procedure { .. } => {
                 self.procedures.start(&self.router.pool, command.into(), ticket);
@@ -59,32 +59,32 @@ impl Sender<'_> {
         }
     }
 
-    /// Sends a read to its next place by the `topology` that routed it, or has it miss if there is none.
+    /// Sends a read to its next place by the `topology` that routed it, or ends it if there is none.
     #[inline(never)]
-    pub fn look(
-        mut self,
-        command: &Command<'_>,
-        topology: &Topology,
-        mut next: Option<(usize, Look)>,
-    ) {
+    pub fn look(mut self, command: &Command<'_>, topology: &Topology, mut next: Next) {
         let (key, ticket, router) = (command.key, self.ticket, self.router);
-        while let Some((position, look)) = next {
+        loop {
+            let (position, look) = match next {
+                Ok(next) => next,
+                Err(failure) => {
+                    return self.end(command, failure.map_or(Outcome::Miss, Outcome::Failed));
+                }
+            };
             // There is none if the server has been ejected, or has left, since the read began.
             if let Some(upstream) = router.upstream_by(topology, position, ticket.session) {
                 let tag = Tag::FallThrough(ticket, look);
                 let Err(reply) = self.upstreams.send(upstream, command, self.source, tag, self.now)
                 else {
-                    return self.underway.begin(Way::FallThrough, key, router);
+                    return self.underway.begin(Way::of(look), key, router);
                 };
                 // The server is too old for this command.
                 let refused = Outcome::refused(&reply);
-                if look.onward(&router.pool, refused).is_none() {
+                if look.onward(&router.pool, key, refused).is_none() {
                     return self.end(command, refused);
                 }
             }
             next = look.next(&router.pool, topology, key);
         }
-        self.end(command, Outcome::Miss);
     }
 
     #[inline(always)]

@@ -7,6 +7,7 @@ use std::io;
 use super::{
     budget::Crowding,
     context::Context,
+    misses::Miss,
     replies::Replies,
     router::Router,
     sender::{Sender, record},
@@ -152,7 +153,8 @@ impl Session {
     /// Sends on a read that its last look has not ended. Its flags are put in `room`.
     pub fn look_further(
         &mut self,
-        (number, onward, key): (u32, Onward, Key<'_>),
+        Miss { ticket: Ticket { number, .. }, way, onward }: Miss,
+        key: Key<'_>,
         router: &Router,
         context: &mut Context,
         room: &mut Vec<u8>,
@@ -168,7 +170,7 @@ impl Session {
                 Onward::Locked => sender.send(&command, Route::Procedure { is_heavy: false }),
             }
         }
-        self.underway.end(Way::FallThrough, key);
+        self.underway.end(way, key);
     }
 
     /// It has requests on upstreams that a newer topology may have replaced.

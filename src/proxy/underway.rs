@@ -4,13 +4,19 @@
 //! procedure that follows them uses too, and procedures queue for the key's lock. In every other case the
 //! later request waits here. Otherwise a pipelined `get` could miss the `set` before it, see the one after it,
 //! or be answered before an earlier `get` that is still falling through, and with an older value.
+//!
+//! With replicas every read may fall through, and to list them all would slow every hit. Nothing moves there, so
+//! only a procedure has to wait for them, and a few bits tell it whether to.
 
 use std::collections::{BTreeMap, btree_map::Entry};
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::router::{Hold, Router};
-use crate::{protocol::Key, request::Route};
+use crate::{
+    protocol::Key,
+    request::{Look, Route},
+};
 
 /// A heavy procedure waits while the session has this many, as its window cannot tell what they hold.
 const HEAVY: u32 = 32;
@@ -19,10 +25,20 @@ const HEAVY: u32 = 32;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Way {
     Direct,
+    /// A read that may go on to another copy.
+    AnyCopy,
+    /// A read that may go on to an old owner.
     FallThrough,
     Procedure,
     /// The control thread answers it, and the session starts nothing else meanwhile.
     Control,
+}
+
+impl Way {
+    #[inline]
+    pub fn of(look: Look) -> Self {
+        if look.is_moving() { Self::FallThrough } else { Self::AnyCopy }
+    }
 }
 
 #[derive(Default)]
@@ -31,6 +47,8 @@ pub struct Underway {
     sent: u32,
     /// Keeps open the generation of the topology by which those were routed.
     hold: Option<Hold>,
+    /// A bit for the hash of each key that has been read from any copy since none was under way.
+    read: [u64; 8],
     /// `None` while there are only direct requests, so that an idle client holds no memory for it.
     others: Option<Box<Others>>,
 }
@@ -57,12 +75,22 @@ impl Underway {
 
     #[inline]
     pub fn must_wait(&self, route: Route, key: Key<'_>) -> bool {
-        self.others.as_ref().is_some_and(|others| others.hold_up(route, key))
+        (matches!(route, Route::Procedure { .. }) && self.may_be_reading(key))
+            || self.others.as_ref().is_some_and(|others| others.hold_up(route, key))
+    }
+
+    fn may_be_reading(&self, key: Key<'_>) -> bool {
+        let (word, bit) = bit_of(key);
+        self.read[word] & bit != 0
     }
 
     #[inline(always)]
     pub fn begin(&mut self, way: Way, key: Key<'_>, router: &Router) {
-        if matches!(way, Way::Direct | Way::FallThrough) {
+        if way == Way::AnyCopy {
+            let (word, bit) = bit_of(key);
+            self.read[word] |= bit;
+        }
+        if matches!(way, Way::Direct | Way::AnyCopy | Way::FallThrough) {
             self.hold.get_or_insert_with(|| router.hold());
             self.sent += 1;
         }
@@ -73,16 +101,22 @@ impl Underway {
 
     #[inline(always)]
     pub fn end(&mut self, way: Way, key: Key<'_>) {
-        if matches!(way, Way::Direct | Way::FallThrough) {
+        if matches!(way, Way::Direct | Way::AnyCopy | Way::FallThrough) {
             self.sent -= 1;
             if self.sent == 0 {
-                self.hold = None;
+                (self.hold, self.read) = Default::default();
             }
         }
         if matches!(way, Way::FallThrough | Way::Procedure) {
             self.others.take_if(|others| others.remove(way, key));
         }
     }
+}
+
+#[inline]
+fn bit_of(key: Key<'_>) -> (usize, u64) {
+    let hash = xxh3_64(key.bytes());
+    ((hash >> 6) as usize % 8, 1 << (hash % 64))
 }
 
 impl Others {

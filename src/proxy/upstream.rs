@@ -205,7 +205,11 @@ impl Upstream {
         let gathering = self.is_gathering();
         if let (State::Open(stream), false) = (&mut self.state, gathering) {
             self.pipeline.seal(self.outbox.tail());
-            let written = self.outbox.write_to(stream);
+            let (before, written) = (self.outbox.len(), self.outbox.write_to(stream));
+            if self.server.is_remote() {
+                let sent = before - self.outbox.len();
+                self.pool.stats.worker(self.worker).cross_zone_sent.add(sent as u64);
+            }
             self.blocked = !written.map_err(|error| Fault(Failure::Closed, Some(error)))?;
         }
         Ok(())
@@ -229,7 +233,11 @@ impl Upstream {
         end: &mut impl OnEnd,
     ) -> Result<bool, Fault> {
         let State::Open(stream) = &mut self.state else { return Ok(false) };
-        let more = match self.inbox.fill(stream, spare) {
+        let filled = self.inbox.fill(stream, spare);
+        if let (true, Ok(filled)) = (self.server.is_remote(), &filled) {
+            self.pool.stats.worker(self.worker).cross_zone_received.add(filled.bytes as u64);
+        }
+        let more = match filled {
             Ok(filled) if filled.bytes > 0 => match self.deliver(max_reply, now, end) {
                 Ok(()) => Ok(!filled.drained),
                 Err(failure) => Err(Fault(failure, None)),

@@ -106,7 +106,9 @@ pub(super) async fn copy(
     {
         return Ok(None);
     }
-    let expiry = expiry(io, item, from, places.serving_role(to.server)).await?.0;
+    let is_standing_in = places.serving_role(to.server) == Some(Role::StandIn);
+    let cap = is_standing_in.then(|| io.pool().config().journal.stand_in_ttl);
+    let expiry = expiry(io, item.life.into_iter().chain(cap).min(), from.server).await?.0;
     let mut cas_flag = String::new();
     if keeps_cas {
         count_past(io, to.server, item.cas).await?;
@@ -154,20 +156,18 @@ async fn has_chosen_cas(
     }
 }
 
-/// No later than the original would have gone, by its TTL or by a flush that its server awaits.
-async fn expiry(
+/// No later than the original would have gone, by its `life` or by a flush that its server awaits.
+pub(super) async fn expiry(
     io: &impl Transport,
-    item: &Item<'_>,
-    from: Side<'_>,
-    role: Option<Role>,
+    life: Option<Duration>,
+    from: &Server,
 ) -> Result<Expiry, Error> {
-    let flush = match ask::last_flush(io, from.server).await? {
+    let flush = match ask::last_flush(io, from).await? {
         // The figures may be a second old, and a flush takes effect a second early.
         LastFlush::Pending(left) => Some(left.saturating_sub(Duration::from_secs(2))),
         LastFlush::None | LastFlush::Past(_) => None,
     };
-    let cap = (role == Some(Role::StandIn)).then(|| io.pool().config().journal.stand_in_ttl);
-    let life = [item.life, flush, cap].into_iter().flatten().min();
+    let life = life.into_iter().chain(flush).min();
     Ok(life.map_or(Expiry::NEVER, |life| Expiry::after(life, SystemTime::now())))
 }
 

@@ -6,10 +6,12 @@
 //! - It is a plain read that *falls through*: after a miss it is sent to the next place (`read`).
 //! - It needs a *procedure*, which [`run`] starts with the key locked. A `write` replaces or deletes the item.
 //!   An `update` depends on the item, and first has it fetched from its old owners (`move_item`), which in
-//!   turn rests on `copy`. Whatever a server misses is left for the fleet as a `hint`.
+//!   turn rests on `copy`. Whatever a server misses is left for the fleet as a `hint`. Each ends by `apply`,
+//!   which puts the command to the one server that has the key, or to its `replicas`.
 //!
 //! Workers, the sweep, the replay and the simulation all run this code, each over connections of its own.
 
+mod apply;
 pub mod ask;
 mod clean;
 mod copy;
@@ -17,6 +19,7 @@ mod hint;
 mod move_item;
 mod procedure;
 mod read;
+mod replicas;
 pub mod reserved;
 mod route;
 mod target;
@@ -28,6 +31,7 @@ pub use clean::delete_if_stale;
 pub use hint::Hint;
 pub use move_item::move_item;
 pub use procedure::{lock, run, settled_topology};
-pub use read::{Look, Onward};
+pub use read::{Look, Next, Onward};
+pub use replicas::{Refilled, refill};
 pub use route::{Route, route};
 pub use transport::Transport;

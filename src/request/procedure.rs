@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Transport, ask, target::fetch, update::update, write::write};
+use super::{Transport, apply::apply, ask, update::update, write::write};
 use crate::{
-    pool::{Pool, Topology},
+    pool::{Pool, Server, Topology},
     protocol::{Answer, Ask, Effect, Error, Failure, Key, KeyBuf, OwnedCommand},
 };
 
@@ -18,15 +18,15 @@ pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
         let target = places.target().map(|target| target.server);
         // A command that its server does not know is to change nothing, there or anywhere.
         if let Some(target) = target.filter(|_| effect.writes())
-            && ask::abilities(io, target).await.is_ok_and(|can| !can.knows(&command.as_command()))
+            && is_unknown(io, target, command, places.is_replicated()).await
         {
             return io.send(target, Ask::Command(command.clone())).await;
         }
         // Only now: it may have taken that first connection to show that an old owner is the same server.
         pool.vet(&topology, key, &mut places);
         let answer = match effect {
-            Effect::Overwrite | Effect::Delete => write(io, command.clone(), &places).await,
-            Effect::Read => fetch(io, command.clone(), &places).await,
+            Effect::Overwrite | Effect::Delete => write(io, command, &places).await,
+            Effect::Read => apply(io, command, &places).await,
             Effect::Update | Effect::ReadForUpdate => {
                 update(io, command.clone(), &topology, &places).await
             }
@@ -37,6 +37,17 @@ pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
             return answer;
         }
     }
+}
+
+/// A server that has never answered is not waited for twice, if the key `has_others` that can answer instead.
+async fn is_unknown(
+    io: &impl Transport,
+    server: &Server,
+    command: &OwnedCommand,
+    has_others: bool,
+) -> bool {
+    !(has_others && server.profile().is_none())
+        && ask::abilities(io, server).await.is_ok_and(|can| !can.knows(&command.as_command()))
 }
 
 /// Until the result is dropped, no other procedure of this process touches `key`, no flush runs and no
@@ -50,7 +61,7 @@ pub async fn settled_topology(pool: &Pool, key: Key<'_>) -> Arc<Topology> {
     loop {
         let topology = pool.topology();
         let unfinished = topology.generation.unfinished();
-        let Some(end) = unfinished.filter(|_| topology.places(key).has_old_owner()) else {
+        let Some(end) = unfinished.filter(|_| topology.places(key).is_edited) else {
             return topology;
         };
         drop(topology);

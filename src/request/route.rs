@@ -44,21 +44,29 @@ pub fn route(pool: &Pool, topology: &Topology, command: &Command<'_>) -> Route {
 #[inline(never)]
 fn route_by_places(pool: &Pool, topology: &Topology, key: Key<'_>, effect: Effect) -> Route {
     if effect.writes() {
-        let is_heavy = effect == Effect::Update && topology.places(key).has_old_owner();
+        let is_heavy = effect == Effect::Update && {
+            let places = topology.places(key);
+            places.has_old_owner() || places.is_replicated()
+        };
         return Route::Procedure { is_heavy };
+    }
+    let wants_cas = effect == Effect::ReadForUpdate;
+    if let Some((position, copy)) = topology.first_copy(key, !wants_cas)
+        && !pool.journal.is_stale(copy, key)
+    {
+        return Route::FallThrough(position, Look::at_first_copy(pool, wants_cas));
     }
     let places = read::places(pool, topology, key);
     let Some(target) = places.target() else { return Route::NoServer };
-    let is_stale = pool.journal.is_stale(target.server, key) || pool.doubts_stand_in(key, &places);
-    match (places.has_old_owner(), is_stale) {
-        (false, false) => Route::Direct(target.position),
-        (false, true) => Route::Miss,
-        // A CAS number is good only on the server that gave it, so the item has to move first.
-        (true, _) if effect == Effect::ReadForUpdate => Route::Procedure { is_heavy: false },
-        (true, false) => Route::FallThrough(target.position, Look::first(pool)),
-        (true, true) => match Look::first(pool).next(pool, topology, key) {
-            Some((old_owner, look)) => Route::FallThrough(old_owner, look),
-            None => Route::Miss,
-        },
+    if !(places.has_old_owner() || places.is_replicated()) {
+        let is_stale =
+            pool.journal.is_stale(target.server, key) || pool.doubts_stand_in(key, &places);
+        return if is_stale { Route::Miss } else { Route::Direct(target.position) };
     }
+    // A CAS number is good only on the server that gave it, so the item has to get there first.
+    if wants_cas {
+        return Route::Procedure { is_heavy: false };
+    }
+    Look::first(pool, key, &places)
+        .map_or(Route::Miss, |(position, look)| Route::FallThrough(position, look))
 }

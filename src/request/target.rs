@@ -1,4 +1,4 @@
-//! The step that every procedure has: its command is put to the key's target.
+//! Puts a command to the key's target, and leaves hints for the servers that miss it.
 
 use std::{sync::atomic::Ordering::Relaxed, time::SystemTime};
 
@@ -7,7 +7,7 @@ use futures_util::future::{join, try_join_all};
 use super::{Transport, ask, clean::make_clean, hint::Hint};
 use crate::{
     pool::{Places, Role, Server, fleet::CONTESTED_LIFE},
-    protocol::{Answer, Ask, Effect, Error, Failure, OwnedCommand},
+    protocol::{Answer, Ask, Effect, Error, Failure, KeyBuf, OwnedCommand},
 };
 
 /// For a command that changes the item.
@@ -85,9 +85,30 @@ async fn stand_in(
     answer
 }
 
+/// Records that a server has `missed` a write, in the journal and by a hint on `holder`.
+pub(super) async fn outdate(
+    io: &impl Transport,
+    key: &KeyBuf,
+    missed: &Server,
+    holder: Option<&Server>,
+) -> Result<(), Error> {
+    let pool = io.pool();
+    pool.journal.mark_stale(missed, key.as_key(), None);
+    let Some(holder) = holder.filter(|to| pool.config().fleet.is_on() && to.keeps_notices()) else {
+        return Ok(());
+    };
+    match Box::pin(Hint { key, missed, holder }.leave(io)).await {
+        Ok(()) => pool.journal.lock().hinted(missed.id, key.as_key()),
+        // An edit has just taken it out of every layout.
+        Err(_) if missed.is_gone() => {}
+        Err(error) => bear_without_hint(io, error)?,
+    }
+    Ok(())
+}
+
 /// A write that has no hint is not acknowledged, since other proxies would go on reading the old value. The
 /// exception is a lone proxy whose server has no room for hints: it has its journal, and tries again later.
-pub(super) fn bear_without_hint(io: &impl Transport, error: Error) -> Result<(), Error> {
+fn bear_without_hint(io: &impl Transport, error: Error) -> Result<(), Error> {
     match error {
         Error::Refused(_) if !io.pool().has_company() => {
             io.pool().hints.any_skipped.store(true, Relaxed);

@@ -2,8 +2,9 @@
 //! number, as `gets` does. The item is moved to the target first, and the command then runs there alone.
 
 use super::{
-    Transport, move_item,
-    target::{fetch, store},
+    Transport,
+    apply::apply,
+    move_item,
     write::{clear_old_owner, removal},
 };
 use crate::{
@@ -45,5 +46,5 @@ pub(super) async fn update(
         io.pool().record_write(&command.key, places, false, false);
         return Err(error);
     }
-    if writes { store(io, command, places).await } else { fetch(io, command, places).await }
+    apply(io, &command, places).await
 }

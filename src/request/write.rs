@@ -5,11 +5,7 @@ use std::time::SystemTime;
 
 use futures_util::future::{join, join_all};
 
-use super::{
-    Hint, Transport, delete_if_stale,
-    move_item::outwait_mover,
-    target::{bear_without_hint, store},
-};
+use super::{Transport, apply::apply, delete_if_stale, move_item::outwait_mover, target::outdate};
 use crate::{
     pool::{Place, Places, Pool, Standing},
     protocol::{Answer, Ask, Command, Effect, Error, OwnedCommand, OwnedReply, Status},
@@ -22,27 +18,35 @@ use crate::{
 /// to the target just after the target was cleared, and it would live on.
 pub(super) async fn write(
     io: &impl Transport,
-    command: OwnedCommand,
+    command: &OwnedCommand,
     places: &Places<'_>,
 ) -> Answer {
     if places.old().next().is_none() {
-        return store(io, command, places).await;
+        return apply(io, command, places).await;
     }
-    let removal = removal(&command);
+    Box::pin(write_in_handover(io, command, places)).await
+}
+
+async fn write_in_handover(
+    io: &impl Transport,
+    command: &OwnedCommand,
+    places: &Places<'_>,
+) -> Answer {
+    let removal = removal(command);
     let clear_all = async || {
         let each = places.old().map(|old| clear_old_owner(io, old, removal.clone(), places));
         let replies = Box::pin(join_all(each)).await.into_iter().collect::<Result<Vec<_>, _>>()?;
         Ok::<_, Error>(replies.into_iter().flatten().next())
     };
     if command.as_command().leaves_a_value(SystemTime::now()) && !may_alias(io.pool(), places) {
-        let answer = store(io, command, places).await;
+        let answer = apply(io, command, places).await;
         clear_all().await.and(answer)
     } else {
         // Each lock is read after the delete, in the same batch.
         let movers = places.old().map(|old| outwait_mover(io, command.key.as_key(), old));
         let (cleared, _) = join(clear_all(), Box::pin(join_all(movers))).await;
         let is_delete = command.op.effect() == Effect::Delete;
-        let answer = store(io, command, places).await?;
+        let answer = apply(io, command, places).await?;
         // To the client, an item that only an old owner had has been deleted all the same.
         Ok(cleared?.filter(|_| is_delete).or(answer))
     }
@@ -65,7 +69,7 @@ pub(super) async fn clear_old_owner(
     removal: OwnedCommand,
     places: &Places<'_>,
 ) -> Result<Option<OwnedReply>, Error> {
-    let (journal, key) = (&io.pool().journal, &removal.key.clone());
+    let key = &removal.key.clone();
     if old.is_up {
         match delete_if_stale(io, old.server, key.as_key()).await {
             Ok(Standing::Clean) => {
@@ -78,22 +82,13 @@ pub(super) async fn clear_old_owner(
             Ok(Standing::Blocked) | Err(_) => {}
         }
     }
-    journal.mark_stale(old.server, key.as_key(), None);
-    let holder = places.target().map(|target| target.server);
-    if let Some(holder) = holder.filter(|to| io.pool().config().fleet.is_on() && to.keeps_notices())
-    {
-        match Box::pin(Hint { key, missed: old.server, holder }.leave(io)).await {
-            Ok(()) => journal.lock().hinted(old.server.id, key.as_key()),
-            // An edit has just taken it out of every layout.
-            Err(_) if old.server.is_gone() => {}
-            Err(error) => bear_without_hint(io, error)?,
-        }
-    }
-    Ok(None)
+    let holder = places.target().map(|target| &**target.server);
+    outdate(io, key, old.server, holder).await.map(|()| None)
 }
 
 /// An old owner may yet prove to be the target under another name. Clearing it last would undo the write.
 fn may_alias(pool: &Pool, places: &Places<'_>) -> bool {
-    let (Some(target), identities) = (places.target(), pool.identities()) else { return false };
-    places.old().any(|old| identities.may_be_one(target.server.id, old.server.id))
+    let identities = pool.identities();
+    let mut written = places.copies().chain(places.target());
+    written.any(|new| places.old().any(|old| identities.may_be_one(new.server.id, old.server.id)))
 }

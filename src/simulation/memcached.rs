@@ -58,6 +58,10 @@ impl Memcached {
         self.items.keys().cloned().collect()
     }
 
+    pub fn value(&mut self, key: &str) -> Option<String> {
+        self.find(key).map(|item| String::from_utf8_lossy(&item.value).into())
+    }
+
     pub fn evict(&mut self, key: &str) {
         self.items.remove(key);
     }
@@ -90,6 +94,9 @@ impl Memcached {
             ["delete", key] => {
                 self.evict(key);
                 "DELETED".into()
+            }
+            ["me", key] => {
+                self.find(key).map_or("EN".into(), |it| format!("ME {key} cas={}", it.cas))
             }
             ["mg", key, ref flags @ ..] => return self.meta_get(key, flags),
             ["ms", key, _, ref flags @ ..] => self.meta_set(key, flags, value) + &echo(key, flags),

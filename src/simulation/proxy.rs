@@ -119,6 +119,7 @@ impl Proxy {
             (pool.journal_size().0 > 0, "its journal has keys"),
             (pool.topology().peers().iter().any(has_hints), "hints are waiting"),
             (fleet.edit_waits_for.is_some(), "an edit is waiting"),
+            (!pool.report().refill.servers.is_empty(), "a server is being refilled"),
             (fleet.is_left_behind, "it is left behind"),
         ];
         signs.into_iter().filter_map(|(shows, sign)| shows.then_some(sign)).collect()

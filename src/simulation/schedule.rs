@@ -1,6 +1,12 @@
 //! Runs one schedule on a virtual clock of its own.
 
-use std::{cell::Cell, fmt, ops::Range, panic, sync::Once};
+use std::{
+    cell::Cell,
+    fmt,
+    ops::{Range, RangeInclusive},
+    panic,
+    sync::Once,
+};
 
 use tokio::{task::LocalSet, time::Instant};
 use tracing::Level;
@@ -19,6 +25,11 @@ fn setting(name: &str) -> Option<u64> {
 pub fn seeds(usual: u64) -> Range<u64> {
     let first = setting("FIRST_SEED").unwrap_or(0);
     first..first + setting("SCHEDULES").unwrap_or(usual)
+}
+
+/// The numbers of copies that each kind of schedule runs with, unless the environment asks for one of them.
+pub fn copies() -> RangeInclusive<usize> {
+    setting("COPIES").map_or(1..=3, |copies| copies as usize..=copies as usize)
 }
 
 pub fn run<T>(seed: u64, schedule: impl Future<Output = T>) -> T {

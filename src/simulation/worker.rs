@@ -13,7 +13,7 @@ use crate::{
     control::{Environment, Link},
     pool::{Peer, Pool, Server, ServerId, Topology},
     protocol::{Answer, Ask, Failure, OwnedCommand, as_outcome},
-    request::{self, Look, Onward, Route, Transport},
+    request::{self, Look, Next, Onward, Route, Transport},
 };
 
 pub struct Worker {
@@ -51,16 +51,21 @@ impl Worker {
         topology: Arc<Topology>,
         first: (usize, Look),
     ) -> Answer {
-        let mut next = Some(first);
-        while let Some((position, look)) = next {
-            let answer = self.ask(&topology.peers()[position], Ask::Command(command.clone())).await;
-            next = match as_outcome(&answer, |outcome| look.onward(&self.pool, outcome)) {
-                None => return answer,
-                Some(Onward::After(look)) => look.next(&self.pool, &topology, command.key.as_key()),
-                Some(Onward::Locked) => unreachable!("no model item has marks"),
+        let (mut next, key) = (Next::Ok(first), command.key.as_key());
+        loop {
+            let (position, look) = match next {
+                Ok(next) => next,
+                Err(failure) => return failure.map_or(Ok(None), |failure| Err(failure.into())),
             };
+            let answer = self.ask(&topology.peers()[position], Ask::Command(command.clone())).await;
+            match as_outcome(&answer, |outcome| look.onward(&self.pool, key, outcome)) {
+                None => return answer,
+                Some(Onward::After(look)) => next = look.next(&self.pool, &topology, key),
+                Some(Onward::Locked) => break,
+            }
         }
-        Ok(None)
+        drop(topology);
+        request::run(self, &command).await
     }
 
     async fn ask(&self, Peer { server, endpoint, .. }: &Peer, ask: Ask) -> Answer {

@@ -5,7 +5,7 @@
 
 use std::{rc::Rc, time::Duration};
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
@@ -19,7 +19,7 @@ use crate::{
     },
     pool::fleet::{List, ListState, SPREAD, keys},
     protocol::{Error, Expiry, Failure, KeyBuf, StoreVerb},
-    request::{ask, reserved::Items},
+    request::reserved::Items,
 };
 
 /// Between two flushes of servers that are in use, since an emptied cache can take a site down.
@@ -29,7 +29,6 @@ const CLAIM: Expiry = Expiry(6);
 /// The longest wait for the lists on a server to be closed, before it is flushed or let go.
 pub const DRAIN: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(20);
-const BATCH: usize = 250;
 
 const NOT_FLUSHED: &str = "hints were lost and flushing is off, so the server may serve old values";
 
@@ -190,27 +189,15 @@ impl Loss<'_> {
         let (roster, pool) = (self.roster, &self.roster.pool);
         let is_copy = |key: &KeyBuf| {
             let topology = pool.topology();
-            let old = topology.old_layouts.iter().map(|old| &old.layout);
-            let layouts = old.chain([&topology.layout]).chain(&topology.next_layout);
-            let mut owners = layouts.filter_map(|layout| layout.owner(key.as_key()));
-            !owners.any(|owner| pool.is_same(&topology, owner, &holder.server))
+            !pool.is_placed(&topology, topology.layouts(), key.as_key(), &holder.server)
         };
         // On a shared server such a key may be another application's.
-        while !pool.config().shared_servers {
-            let batch = match listing::list(roster, holder, is_copy).await {
-                Ok(batch) => batch,
-                Err(Obstacle::Unsupported) => break,
-                Err(Obstacle::Busy | Obstacle::Failed) => return Err(Failure::Unconfirmed.into()),
-            };
-            for keys in batch.keys.chunks(BATCH) {
-                let deletes =
-                    keys.iter().map(|key| ask::delete(roster, &holder.server, key.as_key()));
-                try_join_all(deletes).await?;
-            }
-            if batch.whole {
-                break;
-            }
+        if pool.config().shared_servers {
+            return Ok(());
         }
-        Ok(())
+        match listing::delete(roster, holder, is_copy).await {
+            Ok(()) | Err(Obstacle::Unsupported) => Ok(()),
+            Err(Obstacle::Busy | Obstacle::Failed) => Err(Failure::Unconfirmed.into()),
+        }
     }
 }

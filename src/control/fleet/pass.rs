@@ -2,8 +2,6 @@
 //!
 //! Nothing is taken off the list before its keys are deleted, so the next proxy can carry on from anywhere.
 
-use std::sync::Arc;
-
 use futures_util::future::try_join_all;
 use tracing::warn;
 
@@ -132,8 +130,11 @@ impl Pass<'_> {
 
     /// The server that missed the write comes first. In a handover its old value may have been moved on since, so
     /// the key then goes from its other places too, as it does from the stand-in.
-    async fn delete(&self, key: &KeyBuf) -> Result<(), Error> {
-        let (roster, key) = (self.roster, key.as_key());
+    ///
+    /// If the write reached another of the key's copies, the copies keep it. They have had a note since, which has
+    /// kept the old value from them.
+    async fn delete(&self, owned: &KeyBuf) -> Result<(), Error> {
+        let (roster, key) = (self.roster, owned.as_key());
         let delete = async |server: &Server| {
             // A key that a server cannot be asked about cannot be served from it either.
             if ask::abilities(roster, server).await?.knows(&Command::delete(key)) {
@@ -142,13 +143,22 @@ impl Pass<'_> {
             Ok::<_, Error>(())
         };
         delete(&self.missed.server).await?;
-        let mut others: Vec<Arc<Server>> = vec![self.holder.server.clone()];
         let topology = roster.pool.topology();
-        for place in topology.places(key).iter().filter(|place| place.is_up) {
+        let places = topology.places(key);
+        let is_copy =
+            |member: &Member| places.copies().any(|copy| copy.server.id == member.server.id);
+        let is_kept = is_copy(self.missed) && is_copy(self.holder);
+        let mut others = Vec::from_iter((!is_kept).then(|| self.holder.server.clone()));
+        for place in places.iter().filter(|place| place.is_up && !(is_kept && place.role.is_copy()))
+        {
             if ![self.missed.server.id, self.holder.server.id].contains(&place.server.id) {
                 others.push(place.server.clone());
             }
         }
+        if is_kept {
+            roster.note_gap(self.missed, owned);
+        }
+        drop(places);
         drop(topology);
         try_join_all(others.iter().map(|server| delete(server))).await.map(drop)
     }

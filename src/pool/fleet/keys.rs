@@ -79,3 +79,23 @@ pub fn sweeping(fleet: Id, number: u32) -> KeyBuf {
 pub fn moving(item: Key<'_>) -> KeyBuf {
     key("moving", Id::of(item.bytes()))
 }
+
+/// Held by the proxy that is removing the copies of an item, or making one.
+pub fn lock(item: Key<'_>) -> KeyBuf {
+    key("lock", Id::of(item.bytes()))
+}
+
+/// See [`Note`](super::Note).
+pub fn note(item: Key<'_>) -> KeyBuf {
+    key("note", Id::of(item.bytes()))
+}
+
+/// A client's `flush_all` is under way, so nothing is to be copied from this server.
+pub fn flush() -> KeyBuf {
+    key("flush", "all")
+}
+
+/// See [`Fill`](super::Fill). Another layout gives the server other copies.
+pub fn fill(shape: Id, server: Id) -> KeyBuf {
+    key("fill", Id::of(format!("{shape} {server}")))
+}

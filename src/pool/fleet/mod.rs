@@ -13,6 +13,7 @@ pub mod keys;
 mod list;
 mod notice;
 mod plan;
+mod replica_items;
 #[cfg(test)]
 mod tests;
 mod writers;
@@ -25,6 +26,7 @@ pub use id::Id;
 pub use list::{List, ListState};
 pub use notice::{Notice, Wish};
 pub use plan::Plan;
+pub use replica_items::{Fill, Note};
 pub use writers::{Slip, Writer, Writers};
 
 use std::time::Duration;

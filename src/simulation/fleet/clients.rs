@@ -64,6 +64,19 @@ impl Clients {
         join_all((0..KEYS).map(read)).await;
     }
 
+    /// Copies must agree. Those of a key that is never written again must all be there, or none.
+    pub fn check_copies(&self) {
+        for number in (0..KEYS).filter(|&key| !self.history.is_in_doubt(key)) {
+            let key = format!("k{number}");
+            let (found, wanted) =
+                (self.world.check_copies_agree(&key).len(), self.world.copies(&key).len());
+            if number >= BUSY_KEYS && (1..wanted).contains(&found) {
+                let complaint = format!("{key} ends with {found} of {wanted} copies");
+                self.world.tally.borrow_mut().missing_copies.push(complaint);
+            }
+        }
+    }
+
     pub async fn flush_all(&self) {
         let Some(proxy) = self.world.any_proxy() else { return };
         let write = self.history.begin_write(None, &proxy.name);
@@ -88,7 +101,7 @@ impl Clients {
             self.history.orphan(write);
             return false;
         };
-        let reply = answer.ok().flatten();
+        let reply = answer.inspect_err(|_| self.history.fail(write)).ok().flatten();
         let is_done = reply.is_some_and(|reply| reply.as_reply().status() != Status::NotStored);
         info!(proxy = %proxy.name, write, is_done, "client: {verb} k{key} ends");
         if is_done {

@@ -3,7 +3,8 @@
 //! A value is *old* if its write was over before another write of the key began, and that other write was
 //! acknowledged before the read began: by the reader's own proxy, or at least two seconds earlier by any.
 //! A write is over once it has been acknowledged or read. Until then it may land at any time. A write whose
-//! proxy died under it is never over, since it may have left a stand-in copy and no hint.
+//! proxy died under it is never over, since it may have left a stand-in copy and no hint. With replicas, a write
+//! that is read on one copy may have yet to reach another, and so it is not over before it has ended.
 
 use std::{cell::RefCell, fmt, rc::Rc, time::Duration};
 
@@ -31,6 +32,7 @@ struct Write {
     acknowledged: Option<Moment>,
     over: Option<Moment>,
     is_orphan: bool,
+    has_failed: bool,
 }
 
 struct Hit {
@@ -50,12 +52,13 @@ struct Events {
 
 pub struct History {
     start: Instant,
+    has_replicas: bool,
     events: RefCell<Events>,
 }
 
 impl History {
-    pub fn new() -> Self {
-        Self { start: Instant::now(), events: RefCell::default() }
+    pub fn new(has_replicas: bool) -> Self {
+        Self { start: Instant::now(), has_replicas, events: RefCell::default() }
     }
 
     pub fn now(&self) -> Moment {
@@ -74,6 +77,7 @@ impl History {
             acknowledged: None,
             over: None,
             is_orphan: false,
+            has_failed: false,
         };
         events.writes.push(write);
         events.writes.len() - 1
@@ -89,10 +93,28 @@ impl History {
         self.events.borrow_mut().writes[write].is_orphan = true;
     }
 
+    pub fn fail(&self, write: usize) {
+        self.events.borrow_mut().writes[write].has_failed = true;
+    }
+
+    /// Whether a write of the key has failed, or lost its proxy, and none has been acknowledged since.
+    pub fn is_in_doubt(&self, key: usize) -> bool {
+        let writes = &self.events.borrow().writes;
+        let of_key = || writes.iter().filter(|write| write.key == Some(key));
+        let last_acknowledged =
+            of_key().filter_map(|write| write.acknowledged.and(Some(write.began))).max();
+        of_key().any(|write| {
+            (write.is_orphan || write.has_failed)
+                && last_acknowledged.is_none_or(|last| last.0 < write.began.0 + 2 * LAG)
+        })
+    }
+
     pub fn hit(&self, key: usize, proxy: &Rc<str>, began: Moment, value: usize) {
         let (now, mut events) = (self.now(), self.events.borrow_mut());
         assert_eq!(events.writes[value].key, Some(key), "another key's value");
-        events.writes[value].over.get_or_insert(now);
+        if !self.has_replicas || events.writes[value].has_failed {
+            events.writes[value].over.get_or_insert(now);
+        }
         events.hits.push(Hit { key, proxy: proxy.clone(), began, ended: now, value });
     }
 
@@ -143,7 +165,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn value_is_old_at_once_through_the_writer_and_after_two_seconds_through_another() {
-        let (history, [a, b]) = (History::new(), ["a", "b"].map(Rc::from));
+        let (history, [a, b]) = (History::new(false), ["a", "b"].map(Rc::from));
         for _ in 0..2 {
             history.acknowledge(history.begin_write(Some(0), &a));
         }
@@ -160,7 +182,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn unacknowledged_write_may_land_late_but_only_once() {
-        let (history, proxy) = (History::new(), Rc::from("a"));
+        let (history, proxy) = (History::new(false), Rc::from("a"));
         let lost = history.begin_write(Some(0), &proxy);
         for old_values in 0..2 {
             history.acknowledge(history.begin_write(Some(0), &proxy));

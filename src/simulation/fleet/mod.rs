@@ -2,7 +2,8 @@
 //!
 //! `clients` write and read through any proxy, while `faults` break the network and the servers, and the
 //! `operator` replaces proxies and edits their files. Then the fleet must recover, and its whole `history` is
-//! checked for old values. Without faults, `updates` must be exact too.
+//! checked for old values. Without faults, `updates` must be exact too. Each kind of schedule runs with one, two and
+//! three copies, which must agree in the end, also after the `races`.
 //!
 //! Some cases are limits of what a proxy can know, and are not counted as failures:
 //!
@@ -20,6 +21,7 @@ mod clients;
 mod faults;
 mod history;
 mod operator;
+mod races;
 mod scenario;
 mod tests;
 mod updates;
@@ -35,6 +37,7 @@ use self::{
     faults::Faults,
     history::History,
     operator::Operator,
+    races::Races,
     scenario::{Scenario, Tally},
     updates::Updates,
     world::World,
@@ -49,7 +52,8 @@ const CALM: Duration = Duration::from_secs(3);
 
 async fn play(seed: u64, scenario: Scenario) -> Tally {
     let world = World::new(seed, scenario);
-    let clients = Clients { world: world.clone(), history: History::new() };
+    let clients = Clients { world: world.clone(), history: History::new(scenario.copies > 1) };
+    let races = Races::new(world.clone());
     let updates = scenario.is_faultless().then(|| Updates::new(world.clone()));
     let (faults, operator) = (Faults::new(world.clone()), Operator::new(world.clone()));
     for host in 0..world.hosts.len() {
@@ -77,6 +81,7 @@ async fn play(seed: u64, scenario: Scenario) -> Tally {
             // A few keys have two writers.
             join_all((0..BUSY_KEYS + 4).map(|writer| clients.keep_writing(writer % BUSY_KEYS))),
             join_all(updates.iter().map(Updates::run)),
+            join_all((0..if scenario.copies > 1 { 2 } else { 0 }).map(|runner| races.run(runner))),
             join_all((0..3).map(|_| faults.keep_cutting())),
             faults.keep_restarting_servers(),
             faults.keep_evicting(),
@@ -91,6 +96,9 @@ async fn play(seed: u64, scenario: Scenario) -> Tally {
     };
     tokio::join!(biased; act, join_all((0..3).map(read)));
 
+    // Before those reads, which would refill what the background has left out.
+    clients.check_copies();
+    races.check();
     clients.read_all().await;
     join_all(updates.iter().map(Updates::check_counters)).await;
     world.serving().iter().for_each(|proxy| world.count(proxy));

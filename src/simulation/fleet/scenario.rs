@@ -2,6 +2,8 @@
 
 #[derive(Clone, Copy, Default)]
 pub struct Scenario {
+    /// Of each key, in the first file. With more than one, there may be zones, and edits may change both.
+    pub copies: usize,
     /// Servers and paths freeze, slow down and are cut.
     pub cuts: bool,
     /// All cuts are of the same server, so the hints for it are always within reach.
@@ -18,6 +20,7 @@ pub struct Scenario {
     pub leaves_behind: bool,
     pub without_hints: bool,
     pub without_joint_switch: bool,
+    pub without_checks: bool,
 }
 
 impl Scenario {
@@ -41,26 +44,34 @@ pub struct Tally {
     /// Increments and locks, and those of them that were lost or given twice.
     pub updates: usize,
     pub wrong_updates: Vec<String>,
+    /// Keys whose copies were compared in the end, and those of them whose copies differed or were too few.
+    pub compared: usize,
+    pub disagreements: Vec<String>,
+    pub missing_copies: Vec<String>,
     pub unrecovered: Vec<String>,
     pub kills: usize,
     pub times_left_behind: usize,
     pub ejections: u64,
     pub moves: u64,
+    pub refills: u64,
     pub hints_replayed: u64,
     /// For lost hints.
     pub flushes: u64,
 }
 
 impl Tally {
-    pub fn add(&mut self, seed: u64, one: Self) {
-        let mark =
-            |lines: Vec<String>| lines.into_iter().map(|line| format!("seed {seed}: {line}"));
+    pub fn add(&mut self, schedule: &str, one: Self) {
+        let mark = |lines: Vec<String>| lines.into_iter().map(|line| format!("{schedule}: {line}"));
         self.hits += one.hits;
         self.old_values.extend(mark(one.old_values));
         self.untouched_reads += one.untouched_reads;
         self.untouched_misses.extend(mark(one.untouched_misses));
         self.updates += one.updates;
         self.wrong_updates.extend(mark(one.wrong_updates));
+        self.compared += one.compared;
+        self.disagreements.extend(mark(one.disagreements));
+        self.missing_copies.extend(mark(one.missing_copies));
+        self.refills += one.refills;
         self.unrecovered.extend(mark(one.unrecovered));
         self.kills += one.kills;
         self.times_left_behind += one.times_left_behind;
@@ -77,7 +88,8 @@ impl Tally {
 
     pub fn summary(&self) -> String {
         format!(
-            "{} old values in {} hits, {:.2}% of {} untouched keys hit, {} of {} updates wrong; \
+            "{} old values in {} hits, {:.2}% of {} untouched keys hit, {} of {} updates wrong, \
+            {} of {} keys with copies that differ; {} refills, \
             {} kills, {} ejections, {} hints replayed, {} flushes, {} keys swept, {} times left behind",
             self.old_values.len(),
             self.hits,
@@ -85,6 +97,9 @@ impl Tally {
             self.untouched_reads,
             self.wrong_updates.len(),
             self.updates,
+            self.disagreements.len(),
+            self.compared,
+            self.refills,
             self.kills,
             self.ejections,
             self.hints_replayed,

@@ -11,29 +11,47 @@ const USUAL: u64 = 1;
 /// How many more may be needed before what a kind is about has happened.
 const SPARE: u64 = 40;
 
+/// With one, two and three copies.
 fn simulate(kind: &str, scenario: Scenario, has_happened: fn(&Tally) -> bool) -> Tally {
+    let mut total = Tally::default();
+    for copies in schedule::copies() {
+        total.add(&format!("{copies} copies"), simulate_with(copies, kind, scenario, has_happened));
+    }
+    total
+}
+
+fn simulate_with(
+    copies: usize,
+    kind: &str,
+    scenario: Scenario,
+    has_happened: fn(&Tally) -> bool,
+) -> Tally {
     let (mut seeds, mut total) = (schedule::seeds(USUAL), Tally::default());
     for seed in seeds.start..seeds.end + SPARE {
-        total.add(seed, schedule::run(seed, play(seed, scenario)));
+        total.add(
+            &format!("seed {seed}"),
+            schedule::run(seed, play(seed, Scenario { copies, ..scenario })),
+        );
         seeds.end = seeds.end.max(seed + 1);
         if seed + 1 == seeds.end && has_happened(&total) {
             break;
         }
     }
-    println!("{kind}, seeds {seeds:?}: {}", total.summary());
+    println!("{kind}, {copies} copies, seeds {seeds:?}: {}", total.summary());
     assert!(total.hits > 0 && has_happened(&total), "the schedules show nothing");
     total
 }
 
 /// The first complaint of each seed.
 fn firsts(complaints: &[String]) -> String {
-    let by_seed = complaints.chunk_by(|a, b| a.split(':').next() == b.split(':').next());
+    let by_seed = complaints.chunk_by(|a, b| a.split(':').take(2).eq(b.split(':').take(2)));
     by_seed.map(|lines| format!("\n{} (of {})", lines[0], lines.len())).collect()
 }
 
 #[track_caller]
 fn assert_promise_kept(tally: &Tally) {
-    let complaints = [&tally.old_values, &tally.wrong_updates, &tally.unrecovered];
+    let complaints =
+        [&tally.old_values, &tally.wrong_updates, &tally.disagreements, &tally.unrecovered];
     let complaints = complaints.map(|complaints| firsts(complaints)).concat();
     assert!(complaints.is_empty(), "{complaints}");
 }
@@ -41,6 +59,7 @@ fn assert_promise_kept(tally: &Tally) {
 #[track_caller]
 fn assert_promise_and_hits_kept(tally: &Tally) {
     assert_promise_kept(tally);
+    assert!(tally.missing_copies.is_empty(), "{}", firsts(&tally.missing_copies));
     assert!(tally.untouched_hits() >= 99.0, "{}", firsts(&tally.untouched_misses));
 }
 
@@ -128,12 +147,30 @@ fn everything_at_once_brings_no_old_value() {
 #[test]
 fn old_values_return_without_hints() {
     let scenario = Scenario { without_hints: true, ..one_outage() };
-    simulate("no hints", scenario, |tally| !tally.old_values.is_empty());
+    simulate_with(1, "no hints", scenario, |tally| !tally.old_values.is_empty());
 }
 
 #[test]
 fn old_values_return_and_counters_go_wrong_without_the_joint_switch() {
     let has_failed =
         |tally: &Tally| !tally.old_values.is_empty() && !tally.wrong_updates.is_empty();
-    simulate("no joint switch", Scenario { without_joint_switch: true, ..reloads() }, has_failed);
+    simulate_with(
+        1,
+        "no joint switch",
+        Scenario { without_joint_switch: true, ..reloads() },
+        has_failed,
+    );
+}
+
+#[test]
+fn racing_writes_deletes_and_refills_leave_the_copies_alike() {
+    assert_promise_and_hits_kept(&simulate("races", Scenario::default(), |tally| {
+        tally.updates > 0
+    }));
+}
+
+#[test]
+fn copies_differ_without_the_check_that_follows_a_write() {
+    let scenario = Scenario { without_checks: true, ..Scenario::default() };
+    simulate_with(2, "no check", scenario, |tally| !tally.disagreements.is_empty());
 }

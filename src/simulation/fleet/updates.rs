@@ -52,6 +52,7 @@ impl Updates {
 
     pub async fn check_counters(&self) {
         for (key, count) in self.counters() {
+            self.world.check_copies_agree(&key);
             let found = self.request(&format!("get {key}\r\n")).await.and_then(|hit| number(&hit));
             self.judge(found == Some(count), || format!("{key} ends as {found:?}, not {count}"));
         }

@@ -11,8 +11,9 @@ use tracing::info;
 
 use super::scenario::{Scenario, Tally};
 use crate::{
-    config::PoolConfig,
+    config::{Address, PoolConfig, Replicas},
     control::Environment,
+    placement::Placement,
     simulation::{
         dice::Dice,
         network::{Latency, Network},
@@ -47,6 +48,7 @@ pub struct World {
     /// The first list of servers, and those that edits may bring.
     pub lists: Vec<List>,
     files: Vec<PoolConfig>,
+    placements: Vec<Placement>,
     pub is_named: bool,
     /// When the faults and edits stop.
     pub end: Cell<Instant>,
@@ -80,12 +82,17 @@ impl World {
             if dice.one_in(8) { "fail" } else { "rehash" },
         );
         info!(hosts = hosts.len(), ?lists, settings = ?Vec::from_iter(more.lines().map(str::trim)));
+        let mut files = Vec::from_iter(lists.iter().map(|list| proxy::settings(list, &more)));
+        if scenario.copies > 1 {
+            give_replicas(&mut files, scenario.copies, &dice);
+        }
         Rc::new(Self {
             scenario,
             network: Network::new(hosts.len(), SERVERS, Latency::Uneven, dice.fork()),
             dice,
             hosts,
-            files: lists.iter().map(|list| proxy::settings(list, &more)).collect(),
+            placements: files.iter().map(PoolConfig::placement).collect(),
+            files,
             lists,
             is_named,
             end: Cell::new(now),
@@ -155,11 +162,12 @@ impl World {
             review_batch: 1,
             replays_hints: !self.scenario.without_hints,
             switches_jointly: !self.scenario.without_joint_switch,
+            checks_copies: !self.scenario.without_checks,
             ..proxy::environment(&self.network, number, WORKERS, self.dice.seed())
         };
         let name = format!("{number}.{}", host.lives.replace(host.lives.get() + 1));
         info!(proxy = %name, file = first_file, "starts");
-        let proxy = Proxy::start(&name, self.files[first_file].clone(), environment);
+        let proxy = Proxy::start(&name, self.file_of(number, first_file), environment);
         host.proxy.replace(Some(proxy.clone()));
         host.loaded.set(Instant::now());
         if first_file != file {
@@ -175,7 +183,7 @@ impl World {
         host.loaded.set(Instant::now());
         let proxy = host.proxy.borrow().clone();
         if let Some(proxy) = proxy {
-            proxy.reload(self.files[file].clone()).await;
+            proxy.reload(self.file_of(number, file)).await;
         }
     }
 
@@ -201,8 +209,36 @@ impl World {
             tally.ejections += peer.server.stats.sum(|stats| &stats.ejections);
         }
         tally.moves += report.sweep.moved;
+        tally.refills += report.refill.copied;
         tally.hints_replayed += report.fleet.hints_replayed;
         tally.flushes += report.fleet.flushes;
+    }
+
+    /// The servers that should hold `key`, by the first host's file.
+    pub fn copies(&self, key: &str) -> Vec<usize> {
+        let file = self.hosts[0].file.get();
+        self.placements[file]
+            .copies(key.as_bytes())
+            .iter()
+            .map(|&at| self.lists[file][at].0)
+            .collect()
+    }
+
+    /// Returns the values of those of the key's copies that have one.
+    pub fn check_copies_agree(&self, key: &str) -> Vec<String> {
+        let value = |server: usize| self.network.servers[server].memcached.borrow_mut().value(key);
+        let values = Vec::from_iter(self.copies(key).into_iter().filter_map(value));
+        let mut tally = self.tally.borrow_mut();
+        tally.compared += 1;
+        if values.iter().any(|value| *value != values[0]) {
+            tally.disagreements.push(format!("the copies of {key} end as {values:?}"));
+        }
+        values
+    }
+
+    /// A host's zone may have no servers.
+    fn file_of(&self, host: usize, file: usize) -> PoolConfig {
+        PoolConfig { zone: Some((host % 3).to_string()), ..self.files[file].clone() }
     }
 
     fn others(&self, host: usize) -> impl Iterator<Item = &Host> {
@@ -210,6 +246,24 @@ impl World {
         let is_serving =
             |host: &&Host| host.proxy.borrow().as_deref().is_some_and(Proxy::is_serving);
         others.map(|(_, host)| host).filter(is_serving)
+    }
+}
+
+/// The first file has that many `copies`. Each of the others may have another number, and other zones.
+fn give_replicas(files: &mut [PoolConfig], mut copies: usize, dice: &Dice) {
+    let mut zones = dice.roll(0..4);
+    for file in files {
+        info!(copies, zones);
+        file.replicas = Replicas::Count(copies);
+        for server in &mut file.servers {
+            let Address::Tcp { port, .. } = server.address else { unreachable!() };
+            server.zone = usize::from(port).checked_rem(zones).map(|zone| zone.to_string());
+        }
+        match dice.roll(0..4) {
+            0 => copies = dice.roll(1..4),
+            1 => zones = dice.roll(0..4),
+            _ => {}
+        }
     }
 }
 

@@ -1,0 +1,86 @@
+//! One proxy's right to refill one server. It is that server's `Fill` item, which also tells the other proxies how
+//! far the work has come.
+
+use std::{cell::Cell, rc::Rc};
+
+use crate::{
+    control::{member::Member, roster::Roster},
+    pool::fleet::{Fill, Id, keys},
+    protocol::{Error, Expiry, KeyBuf, StoreVerb},
+    request::reserved::{Item, Items, LONG},
+};
+
+/// A proxy that dies while refilling holds the others up for this long.
+const TERM: Expiry = Expiry(4);
+
+/// A server's `Fill` item, as it has just been read.
+pub struct Seen {
+    /// `None` if it is missing or of no use.
+    pub fill: Option<Fill>,
+    replace: StoreVerb,
+}
+
+pub struct Claim {
+    pub member: Rc<Member>,
+    /// Of the layout whose copies it is for.
+    shape: Id,
+    /// The copies that the server has been given.
+    pub keys: Cell<u64>,
+}
+
+impl Claim {
+    pub fn new(member: Rc<Member>, shape: Id) -> Self {
+        Self { member, shape, keys: Cell::new(0) }
+    }
+
+    pub async fn read(&self, roster: &Roster) -> Result<Seen, Error> {
+        let (items, key) = (self.items(roster), self.key());
+        let item = items.or_discard(&key, items.gets(&key)).await?;
+        self.member.gaps.has_item.set(item.is_some());
+        let fill = item.as_ref().and_then(|item| Fill::parse(item.value()).ok());
+        Ok(Seen { fill, replace: Item::replacing(item.as_ref()) })
+    }
+
+    /// Returns whether this proxy has the claim now.
+    pub async fn take(&self, roster: &Roster, seen: &Seen) -> Result<bool, Error> {
+        self.write(roster, seen, Fill { proxy: Some(roster.fleet.me), ..Fill::default() }).await
+    }
+
+    /// Returns false if the claim has gone, as it does when the server restarts again.
+    pub async fn renew(&self, roster: &Roster, percent: u8, waiting: bool) -> Result<bool, Error> {
+        let fill = Fill { proxy: Some(roster.fleet.me), percent, keys: self.keys.get(), waiting };
+        self.replace_own(roster, fill).await
+    }
+
+    /// Says that the server has all its copies.
+    pub async fn finish(&self, roster: &Roster) -> Result<bool, Error> {
+        self.replace_own(roster, Fill::default()).await
+    }
+
+    /// Has the server refilled again from the start, by whichever proxy comes first.
+    pub async fn give_up(&self, roster: &Roster) -> Result<(), Error> {
+        self.items(roster).delete(&self.key()).await
+    }
+
+    async fn replace_own(&self, roster: &Roster, fill: Fill) -> Result<bool, Error> {
+        let seen = self.read(roster).await?;
+        let is_own = seen.fill.is_some_and(|fill| fill.proxy == Some(roster.fleet.me));
+        Ok(is_own && self.write(roster, &seen, fill).await?)
+    }
+
+    async fn write(&self, roster: &Roster, seen: &Seen, fill: Fill) -> Result<bool, Error> {
+        let life = if fill.proxy.is_some() { TERM } else { LONG };
+        let is_stored =
+            self.items(roster).store(seen.replace, &self.key(), &fill.to_bytes(), life).await?;
+        self.member.gaps.has_item.update(|has_item| has_item || is_stored);
+        Ok(is_stored)
+    }
+
+    fn items<'a>(&'a self, roster: &'a Roster) -> Items<'a, Roster> {
+        Items(roster, &self.member.server)
+    }
+
+    fn key(&self) -> KeyBuf {
+        keys::fill(self.shape, self.member.server.name())
+    }
+}

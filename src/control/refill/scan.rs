@@ -1,0 +1,67 @@
+//! Goes through the keys on one server, a batch at a time.
+//!
+//! A listing cannot be resumed, and a refill leaves the keys where they are. So a server with more than one batch
+//! is listed again for each range of the keys' hashes.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{
+    control::{
+        listing::{self, Obstacle},
+        member::Member,
+        roster::Roster,
+    },
+    protocol::KeyBuf,
+};
+
+/// The number of hashes.
+const ALL: u64 = 1 << 32;
+
+pub struct Scan {
+    /// The hashes below this are done.
+    next: u64,
+    /// How many hashes fit in one batch, as far as is known.
+    width: u64,
+}
+
+impl Scan {
+    pub fn new() -> Self {
+        Self { next: 0, width: ALL }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.next >= ALL
+    }
+
+    /// The share of the server's keys that have been listed.
+    pub fn share(&self) -> f64 {
+        self.next.min(ALL) as f64 / ALL as f64
+    }
+
+    /// The next batch of those keys that are `wanted`.
+    pub async fn next_batch(
+        &mut self,
+        roster: &Roster,
+        source: &Member,
+        wanted: impl Fn(&KeyBuf) -> bool,
+    ) -> Result<Vec<KeyBuf>, Obstacle> {
+        loop {
+            let range = self.next..self.next + self.width;
+            let is_due = |key: &KeyBuf| {
+                range.contains(&(xxh3_64(key.as_key().bytes()) % ALL)) && wanted(key)
+            };
+            let mut batch = listing::list(roster, source, is_due).await?;
+            if !batch.whole && self.width > 1 {
+                self.width /= 2;
+                continue;
+            }
+            if batch.may_skip {
+                batch.keys.extend(listing::list(roster, source, is_due).await?.keys);
+                batch.keys.sort_unstable();
+                batch.keys.dedup();
+            }
+            self.next = range.end;
+            return Ok(batch.keys);
+        }
+    }
+}

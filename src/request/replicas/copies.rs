@@ -1,0 +1,115 @@
+//! The copies of one key as a procedure finds them: which can be reached, and what each of those has.
+
+use futures_util::future::{join_all, try_join};
+use smallvec::SmallVec;
+
+use super::holder::{Fault, Holder, Version};
+use crate::{
+    pool::{Places, Server, ServerId, fleet::Note},
+    protocol::KeyBuf,
+    request::Transport,
+};
+
+pub(super) struct Live<'a, T> {
+    pub holder: Holder<'a, T>,
+    /// Its position among all the key's copies. The owner's is 0.
+    pub rank: usize,
+    pub version: Version,
+    /// Its item is old. Another proxy has passed it, or the first copy has none and cannot be given this one.
+    pub is_outdated: bool,
+    /// A client has invalidated its item.
+    pub is_invalidated: bool,
+}
+
+pub(super) struct Copies<'a, T> {
+    /// In the order of the layout.
+    pub live: SmallVec<[Live<'a, T>; 3]>,
+    /// Those that are ejected, have the key in the journal against them, or have failed.
+    pub passed: SmallVec<[&'a Server; 2]>,
+}
+
+impl<'a, T: Transport> Copies<'a, T> {
+    pub fn of<'p: 'a>(io: &'a T, key: &'a KeyBuf, places: &Places<'p>) -> Self {
+        let mut copies = Self { live: SmallVec::new(), passed: SmallVec::new() };
+        for (rank, place) in places.copies().enumerate() {
+            if place.is_up && !io.pool().journal.is_stale(place.server, key.as_key()) {
+                let holder = Holder { io, server: place.server, key };
+                copies.live.push(Live {
+                    holder,
+                    rank,
+                    version: None,
+                    is_outdated: false,
+                    is_invalidated: false,
+                });
+            } else {
+                copies.passed.push(place.server);
+            }
+        }
+        copies
+    }
+
+    /// The copy that decides. If all are outdated it is the earliest, once that has been emptied.
+    pub fn first(&self) -> Option<&Live<'a, T>> {
+        self.live.iter().find(|copy| !copy.is_outdated).or(self.live.first())
+    }
+
+    /// The earliest whose item is current.
+    pub fn source(&self) -> Option<&Live<'a, T>> {
+        self.live.iter().find(|copy| !copy.is_outdated && copy.version.is_some())
+    }
+
+    pub fn has_passed(&self, server: ServerId) -> bool {
+        self.passed.iter().any(|passed| passed.id == server)
+    }
+
+    pub fn pass(&mut self, server: ServerId) -> Option<&'a Server> {
+        let position = self.live.iter().position(|copy| copy.holder.server.id == server)?;
+        let server = self.live.remove(position).holder.server;
+        self.passed.push(server);
+        Some(server)
+    }
+
+    /// Reads every copy's version and note. Returns the faults of those that did not answer.
+    pub async fn look(&mut self) -> Vec<Fault> {
+        let look = |copy: &Live<'a, T>| try_join(copy.holder.version(), copy.holder.note());
+        let (mut faults, mut notes) = (Vec::new(), Vec::<Note>::new());
+        let seen = join_all(self.live.iter().map(look)).await;
+        for (copy, seen) in self.live.iter_mut().zip(seen) {
+            match seen {
+                Ok((version, note)) => {
+                    copy.version = version;
+                    copy.is_invalidated = version.is_some() && note.invalidated == version;
+                    notes.push(note);
+                }
+                Err(fault) => faults.push(fault),
+            }
+        }
+        for copy in &mut self.live {
+            copy.is_outdated =
+                notes.iter().any(|note| note.passed.contains(&copy.holder.server.name()));
+        }
+        faults
+    }
+
+    /// The same for a command that depends on nothing, and so needs only the versions that it is to replace.
+    pub async fn look_at_followers(&mut self) -> Vec<Fault> {
+        let look = async |copy: &mut Live<'a, T>| {
+            copy.holder.version().await.map(|now| copy.version = now)
+        };
+        faults_of(self.live.iter_mut().skip(1).map(look)).await
+    }
+}
+
+/// Runs them all at once. One alone, as with two copies, needs no allocation.
+pub(super) async fn faults_of(
+    mut tasks: impl Iterator<Item = impl Future<Output = Result<(), Fault>>>,
+) -> Vec<Fault> {
+    let Some(first) = tasks.next() else { return Vec::new() };
+    match tasks.next() {
+        None => first.await.err().into_iter().collect(),
+        Some(second) => {
+            let ended = join_all([first, second].into_iter().chain(tasks)).await;
+            ended.into_iter().filter_map(Result::err).collect()
+        }
+    }
+}

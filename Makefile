@@ -76,15 +76,15 @@ test-admin: rust memcached ## Check metrics and alerts with promtool, and the st
 
 .PHONY: simulate
 simulate: export SCHEDULES ?= 1000
-simulate: rust ## Simulate thousands of fault schedules, and 5,000 proxies, in an optimised build (SCHEDULES, FIRST_SEED)
+simulate: rust ## Simulate thousands of fault schedules, and 5,000 proxies, in an optimised build (SCHEDULES, FIRST_SEED, COPIES)
 	cargo test --locked --release --lib simulation -- --include-ignored --nocapture
 
 .PHONY: soak
-soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED)
+soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED, COPIES)
 	cargo test --locked --test integration chaos::soak -- --ignored --nocapture
 
 .PHONY: bench
-bench: rust memcached ## Race the proxy against twemproxy and memcached (ARGS; try ARGS=--help)
+bench: rust memcached target/tools/newest/memcached ## Race the proxy against twemproxy and memcached (ARGS; try ARGS=--help)
 	@scripts/get-tools nutcracker:nutcracker
 	scripts/bench $(ARGS)
 

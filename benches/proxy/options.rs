@@ -17,6 +17,9 @@ pub struct Options {
     /// The memcached to run as servers, and as the direct entrant
     #[arg(long, value_name = "PATH", default_value = "memcached")]
     pub memcached: PathBuf,
+    /// A memcached that has the built-in proxy, for `replicas`
+    #[arg(long, value_name = "PATH", default_value = "memcached-newest")]
+    pub mcproxy: PathBuf,
     /// Another proxy to measure; may be repeated
     ///
     /// The command is run by sh. {port} is where it must listen on 127.0.0.1, {servers} is a list of
@@ -24,7 +27,7 @@ pub struct Options {
     /// process is the one measured, so a wrapper script must end in `exec`.
     #[arg(long, value_name = "NAME=COMMAND", value_parser = Entrant::parse_other)]
     pub other: Vec<Entrant>,
-    /// The workloads of `race`, `backends`, `degraded`, `notices` and `hints` [default: all]
+    /// The workloads of `race`, `backends`, `degraded`, `notices`, `hints` and `replicas` [default: all]
     #[arg(long, value_delimiter = ',')]
     workloads: Vec<Workload>,
     /// The sizes of the fleet in `fleet`

@@ -96,8 +96,8 @@ impl Sweep<'_> {
             match request::move_item(roster, &key, old, &topology, &places).await {
                 Ok(moved) => {
                     pool.report().sweep.moved += u64::from(moved.is_some());
-                    if moved.is_some() && request::refill(roster, &key, &places).await.is_unfinished
-                    {
+                    // Even if the target had it already: a mover may have died before it came to this.
+                    if request::refill(roster, &key, &places).await.is_unfinished {
                         pool.wanted.add(key.as_key());
                     }
                     return Ok(());

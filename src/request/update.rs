@@ -22,7 +22,12 @@ pub(super) async fn update(
     for old in places.with_role(Role::OldOwner) {
         // Boxed, so that the many procedures that move nothing stay small.
         match Box::pin(move_item(io, &command.key, old, topology, places)).await {
-            Ok(Some(moved)) => command.follow_cas(moved.old_cas, moved.new_cas),
+            Ok(Some(moved)) => {
+                command.follow_cas(moved.old_cas, moved.new_cas);
+                if places.is_replicated() {
+                    io.pool().wanted.add(command.key.as_key());
+                }
+            }
             Ok(None) => {}
             // Another proxy is still moving it. To go on would start a counter again, or take a lock twice.
             Err(busy @ Error::Failed(Failure::Unconfirmed))

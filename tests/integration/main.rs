@@ -24,6 +24,7 @@ mod one_path;
 mod package;
 mod released;
 mod reload;
+mod replicas;
 mod scaling_example;
 mod security;
 mod serving;

@@ -27,6 +27,8 @@ pub enum Workload {
     Single,
     /// The same from 128 connections
     Many,
+    /// The same with sets alone
+    Writes,
     /// 32 connections with batches of 32 requests
     Pipeline,
     /// 32 connections that get 50 keys at a time; no sets
@@ -51,6 +53,7 @@ impl Workload {
         match self {
             Self::Single => single,
             Self::Many => Shape { connections: 128, ..single },
+            Self::Writes => Shape { connections: 128, set_percent: 100, ..single },
             Self::Pipeline => Shape { connections: 32, depth: 32, ..single },
             Self::Multiget => Shape { connections: 32, keys_per_get: 50, set_percent: 0, ..single },
             Self::Large => Shape { connections: 16, value_size: 100_000, keys: 400, ..single },

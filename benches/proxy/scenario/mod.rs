@@ -8,6 +8,7 @@ mod heat;
 mod latency;
 mod outage;
 mod race;
+mod replicas;
 mod resize;
 mod scale;
 mod upkeep;
@@ -48,6 +49,10 @@ pub enum Scenario {
     Disagree,
     /// Going from three servers to four with a million keys, against doing so with no handover
     Resize,
+    /// Throughput with two copies, against one and against memcached's own proxy
+    Replicas,
+    /// The refill of a restarted server, with a million keys under load
+    Refill,
     /// Memory under clients that never read, and under sets at a hung server
     Abuse,
 }
@@ -74,6 +79,8 @@ impl Scenario {
             Self::Fleet => fleet::fleet(rig),
             Self::Disagree => disagree::disagree(rig),
             Self::Resize => resize::resize(rig),
+            Self::Replicas => replicas::cost(rig),
+            Self::Refill => replicas::refill(rig),
             Self::Abuse => abuse::abuse(rig),
         };
         let mut table = measured.map_err(|error| format!("{}: {error}", name(&self)))?;

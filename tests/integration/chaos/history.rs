@@ -96,6 +96,14 @@ impl History {
         Ok(())
     }
 
+    /// Those whose last write was acknowledged, as was the one before it, which could otherwise have landed later.
+    pub fn keys_not_in_doubt(&self) -> impl Iterator<Item = String> {
+        let is_sure = |key: &usize| {
+            self.writes_of(*key).iter().rev().take(2).all(|write| write.acknowledged.is_some())
+        };
+        (0..self.keys.len()).filter(is_sure).map(|key| self.keys[key].clone())
+    }
+
     /// A proxy that only ever missed would pass every check.
     pub fn has_many_hits(&self) -> bool {
         let telling = if self.allows_late_writes { &self.shared_hits } else { &self.hits };

@@ -2,6 +2,7 @@
 //! edited.
 //!
 //! Each key has one writer, and every user reads every key. Each request goes through a proxy chosen at random.
+//! With replicas, the copies must agree in the end.
 
 mod connection;
 mod history;
@@ -49,27 +50,39 @@ fn run(plan: Plan, duration: Duration) {
     // By now every write must show through every proxy, so no old value can hide among the cold keys.
     thread::sleep(if plan.is_fleet() { LAG } else { Duration::ZERO });
     User::new(history, &doors, 0, rng).read_everything();
+    schedule.assert_copies_agree(history);
     println!("seed {seed}: {history}\n{schedule}");
 }
 
 #[test]
 fn one_proxy_gives_no_old_or_foreign_value_while_servers_fail_and_the_pool_is_edited() {
-    run(Plan { proxies: 1, edits: true }, Duration::from_secs(10));
+    run(Plan { proxies: 1, edits: true, copies: 1 }, Duration::from_secs(10));
 }
 
 #[test]
 fn a_fleet_gives_no_old_or_foreign_value_while_servers_and_proxies_fail() {
-    run(Plan { proxies: 3, edits: false }, Duration::from_secs(10));
+    run(Plan { proxies: 3, edits: false, copies: 1 }, Duration::from_secs(10));
 }
 
 #[test]
 fn a_fleet_gives_no_old_or_foreign_value_while_they_fail_and_the_pool_is_edited() {
-    run(Plan { proxies: 3, edits: true }, Duration::from_secs(10));
+    run(Plan { proxies: 3, edits: true, copies: 1 }, Duration::from_secs(10));
+}
+
+#[test]
+fn two_copies_agree_after_servers_and_proxies_have_failed_and_the_pool_has_been_edited() {
+    run(Plan { proxies: 3, edits: true, copies: 2 }, Duration::from_secs(10));
+}
+
+#[test]
+fn three_copies_agree_after_servers_and_proxies_have_failed() {
+    run(Plan { proxies: 3, edits: false, copies: 3 }, Duration::from_secs(10));
 }
 
 #[test]
 #[ignore = "takes ten minutes; run `make soak`"]
 fn soak() {
     let seconds = from_environment("SOAK_SECONDS").unwrap_or(600);
-    run(Plan { proxies: 3, edits: true }, Duration::from_secs(seconds));
+    let copies = from_environment("COPIES").unwrap_or(1) as u32;
+    run(Plan { proxies: 3, edits: true, copies }, Duration::from_secs(seconds));
 }

@@ -4,6 +4,7 @@
 //! for anything near the 5 s after which a late write is not awaited.
 
 use std::{
+    collections::{BTreeSet, HashMap},
     fmt, thread,
     time::{Duration, Instant},
 };
@@ -11,8 +12,8 @@ use std::{
 use fastrand::Rng;
 
 use super::{
-    history::{LAG, clock},
-    sidecar::{Door, EVENTS, Revision, SERVERS, Sidecar},
+    history::{History, LAG, clock},
+    sidecar::{Door, EVENTS, Revision, SERVERS, Sidecar, ZONES},
 };
 use crate::harness::{Memcached, Pool, Signal, eventually};
 
@@ -24,6 +25,8 @@ const FLEET_WAIT: Duration = Duration::from_secs(5);
 pub struct Plan {
     pub proxies: usize,
     pub edits: bool,
+    /// Of each key, at the start.
+    pub copies: u32,
 }
 
 impl Plan {
@@ -52,7 +55,12 @@ impl Schedule {
         let mut schedule = Self {
             plan,
             rng,
-            revision: Revision { timeout: "250ms", placement: "ring", weights: [1; SERVERS.len()] },
+            revision: Revision {
+                timeout: "250ms",
+                placement: "ring",
+                weights: [1; SERVERS.len()],
+                copies: plan.copies,
+            },
             straggler: None,
             edits: 0,
             rounds: 0,
@@ -129,6 +137,40 @@ impl Schedule {
         }
     }
 
+    /// A server that is out may keep old values until it is readmitted, so this waits for that. A write that was not
+    /// acknowledged may have reached only some copies.
+    pub fn assert_copies_agree(&self, history: &History) {
+        let keys: Vec<_> = history.keys_not_in_doubt().collect();
+        let copies = self.sidecars[0].copies_of(&keys);
+        let (mut differing, mut shown) = (Vec::new(), Instant::now());
+        eventually("the copies agree", || {
+            let values = |server: &Memcached| -> HashMap<_, _> {
+                server
+                    .client()
+                    .get_all(&keys)
+                    .into_iter()
+                    .map(|item| (item.key, item.value))
+                    .collect()
+            };
+            let values: HashMap<_, _> =
+                SERVERS.into_iter().zip(self.servers.iter().map(values)).collect();
+            let of_key = |(key, servers): (&String, &Vec<String>)| -> BTreeSet<_> {
+                servers
+                    .iter()
+                    .filter_map(|server| values[server.as_str()].get(key).cloned())
+                    .collect()
+            };
+            differing =
+                keys.iter().zip(&copies).map(of_key).filter(|values| values.len() > 1).collect();
+            if shown.elapsed().as_secs() > 0 {
+                note(format_args!("copies differ: {differing:?}"));
+                self.end_the_pause_between_flushes();
+                shown = Instant::now();
+            }
+            differing.is_empty()
+        });
+    }
+
     /// A fleet flushes its servers a minute apart, and a sweep waits for them, which is longer than a test waits.
     fn end_the_pause_between_flushes(&self) {
         for server in &self.servers {
@@ -159,7 +201,7 @@ impl Schedule {
         }
     }
 
-    /// Adds, removes or reweights a server, or changes the placement.
+    /// Adds, removes or reweights a server, or changes the placement or the number of copies.
     fn edit(&mut self) {
         let lasting = MOST_VICTIMS + usize::from(self.plan.is_fleet());
         let (before, server) = (self.revision, self.rng.usize(lasting..SERVERS.len()));
@@ -168,6 +210,7 @@ impl Schedule {
                 0 => {
                     self.revision.placement = self.rng.choice(["ring", "twemproxy-ketama"]).unwrap()
                 }
+                1 if self.plan.copies > 1 => self.revision.copies = self.rng.u32(2..4),
                 1 | 2 => self.revision.weights[server] = 0,
                 _ => self.revision.weights[server] = self.rng.u32(1..4),
             }
@@ -241,6 +284,7 @@ impl Schedule {
         self.processes += 1;
         note(format_args!("start sidecar {number} as process {process}"));
         let settings = Pool::new([])
+            .set_process("zone", ZONES[number % ZONES.len()])
             .set("fleet", "chaos")
             .set("fleet_wait", format!("{FLEET_WAIT:?}"))
             .set("handover", "500ms")

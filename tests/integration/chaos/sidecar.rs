@@ -13,6 +13,8 @@ use std::{
 use crate::harness::{Client, Memcached, Pool, Proxy, Relay, Signal, eventually};
 
 pub const SERVERS: [&str; 5] = ["a", "b", "c", "d", "e"];
+/// The servers are in these by turns, and so are the proxies.
+pub const ZONES: [&str; 2] = ["x", "y"];
 /// What is counted in the logs.
 pub const EVENTS: [&str; 7] = [
     "server ejected",
@@ -33,6 +35,7 @@ pub struct Revision {
     pub placement: &'static str,
     /// In the order of [`SERVERS`], with 0 for one that is not in the pool.
     pub weights: [u32; SERVERS.len()],
+    pub copies: u32,
 }
 
 /// One process, as its users know it. Each has a port of its own, so a user is never wrong about which it has reached.
@@ -93,7 +96,9 @@ impl Run {
                 pool = pool.server(name, &relay.address(), weight);
             }
         }
-        pool
+        let zones = SERVERS.iter().zip(ZONES.iter().cycle());
+        zones
+            .fold(pool.set("replicas", revision.copies), |pool, (name, zone)| pool.zone(name, zone))
     }
 }
 
@@ -146,6 +151,29 @@ impl Sidecar {
         }
         self.earlier.insert(0, (old_run.process, old));
         self.earlier.truncate(KEPT);
+    }
+
+    /// For each key, the servers that its file puts it on.
+    pub fn copies_of(&self, keys: &[String]) -> Vec<Vec<String>> {
+        let zone = |name: &String| SERVERS.iter().position(|it| it == name).unwrap() % ZONES.len();
+        let choose = |order: Vec<String>| {
+            let turn =
+                |at: usize| order[..at].iter().filter(|it| zone(it) == zone(&order[at])).count();
+            let mut positions = Vec::from_iter(0..order.len());
+            positions.sort_by_key(|&at| turn(at));
+            positions
+                .iter()
+                .take(self.revision.copies as usize)
+                .map(|&at| order[at].clone())
+                .collect()
+        };
+        self.door
+            .run()
+            .file(self.revision, &self.relays)
+            .routes(keys)
+            .into_iter()
+            .map(choose)
+            .collect()
     }
 
     pub fn wait_until_serving(&self) {

@@ -163,3 +163,18 @@ fn text_and_meta_pipelines_agree_over_several_connections_to_a_server() {
 fn binary_pipelines_are_answered_as_by_one_memcached() {
     compare(&binary::PROTOCOL, 0, |pool| pool);
 }
+
+/// Plain reads go to `a`, which is the owner of only a third of the keys.
+fn with_replicas(pool: Pool) -> Pool {
+    pool.set("replicas", 2).set_process("zone", "x").zone("a", "x").zone("b", "y").zone("c", "y")
+}
+
+#[test]
+fn text_and_meta_pipelines_agree_with_two_copies() {
+    compare(&text::PROTOCOL, 2000, with_replicas);
+}
+
+#[test]
+fn binary_pipelines_agree_with_two_copies() {
+    compare(&binary::PROTOCOL, 2000, with_replicas);
+}

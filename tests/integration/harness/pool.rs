@@ -88,6 +88,13 @@ impl Pool {
         self
     }
 
+    pub fn zone(mut self, name: &str, zone: &str) -> Self {
+        for (_, entry) in self.servers.iter_mut().filter(|(other, _)| other == name) {
+            entry.insert_str(1, &format!(" zone = {zone:?},"));
+        }
+        self
+    }
+
     pub fn without(mut self, name: &str) -> Self {
         self.servers.retain(|(other, _)| other != name);
         self
@@ -110,7 +117,7 @@ impl Pool {
     pub fn routes(&self, keys: &[String]) -> Vec<Vec<String>> {
         let (mut config, mut input) =
             (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
-        write!(config, "{self}").unwrap();
+        write!(config, "{}", self.clone().unset("replicas")).unwrap();
         input.write_all(keys.join("\n").as_bytes()).unwrap();
         let mut command = mcring();
         command.args(["route", "--count", &self.servers.len().to_string(), "--config"]);

@@ -1,0 +1,74 @@
+//! What a second copy costs, and how long a server takes to get its copies back.
+
+use super::heat::{Lane, heat};
+use crate::{
+    error::Result,
+    load::{Load, Shape, Tally, Workload},
+    options::name,
+    report::{CPU, ERRORS, HITS, P99, PEAK, RATE, Table, column},
+    rig::{Process, Rig, SERVERS, ports},
+};
+
+const ONE: &str = "one copy";
+const TWO_COPIES: &str = "replicas = 2";
+
+/// Each workload runs as it is, and if that mixes reads with sets, with its reads alone too.
+pub fn cost(rig: &Rig) -> Result<Table> {
+    let mut table = Table::comparing(&[RATE, CPU, P99], ONE);
+    for workload in rig.options.workloads() {
+        let (shape, name) = (workload.shape(), name(workload));
+        if (1..100).contains(&shape.set_percent) {
+            compare(rig, &mut table, &format!("{name}, hits"), Shape { set_percent: 0, ..shape })?;
+        }
+        compare(rig, &mut table, &name, shape)?;
+    }
+    Ok(table)
+}
+
+fn compare(rig: &Rig, table: &mut Table, case: &str, shape: Shape) -> Result {
+    let pools = [(); 4].map(|()| rig.servers(SERVERS)).into_iter().collect::<Result<Vec<_>>>()?;
+    let lanes = [
+        Lane::filled(ONE, rig.mcring(&ports(&pools[0]), "")?, shape)?,
+        Lane::filled("two copies", rig.mcring(&ports(&pools[1]), TWO_COPIES)?, shape)?,
+        Lane::filled("two zones", rig.mcring_in_zones(&ports(&pools[2]), TWO_COPIES)?, shape)?,
+        Lane::filled("memcached's proxy", rig.replicating_proxy(&ports(&pools[3]))?, shape)?,
+    ];
+    heat(rig, table, case, &lanes)
+}
+
+/// The load reads and writes keys of its own, so that only the background can refill the million.
+pub fn refill(rig: &Rig) -> Result<Table> {
+    let busy = Shape { connections: 32, may_fail: true, ..Workload::Many.shape() };
+    let all = Shape { keys: busy.keys + rig.options.scaled(1_000_000), ..busy };
+    let mut table = Table::comparing(&[RATE, P99], "before");
+    let mut servers = rig.servers(SERVERS)?;
+    let proxy = rig.mcring(&ports(&servers), TWO_COPIES)?;
+    let mut phase = |subject, proxy: &Process, tally: Result<Tally>| -> Result {
+        let mut tally = tally.map_err(|error| proxy.blame(error))?;
+        let figures = vec![
+            (column("seconds", 1), tally.elapsed.as_secs_f64()),
+            (HITS, tally.hit_percent()),
+            (column("misses", 0), tally.misses as f64),
+            (ERRORS, tally.errors as f64),
+            (RATE, tally.rate()),
+            (P99, tally.percentile(99)),
+            (PEAK, proxy.peak_mib()?),
+        ];
+        table.add("restart", subject, figures);
+        Ok(())
+    };
+    Load::fill(proxy.port, Shape { may_fail: false, ..all })?;
+    let mut load = Load::connect(proxy.port, busy)?;
+    phase("before", &proxy, load.run_for(rig.options.period()))?;
+
+    let port = servers.remove(0).port;
+    let _restarted = rig.server_on(port)?;
+    let is_refilled =
+        |waited| proxy.has_logged(r#""server refilled","pool":"main","server":"s0""#, waited / 4);
+    phase("refill", &proxy, load.run_until(is_refilled))?;
+
+    // The keys that it shared with this one now have no other copy.
+    drop(servers.remove(0));
+    phase("another killed, each key once", &proxy, Load::connect(proxy.port, all)?.get_each())?;
+    Ok(table)
+}

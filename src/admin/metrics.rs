@@ -32,6 +32,7 @@ struct ServerView {
     up: bool,
     share: f64,
     hints_waiting: u64,
+    is_refilling: bool,
     tally: Tally,
 }
 
@@ -44,6 +45,7 @@ pub fn render(state: &State) -> String {
     journal(&mut out, &pools);
     handover(&mut out, &pools);
     fleet(&mut out, &pools);
+    replicas(&mut out, &pools);
     servers(&mut out, &pools);
     out.finish()
 }
@@ -55,6 +57,7 @@ impl<'a> PoolView<'a> {
         let (labels, shares) =
             (Labels::of("pool", &config.name), watched.shares(&layout.placement));
         let hints = watched.pool.report().fleet.hints_waiting.clone();
+        let refills = watched.pool.report().refill.servers.clone();
         let members = config.servers.iter().zip(&*layout.servers).zip(&*shares);
         let servers = members.map(|((config, server), &share)| ServerView {
             labels: labels.and("server", &config.label),
@@ -62,6 +65,7 @@ impl<'a> PoolView<'a> {
             up: topology.is_up(server),
             share,
             hints_waiting: hints.get(&server.id).copied().unwrap_or(0),
+            is_refilling: refills.contains_key(&server.id),
             tally: Tally::of_server(server),
         });
         Self { servers: servers.collect(), labels, pool: &watched.pool, topology }
@@ -202,6 +206,37 @@ fn fleet(out: &mut Exposition, pools: &[PoolView<'_>]) {
     });
 }
 
+fn replicas(out: &mut Exposition, pools: &[PoolView<'_>]) {
+    let mut family = out.metric("zone_info", "The zone that this process runs in, in a label.");
+    for view in pools {
+        if let Some(zone) = &view.topology.config.zone {
+            family.sample(&view.labels.and("zone", zone), 1);
+        }
+    }
+    let mut family = out.metric("server_zone_info", "The server's zone, in a label.");
+    for view in pools {
+        for (server, config) in view.servers.iter().zip(&view.topology.config.servers) {
+            if let Some(zone) = &config.zone {
+                family.sample(&server.labels.and("zone", zone), 1);
+            }
+        }
+    }
+    let mut family =
+        out.metric("cross_zone_bytes_total", "Bytes to and from servers in other zones.");
+    for view in pools {
+        let labels = |direction| view.labels.and("direction", direction);
+        family.sample(&labels("sent"), view.sum(|s| &s.cross_zone_sent));
+        family.sample(&labels("received"), view.sum(|s| &s.cross_zone_received));
+    }
+    let mut metric = each_pool(out, pools);
+    metric("pool_replicas", "Copies that each key has.", |view| {
+        view.topology.config.copies() as u64
+    });
+    metric("refilled_keys_total", "Missing copies that this proxy has made.", |view| {
+        view.pool.report().refill.copied
+    });
+}
+
 fn servers(out: &mut Exposition, pools: &[PoolView<'_>]) {
     each_pool(out, pools)("servers_up", "Servers that are not ejected.", |view| {
         view.servers.iter().filter(|server| server.up).count()
@@ -219,6 +254,9 @@ fn servers(out: &mut Exposition, pools: &[PoolView<'_>]) {
     });
     metric("server_hints_waiting", "The fleet's hints that wait for it.", |view| {
         view.hints_waiting
+    });
+    metric("server_refilling", "1 while it may lack copies, and otherwise 0.", |view| {
+        view.is_refilling.into()
     });
     metric("server_hits_total", "Reads that found their key on it.", |view| view.tally.hits);
     metric("server_misses_total", "Reads that did not.", |view| view.tally.misses);

@@ -31,6 +31,15 @@ pub struct Pool {
     pub name: String,
     pub listen: String,
     pub placement: String,
+    /// How many copies each key has now.
+    #[serde(default = "one_copy")]
+    pub replicas: usize,
+    /// Where this process runs.
+    #[serde(default)]
+    pub zone: Option<String>,
+    /// Some server has a `refill`.
+    #[serde(default)]
+    pub refilling: bool,
     pub clients: u64,
     #[serde(flatten)]
     pub traffic: Traffic,
@@ -50,6 +59,8 @@ pub struct Pool {
 pub struct Server {
     pub name: String,
     pub address: String,
+    #[serde(default)]
+    pub zone: Option<String>,
     /// What it said when it was last connected to.
     #[serde(default)]
     pub version: Option<String>,
@@ -64,6 +75,19 @@ pub struct Server {
     /// The keys that it has yet to lose by a replay of the fleet's hints.
     #[serde(default)]
     pub hints_waiting: u64,
+    /// `None` if it has all its copies.
+    #[serde(default)]
+    pub refill: Option<Refill>,
+}
+
+/// How far a server has got in being given the copies that it lacks.
+#[derive(Serialize, Deserialize)]
+pub struct Refill {
+    /// From 0 to 99.
+    pub percent: u8,
+    pub keys: u64,
+    /// Nothing is being copied, since the server is out, or one that it is refilled from.
+    pub waiting: bool,
 }
 
 /// Of the last few seconds.
@@ -126,6 +150,11 @@ pub struct Event {
     pub time: String,
     pub pool: Option<String>,
     pub text: String,
+}
+
+/// What a proxy keeps that is too old to say.
+fn one_copy() -> usize {
+    1
 }
 
 /// `text` with an escape for each character that could steer a terminal or reorder a line.

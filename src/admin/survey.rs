@@ -4,7 +4,7 @@ use std::{cmp::Reverse, time::Instant};
 
 use super::{
     board::State,
-    status::{Event, Fleet, Handover, HotKey, Pool, Server, Status, Sweep, printable},
+    status::{Event, Fleet, Handover, HotKey, Pool, Refill, Server, Status, Sweep, printable},
     watched::Watched,
     window::Tally,
 };
@@ -35,10 +35,12 @@ fn pool(watched: &Watched) -> Pool {
     let Topology { config, layout, .. } = &*topology;
     let (shares, window) = (watched.shares(&layout.placement), watched.window());
     let hints = pool.report().fleet.hints_waiting.clone();
+    let refills = pool.report().refill.servers.clone();
     let members = config.servers.iter().zip(&*layout.servers).zip(&*shares);
     let servers = members.map(|((config, server), &share)| Server {
         name: config.label.clone(),
         address: config.address.to_string(),
+        zone: config.zone.clone(),
         version: server.profile().map(|profile| profile.version.clone()),
         state: if topology.is_up(server) { "up" } else { "ejected" }.into(),
         weight: config.weight,
@@ -47,17 +49,26 @@ fn pool(watched: &Watched) -> Pool {
         errors: server.stats.sum(|stats| &stats.failures),
         ejections: server.stats.sum(|stats| &stats.ejections),
         hints_waiting: hints.get(&server.id).copied().unwrap_or(0),
+        refill: refills.get(&server.id).map(|progress| Refill {
+            percent: progress.percent,
+            keys: progress.keys,
+            waiting: progress.is_waiting,
+        }),
     });
+    let servers: Vec<_> = servers.collect();
     let hot_keys = window.hot_keys().map(|(key, rate)| hot_key(&topology, &key, rate));
     Pool {
         name: config.name.clone(),
         listen: config.listen.to_string(),
         placement: config.scheme.to_string(),
+        replicas: config.copies(),
+        zone: config.zone.clone(),
+        refilling: servers.iter().any(|server| server.refill.is_some()),
         clients: pool.stats.clients(),
         traffic: window.pool(),
         errors: Tally::of_pool(pool).errors,
         journal_keys: pool.journal_size().0,
-        servers: servers.collect(),
+        servers,
         handover: handover(pool, &topology),
         fleet: fleet(pool, &config.fleet),
         hot_keys: pool.hot_keys.is_some().then(|| hot_keys.collect()),

@@ -26,6 +26,8 @@ pub(super) struct Serving {
     /// Serve the pools in this TOML file, and reload it when it changes
     #[arg(short, long, env = "MCRING_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
+    #[command(flatten)]
+    zone: Zone,
     /// Where clients connect: host:port or unix:/path
     #[arg(long, env = "MCRING_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:11211", help_heading = HEADING)]
     listen: String,
@@ -44,6 +46,19 @@ pub(super) struct Serving {
     /// How long to go on serving after SIGTERM, such as 10s [default: 0s]
     #[arg(long, env = "MCRING_SHUTDOWN_GRACE", value_name = "DURATION", value_parser = grace, help_heading = HEADING)]
     shutdown_grace: Option<Duration>,
+}
+
+#[derive(Args)]
+pub(super) struct Zone {
+    /// The zone that this process runs in, in place of the file's
+    #[arg(long = "zone", env = "MCRING_ZONE", value_name = "NAME", value_parser = config::parse_zone)]
+    zone_name: Option<String>,
+}
+
+impl Zone {
+    pub fn apply(&self, config: Config) -> Config {
+        config.with_fixed_zone(self.zone_name.clone())
+    }
 }
 
 impl Serving {
@@ -70,7 +85,7 @@ impl Serving {
         if self.fleet.is_some() {
             tracing::warn!("MCRING_FLEET is ignored; set fleet in each pool of {}", file.display());
         }
-        Ok((Config::load(&file)?, Some(file)))
+        Ok((self.zone.apply(Config::load(&file)?), Some(file)))
     }
 
     fn without_file(self) -> Result<Config, Failure> {
@@ -83,7 +98,8 @@ impl Serving {
             return Err(Failure::Usage(message.into()));
         }
         let usage = |error: config::ConfigError| Failure::Usage(error.to_string());
-        let mut config = Config::from_flags(&self.listen, &servers).map_err(usage)?;
+        let mut config =
+            self.zone.apply(Config::from_flags(&self.listen, &servers).map_err(usage)?);
         if let Some(fleet) = self.fleet {
             config.pools[0].fleet = fleet;
         }

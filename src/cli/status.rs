@@ -17,7 +17,7 @@ use super::{
     table,
 };
 use crate::{
-    admin::status::{self, Fleet, Handover, HotKey, Pool, Server, Traffic, printable},
+    admin::status::{self, Fleet, Handover, HotKey, Pool, Refill, Server, Traffic, printable},
     config::Percent,
 };
 
@@ -126,7 +126,8 @@ fn describe(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
 
 fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     let Pool { name, listen, placement, journal_keys, .. } = pool;
-    line(out, &format!("pool {name} on {listen}, placement {placement}"))?;
+    let zone = pool.zone.as_ref().map_or(String::new(), |it| format!(", this proxy in zone {it}"));
+    line(out, &format!("pool {name} on {listen}, placement {placement}{zone}"))?;
     let heading = [
         "server",
         "state",
@@ -138,11 +139,20 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
         "errors",
         "version",
     ];
-    let mut rows = vec![heading.map(String::from).into()];
+    let mut rows: Vec<Vec<_>> = vec![heading.map(String::from).into()];
     rows.extend(pool.servers.iter().map(server_row));
     let whole = ["(pool)", "", "", ""].map(String::from);
     rows.push([whole, figures(&pool.traffic, pool.errors)].concat());
-    table::write(out, 2, &rows)?;
+    let has_zones = pool.servers.iter().any(|server| server.zone.is_some());
+    if has_zones {
+        let zones = pool.servers.iter().map(|server| server.zone.as_deref().unwrap_or(NOTHING));
+        let column = ["zone"].into_iter().chain(zones).chain([""]);
+        rows.iter_mut().zip(column).for_each(|(row, zone)| row.insert(1, printable(zone)));
+    }
+    table::write(out, 2 + usize::from(has_zones), &rows)?;
+    if pool.replicas > 1 {
+        describe_copies(out, pool)?;
+    }
     if *journal_keys > 0 {
         writeln!(out, "  keys in the journal: {journal_keys}")?;
     }
@@ -162,6 +172,29 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
             table::write(out, 2, &rows)
         }
     }
+}
+
+fn describe_copies(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
+    let obstacle = |Server { name, state, refill, .. }: &Server| match state.as_str() {
+        "up" => refill.as_ref().map(|_| format!("{name} is refilling")),
+        _ => Some(format!("{name} is {state}")),
+    };
+    let mut obstacles: Vec<_> = pool.servers.iter().filter_map(obstacle).collect();
+    // Until it ends, a key's new places may lack their copies.
+    obstacles.extend(pool.handover.as_ref().map(|_| "a handover is under way".into()));
+    let verdict = match obstacles.is_empty() {
+        true => "it is safe to restart one server: all are up, and none is refilling".into(),
+        false => format!("do not restart a server yet: {}", obstacles.join(", ")),
+    };
+    line(out, &format!("  {} copies of each key; {verdict}", pool.replicas))?;
+    for Server { name, refill, .. } in &pool.servers {
+        if let Some(Refill { percent, keys, waiting }) = refill {
+            let waiting = if *waiting { ", waiting for a server that is out" } else { "" };
+            let noun = if *keys == 1 { "key" } else { "keys" };
+            line(out, &format!("  refill of {name}: {percent}%, {keys} {noun} copied{waiting}"))?;
+        }
+    }
+    Ok(())
 }
 
 fn describe_fleet(out: &mut impl Write, fleet: &Fleet, servers: &[Server]) -> io::Result<()> {

@@ -5,7 +5,7 @@
 
 use std::{collections::HashMap, fmt, ops::Range};
 
-use super::{PoolConfig, ServerConfig};
+use super::{CopyChange, Percent, PoolConfig, ServerConfig};
 use crate::placement::{self, Placement, Stretch};
 
 /// Displays as a one-line summary. Every share is a fraction of all keys.
@@ -18,6 +18,8 @@ pub(crate) struct Change<'a> {
     pub sample: Option<usize>,
     /// Keys with a hash tag may move too, and are not counted.
     pub tag_changed: bool,
+    /// `None` if both sides keep one copy, and `replicas` is not edited.
+    pub copies: Option<CopyChange>,
     pub old: &'a Placement,
     pub new: &'a Placement,
     /// Where each server of the new list is in `servers`.
@@ -72,7 +74,41 @@ impl<'a> Change<'a> {
             shares.into_iter().map(|((from, to), share)| Move { from, to, share }).collect();
         moves.sort_by(|a, b| b.share.total_cmp(&a.share).then((a.from, a.to).cmp(&(b.from, b.to))));
         let tag_changed = old.scheme.hash_tag != new.scheme.hash_tag;
-        Self { servers, moves, sample, tag_changed, old: old_placement, new: new_placement, rows }
+        let has_copies = old.copies() > 1 || new.copies() > 1 || old.replicas != new.replicas;
+        let (old, new) = (old_placement, new_placement);
+        let copies = has_copies.then(|| CopyChange::between(old, new, &rows, servers.len()));
+        Self { servers, moves, sample, tag_changed, copies, old, new, rows }
+    }
+
+    /// The first part of the summary: the keys that get another owner.
+    pub fn of_owners(&self) -> String {
+        let moved = match self.sample {
+            None if self.moves.is_empty() => {
+                let copies_change = self.copies.as_ref().is_some_and(CopyChange::changes_anything);
+                return if copies_change { "every key keeps its owner" } else { "no key moves" }
+                    .into();
+            }
+            None => format!("{} of keys move", Percent(self.moved())),
+            Some(size) => {
+                format!("about {} of keys move, in a sample of {size}", Percent(self.moved()))
+            }
+        };
+        let (least, modulo) = (Percent(self.least_possible()), Percent(self.moved_by_modulo()));
+        let tags = if self.tag_changed {
+            "; keys with a hash tag move too, and are not counted"
+        } else {
+            ""
+        };
+        format!("{moved} (least possible {least}, hash modulo N {modulo}){tags}")
+    }
+
+    /// The rest of the summary, if copies or zones come into it.
+    pub fn of_copies(&self) -> Option<String> {
+        match &self.copies {
+            Some(copies) => Some(copies.to_string()),
+            None => (self.servers.iter().any(ServerChange::changes_zone))
+                .then(|| "zones change, but with one copy they place nothing".into()),
+        }
     }
 
     pub fn moved(&self) -> f64 {
@@ -126,31 +162,8 @@ impl<'a> Change<'a> {
 
 impl fmt::Display for Change<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.sample {
-            None if self.moves.is_empty() => return f.write_str("no key moves"),
-            None => write!(f, "{} of keys move", Percent(self.moved()))?,
-            Some(size) => {
-                write!(f, "about {} of keys move, in a sample of {size}", Percent(self.moved()))?
-            }
-        }
-        let (least, modulo) = (Percent(self.least_possible()), Percent(self.moved_by_modulo()));
-        write!(f, " (least possible {least}, hash modulo N {modulo})")?;
-        if self.tag_changed {
-            f.write_str("; keys with a hash tag move too, and are not counted")?;
-        }
-        Ok(())
-    }
-}
-
-/// A share as people read it. One that is not zero never prints as zero.
-pub(crate) struct Percent(pub f64);
-
-impl fmt::Display for Percent {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 * 100.0 {
-            tiny if tiny > 0.0 && tiny < 0.005 => f.write_str("<0.01%"),
-            percent => write!(f, "{percent:.2}%"),
-        }
+        f.write_str(&self.of_owners())?;
+        self.of_copies().map_or(Ok(()), |copies| write!(f, "; {copies}"))
     }
 }
 
@@ -212,6 +225,10 @@ impl<'a> ServerChange<'a> {
     /// The server as it was last configured.
     pub fn config(&self) -> Option<&'a ServerConfig> {
         self.new.or(self.old)
+    }
+
+    pub fn changes_zone(&self) -> bool {
+        self.old.zip(self.new).is_some_and(|(old, new)| old.zone != new.zone)
     }
 }
 

@@ -7,7 +7,7 @@ use super::{
     address::ADMIN_PORT,
     document::Document,
     error::Result,
-    keys, pasted, pool_table, pools, servers, text,
+    keys, names, pasted, pool_table, pools, replica_warnings, text,
     value::{MAX_SIZE, Value},
     warnings,
 };
@@ -33,6 +33,8 @@ pub struct Config {
     pub(crate) name_servers: Vec<SocketAddr>,
     pub(crate) admin: Option<AdminConfig>,
     pub(crate) pools: Vec<PoolConfig>,
+    /// From `--zone` or its variable. It beats the file's zone, at every reload too.
+    pub(crate) fixed_zone: Option<String>,
 }
 
 impl Config {
@@ -64,7 +66,8 @@ impl Config {
     /// What is valid but probably not meant, one line each.
     pub fn warnings(&self) -> Vec<String> {
         let admin = self.admin.iter().filter_map(warnings::of_admin);
-        admin.chain(self.pools.iter().flat_map(warnings::of_pool)).collect()
+        let of_pool = |pool| warnings::of_pool(pool).into_iter().chain(replica_warnings(pool));
+        admin.chain(self.pools.iter().flat_map(of_pool)).collect()
     }
 
     /// One pool, called `main`, with default settings. Each server is `ADDRESS` or `ADDRESS=WEIGHT`.
@@ -88,6 +91,14 @@ impl Config {
         self.check_listeners().map(|()| self)
     }
 
+    /// Puts this process in `zone`, if there is one, whatever the file says.
+    pub(crate) fn with_fixed_zone(mut self, zone: Option<String>) -> Self {
+        if let Some(zone) = &zone {
+            self.set_zone(zone);
+        }
+        Self { fixed_zone: zone, ..self }
+    }
+
     /// Says where this process runs.
     pub(crate) fn set_zone(&mut self, zone: &str) {
         self.pools.iter_mut().for_each(|pool| pool.zone = Some(zone.to_owned()));
@@ -105,6 +116,7 @@ impl Config {
             name_servers: Vec::new(),
             admin: None,
             pools,
+            fixed_zone: None,
         }
     }
 
@@ -143,7 +155,7 @@ fn parse(text: &str, origin: &Path) -> Result<Config> {
         Ok(pool)
     };
     let mut config = Config::new(pools.into_iter().map(parse_pool).collect::<Result<_>>()?);
-    if let Some(zone) = table.optional("zone", servers::zone)? {
+    if let Some(zone) = table.optional("zone", names::zone)? {
         config.set_zone(&zone);
     }
     table.set("threads", &mut config.threads, |value| value.whole(THREADS))?;

@@ -39,7 +39,7 @@ pub(super) const POOL: &[&str] = &[
     "auth",
     "server_auth",
 ];
-pub(super) const DISCOVERY: &[&str] = &["srv", "addresses", "grace"];
+pub(super) const DISCOVERY: &[&str] = &["srv", "addresses", "zone", "grace"];
 pub(super) const HEALTH: &[&str] = &["interval", "eject_after", "readmit_after", "on_eject"];
 pub(super) const JOURNAL: &[&str] = &["max_size", "flush_on_overflow", "stand_in_ttl"];
 
@@ -51,12 +51,20 @@ pub(super) fn misplaced(key: &str) -> Option<String> {
                 "keep passwords out of this file: use password_file or password_env".into(),
             );
         }
+        "replica" | "copies" | "replication" => {
+            return Some("for copies of each key, set replicas directly under [pools.NAME]".into());
+        }
         "weight" | "name" => {
             "in a server's entry, as in { address = \"cache.example\", weight = 2, name = \"big\" }"
         }
+        "zone" => {
+            "in a server's entry or a source of discovery, or for this process at the top of the file, above every [table]"
+        }
         _ if TOP.contains(&key) => "at the top of the file, above every [table]",
         _ if POOL.contains(&key) => "directly under [pools.NAME]",
-        "grace" => "under [pools.NAME.discovery]",
+        "grace" => {
+            "under [pools.NAME.discovery], or beside srv or addresses in each source of a list"
+        }
         _ if HEALTH.contains(&key) => "under [pools.NAME.health]",
         _ if JOURNAL.contains(&key) => "under [pools.NAME.journal]",
         _ => return None,

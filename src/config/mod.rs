@@ -4,16 +4,21 @@
 
 mod address;
 mod change;
+mod copy_change;
+mod discovery;
 mod document;
 mod error;
 mod file;
 mod keys;
+mod names;
 mod pasted;
+mod percent;
 mod pool;
 mod pool_table;
 mod pools;
 #[cfg(test)]
 mod released;
+mod replica_warnings;
 mod security;
 mod servers;
 mod settings;
@@ -26,10 +31,15 @@ mod warnings;
 
 pub(crate) use self::{
     address::Address,
-    change::{Change, Move, Percent, ServerChange},
+    change::{Change, Move, ServerChange},
+    copy_change::CopyChange,
+    discovery::{Discovery, Query, Source},
     file::{THREADS, admin_address},
+    names::parse_zone,
+    percent::Percent,
     pool::{PoolConfig, ServerConfig},
     pool_table::parse_fleet,
+    replica_warnings::replica_warnings,
     settings::*,
     text::{from_utf16, read},
     twemproxy::Imported,

@@ -20,8 +20,6 @@ pub(crate) struct PoolConfig {
     /// Empty when `discovery` is set, until [`PoolConfig::with_servers`] supplies what was found.
     pub servers: Vec<ServerConfig>,
     pub discovery: Option<Discovery>,
-    /// How long a discovered server keeps its place once DNS no longer lists it.
-    pub discovery_grace: Duration,
     pub scheme: Scheme,
     pub replicas: Replicas,
     /// Where this process runs. The file gives it once, for all pools.
@@ -78,7 +76,6 @@ impl PoolConfig {
             socket_mode: None,
             servers: Vec::new(),
             discovery: None,
-            discovery_grace: Duration::from_mins(1),
             scheme: Scheme::default(),
             replicas: Replicas::Count(1),
             zone: None,
@@ -127,6 +124,18 @@ impl PoolConfig {
     pub fn zones(&self) -> Vec<Option<&str>> {
         let matter = self.copies() > 1;
         self.servers.iter().map(|server| server.zone.as_deref().filter(|_| matter)).collect()
+    }
+
+    /// Whether any server, or any source of servers, has a zone.
+    pub fn has_zones(&self) -> bool {
+        let mut sources = self.discovery.iter().flat_map(|discovery| &discovery.sources);
+        self.servers.iter().any(|server| server.zone.is_some())
+            || sources.any(|source| source.zone.is_some())
+    }
+
+    /// A pool that has neither is described without a word of them.
+    pub fn has_replicas_or_zones(&self) -> bool {
+        self.replicas != Replicas::Count(1) || self.has_zones()
     }
 
     /// This pool with other servers, such as those that discovery found.

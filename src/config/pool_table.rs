@@ -8,7 +8,7 @@ use super::{
     Address, FleetConfig, HealthConfig, JournalConfig, OnEject, PoolConfig, ReadErrors, Replicas,
     address::MEMCACHED_PORT,
     error::Result,
-    keys, security, servers,
+    keys, names, security, servers,
     value::{MAX_SIZE, Table, Value},
 };
 use crate::placement::{HashTag, KeyHash, Kind, MAX_SERVERS, Scheme};
@@ -23,7 +23,7 @@ pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
             value.error("a pool needs a name of its own; put its settings under [pools.main]")
         );
     }
-    let name = servers::check_name(value.key).map_err(|cause| value.error(cause))?;
+    let name = names::check_name(value.key).map_err(|cause| value.error(cause))?;
     let table = value.table(keys::POOL)?;
     let listen = table.require("listen", "\"127.0.0.1:11211\"")?;
     let mut pool = PoolConfig::new(name, listen.address(MEMCACHED_PORT)?, listen.place());
@@ -92,7 +92,7 @@ pub(crate) fn parse_fleet(text: &str) -> Result<FleetConfig, String> {
     Ok(match text.to_lowercase().parse() {
         Ok(true) => FleetConfig::Unnamed,
         Ok(false) => FleetConfig::Off,
-        Err(_) => FleetConfig::Named(servers::check_name(text)?.to_owned()),
+        Err(_) => FleetConfig::Named(names::check_name(text)?.to_owned()),
     })
 }
 

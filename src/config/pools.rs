@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{AdminConfig, ConfigError, PoolConfig, error::Result};
+use super::{AdminConfig, ConfigError, Discovery, PoolConfig, error::Result};
 
 /// Refuses listeners that collide, and pools whose requests would come back to them.
 pub(super) fn check_listeners(pools: &[PoolConfig], admin: Option<&AdminConfig>) -> Result<()> {
@@ -54,11 +54,8 @@ fn check_no_loop(pools: &[PoolConfig], start: usize) -> Result<()> {
 pub(super) fn mark_shared_servers(pools: &mut [PoolConfig]) {
     let sources = |pool: &PoolConfig| -> Vec<String> {
         let servers = pool.servers.iter().map(|server| server.address.canonical().to_string());
-        servers
-            .chain(
-                pool.discovery.iter().map(|discovery| discovery.to_string().to_ascii_lowercase()),
-            )
-            .collect()
+        let queries = pool.discovery.iter().flat_map(Discovery::queries);
+        servers.chain(queries.map(|query| query.to_string().to_ascii_lowercase())).collect()
     };
     let mut users = HashMap::<String, usize>::new();
     for source in pools.iter().flat_map(sources) {

@@ -5,8 +5,8 @@
 use std::{env, os::unix::ffi::OsStringExt};
 
 use super::{
-    Credentials, Discovery, ListenerTls, Secret, ServerTls, address::is_host_name, error::Result,
-    text::read_limited, value::Value,
+    Credentials, Discovery, ListenerTls, Query, Secret, ServerTls, address::is_host_name,
+    error::Result, text::read_limited, value::Value,
 };
 
 const MAX_PASSWORD: usize = 1024;
@@ -33,17 +33,33 @@ pub(super) fn server_tls(value: Value<'_>, discovery: Option<&Discovery>) -> Res
         }
         _ => Err(value.error("expected the name on the servers' certificates, with no port")),
     };
-    // Servers that are found by their addresses have no name but the one that was looked up.
-    let looked_up = match discovery {
-        Some(Discovery::Addresses { host, .. }) => Some(host.clone()),
-        _ => None,
+    let ca = table.optional("ca", pem_path)?;
+    let server_name = table.optional("server_name", server_name)?;
+    let verify = table.optional("verify", Value::boolean)?.unwrap_or(true);
+    let server_name = match (server_name, &looked_up(discovery)[..]) {
+        (Some(name), _) => Some(name),
+        (None, [name]) => name.map(str::to_owned),
+        (None, [_, _, ..]) if verify => {
+            return Err(value.error(
+                "servers that are found by their addresses have no name of their own, and the sources \
+                 of discovery share none; set server_name to a name that every certificate bears, or use srv",
+            ));
+        }
+        (None, _) => None,
     };
-    Ok(ServerTls {
-        ca: table.optional("ca", pem_path)?,
-        identity,
-        server_name: table.optional("server_name", server_name)?.or(looked_up),
-        verify: table.optional("verify", Value::boolean)?.unwrap_or(true),
-    })
+    Ok(ServerTls { ca, identity, server_name, verify })
+}
+
+/// The different names that the sources give their servers. Those that are found by their addresses have no
+/// name but the one that was looked up, and `None` stands for SRV targets, which have their own.
+fn looked_up(discovery: Option<&Discovery>) -> Vec<Option<&str>> {
+    let names = discovery.into_iter().flat_map(Discovery::queries).map(|query| match query {
+        Query::Addresses { host, .. } => Some(host.as_str()),
+        Query::Srv(_) => None,
+    });
+    let mut names: Vec<_> = names.collect();
+    names.dedup();
+    names
 }
 
 pub(super) fn credentials(value: Value<'_>) -> Result<Credentials> {

@@ -15,28 +15,22 @@ pub(crate) struct AdminConfig {
     pub hot_keys: bool,
 }
 
-/// Where a pool finds its servers when the file does not list them.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Discovery {
-    Srv(String),
-    Addresses { host: String, port: u16 },
-}
-
-impl fmt::Display for Discovery {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Srv(name) => write!(f, "the SRV records of {name}"),
-            Self::Addresses { host, port } => write!(f, "the addresses of {host}, on port {port}"),
-        }
-    }
-}
-
 /// How many copies of each key a pool keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Replicas {
     /// At least 1. A pool with fewer servers keeps a copy on each.
     Count(usize),
     All,
+}
+
+/// As the file gives it.
+impl fmt::Display for Replicas {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Count(count) => count.fmt(f),
+            Self::All => f.write_str("all"),
+        }
+    }
 }
 
 /// How a pool finds the other proxies that serve it.

@@ -68,8 +68,12 @@ fn every_setting_reaches_its_field() {
     assert_eq!(pool.listen.to_string(), "unix:/etc/mcring/run/main.sock");
     assert_eq!(pool.listen_at.to_string(), "/etc/mcring/pool.toml:9");
     assert_eq!(pool.socket_mode, Some(0o660));
-    assert_eq!(pool.discovery, Some(Discovery::Srv("_mc._tcp.cache.example".into())));
-    assert_eq!((pool.discovery_grace.as_secs(), pool.room()), (90, 4096));
+    let (query, grace) = (Query::Srv("_mc._tcp.cache.example".into()), Duration::from_secs(90));
+    assert_eq!(
+        pool.discovery,
+        Some(Discovery { sources: vec![Source { query, zone: None, grace }] })
+    );
+    assert_eq!(pool.room(), 4096);
     assert_eq!(
         (pool.timeout.as_millis(), pool.connections, pool.max_value_size),
         (1500, 4, 2 << 20)

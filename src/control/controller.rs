@@ -42,15 +42,15 @@ impl Controller {
     pub async fn configure(&self, config: &PoolConfig) {
         let discovering = self.stop.child_token();
         self.discovering.replace(discovering.clone()).cancel();
-        self.discovery.set_source(&config.discovery);
-        let Some(source) = &config.discovery else {
+        let at_hand = self.discovery.set_sources(config);
+        if config.discovery.is_none() {
             return self.rollout.apply(config.clone()).await;
-        };
+        }
         // The servers at hand stay until DNS names others.
-        if let Ok(config) = config.with_servers(self.rollout.servers()) {
+        if let Ok(config) = config.with_servers(at_hand) {
             self.rollout.apply(config).await;
         }
-        let discovery = self.discovery.clone().run(config.clone(), source.clone());
+        let discovery = self.discovery.clone().run(config.clone());
         spawn_local(discovering.run_until_cancelled_owned(discovery));
     }
 

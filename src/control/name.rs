@@ -37,11 +37,8 @@ impl NameFollower<'_> {
     pub async fn run(self) {
         let Self { roster, member } = self;
         // An SRV target is complete, and its final dot spares the search domains.
-        let dot = if let Some(Discovery::Srv(_)) = self.roster.pool.config().discovery {
-            "."
-        } else {
-            ""
-        };
+        let has_srv = roster.pool.config().discovery.as_ref().is_some_and(Discovery::has_srv);
+        let dot = if has_srv { "." } else { "" };
         let name = member.endpoint().name().map(|(host, port)| (host.to_owned() + dot, port));
         let Some((host, port)) = name else { return };
         let (mut addresses, mut earlier) = (Vec::new(), VecDeque::new());

@@ -56,6 +56,7 @@ impl Watcher {
         }
         let first_look = mem::replace(&mut self.judged, self.seen.clone()).is_none();
         let loaded = read.and_then(|bytes| Config::parse(&bytes, &self.path));
+        let loaded = loaded.map(|config| config.with_fixed_zone(running.fixed_zone.clone()));
         let as_started =
             first_look && !asked && loaded.as_ref().is_ok_and(|config| config == running);
         (!as_started).then_some(loaded)

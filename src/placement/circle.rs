@@ -95,6 +95,10 @@ impl Circle {
         Walk(ahead.iter().chain(behind))
     }
 
+    pub fn points(&self) -> usize {
+        self.points.len()
+    }
+
     /// How many servers have a point.
     pub fn owners(&self) -> usize {
         self.owners

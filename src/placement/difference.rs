@@ -76,8 +76,12 @@ pub(crate) fn sample<'a>(
         Lookup::Circle(..) | Lookup::Modula(_) => 1,
     };
     (0..SAMPLE.min(MAX_SCORES / scores(old).max(scores(new)))).map(|index| {
-        // Consecutive numbers would show the patterns of the weaker hashes.
-        let key = xxh3_64(&(index as u64).to_le_bytes()).to_string();
+        let key = sample_key(index);
         (old.owner(key.as_bytes()), new.owner(key.as_bytes()))
     })
+}
+
+/// Consecutive numbers would show the patterns of the weaker hashes.
+pub(super) fn sample_key(index: usize) -> String {
+    xxh3_64(&(index as u64).to_le_bytes()).to_string()
 }

@@ -4,6 +4,7 @@
 //! scheme answers never changes: users' caches depend on it, and recorded vectors pin it.
 
 mod circle;
+mod copy_shares;
 mod difference;
 mod failover;
 mod hash;
@@ -29,6 +30,7 @@ use self::{
     replicas::Replicas,
 };
 pub(crate) use self::{
+    copy_shares::{compare_copies, copy_shares},
     difference::{Stretch, sample, stretches},
     hash::KeyHash,
     limits::{MAX_POINTS, MAX_SERVERS},

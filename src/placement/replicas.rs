@@ -34,6 +34,11 @@ impl Replicas {
         }
     }
 
+    /// How many servers it has.
+    pub fn smallest_zone(&self) -> Option<usize> {
+        self.sizes.iter().copied().min()
+    }
+
     /// `failover` starts the key's failover order anew.
     pub fn choose<Order: Iterator<Item = usize>>(
         &self,
@@ -61,3 +66,6 @@ impl Replicas {
         chosen
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -20,7 +20,7 @@ pub enum Outcome<'a> {
     Added,
     Removed,
     /// Its servers are not in the file.
-    Discovered,
+    Discovered(&'a PoolConfig, &'a PoolConfig),
     Compared(&'a PoolConfig, &'a PoolConfig, Change<'a>),
 }
 
@@ -44,7 +44,14 @@ impl Outcome<'_> {
         match self {
             Self::Added => "added".into(),
             Self::Removed => "removed".into(),
-            Self::Discovered => "its servers come from DNS, which plan does not ask".into(),
+            Self::Discovered(old, new) => {
+                let mut summary = "its servers come from DNS, which plan does not ask".to_owned();
+                if old.replicas != new.replicas {
+                    summary +=
+                        &format!("; replicas goes from {} to {}", old.replicas, new.replicas);
+                }
+                summary
+            }
             Self::Compared(.., change) => change.to_string(),
         }
     }
@@ -63,7 +70,7 @@ pub fn compare<'a>(
         let outcome = match new.iter().find(|(other, _)| other.name == pool.name) {
             None => Outcome::Removed,
             Some((other, _)) if pool.discovery.is_some() || other.discovery.is_some() => {
-                Outcome::Discovered
+                Outcome::Discovered(pool, other)
             }
             Some((other, after)) => {
                 Outcome::Compared(pool, other, Change::between(pool, placement, other, after))

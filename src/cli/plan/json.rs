@@ -29,6 +29,8 @@ struct Comparison<'a> {
     moved_between_untouched: f64,
     least_possible: f64,
     moved_by_modulo: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    copies: Option<Copies>,
     servers: Vec<Server<'a>>,
     moves: Vec<Flow<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -43,6 +45,31 @@ struct Server<'a> {
     weight_after: Option<f64>,
     share_before: f64,
     share_after: f64,
+    #[serde(flatten)]
+    zones: Option<Zones<'a>>,
+    #[serde(flatten)]
+    held: Option<Held>,
+}
+
+#[derive(Serialize)]
+struct Copies {
+    before: usize,
+    after: usize,
+    to_make: f64,
+    kept_in_place: f64,
+    sample_size: Option<usize>,
+}
+
+#[derive(Serialize)]
+struct Zones<'a> {
+    zone_before: Option<&'a str>,
+    zone_after: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+struct Held {
+    copies_before: f64,
+    copies_after: f64,
 }
 
 #[derive(Serialize)]
@@ -66,8 +93,11 @@ pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) 
         let (status, comparison) = match &pool.outcome {
             Outcome::Added => ("added", None),
             Outcome::Removed => ("removed", None),
-            Outcome::Discovered => ("discovered", None),
-            Outcome::Compared(.., change) => ("compared", Some(comparison(change, ranges))),
+            Outcome::Discovered(..) => ("discovered", None),
+            Outcome::Compared(old, new, change) => {
+                let has_zones = old.has_zones() || new.has_zones();
+                ("compared", Some(comparison(change, has_zones, ranges)))
+            }
         };
         Pool { name: pool.name, status, comparison }
     });
@@ -75,14 +105,22 @@ pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) 
     writeln!(out)
 }
 
-fn comparison<'a>(change: &'a Change<'a>, ranges: bool) -> Comparison<'a> {
-    let server = |server: &'a ServerChange<'a>| Server {
+fn comparison<'a>(change: &'a Change<'a>, has_zones: bool, ranges: bool) -> Comparison<'a> {
+    let server = |(index, server): (usize, &'a ServerChange<'a>)| Server {
         server: &server.title,
         address: server.config().map(|config| config.address.to_string()),
         weight_before: server.old.map(|config| config.weight),
         weight_after: server.new.map(|config| config.weight),
         share_before: server.before,
         share_after: server.after,
+        zones: has_zones.then(|| Zones {
+            zone_before: server.old.and_then(|config| config.zone.as_deref()),
+            zone_after: server.new.and_then(|config| config.zone.as_deref()),
+        }),
+        held: change.copies.as_ref().map(|copies| Held {
+            copies_before: copies.held_before[index],
+            copies_after: copies.held_after[index],
+        }),
     };
     let flow = |&Move { from, to, share }| Flow {
         from: &change.servers[from].title,
@@ -97,7 +135,14 @@ fn comparison<'a>(change: &'a Change<'a>, ranges: bool) -> Comparison<'a> {
         moved_between_untouched: change.moved_between_untouched(),
         least_possible: change.least_possible(),
         moved_by_modulo: change.moved_by_modulo(),
-        servers: change.servers.iter().map(server).collect(),
+        copies: change.copies.as_ref().map(|copies| Copies {
+            before: copies.count_before,
+            after: copies.count_after,
+            to_make: copies.to_make,
+            kept_in_place: copies.kept_in_place,
+            sample_size: copies.sample,
+        }),
+        servers: change.servers.iter().enumerate().map(server).collect(),
         moves: change.moves.iter().map(flow).collect(),
         ranges: (ranges && change.sample.is_none()).then_some(Ranges(change)),
     }

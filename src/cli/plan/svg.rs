@@ -74,7 +74,15 @@ impl Display for Drawing<'_> {
                 r#"font-size="22" font-weight="bold""#,
                 format_args!("Pool {}", pool.name),
             )?;
-            text(f, (MARGIN, top + 60.0), r#"font-size="16""#, pool.outcome.summary())?;
+            // The whole summary of a pool with copies is too long for one line.
+            let (summary, copies) = match &pool.outcome {
+                Outcome::Compared(.., change) => (change.of_owners(), change.of_copies()),
+                outcome => (outcome.summary(), None),
+            };
+            text(f, (MARGIN, top + 60.0), r#"font-size="16""#, summary)?;
+            if let Some(copies) = copies {
+                text(f, (MARGIN, top + 80.0), r#"font-size="16""#, copies)?;
+            }
             if let Some(panel) = panel {
                 writeln!(f, r#"<g transform="translate(0 {})">{panel}</g>"#, top + HEADING)?;
             }

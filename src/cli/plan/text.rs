@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use super::comparison::{self, Flow, Outcome, PoolPlan, Range};
 use crate::{
+    admin::status::printable,
     cli::table,
     config::{Change, Percent, ServerChange, ServerConfig},
 };
@@ -29,7 +30,7 @@ pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) 
                 "  {share} of keys move between servers that the edit does not touch, as {scheme} does"
             )?;
         }
-        servers(out, change)?;
+        servers(out, change, old.has_zones() || new.has_zones())?;
         moves(out, change)?;
         if ranges && change.sample.is_none() && !change.moves.is_empty() {
             writeln!(out, "\nfirst hash\tlast hash\tfrom\tto")?;
@@ -41,22 +42,33 @@ pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) 
     Ok(())
 }
 
-fn servers(out: &mut impl Write, change: &Change<'_>) -> io::Result<()> {
-    let share = |side: Option<&ServerConfig>, share| {
-        side.map_or("-".into(), |_| Percent(share).to_string())
+fn servers(out: &mut impl Write, change: &Change<'_>, has_zones: bool) -> io::Result<()> {
+    let shares = |server: &ServerChange<'_>, before, after| {
+        [(server.old, before), (server.new, after)]
+            .map(|(side, share)| side.map_or("-".into(), |_| Percent(share).to_string()))
     };
-    let row = |server: &ServerChange<'_>| {
-        vec![
-            server.title.clone(),
-            edit(server),
-            share(server.old, server.before),
-            share(server.new, server.after),
-        ]
+    let row = |(index, server): (usize, &ServerChange<'_>)| {
+        let mut row = vec![server.title.clone()];
+        row.extend(server.config().filter(|_| has_zones).map(zone));
+        row.push(edit(server));
+        row.extend(shares(server, server.before, server.after));
+        if let Some(copies) = &change.copies {
+            row.extend(shares(server, copies.held_before[index], copies.held_after[index]));
+        }
+        row
     };
-    let mut rows = vec![["server", "edit", "before", "after"].map(String::from).to_vec()];
-    rows.extend(change.servers.iter().map(row));
+    let mut heading = vec!["server"];
+    heading.extend(has_zones.then_some("zone"));
+    heading.extend(["edit", "before", "after"]);
+    heading.extend(change.copies.iter().flat_map(|_| ["copies before", "copies after"]));
+    let mut rows = vec![heading.into_iter().map(String::from).collect()];
+    rows.extend(change.servers.iter().enumerate().map(row));
     writeln!(out)?;
-    table::write(out, 2, &rows)
+    table::write(out, 2 + usize::from(has_zones), &rows)
+}
+
+fn zone(server: &ServerConfig) -> String {
+    printable(server.zone.as_deref().unwrap_or("-"))
 }
 
 fn edit(server: &ServerChange<'_>) -> String {
@@ -67,7 +79,11 @@ fn edit(server: &ServerChange<'_>) -> String {
             let renamed = (old.label != new.label).then(|| format!("was {}", old.label));
             let reweighted = (old.weight != new.weight)
                 .then(|| format!("weight {} to {}", old.weight, new.weight));
-            renamed.into_iter().chain(reweighted).collect::<Vec<_>>().join(", ")
+            let rezoned = server.changes_zone().then(|| match old.zone {
+                Some(_) => format!("was in zone {}", zone(old)),
+                None => "had no zone".into(),
+            });
+            renamed.into_iter().chain(reweighted).chain(rezoned).collect::<Vec<_>>().join(", ")
         }
     }
 }

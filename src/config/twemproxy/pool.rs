@@ -7,7 +7,7 @@ use crate::{
         address::{MEMCACHED_PORT, bare},
         error::Result,
         error::{clip, suggest},
-        servers::check_name,
+        names::check_name,
         value::choose,
     },
     placement::{HashTag, KeyHash, Kind},

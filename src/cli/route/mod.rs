@@ -1,6 +1,8 @@
-//! `mcring route`: prints the servers of each key, in failover order.
+//! `mcring route`: prints the servers of each key: its copies, or its failover order.
 //!
 //! Keys are bytes, and are printed as they came. Input is answered as it arrives, in constant memory.
+
+mod printer;
 
 use std::{
     ffi::OsString,
@@ -12,11 +14,9 @@ use std::{
 
 use clap::Args;
 
-use super::{Failure, logging::note};
-use crate::{
-    config::{self, Config, PoolConfig},
-    placement::Placement,
-};
+use self::printer::Printer;
+use super::{Failure, logging::note, options::Zone};
+use crate::config::{self, Config, PoolConfig};
 
 const MAX_KEY: usize = 250;
 /// Leaves room for spaces around a key.
@@ -36,27 +36,30 @@ pub(super) struct Route {
     /// The pool to ask, if the file has several
     #[arg(long, value_name = "NAME")]
     pool: Option<String>,
-    /// How many servers to print for each key: the owner, then its stand-ins
-    #[arg(long, value_name = "N", default_value = "1")]
-    count: NonZero<usize>,
+    /// How many servers to print for each key: the owner, then its stand-ins. Without it, a pool with replicas prints every copy [default: 1]
+    #[arg(long, value_name = "N")]
+    count: Option<NonZero<usize>>,
+    #[command(flatten)]
+    zone: Zone,
+    /// Print a line of JSON for each key
+    #[arg(long)]
+    json: bool,
     /// The keys [default: one a line from stdin]
     #[arg(value_name = "KEY")]
     keys: Vec<OsString>,
 }
 
 struct Router<'a, W> {
-    pool: &'a PoolConfig,
-    placement: Placement,
-    count: usize,
+    printer: Printer<'a>,
     out: W,
 }
 
 impl Route {
     pub fn run(self) -> Result<(), Failure> {
-        let config = Config::load(&self.config)?;
+        let config = self.zone.apply(Config::load(&self.config)?);
         let pool = select(&config, self.pool.as_deref())?;
         let out = BufWriter::new(io::stdout().lock());
-        let mut router = Router { pool, placement: pool.placement(), count: self.count.get(), out };
+        let mut router = Router { printer: Printer::new(pool, self.count, self.json), out };
         if self.keys.is_empty() {
             router.lines(BufReader::new(stdin().map_err(unreadable)?))?;
         }
@@ -71,11 +74,7 @@ impl Route {
 
 impl<W: Write> Router<'_, W> {
     fn print(&mut self, key: &[u8]) -> io::Result<()> {
-        self.out.write_all(key)?;
-        for server in self.placement.failover(key).take(self.count) {
-            write!(self.out, "\t{}", self.pool.servers[server].label)?;
-        }
-        writeln!(self.out)
+        self.printer.print(&mut self.out, key)
     }
 
     fn lines(&mut self, mut input: BufReader<impl Read>) -> Result<(), Failure> {

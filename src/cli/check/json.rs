@@ -1,0 +1,52 @@
+//! A valid file, for programs to read. docs/commands.md describes the fields.
+
+use std::io::{self, Write};
+
+use serde_json::{Value, json};
+
+use crate::{
+    config::{Config, PoolConfig, Replicas},
+    placement::copy_shares,
+};
+
+pub(super) fn write(out: &mut impl Write, config: &Config) -> io::Result<()> {
+    let pools: Vec<_> = config.pools.iter().map(pool).collect();
+    writeln!(out, "{:#}", json!({ "pools": pools, "warnings": config.warnings() }))
+}
+
+fn pool(pool: &PoolConfig) -> Value {
+    let placement = pool.placement();
+    let shares = placement.shares();
+    let (with_copies, sample) = match placement.replicas() {
+        1 => (shares.clone(), None),
+        _ => copy_shares(&placement),
+    };
+    let servers = pool.servers.iter().zip(shares).zip(with_copies);
+    let servers = servers.map(|((server, share), with_copies)| {
+        json!({
+            "server": server.label,
+            "address": server.address.to_string(),
+            "zone": server.zone,
+            "weight": server.weight,
+            "share": share,
+            "share_with_copies": with_copies,
+        })
+    });
+    let sources = pool.discovery.iter().flat_map(|discovery| &discovery.sources);
+    let sources = sources.map(|it| json!({ "source": it.query.to_string(), "zone": it.zone }));
+    let replicas = match pool.replicas {
+        Replicas::Count(count) => json!(count),
+        Replicas::All => json!("all"),
+    };
+    json!({
+        "name": pool.name,
+        "listen": pool.listen.to_string(),
+        "placement": pool.scheme.to_string(),
+        "replicas": replicas,
+        "zone": pool.zone,
+        "shared_servers": pool.shared_servers,
+        "sample_size": sample,
+        "servers": servers.collect::<Vec<_>>(),
+        "discovery": sources.collect::<Vec<_>>(),
+    })
+}

@@ -1,0 +1,85 @@
+//! The line that says where one key goes.
+
+use std::{
+    borrow::Cow,
+    io::{self, Write},
+    num::NonZero,
+};
+
+use serde::Serialize;
+
+use crate::{admin::status::printable, config::PoolConfig, placement::Placement};
+
+pub struct Printer<'a> {
+    pool: &'a PoolConfig,
+    placement: Placement,
+    /// How much of the failover order to print, in place of the copies.
+    count: Option<NonZero<usize>>,
+    json: bool,
+}
+
+/// docs/commands.md describes the fields.
+#[derive(Serialize)]
+struct Line<'a> {
+    key: Cow<'a, str>,
+    copies: Vec<KeyCopy<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    failover: Option<Vec<&'a str>>,
+}
+
+#[derive(Serialize)]
+struct KeyCopy<'a> {
+    server: &'a str,
+    zone: Option<&'a str>,
+    read_first: bool,
+}
+
+impl<'a> Printer<'a> {
+    pub fn new(pool: &'a PoolConfig, count: Option<NonZero<usize>>, json: bool) -> Self {
+        Self { pool, placement: pool.placement(), count, json }
+    }
+
+    pub fn print(&self, out: &mut impl Write, key: &[u8]) -> io::Result<()> {
+        let failover = self.count.map(|count| {
+            let order = self.placement.failover(key).take(count.get());
+            order.map(|server| self.pool.servers[server].label.as_str()).collect::<Vec<_>>()
+        });
+        if self.json {
+            let line =
+                Line { key: String::from_utf8_lossy(key), copies: self.copies(key), failover };
+            out.write_all(&serde_json::to_vec(&line)?)?;
+            return writeln!(out);
+        }
+        out.write_all(key)?;
+        match failover {
+            Some(labels) => labels.iter().try_for_each(|label| write!(out, "\t{label}"))?,
+            None => self.copies(key).iter().try_for_each(|copy| self.print_copy(out, copy))?,
+        }
+        writeln!(out)
+    }
+
+    fn print_copy(&self, out: &mut impl Write, copy: &KeyCopy<'_>) -> io::Result<()> {
+        // A process with no zone always reads the owner first, which needs no saying.
+        let is_marked =
+            copy.read_first && self.pool.zone.is_some() && self.placement.replicas() > 1;
+        write!(out, "\t{}", copy.server)?;
+        match (copy.zone.map(printable), is_marked) {
+            (Some(zone), true) => write!(out, " (zone {zone}, read first)"),
+            (Some(zone), false) => write!(out, " (zone {zone})"),
+            (None, true) => write!(out, " (read first)"),
+            (None, false) => Ok(()),
+        }
+    }
+
+    fn copies(&self, key: &[u8]) -> Vec<KeyCopy<'a>> {
+        let PoolConfig { servers, zone, .. } = self.pool;
+        let copies = self.placement.copies(key);
+        let local = copies.iter().position(|&it| zone.is_some() && servers[it].zone == *zone);
+        let copy = |(position, &server): (usize, &usize)| KeyCopy {
+            server: &servers[server].label,
+            zone: servers[server].zone.as_deref(),
+            read_first: position == local.unwrap_or(0),
+        };
+        copies.iter().enumerate().map(copy).collect()
+    }
+}

@@ -6,6 +6,7 @@ mod limits;
 mod metrics;
 mod page;
 mod probes;
+mod replicas;
 mod status;
 
 use std::process::{Command, Output};

@@ -2,7 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::{Admin, ODD_KEY, ODD_KEY_SHOWN, ODD_NAME, browser::Browser, fleet::Pair};
+use super::{
+    Admin, ODD_KEY, ODD_KEY_SHOWN, ODD_NAME, browser::Browser, fleet::Pair, replicas::zoned_cluster,
+};
 use crate::harness::{Cluster, Proxy, eventually, under_load};
 
 const STATES: &str = ".servers .badge";
@@ -114,6 +116,31 @@ fn the_page_says_when_the_proxy_is_gone_and_picks_up_again() {
     browser.wait_for("#pools h2", "second");
     eventually("the alarm has gone", || browser.texts(".alarm").is_empty());
     assert_eq!(browser.texts(STATES).len(), 6);
+}
+
+#[test]
+#[ignore = "needs Chromium: make test-admin"]
+fn the_page_shows_zones_as_text_and_says_when_a_restart_is_safe() {
+    let (admin, mut cluster) = zoned_cluster(ODD_NAME);
+    let mut browser = admin.browse();
+    browser.wait_for(".about", "this proxy is in zone east");
+    browser.wait_for(".copies", "It is safe to restart one server");
+    assert_eq!(browser.texts(".zone"), ["zone east", "zone east", &format!("zone {ODD_NAME}")]);
+    assert_eq!(browser.evaluate("document.querySelectorAll('img').length"), 0);
+
+    // A real refill of so few keys is over between two refreshes.
+    let mut status = admin.json();
+    status["pools"][0]["servers"][0]["refill"] =
+        json!({ "percent": 42, "keys": 1234, "waiting": false });
+    let shown =
+        browser.evaluate(&format!("show({status}), document.querySelector('.copies').textContent"));
+    assert_eq!(
+        shown,
+        "2 copies of each keyDo not restart a server yet: a is refilling.Refill of a: 42%, 1,234 keys copied."
+    );
+    cluster.server_mut("c").kill();
+    browser.wait_for(".copies", "c is ejected");
+    admin.assert_clean(&browser);
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod names;
 mod resolver;
 mod sampler;
 mod whole_list;
+mod zones;
 
 use crate::harness::{Dnsmasq, Memcached, Pool, Port};
 

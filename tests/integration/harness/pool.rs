@@ -147,7 +147,7 @@ impl fmt::Display for Pool {
         for (key, value) in &self.settings {
             writeln!(out, "{key} = {value}")?;
         }
-        if self.settings.keys().any(|key| key.starts_with("discovery.")) {
+        if self.settings.keys().any(|key| key.starts_with("discovery")) {
             return Ok(());
         }
         writeln!(out, "servers = [")?;

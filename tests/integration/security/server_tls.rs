@@ -86,7 +86,10 @@ fn certificate_is_checked_against_the_name_that_was_looked_up() {
     let address = format!("cache.example:{}", port.number());
     assert_served(&pool().server("a", &address, 1));
     assert_served(&pool().set("discovery.srv", "_memcache._tcp.example"));
-    assert_served(&pool().set("discovery.addresses", address));
+    assert_served(&pool().set("discovery.addresses", address.clone()));
+    let sources =
+        vec![toml::toml! { srv = "_memcache._tcp.example" }, toml::toml! { addresses = address }];
+    assert_served(&pool().set("discovery", sources).set("server_tls.server_name", "cache.example"));
 }
 
 /// `openssl req -x509` marks its certificate as an authority.

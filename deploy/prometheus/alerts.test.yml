@@ -163,6 +163,23 @@ tests:
           - exp_labels: { severity: warning, pool: main, server: a }
             exp_annotations: { summary: Hints for a have been waiting for 15 minutes }
 
+  - name: a long refill is one alert for the fleet, unless the server is ejected
+    interval: 1m
+    input_series:
+      - { series: 'mcring_server_refilling{instance="one",pool="main",server="a"}', values: 1x20 0 1x40 }
+      - { series: 'mcring_server_refilling{instance="two",pool="main",server="a"}', values: 1x20 0 1x40 }
+      - { series: 'mcring_server_refilling{instance="one",pool="main",server="b"}', values: 1x62 }
+      - { series: 'mcring_server_up{instance="one",pool="main",server="a"}', values: 1x62 }
+      - { series: 'mcring_server_up{instance="two",pool="main",server="a"}', values: 1x62 }
+      - { series: 'mcring_server_up{instance="one",pool="main",server="b"}', values: 0x62 }
+    alert_rule_test:
+      - { alertname: McringRefillSlow, eval_time: 45m }
+      - alertname: McringRefillSlow
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: main, server: a }
+            exp_annotations: { summary: a has lacked copies for 30 minutes }
+
   - name: a fleet raises one alert for a proxy that stays behind
     interval: 1m
     input_series:

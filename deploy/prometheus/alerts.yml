@@ -76,6 +76,14 @@ groups:
         annotations:
           summary: "Hints for {{ $labels.server }} have been waiting for 15 minutes"
 
+      # Every proxy reports a refill, whichever of them does it. A server that is ejected has its own alert.
+      - alert: McringRefillSlow
+        expr: max by (job, pool, server) (mcring_server_refilling and mcring_server_up == 1) > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server }} has lacked copies for 30 minutes"
+
       - alert: McringProxyLeftBehind
         expr: max by (job, pool) (mcring_fleet_left_behind_proxies) > 0
         for: 2m

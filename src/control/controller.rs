@@ -51,7 +51,15 @@ impl Controller {
             self.rollout.apply(config).await;
         }
         let discovery = self.discovery.clone().run(config.clone());
-        spawn_local(discovering.run_until_cancelled_owned(discovery));
+        spawn_local(async move {
+            // `run_until_cancelled` would poll it once more, and an answer that came just as the file was
+            // reloaded would go to whichever source now has that place in the list.
+            tokio::select! {
+                biased;
+                () = discovering.cancelled() => {}
+                () = discovery => {}
+            }
+        });
     }
 
     /// Returns when the pool is fit to take its first clients.

@@ -21,7 +21,7 @@ pub enum Outcome<'a> {
     Removed,
     /// Its servers are not in the file.
     Discovered(&'a PoolConfig, &'a PoolConfig),
-    Compared(&'a PoolConfig, &'a PoolConfig, Change<'a>),
+    Compared(&'a PoolConfig, &'a PoolConfig, Box<Change<'a>>),
 }
 
 /// Keys that move, between indices of [`Change::servers`]. `None` stands for all the untouched servers.
@@ -72,9 +72,11 @@ pub fn compare<'a>(
             Some((other, _)) if pool.discovery.is_some() || other.discovery.is_some() => {
                 Outcome::Discovered(pool, other)
             }
-            Some((other, after)) => {
-                Outcome::Compared(pool, other, Change::between(pool, placement, other, after))
-            }
+            Some((other, after)) => Outcome::Compared(
+                pool,
+                other,
+                Change::between(pool, placement, other, after).into(),
+            ),
         };
         PoolPlan { name: &pool.name, outcome }
     });

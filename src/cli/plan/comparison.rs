@@ -20,8 +20,8 @@ pub enum Outcome<'a> {
     Added,
     Removed,
     /// Its servers are not in the file.
-    Discovered,
-    Compared(&'a PoolConfig, &'a PoolConfig, Change<'a>),
+    Discovered(&'a PoolConfig, &'a PoolConfig),
+    Compared(&'a PoolConfig, &'a PoolConfig, Box<Change<'a>>),
 }
 
 /// Keys that move, between indices of [`Change::servers`]. `None` stands for all the untouched servers.
@@ -44,7 +44,14 @@ impl Outcome<'_> {
         match self {
             Self::Added => "added".into(),
             Self::Removed => "removed".into(),
-            Self::Discovered => "its servers come from DNS, which plan does not ask".into(),
+            Self::Discovered(old, new) => {
+                let mut summary = "its servers come from DNS, which plan does not ask".to_owned();
+                if old.replicas != new.replicas {
+                    summary +=
+                        &format!("; replicas goes from {} to {}", old.replicas, new.replicas);
+                }
+                summary
+            }
             Self::Compared(.., change) => change.to_string(),
         }
     }
@@ -63,11 +70,13 @@ pub fn compare<'a>(
         let outcome = match new.iter().find(|(other, _)| other.name == pool.name) {
             None => Outcome::Removed,
             Some((other, _)) if pool.discovery.is_some() || other.discovery.is_some() => {
-                Outcome::Discovered
+                Outcome::Discovered(pool, other)
             }
-            Some((other, after)) => {
-                Outcome::Compared(pool, other, Change::between(pool, placement, other, after))
-            }
+            Some((other, after)) => Outcome::Compared(
+                pool,
+                other,
+                Change::between(pool, placement, other, after).into(),
+            ),
         };
         PoolPlan { name: &pool.name, outcome }
     });

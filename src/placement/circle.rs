@@ -44,14 +44,29 @@ pub(super) fn share(first: u64, last: u64) -> f64 {
     ((last - first) as f64 + 1.0) / 2f64.powi(64)
 }
 
-/// The points of one full turn.
-pub(super) struct Walk<'a>(Chain<Iter<'a, u64>, Iter<'a, u64>>);
+/// The servers met in one full turn, with repeats. Most walks end among those that a sector lists, and so never
+/// touch the points.
+pub(super) struct Walk<'a> {
+    listed: Iter<'a, u16>,
+    circle: &'a Circle,
+    hash: u64,
+    /// Begins at `hash` again.
+    points: Option<Chain<Iter<'a, u64>, Iter<'a, u64>>>,
+}
 
 impl Iterator for Walk<'_> {
     type Item = usize;
 
+    #[inline]
     fn next(&mut self) -> Option<usize> {
-        self.0.next().copied().map(server)
+        if let Some(&listed) = self.listed.next() {
+            return Some(listed.into());
+        }
+        self.points
+            .get_or_insert_with(|| self.circle.points_from(self.hash))
+            .next()
+            .copied()
+            .map(server)
     }
 }
 
@@ -81,18 +96,30 @@ impl Circle {
     /// The server of the first point at or after `hash`.
     #[inline]
     pub fn owner(&self, hash: u64) -> usize {
-        let (sector, offset) = locate(hash, self.sectors.len());
-        let settled = self.sectors.get(sector).and_then(|sector| sector.owner(offset));
-        settled.unwrap_or_else(|| self.walk(hash).next().unwrap_or(0))
+        match self.listed_from(hash).first() {
+            Some(&owner) => owner.into(),
+            None => self.points_from(hash).next().copied().map_or(0, server),
+        }
     }
 
-    /// The servers met going once round from `hash`, with repeats.
+    #[inline]
     pub fn walk(&self, hash: u64) -> Walk<'_> {
+        Walk { listed: self.listed_from(hash).iter(), circle: self, hash, points: None }
+    }
+
+    #[inline]
+    fn listed_from(&self, hash: u64) -> &[u16] {
+        let (sector, offset) = locate(hash, self.sectors.len());
+        self.sectors.get(sector).and_then(|sector| sector.servers_from(offset)).unwrap_or_default()
+    }
+
+    /// Once round from `hash`.
+    fn points_from(&self, hash: u64) -> Chain<Iter<'_, u64>, Iter<'_, u64>> {
         let (sector, _) = locate(hash, self.sectors.len());
         let first = self.sectors.get(sector).map_or(0, |sector| sector.first as usize);
         let passed = self.points.iter().skip(first).take_while(|&&point| point < hash & !SERVER);
         let (behind, ahead) = self.points.split_at(first + passed.count());
-        Walk(ahead.iter().chain(behind))
+        ahead.iter().chain(behind)
     }
 
     pub fn points(&self) -> usize {
@@ -119,11 +146,11 @@ impl Circle {
 impl Sector {
     /// `None` if the next point is not listed, or is too near to tell by its offset.
     #[inline]
-    fn owner(&self, offset: u16) -> Option<usize> {
+    fn servers_from(&self, offset: u16) -> Option<&[u16]> {
         // Counting, where a search would branch, takes a few vector instructions.
         let passed: u16 = self.offsets.iter().map(|&point| u16::from(point < offset)).sum();
         let next = usize::from(passed);
-        (*self.offsets.get(next)? > offset).then_some(usize::from(*self.servers.get(next)?))
+        self.servers.get(next..).filter(|_| self.offsets.get(next).is_some_and(|&it| it > offset))
     }
 }
 

@@ -24,6 +24,7 @@ impl<'a> Failover<'a> {
 impl Iterator for Failover<'_> {
     type Item = usize;
 
+    #[inline]
     fn next(&mut self) -> Option<usize> {
         self.remaining = self.remaining.checked_sub(1)?;
         let is_new = |server: usize| self.given[server / 64] & 1 << (server % 64) == 0;

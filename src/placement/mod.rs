@@ -158,6 +158,7 @@ impl Placement {
     }
 
     /// Every server that can own keys, once each: the owner of `key`, then its stand-ins. Allocates nothing.
+    #[inline]
     pub fn failover<'a>(&'a self, key: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
         let key = self.hashed_part(key);
         match &self.lookup {

@@ -226,6 +226,14 @@ impl Journal {
         }
     }
 
+    /// A write that failed on its way may land after its hint has been replayed, so its key needs another.
+    pub fn unhint_failed(&mut self, server: ServerId) {
+        if let Some(Ledger { stale, unhinted, .. }) = self.ledgers.get_mut(&server) {
+            let failed = stale.iter().filter(|(_, mark)| !mark.unconfirmed.is_empty());
+            unhinted.extend(failed.map(|(key, _)| key.clone()));
+        }
+    }
+
     /// Set while the server has stale keys that only a replay of hints, begun after this stamp, will delete.
     pub fn dropped(&self, server: ServerId) -> Option<Stamp> {
         self.ledgers.get(&server)?.dropped

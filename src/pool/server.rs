@@ -8,7 +8,7 @@ use std::sync::{
 use super::{figures::Figures, fleet::Id};
 use crate::{
     config::Address,
-    protocol::greeting::Profile,
+    protocol::{Abilities, greeting::Profile},
     telemetry::{ServerStats, Shards},
 };
 
@@ -111,6 +111,10 @@ impl Server {
     /// What it said of itself on the last connection.
     pub fn profile(&self) -> Option<Arc<Profile>> {
         self.profile.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn abilities(&self) -> Option<Abilities> {
+        self.profile.lock().unwrap_or_else(PoisonError::into_inner).as_ref().map(|it| it.abilities)
     }
 
     /// Whether it is known to be a memcached. A proxy would spread the fleet's items over servers of its own.

@@ -10,6 +10,7 @@ use super::{
 
 /// memcached builds each reply line in a buffer of half this size.
 const MAX_LINE: usize = 2048;
+const STORED: &[u8] = b"STORED\r\n";
 /// `stats items` takes about 80 KiB when every slab class is in use.
 pub const MAX_STATS: usize = 256 * 1024;
 
@@ -365,6 +366,12 @@ impl OwnedReply {
 
 impl From<&Reply<'_>> for OwnedReply {
     fn from(&Reply { kind, frame, line_len, key_len }: &Reply<'_>) -> Self {
-        Self { kind, frame: Bytes::copy_from_slice(frame), line_len, key_len }
+        // Nearly every reply to a procedure is this one.
+        let frame = if frame == STORED {
+            Bytes::from_static(STORED)
+        } else {
+            Bytes::copy_from_slice(frame)
+        };
+        Self { kind, frame, line_len, key_len }
     }
 }

@@ -1,4 +1,7 @@
 //! The step that every procedure ends with: the client's command is put to the key's target, or to its copies.
+//!
+//! With replicas every `set` is a procedure, and its future is allocated and filled each time. So here and below,
+//! whatever a plain `set` does not come to is boxed.
 
 use super::{
     Transport, replicas,
@@ -17,8 +20,8 @@ pub(super) async fn apply(
     if places.is_replicated() {
         replicas::run(io, command, places).await
     } else if command.op.effect().writes() {
-        store(io, command.clone(), places).await
+        Box::pin(store(io, command.clone(), places)).await
     } else {
-        fetch(io, command.clone(), places).await
+        Box::pin(fetch(io, command.clone(), places)).await
     }
 }

@@ -36,11 +36,11 @@ pub async fn meta(
 
 /// As of the last connection to it, which is made now if there has been none.
 pub async fn abilities(io: &impl Transport, server: &Server) -> Result<Abilities, Error> {
-    if let Some(profile) = server.profile() {
-        return Ok(profile.abilities);
+    if let Some(abilities) = server.abilities() {
+        return Ok(abilities);
     }
-    order(io, server, Order::Version).await?;
-    Ok(server.profile().ok_or(Failure::Connect)?.abilities)
+    Box::pin(order(io, server, Order::Version)).await?;
+    Ok(server.abilities().ok_or(Failure::Connect)?)
 }
 
 /// Nothing, from a server that does not tell.

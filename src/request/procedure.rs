@@ -20,15 +20,15 @@ pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
         if let Some(target) = target.filter(|_| effect.writes())
             && is_unknown(io, target, command, places.is_replicated()).await
         {
-            return io.send(target, Ask::Command(command.clone())).await;
+            return Box::pin(io.send(target, Ask::Command(command.clone()))).await;
         }
         // Only now: it may have taken that first connection to show that an old owner is the same server.
         pool.vet(&topology, key, &mut places);
         let answer = match effect {
             Effect::Overwrite | Effect::Delete => write(io, command, &places).await,
-            Effect::Read => apply(io, command, &places).await,
+            Effect::Read => Box::pin(apply(io, command, &places)).await,
             Effect::Update | Effect::ReadForUpdate => {
-                update(io, command.clone(), &topology, &places).await
+                Box::pin(update(io, command.clone(), &topology, &places)).await
             }
         };
         // An edit with no handover may take the target away before the command is sent. Then it starts again.
@@ -46,7 +46,7 @@ async fn is_unknown(
     command: &OwnedCommand,
     has_others: bool,
 ) -> bool {
-    !(has_others && server.profile().is_none())
+    !(has_others && server.abilities().is_none())
         && ask::abilities(io, server).await.is_ok_and(|can| !can.knows(&command.as_command()))
 }
 

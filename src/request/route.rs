@@ -3,7 +3,7 @@
 use super::{Look, read};
 use crate::{
     pool::{Pool, Topology},
-    protocol::{Command, Effect, Key},
+    protocol::{Command, Effect, Key, MetaVerb, Op},
 };
 
 /// A server is given by its position among the topology's peers.
@@ -36,13 +36,14 @@ pub fn route(pool: &Pool, topology: &Topology, command: &Command<'_>) -> Route {
         Some((position, owner)) if !pool.journal.is_stale(owner, command.key) => {
             Route::Direct(position)
         }
-        _ => route_by_places(pool, topology, command.key, command.op.effect()),
+        _ => route_by_places(pool, topology, command.key, command.op),
     }
 }
 
 /// Out of line, so that it adds no code to a healthy pool's path.
 #[inline(never)]
-fn route_by_places(pool: &Pool, topology: &Topology, key: Key<'_>, effect: Effect) -> Route {
+fn route_by_places(pool: &Pool, topology: &Topology, key: Key<'_>, op: Op) -> Route {
+    let effect = op.effect();
     if effect.writes() {
         let is_heavy = effect == Effect::Update && {
             let places = topology.places(key);
@@ -51,10 +52,12 @@ fn route_by_places(pool: &Pool, topology: &Topology, key: Key<'_>, effect: Effec
         return Route::Procedure { is_heavy };
     }
     let wants_cas = effect == Effect::ReadForUpdate;
-    if let Some((position, copy)) = topology.first_copy(key, !wants_cas)
+    // `me` shows a CAS number too.
+    let needs_owner = wants_cas || matches!(op, Op::Meta { verb: MetaVerb::Debug, .. });
+    if let Some((position, copy)) = topology.first_copy(key, !needs_owner)
         && !pool.journal.is_stale(copy, key)
     {
-        return Route::FallThrough(position, Look::at_first_copy(pool, wants_cas));
+        return Route::FallThrough(position, Look::at_first_copy(pool, needs_owner));
     }
     let places = read::places(pool, topology, key);
     let Some(target) = places.target() else { return Route::NoServer };

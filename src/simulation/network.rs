@@ -98,6 +98,8 @@ pub struct Network {
     pub servers: Vec<Server>,
     /// The values of the moved items that arrived after their mover had given up, and when they did.
     pub late_copies: RefCell<Vec<(Vec<u8>, Instant)>>,
+    /// The keys and values of the writes that did so while other hosts' requests may have gone ahead.
+    pub late_writes: RefCell<Vec<(String, String)>>,
     watches: Vec<RefCell<Option<Watch>>>,
     latency: Latency,
     /// Serves the connections, which outlive the proxies that made them.
@@ -115,8 +117,9 @@ impl Network {
         };
         let servers = (0..servers).map(server).collect();
         let watches = (0..hosts).map(|_| RefCell::default()).collect();
-        let (late_copies, process) = (RefCell::default(), Process::start(Span::none()));
-        Rc::new(Self { servers, late_copies, watches, latency, process, dice })
+        let ((late_copies, late_writes), process) =
+            (Default::default(), Process::start(Span::none()));
+        Rc::new(Self { servers, late_copies, late_writes, watches, latency, process, dice })
     }
 
     pub fn port(server: usize) -> usize {
@@ -188,13 +191,13 @@ impl Wire {
     }
 
     async fn serve(&self, stream: &mut BufReader<DuplexStream>) -> io::Result<()> {
-        let mut busy_since = Instant::now();
+        let (mut busy_since, mut is_held_up) = (Instant::now(), false);
         loop {
             let (mut line, mut value) = (String::new(), Vec::new());
             let (is_first, ready_at) = (stream.buffer().is_empty(), Instant::now());
             stream.read_line(&mut line).await?;
             if Instant::now() > ready_at {
-                busy_since = Instant::now();
+                (busy_since, is_held_up) = (Instant::now(), false);
             }
             let Some(command) = line.strip_suffix("\r\n") else { return Ok(()) };
             let words: Vec<&str> = command.split(' ').filter(|word| !word.is_empty()).collect();
@@ -202,11 +205,21 @@ impl Wire {
                 value.resize(length + 2, 0);
                 stream.read_exact(&mut value).await?;
             }
+            is_held_up |= self.sites()[0].fault().is_some()
+                || matches!(self.sites()[1].fault(), Some(Fault::Slow(_)));
             self.delay(is_first).await;
             let reply = self.execute(command, &words, &value);
             if words.contains(&"ME") && busy_since.elapsed() > LATE {
                 let copy = (value.trim_ascii_end().into(), Instant::now());
                 self.network.late_copies.borrow_mut().push(copy);
+            }
+            if let [_, key, ..] = words[..]
+                && reply.starts_with(if words[0] == "ms" { b"HD" } else { b"ST" })
+                && busy_since.elapsed() > LATE
+                && is_held_up
+            {
+                let value = String::from_utf8_lossy(value.trim_ascii_end());
+                self.network.late_writes.borrow_mut().push((key.into(), value.into()));
             }
             let watch = &self.network.watches[self.host];
             let watch = watch.borrow_mut().take_if(|(words, _)| command.starts_with(*words));

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use super::{courier, opener::read_head};
 use crate::{
     control::{member::Member, roster::Roster},
-    pool::fleet::{Id, List, ListState, OVERDUE, hint_items::Head, keys},
+    pool::fleet::{Id, List, ListState, OVERDUE, READ_EVERY, hint_items::Head, keys},
     protocol::{Error, Failure, KeyBuf, StoreVerb},
     request::{
         Hint,
@@ -57,6 +57,7 @@ impl Upkeep<'_> {
 
     async fn keep_hints(&self) {
         let (fleet, mut left_again) = (&self.roster.fleet, BTreeMap::new());
+        let mut doubted_at = Instant::now();
         loop {
             self.until_needed().await;
             let lists = fleet.lists_for(&self.member.post);
@@ -70,9 +71,20 @@ impl Upkeep<'_> {
             }
             // The journal's replay is quicker for a server that is up. What fails here is tried again.
             if !self.member.is_up() {
+                self.doubt_failed_writes(&mut doubted_at);
                 let _ = self.hint_the_rest().await;
             }
             sleep(SOON).await;
+        }
+    }
+
+    /// With replicas, a write that has failed on one copy is acknowledged by another. Should the network deliver it
+    /// after all, other proxies could read it in place of a newer one until this proxy reached the server again.
+    fn doubt_failed_writes(&self, last: &mut Instant) {
+        let pool = &self.roster.pool;
+        if last.elapsed() >= READ_EVERY && pool.has_company() && pool.config().copies() > 1 {
+            pool.journal.lock().unhint_failed(self.member.server.id);
+            *last = Instant::now();
         }
     }
 

@@ -1,6 +1,6 @@
 //! The copies of one key as a procedure finds them: which can be reached, and what each of those has.
 
-use futures_util::future::{join_all, try_join};
+use futures_util::future::{OptionFuture, join_all, try_join};
 use smallvec::SmallVec;
 
 use super::holder::{Fault, Holder, Version};
@@ -23,7 +23,7 @@ pub(super) struct Live<'a, T> {
 
 pub(super) struct Copies<'a, T> {
     /// In the order of the layout.
-    pub live: SmallVec<[Live<'a, T>; 3]>,
+    pub live: SmallVec<[Live<'a, T>; 2]>,
     /// Those that are ejected, have the key in the journal against them, or have failed.
     pub passed: SmallVec<[&'a Server; 2]>,
 }
@@ -58,8 +58,14 @@ impl<'a, T: Transport> Copies<'a, T> {
         self.live.iter().find(|copy| !copy.is_outdated && copy.version.is_some())
     }
 
-    pub fn has_passed(&self, server: ServerId) -> bool {
-        self.passed.iter().any(|passed| passed.id == server)
+    /// Where the key's lock is. Proxies that differ in which copy decides still meet there.
+    pub fn lock_holder(&self) -> Option<Holder<'a, T>> {
+        self.live.first().map(|copy| copy.holder)
+    }
+
+    /// Each copy's rank, and its version at the last look.
+    pub fn versions(&self) -> Vec<(usize, Version)> {
+        self.live.iter().map(|copy| (copy.rank, copy.version)).collect()
     }
 
     pub fn pass(&mut self, server: ServerId) -> Option<&'a Server> {
@@ -96,20 +102,18 @@ impl<'a, T: Transport> Copies<'a, T> {
         let look = async |copy: &mut Live<'a, T>| {
             copy.holder.version().await.map(|now| copy.version = now)
         };
-        faults_of(self.live.iter_mut().skip(1).map(look)).await
+        faults_of(self.live.len().saturating_sub(1), self.live.iter_mut().skip(1).map(look)).await
     }
 }
 
-/// Runs them all at once. One alone, as with two copies, needs no allocation.
+/// Runs that many `tasks` at once. One alone, as with two copies, needs no allocation.
 pub(super) async fn faults_of(
+    count: usize,
     mut tasks: impl Iterator<Item = impl Future<Output = Result<(), Fault>>>,
 ) -> Vec<Fault> {
-    let Some(first) = tasks.next() else { return Vec::new() };
-    match tasks.next() {
-        None => first.await.err().into_iter().collect(),
-        Some(second) => {
-            let ended = join_all([first, second].into_iter().chain(tasks)).await;
-            ended.into_iter().filter_map(Result::err).collect()
-        }
+    if count > 1 {
+        return join_all(tasks).await.into_iter().filter_map(Result::err).collect();
     }
+    let only = OptionFuture::from(tasks.next());
+    only.await.and_then(Result::err).into_iter().collect()
 }

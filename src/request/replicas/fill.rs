@@ -33,7 +33,9 @@ impl<T: Transport> Fill<'_, T> {
     pub async fn run(&self) -> Result<Filled, Fault> {
         let Some(lock) = Lock::try_take(self.locked_at).await? else { return Ok(Filled::Raced) };
         let filled = self.copy(&lock).await;
-        lock.release(|server| matches!(filled, Err(Fault(failed, _)) if failed == server)).await;
+        if !matches!(filled, Err(Fault(failed, _)) if lock.is_on(failed)) {
+            lock.release().await;
+        }
         filled
     }
 
@@ -52,6 +54,7 @@ impl<T: Transport> Fill<'_, T> {
         };
         let is_current = self.is_current(&found, lock).await;
         if matches!(is_current, Ok(true)) {
+            to.io.pool().report().refill.copied += 1;
             return Ok(Filled::Copied);
         }
         let taken_back = match is_current {

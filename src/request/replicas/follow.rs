@@ -30,7 +30,7 @@ impl<T: Transport> Follower<'_, T> {
     /// The command has stored `contents`. `written` is their version, if this copy had none to compare.
     pub async fn store(&self, contents: &Contents, written: Version) -> Result<(), Fault> {
         if !self.first.io.pool().checks_copies {
-            return self.holder.put(contents, Some(0)).await.map(drop);
+            return Box::pin(self.holder.put(contents, Some(0))).await.map(drop);
         }
         if self.try_put(contents, self.seen, written).await? {
             return Ok(());
@@ -99,9 +99,9 @@ impl<T: Transport> Follower<'_, T> {
         match self.holder.put(contents, seen).await? {
             Put::Stored if matches!(seen, Some(1..)) => Ok(true),
             // Nothing was compared, so a later write or delete may have been here first.
-            Put::Stored => self.first.still_has(source, contents).await,
+            Put::Stored => Box::pin(self.first.still_has(source, contents)).await,
             Put::Changed => Ok(false),
-            Put::Refused => self.holder.delete().await.map(|()| true),
+            Put::Refused => Box::pin(self.holder.delete()).await.map(|()| true),
         }
     }
 }

@@ -6,7 +6,13 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::holder::{Fault, Holder};
+use futures_util::future::try_join_all;
+use tokio::time::Instant;
+
+use super::{
+    copies::Copies,
+    holder::{Fault, Holder},
+};
 use crate::{
     pool::{
         ServerId,
@@ -32,8 +38,21 @@ impl<'a, T: Transport> Lock<'a, T> {
         Self::store(at, StoreVerb::Add).await
     }
 
-    /// Takes it from a proxy that has had it for too long. If that is alive, it finds out and undoes its work.
-    pub async fn seize(at: Holder<'a, T>) -> Result<Option<Self>, Fault> {
+    /// Waits for it, and after the timeout takes it from its holder. If that is alive, it finds out and undoes its
+    /// work. Returns `None` if there is no item to bring back, so that the proxies that delete one key do not queue.
+    pub async fn for_removal(copies: &Copies<'a, T>) -> Result<Option<Self>, Fault> {
+        let Some(at) = copies.lock_holder() else { return Ok(None) };
+        let deadline = Instant::now() + at.io.pool().config().timeout;
+        while Instant::now() < deadline {
+            if let Some(lock) = Self::try_take(at).await? {
+                return Ok(Some(lock));
+            }
+            let versions = copies.live.iter().map(|copy| copy.holder.version());
+            if try_join_all(versions).await?.iter().all(Option::is_none) {
+                return Ok(None);
+            }
+            at.io.sleep(RETRY).await;
+        }
         Self::store(at, StoreVerb::Set).await
     }
 
@@ -58,11 +77,13 @@ impl<'a, T: Transport> Lock<'a, T> {
         Ok(self.at.reserved(&self.key).await?.is_some_and(|held| held == token.as_bytes()))
     }
 
-    /// A lock that stays soon expires. No second timeout is spent on a server that has just `failed`.
-    pub async fn release(self, failed: impl Fn(ServerId) -> bool) {
-        if let Some(items) =
-            self.at.items().filter(|_| self.token.is_some() && !failed(self.at.server.id))
-        {
+    pub fn is_on(&self, server: ServerId) -> bool {
+        self.at.server.id == server
+    }
+
+    /// A lock that stays soon expires, so one on a server that has just failed is better dropped than waited for.
+    pub async fn release(self) {
+        if let Some(items) = self.at.items().filter(|_| self.token.is_some()) {
             let _ = items.delete(&self.key).await;
         }
     }

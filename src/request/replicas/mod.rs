@@ -15,10 +15,12 @@
 mod copies;
 mod fill;
 mod follow;
+mod gather;
 mod holder;
 mod lock;
 mod refill;
 mod run;
+mod spread;
 
 pub use refill::{Refilled, refill};
 pub(super) use run::run;

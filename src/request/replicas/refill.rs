@@ -30,7 +30,7 @@ pub async fn refill(io: &impl Transport, key: &KeyBuf, places: &Places<'_>) -> R
         copies.pass(server);
         refilled.is_unfinished |= !error.is_final();
     }
-    let Some((source, earliest)) = copies.source().zip(copies.live.first()) else {
+    let Some((source, locked_at)) = copies.source().zip(copies.lock_holder()) else {
         return refilled;
     };
     for copy in copies.live.iter().filter(|copy| copy.version.is_none() && !source.is_invalidated) {
@@ -39,16 +39,13 @@ pub async fn refill(io: &impl Transport, key: &KeyBuf, places: &Places<'_>) -> R
             refilled.is_unfinished = true;
             continue;
         }
-        let (from, to, locked_at) = (source.holder, copy.holder, earliest.holder);
+        let (from, to) = (source.holder, copy.holder);
         match (Fill { from, to, locked_at, takes_short_lived: false }).run().await {
             Ok(Filled::Copied) => refilled.copied.push(to.server.id),
             Ok(Filled::Nothing) => {}
             Ok(Filled::Raced) => refilled.is_unfinished = true,
             Err(Fault(_, error)) => refilled.is_unfinished |= !error.is_final(),
         }
-    }
-    if !refilled.copied.is_empty() {
-        io.pool().report().refill.copied += refilled.copied.len() as u64;
     }
     refilled
 }

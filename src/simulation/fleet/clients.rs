@@ -122,7 +122,9 @@ impl Clients {
         let value =
             reply.and_then(|reply| str::from_utf8(reply.as_reply().data()).ok()?.parse().ok());
         info!(proxy = %proxy.name, value, "client: {} ends", request.trim_end());
-        value.inspect(|&value| self.history.hit(key, &proxy.name, began, value)).is_some()
+        let is_judged = |value: &usize| !self.world.is_late(&format!("k{key}"), &value.to_string());
+        value.filter(is_judged).inspect(|&value| self.history.hit(key, &proxy.name, began, value));
+        value.is_some()
     }
 
     async fn read_untouched(&self, proxy: &Rc<Proxy>, key: usize) {

@@ -16,6 +16,7 @@
 //! | A stand-in copy lives 2 s at most, if it is written early in an outage or while another proxy reaches the owner. | Hits are counted on keys that are not written. |
 //! | A proxy that dies between a write to a stand-in and its hint leaves a copy that nobody knows of. | That write was not acknowledged, and may show at any time. |
 //! | A move's copy that the network holds up for longer than `timeout` may land after a delete, and lives 2 s. | Reads of that value in those 2 s are not judged. |
+//! | With replicas, a write that the network holds up for longer than `timeout` may land on one copy after a newer one. Only its own proxy knows to undo that, and may have died. | Its value is not judged. |
 
 mod clients;
 mod faults;

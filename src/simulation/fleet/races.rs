@@ -74,7 +74,10 @@ impl Races {
     pub fn check(&self) {
         for Race { key, was_replaced } in &*self.answered.borrow() {
             let values = self.world.check_copies_agree(key);
-            if *was_replaced && values.iter().any(|value| value.starts_with(FIRST)) {
+            if *was_replaced
+                && !self.world.is_late(key, FIRST)
+                && values.iter().any(|value| value.starts_with(FIRST))
+            {
                 self.world.tally.borrow_mut().old_values.push(format!("{key} ends as {values:?}"));
             }
         }

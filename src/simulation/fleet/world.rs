@@ -230,10 +230,19 @@ impl World {
         let values = Vec::from_iter(self.copies(key).into_iter().filter_map(value));
         let mut tally = self.tally.borrow_mut();
         tally.compared += 1;
-        if values.iter().any(|value| *value != values[0]) {
+        if values.iter().any(|value| *value != values[0])
+            && !values.iter().any(|value| self.is_late(key, value))
+        {
             tally.disagreements.push(format!("the copies of {key} end as {values:?}"));
         }
         values
+    }
+
+    /// Whether a value holds that of a write which reached a copy long after its proxy had given up on that copy.
+    pub fn is_late(&self, key: &str, value: &str) -> bool {
+        let late = self.network.late_writes.borrow();
+        self.scenario.copies > 1
+            && late.iter().any(|(its_key, late)| its_key == key && value.contains(late.as_str()))
     }
 
     /// A host's zone may have no servers.

@@ -107,6 +107,13 @@ fn compare(protocol: &Protocol, first_seed: u64, settings: impl FnOnce(Pool) -> 
     let servers = (0..3).map(|_| roomy(Release::next())).collect();
     let (alone, cluster) = (reference(), Cluster::of(servers, settings));
     let first_seed = from_environment("SEED").unwrap_or(first_seed);
+    // Each copy knows only of the reads that it has had itself.
+    let has_replicas = cluster.pool.to_string().contains("replicas");
+    let read = |replies: &[u8], cas_numbers: &mut CasNumbers| -> Vec<_> {
+        let unread = |reply: String| reply.replace(" h1", " h0").replace("fetch=yes", "fetch=no");
+        let replies = (protocol.read)(replies, cas_numbers).into_iter();
+        replies.map(|reply| if has_replicas { unread(reply) } else { reply }).collect()
+    };
     let now = unix_time();
     let (mut proxy_cas, mut alone_cas) = (CasNumbers::new(), CasNumbers::new());
 
@@ -121,10 +128,10 @@ fn compare(protocol: &Protocol, first_seed: u64, settings: impl FnOnce(Pool) -> 
         };
         let requests = pipeline(&mut alone_cas, false);
         let expected = alone.client().converse(&requests.concat(), seed);
-        let expected = (protocol.read)(&expected, &mut alone_cas);
+        let expected = read(&expected, &mut alone_cas);
         let requests = pipeline(&mut proxy_cas, true);
         let actual = cluster.client().converse(&requests.concat(), seed);
-        let actual = (protocol.read)(&actual, &mut proxy_cas);
+        let actual = read(&actual, &mut proxy_cas);
 
         if actual != expected {
             let same = actual.iter().zip(&expected).take_while(|(a, b)| a == b).count();

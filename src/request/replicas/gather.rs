@@ -1,0 +1,37 @@
+//! Prepares for a command that depends on the item: the first copy has to have it, if any copy has.
+
+use futures_util::future::try_join_all;
+
+use super::{
+    copies::Copies,
+    fill::{Fill, Filled},
+    holder::Fault,
+    lock::RETRY,
+};
+use crate::request::Transport;
+
+/// For copies that have just been looked at. Empties those that are outdated, and refills the first. Returns false
+/// if they need another look.
+pub(super) async fn gather(copies: &mut Copies<'_, impl Transport>) -> Result<bool, Fault> {
+    let outdated = copies.live.iter_mut().filter(|copy| copy.is_outdated);
+    try_join_all(outdated.filter_map(|copy| copy.version.take().map(|_| copy.holder.delete())))
+        .await?;
+    let lacking = copies.first().filter(|first| first.version.is_none());
+    let (Some(first), Some(source), Some(locked_at)) =
+        (lacking, copies.source(), copies.lock_holder())
+    else {
+        return Ok(true);
+    };
+    let fill = Fill { from: source.holder, to: first.holder, locked_at, takes_short_lived: false };
+    match Box::pin(fill.run()).await? {
+        Filled::Copied => {}
+        Filled::Raced => locked_at.io.sleep(RETRY).await,
+        Filled::Nothing => {
+            // The command is about to find no item, so no later read may find one.
+            let held = copies.live.iter().filter(|copy| copy.version.is_some());
+            try_join_all(held.map(|copy| copy.holder.take_back(copy.version))).await?;
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,99 @@
+//! After the first copy has answered a command, has each of the others follow it.
+
+use futures_util::future::join_all;
+
+use super::{
+    copies::{Copies, Live, faults_of},
+    follow::Follower,
+    holder::{Fault, Holder, Version, is_done},
+};
+use crate::{
+    pool::fleet::Note,
+    protocol::{Answer, Contents, Effect, Expiry, Leaves, OwnedCommand},
+    request::Transport,
+};
+
+/// After this a refill may read an invalidated item, and has to give back the right that it wins.
+const INVALIDATED_FOR: Expiry = Expiry(60);
+
+/// What a command has left, if `leaves` is what it leaves when it succeeds.
+pub(super) fn left_by<'a>(
+    command: &OwnedCommand,
+    leaves: &'a Leaves,
+    answer: &Answer,
+) -> &'a Leaves {
+    let (effect, reply) = (command.op.effect(), answer.as_ref().ok().and_then(Option::as_ref));
+    match answer {
+        // memcached removes the item that a value was to replace, if it has no room for that value.
+        Err(_) if command.value.is_some() => &Leaves::Unknown,
+        _ if effect == Effect::Delete => &Leaves::Nothing,
+        _ if !is_done(reply) => &Leaves::Same,
+        // The item now has a mark, and such an item is kept on the first copy alone.
+        _ if effect.writes() && reply.is_some_and(|it| it.as_reply().wins_refill()) => {
+            &Leaves::Nothing
+        }
+        _ => leaves,
+    }
+}
+
+/// Each of these returns the faults of the copies that have not followed, or that of the first.
+pub(super) struct Spread<'a, 'b, T> {
+    pub copies: &'b Copies<'a, T>,
+    pub first: Holder<'a, T>,
+}
+
+impl<'a, T: Transport> Spread<'a, '_, T> {
+    /// `written` is the version of `contents` on the first copy, if any other has no version to compare.
+    pub async fn store(&self, contents: &Contents, written: Version) -> Vec<Fault> {
+        let follow = async |copy: &Live<'a, T>| match copy.is_outdated {
+            true => Box::pin(copy.holder.delete()).await,
+            false => self.follower(copy).store(contents, written).await,
+        };
+        faults_of(self.copies.live.len() - 1, self.others().map(follow)).await
+    }
+
+    /// For all but contents that the command has given.
+    pub async fn change(&self, left: &Leaves) -> Vec<Fault> {
+        let follow = async |copy: &Live<'a, T>| match left {
+            Leaves::Touched(expiry) if !copy.is_outdated => {
+                self.follower(copy).touch(*expiry).await
+            }
+            Leaves::Unknown if !copy.is_outdated => self.follower(copy).copy().await,
+            _ => copy.holder.delete().await,
+        };
+        let mut faults = faults_of(self.copies.live.len() - 1, self.others().map(follow)).await;
+        if *left == Leaves::Invalidated {
+            faults.extend(self.note_invalidation().await.err());
+        }
+        faults
+    }
+
+    /// To the client, an item that only a later copy had has been deleted all the same.
+    pub async fn delete(&self, command: &OwnedCommand, answer: &mut Answer) -> Vec<Fault> {
+        let mut faults = Vec::new();
+        for deleted in
+            join_all(self.others().map(|copy| copy.holder.send(command.for_any_server()))).await
+        {
+            match deleted {
+                Ok(Ok(reply)) if is_done(reply.as_ref()) => *answer = Ok(reply),
+                Ok(_) => {}
+                Err(fault) => faults.push(fault),
+            }
+        }
+        faults
+    }
+
+    async fn note_invalidation(&self) -> Result<(), Fault> {
+        let note = Note { passed: Vec::new(), invalidated: self.first.version().await? };
+        self.first.leave_note(&note, INVALIDATED_FOR).await
+    }
+
+    fn others(&self) -> impl Iterator<Item = &Live<'a, T>> {
+        self.copies.live.iter().filter(|copy| copy.holder.server.id != self.first.server.id)
+    }
+
+    fn follower(&self, copy: &Live<'a, T>) -> Follower<'a, T> {
+        let locked_at = self.copies.lock_holder().unwrap_or(self.first);
+        Follower { first: self.first, holder: copy.holder, locked_at, seen: copy.version }
+    }
+}

@@ -6,8 +6,15 @@ use tokio::task::spawn_local;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Environment, discovery::Discovery, edit::Editor, events::Events, fleet::rollout::Rollout,
-    handover::Handover, refill::watch::Watch, review::Review, roster::Roster,
+    Environment,
+    discovery::Discovery,
+    edit::Editor,
+    events::Events,
+    fleet::{loner::Loner, rollout::Rollout},
+    handover::Handover,
+    refill::watch::Watch,
+    review::Review,
+    roster::Roster,
 };
 use crate::{config::PoolConfig, net::Dialer, pool::Pool};
 
@@ -24,8 +31,7 @@ pub struct Controller {
 impl Controller {
     /// The pool has no servers until it is configured. Runs on the current `LocalSet`.
     pub fn start(config: &PoolConfig, dialer: Arc<Dialer>, environment: Environment) -> Self {
-        let (pool, inbox) =
-            Pool::new(config, environment.workers, environment.hot_keys, environment.checks_copies);
+        let (pool, inbox) = Pool::new(config, environment.workers, environment.hot_keys);
         let stop = CancellationToken::new();
         let roster = Rc::new(Roster::new(pool.clone(), environment));
         let editor = Rc::new(Editor::new(roster.clone(), dialer, stop.clone()));
@@ -33,6 +39,11 @@ impl Controller {
         let discovery = Rc::new(Discovery::new(roster.clone(), rollout.clone()));
         let events = Events { roster: roster.clone(), rollout: rollout.clone() };
         let handover = Handover { roster: roster.clone(), editor: editor.clone() };
+        let its_own = roster.clone();
+        spawn_local(
+            stop.clone()
+                .run_until_cancelled_owned(async move { Loner { roster: &its_own }.run().await }),
+        );
         let watch = Watch { roster: roster.clone(), stop: stop.clone() };
         spawn_local(stop.clone().run_until_cancelled_owned(watch.run()));
         spawn_local(stop.clone().run_until_cancelled_owned(events.run(inbox)));

@@ -105,7 +105,9 @@ impl Member {
 
     /// How many of its items are the proxies' own, apart from those that come and go with writes.
     pub fn own_items(&self) -> u64 {
-        self.post.items.get() + u64::from(self.gaps.has_item.get())
+        self.post.items.get()
+            + u64::from(self.post.shows_alone.get())
+            + u64::from(self.gaps.has_item.get())
     }
 
     pub fn as_peer(&self) -> Peer {

@@ -5,7 +5,7 @@ use tokio::time::Instant;
 use crate::{
     placement::{Member, Placement},
     pool::fleet::{
-        Board, Notice,
+        Board, Fill, Note, Notice,
         hint_items::{self, Head, Progress},
     },
 };
@@ -22,7 +22,11 @@ pub fn notice(input: &[u8]) {
             layout.servers.iter().map(|it| Member::named(&it.name, it.weight)).collect();
         assert!(members.iter().all(|member| !member.label.contains(char::is_control)));
         if layout.scheme.ring_points(&members) < SMALL_RING && members.len() < 10 {
-            assert!(Placement::new(&layout.scheme, &members).owner(input) < members.len());
+            let zones: Vec<_> = layout.servers.iter().map(|it| it.zone.as_deref()).collect();
+            let placement =
+                Placement::new(&layout.scheme, &members).with_replicas(layout.replicas, &zones);
+            assert!(placement.owner(input) < members.len());
+            assert!(placement.copies(input).iter().all(|&copy| copy < members.len()));
         }
     }
     let mut board = Board::default();
@@ -51,6 +55,12 @@ pub fn hints(input: &[u8]) {
     if let Ok(head) = Head::parse(input) {
         assert!(head.round - head.replayed <= 1000 && head.round.checked_add(1).is_some());
         assert_eq!(Head::parse(&head.to_bytes()), Ok(head));
+    }
+    if let Ok(note) = Note::parse(input) {
+        assert_eq!(Note::parse(&note.to_bytes()), Ok(note));
+    }
+    if let Ok(fill) = Fill::parse(input) {
+        assert_eq!(Fill::parse(&fill.to_bytes()), Ok(fill));
     }
     if let Ok(progress) = Progress::parse(input) {
         assert_eq!(Progress::parse(&progress.to_bytes()), Ok(progress));

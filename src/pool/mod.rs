@@ -17,6 +17,7 @@ mod places;
 mod report;
 mod server;
 mod shared_journal;
+mod solitude;
 mod state;
 #[cfg(test)]
 mod tests;

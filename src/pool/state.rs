@@ -18,6 +18,7 @@ use super::{
     key_locks::KeyLocks,
     report::Report,
     shared_journal::{SharedJournal, mark_stale, suspect},
+    solitude::Solitude,
     unmarked::UnmarkedCopies,
     wanted::Wanted,
 };
@@ -35,6 +36,7 @@ pub struct Pool {
     pub journal: SharedJournal,
     pub hints: Writers,
     has_company: AtomicBool,
+    pub solitude: Solitude,
     identities: Mutex<Identities>,
     pub key_locks: KeyLocks,
     /// Every procedure holds it shared. A flush and the end of a handover hold it alone, since no item may
@@ -42,8 +44,6 @@ pub struct Pool {
     pub gate: RwLock<()>,
     pub unmarked_copies: UnmarkedCopies,
     pub wanted: Wanted,
-    /// The simulation turns this off, to show that it can tell.
-    pub checks_copies: bool,
     /// The sums of its servers' `stats`.
     pub figures: Figures,
     events: mpsc::UnboundedSender<Event>,
@@ -58,7 +58,6 @@ impl Pool {
         config: &PoolConfig,
         workers: usize,
         hot_keys: bool,
-        checks_copies: bool,
     ) -> (Arc<Self>, mpsc::UnboundedReceiver<Event>) {
         let (events, inbox) = mpsc::unbounded_channel();
         let pool = Self {
@@ -71,7 +70,7 @@ impl Pool {
             gate: RwLock::new(()),
             unmarked_copies: UnmarkedCopies::default(),
             wanted: Wanted::default(),
-            checks_copies,
+            solitude: Solitude::new(),
             figures: Figures::default(),
             events,
             stats: Shards::new(workers),

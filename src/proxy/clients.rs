@@ -93,6 +93,9 @@ impl Clients {
         |tag, ending: &Ending<'_>| {
             let (ticket, way) = match tag {
                 Tag::Direct(ticket) => (ticket, Way::Direct),
+                Tag::FallThrough(ticket, look) if look.is_plain_hit(ending.outcome) => {
+                    (ticket, Way::AnyCopy)
+                }
                 Tag::FallThrough(ticket, look) => {
                     let Some((_, router)) = self.get(ticket.session as usize) else { return };
                     if let Some(onward) = look.onward(&router.pool, ending.key, ending.outcome) {

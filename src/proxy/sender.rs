@@ -36,14 +36,10 @@ impl Sender<'_> {
         let (key, ticket) = (command.key, self.ticket);
         match route {
             Route::Direct(position) => {
-                let Some(upstream) = self.router.upstream(position, ticket.session) else {
-                    return self.end(command, Outcome::Failed(Failure::Ejected));
-                };
-                let tag = Tag::Direct(ticket);
-                match self.upstreams.send(upstream, command, self.source, tag, self.now) {
-                    Ok(()) => self.underway.begin(Way::Direct, key, self.router),
-                    Err(reply) => self.end(command, Outcome::refused(&reply)),
-                }
+                self.send_to(position, command, Tag::Direct(ticket), Way::Direct)
+            }
+            Route::FallThrough(position, look) if !look.is_moving() => {
+                self.send_to(position, command, Tag::FallThrough(ticket, look), Way::AnyCopy);
             }
             Route::FallThrough(position, look) => {
                 let topology = self.router.topology();
@@ -56,6 +52,17 @@ impl Sender<'_> {
             Route::Miss => self.end(command, Outcome::Miss),
             Route::NoServer => self.end(command, Outcome::Failed(Failure::Ejected)),
             Route::Reserved => self.end(command, Outcome::refused(&Reply::RESERVED_KEY)),
+        }
+    }
+
+    #[inline(always)]
+    fn send_to(mut self, position: usize, command: &Command<'_>, tag: Tag, way: Way) {
+        let Some(upstream) = self.router.upstream(position, self.ticket.session) else {
+            return self.end(command, Outcome::Failed(Failure::Ejected));
+        };
+        match self.upstreams.send(upstream, command, self.source, tag, self.now) {
+            Ok(()) => self.underway.begin(way, command.key, self.router),
+            Err(reply) => self.end(command, Outcome::refused(&reply)),
         }
     }
 

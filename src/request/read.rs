@@ -65,8 +65,14 @@ impl Look {
         self.is_moving
     }
 
-    /// Returns `None` if the client is to be told `outcome`.
+    /// Whether `outcome` ends the read with nothing left to do, as nearly every read of a key with replicas ends.
     #[inline]
+    pub fn is_plain_hit(self, outcome: Outcome<'_>) -> bool {
+        !(self.is_moving || self.has_missed)
+            && matches!(outcome, Outcome::Reply(hit) if hit.kind != Kind::Miss)
+    }
+
+    /// Returns `None` if the client is to be told `outcome`.
     pub fn onward(self, pool: &Pool, key: Key<'_>, outcome: Outcome<'_>) -> Option<Onward> {
         match outcome {
             Outcome::Reply(hit) if hit.kind != Kind::Miss => {

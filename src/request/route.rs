@@ -36,28 +36,35 @@ pub fn route(pool: &Pool, topology: &Topology, command: &Command<'_>) -> Route {
         Some((position, owner)) if !pool.journal.is_stale(owner, command.key) => {
             Route::Direct(position)
         }
-        _ => route_by_places(pool, topology, command.key, command.op),
+        _ => route_to_copy(pool, topology, command),
     }
 }
 
-/// Out of line, so that it adds no code to a healthy pool's path.
+/// Out of line, so that it adds no code to the path of a pool with one copy. It is all that a read needs in a
+/// healthy pool with more.
 #[inline(never)]
-fn route_by_places(pool: &Pool, topology: &Topology, key: Key<'_>, op: Op) -> Route {
-    let effect = op.effect();
+fn route_to_copy(pool: &Pool, topology: &Topology, command: &Command<'_>) -> Route {
+    let effect = command.op.effect();
+    // `me` shows a CAS number too.
+    let needs_owner =
+        effect != Effect::Read || matches!(command.op, Op::Meta { verb: MetaVerb::Debug, .. });
+    if !effect.writes()
+        && let Some((position, copy)) = topology.first_copy(command.key, !needs_owner)
+        && !pool.journal.is_stale(copy, command.key)
+    {
+        return Route::FallThrough(position, Look::at_first_copy(pool, needs_owner));
+    }
+    route_by_places(pool, topology, command.key, effect)
+}
+
+#[inline(never)]
+fn route_by_places(pool: &Pool, topology: &Topology, key: Key<'_>, effect: Effect) -> Route {
     if effect.writes() {
         let is_heavy = effect == Effect::Update && {
             let places = topology.places(key);
             places.has_old_owner() || places.is_replicated()
         };
         return Route::Procedure { is_heavy };
-    }
-    let wants_cas = effect == Effect::ReadForUpdate;
-    // `me` shows a CAS number too.
-    let needs_owner = wants_cas || matches!(op, Op::Meta { verb: MetaVerb::Debug, .. });
-    if let Some((position, copy)) = topology.first_copy(key, !needs_owner)
-        && !pool.journal.is_stale(copy, key)
-    {
-        return Route::FallThrough(position, Look::at_first_copy(pool, needs_owner));
     }
     let places = read::places(pool, topology, key);
     let Some(target) = places.target() else { return Route::NoServer };
@@ -67,7 +74,7 @@ fn route_by_places(pool: &Pool, topology: &Topology, key: Key<'_>, op: Op) -> Ro
         return if is_stale { Route::Miss } else { Route::Direct(target.position) };
     }
     // A CAS number is good only on the server that gave it, so the item has to get there first.
-    if wants_cas {
+    if effect == Effect::ReadForUpdate {
         return Route::Procedure { is_heavy: false };
     }
     Look::first(pool, key, &places)

@@ -5,6 +5,7 @@
 
 use std::{
     cell::{Cell, RefCell},
+    collections::BTreeSet,
     ops::Range,
     rc::Rc,
     time::Duration,
@@ -23,7 +24,11 @@ use super::{
     proxy::{self, List, Proxy},
     schedule::{self, seeds},
 };
-use crate::{config::PoolConfig, control::Environment, protocol::Answer};
+use crate::{
+    config::{Address, PoolConfig},
+    control::Environment,
+    protocol::Answer,
+};
 
 const SERVERS: usize = 4;
 const KEYS: usize = 6;
@@ -61,6 +66,7 @@ struct Tally {
 struct World {
     seed: u64,
     scenario: Scenario,
+    copies: usize,
     dice: Dice,
     network: Rc<Network>,
     proxy: Rc<Proxy>,
@@ -71,7 +77,7 @@ struct World {
 }
 
 impl World {
-    async fn new(seed: u64, scenario: Scenario) -> Rc<Self> {
+    async fn new(seed: u64, scenario: Scenario, copies: usize) -> Rc<Self> {
         let dice = Dice::new(seed);
         let network = Network::new(1, SERVERS, Latency::Uneven, dice.fork());
         let environment = Environment {
@@ -80,10 +86,10 @@ impl World {
             review_batch: 1,
             ..proxy::environment(&network, 0, WORKERS, dice.seed())
         };
-        let proxy = Proxy::start("0", settings(&dice, scenario), environment);
+        let proxy = Proxy::start("0", settings(&dice, scenario, copies), environment);
         proxy.until_serving().await;
         let ((floors, tally), end) = (Default::default(), Instant::now() + LENGTH);
-        Rc::new(Self { seed, scenario, dice, network, proxy, floors, tally, end })
+        Rc::new(Self { seed, scenario, copies, dice, network, proxy, floors, tally, end })
     }
 
     fn roll(&self, below: usize) -> usize {
@@ -142,7 +148,8 @@ impl World {
         tally.hits += 1;
         if version.parse::<u64>().unwrap() << 1 < floor {
             tally.old_values.push(format!(
-                "seed {}: k{key} read as version {version} after {}",
+                "{} copies, seed {}: k{key} read as version {version} after {}",
+                self.copies,
                 self.seed,
                 floor >> 1
             ));
@@ -183,7 +190,7 @@ impl World {
 
     async fn edit(self: Rc<Self>) {
         while self.scenario.edits && self.pause(1200).await {
-            self.proxy.reload(settings(&self.dice, self.scenario)).await;
+            self.proxy.reload(settings(&self.dice, self.scenario, self.copies)).await;
             if !self.scenario.losses {
                 // A read may miss if a write that began before one edit is still under way after the next.
                 sleep(Duration::from_millis(700)).await;
@@ -200,7 +207,24 @@ impl World {
         }
         for key in 0..KEYS {
             self.check(key).await;
+            self.check_copies_agree(&format!("k{key}"));
         }
+    }
+
+    fn check_copies_agree(&self, key: &str) {
+        let config = self.proxy.pool().config();
+        let value = |position: usize| {
+            let Address::Tcp { port, .. } = config.servers[position].address else {
+                unreachable!()
+            };
+            self.network.servers[usize::from(port) - Network::port(0)]
+                .memcached
+                .borrow_mut()
+                .value(key)
+        };
+        let copies = self.proxy.pool().topology().layout.placement.copies(key.as_bytes());
+        let values = BTreeSet::from_iter(copies.into_iter().filter_map(value));
+        assert!(values.len() <= 1, "seed {}: the copies of {key} end as {values:?}", self.seed);
     }
 
     async fn run(self: Rc<Self>) -> Tally {
@@ -225,11 +249,12 @@ impl World {
 }
 
 /// Some of the servers, with some weights.
-fn settings(dice: &Dice, scenario: Scenario) -> PoolConfig {
+fn settings(dice: &Dice, scenario: Scenario, copies: usize) -> PoolConfig {
     let servers = dice.shuffled(0..SERVERS).into_iter().take(dice.roll(2..SERVERS + 1));
     let list: List = servers.map(|server| (server, dice.roll(1..3))).collect();
     let more = format!(
-        "timeout = '{}'
+        "replicas = {copies}
+        timeout = '{}'
         handover = '{}ms'
         health = {{ interval = '100ms', on_eject = '{}' }}",
         if scenario.losses { "50ms" } else { "5s" },
@@ -248,8 +273,11 @@ fn settings(dice: &Dice, scenario: Scenario) -> PoolConfig {
 
 fn simulate(seeds: Range<u64>, scenario: Scenario) -> Tally {
     let mut total = Tally::default();
-    for seed in seeds.clone() {
-        let tally = schedule::run(seed, async { World::new(seed, scenario).await.run().await });
+    for (copies, seed) in
+        schedule::copies().flat_map(|copies| seeds.clone().map(move |seed| (copies, seed)))
+    {
+        let tally =
+            schedule::run(seed, async { World::new(seed, scenario, copies).await.run().await });
         total.hits += tally.hits;
         total.ejections += tally.ejections;
         total.misses += tally.misses;

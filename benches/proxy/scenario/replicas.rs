@@ -1,5 +1,7 @@
 //! What a second copy costs, and how long a server takes to get its copies back.
 
+use std::{thread, time::Duration};
+
 use super::heat::{Lane, heat};
 use crate::{
     error::Result,
@@ -10,9 +12,12 @@ use crate::{
 };
 
 const ONE: &str = "one copy";
+/// Long enough for each proxy to know whether it is alone.
+const COUNTING: Duration = Duration::from_secs(3);
 const TWO_COPIES: &str = "replicas = 2";
 
-/// Each workload runs as it is, and if that mixes reads with sets, with its reads alone too.
+/// Each workload runs as it is, and if that mixes reads with sets, with its reads alone too. A proxy in a fleet has
+/// to check its writes, though here the other proxy is idle.
 pub fn cost(rig: &Rig) -> Result<Table> {
     let mut table = Table::comparing(&[RATE, CPU, P99], ONE);
     for workload in rig.options.workloads() {
@@ -26,13 +31,16 @@ pub fn cost(rig: &Rig) -> Result<Table> {
 }
 
 fn compare(rig: &Rig, table: &mut Table, case: &str, shape: Shape) -> Result {
-    let pools = [(); 4].map(|()| rig.servers(SERVERS)).into_iter().collect::<Result<Vec<_>>>()?;
+    let pools = [(); 5].map(|()| rig.servers(SERVERS)).into_iter().collect::<Result<Vec<_>>>()?;
+    let _company = rig.mcring(&ports(&pools[4]), TWO_COPIES)?;
     let lanes = [
         Lane::filled(ONE, rig.mcring(&ports(&pools[0]), "")?, shape)?,
         Lane::filled("two copies", rig.mcring(&ports(&pools[1]), TWO_COPIES)?, shape)?,
         Lane::filled("two zones", rig.mcring_in_zones(&ports(&pools[2]), TWO_COPIES)?, shape)?,
+        Lane::filled("in a fleet", rig.mcring(&ports(&pools[4]), TWO_COPIES)?, shape)?,
         Lane::filled("memcached's proxy", rig.replicating_proxy(&ports(&pools[3]))?, shape)?,
     ];
+    thread::sleep(COUNTING);
     heat(rig, table, case, &lanes)
 }
 

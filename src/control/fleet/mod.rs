@@ -8,6 +8,7 @@
 //! | `upkeep` | looks after the hints that this proxy has left for one server |
 //! | `guard` | keeps one server out of service while hints against it are overdue |
 //! | `replayer` | has one server's hints replayed, by this proxy (`pass`) or another, or the server flushed (`loss`) |
+//! | `loner` | lets a proxy that is alone write to a key's copies without checks |
 //! | `rollout` | agrees on a layout with the other proxies, and puts it in force |
 
 mod arranger;
@@ -17,6 +18,7 @@ mod counters;
 pub mod courier;
 mod decision;
 pub mod guard;
+pub mod loner;
 pub mod loss;
 mod notices;
 pub mod opener;

@@ -61,6 +61,8 @@ pub struct Post {
     pub errands: Errands,
     /// How many of its items were the fleet's at the last exchange, hints apart.
     pub items: Cell<u64>,
+    /// It has the item that says that this proxy is alone.
+    pub shows_alone: Cell<bool>,
     /// When the last exchange began, if it went well and has not yet served as a probe.
     pub heard: Cell<Option<Instant>>,
     /// Held while a list of hints is opened on it, for each server that it has had one for.

@@ -15,6 +15,7 @@ use super::{
     courier,
     decision::Stance,
     guard::Guard,
+    loner::Loner,
     survey::Survey,
     upkeep,
     vote::Vote,
@@ -119,6 +120,9 @@ impl Rollout {
             sleep(FRESH * 3 / 2).await;
             let _ = timeout(TICK, courier::announce(&self.roster)).await;
             self.step().await;
+            if self.roster.pool.config().copies() > 1 {
+                Loner { roster: &self.roster }.outwait_another().await;
+            }
         }
         let is_held =
             || self.roster.all().iter().any(|it| it.answers() && it.post.hold.get().is_some());
@@ -147,6 +151,7 @@ impl Rollout {
             return;
         }
         fleet.camp.set(None);
+        self.roster.pool.solitude.end();
         fleet.update(|board| board.set_own_wish(None, Instant::now()));
         let _ = timeout(TICK, courier::announce(&self.roster)).await;
         fleet.is_on.set(false);

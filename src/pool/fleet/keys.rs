@@ -99,3 +99,8 @@ pub fn flush() -> KeyBuf {
 pub fn fill(shape: Id, server: Id) -> KeyBuf {
     key("fill", Id::of(format!("{shape} {server}")))
 }
+
+/// Kept by the fleet's only proxy, while that writes to a key's copies without checks.
+pub fn alone(fleet: Id) -> KeyBuf {
+    key("alone", fleet)
+}

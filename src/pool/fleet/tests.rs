@@ -51,6 +51,28 @@ fn hints_have_the_released_form() {
 }
 
 #[test]
+fn items_of_replicas_have_the_released_form() {
+    let note = Note { passed: vec![Id(1)], invalidated: Some(7) };
+    assert_eq!(note.to_bytes(), seed("hints/note"));
+    let fill = Fill { proxy: Some(Id(1)), percent: 42, keys: 1000, waiting: false };
+    assert_eq!(fill.to_bytes(), seed("hints/fill"));
+
+    let layout = Notice::parse(&seed("notice/replicas")).unwrap().plan.current;
+    assert_eq!(layout.shape, Id::of("ring  4096 \n1 a\n1 b\nreplicas 2\nx\n"));
+    let key = Key::new(b"user:1").unwrap();
+    let names = [
+        (keys::lock(key), format!("lock:{}", Id::of("user:1"))),
+        (keys::note(key), format!("note:{}", Id::of("user:1"))),
+        (keys::fill(Id(1), Id(2)), format!("fill:{}", Id::of("0000000000000001 0000000000000002"))),
+        (keys::alone(Id(1)), "alone:0000000000000001".into()),
+        (keys::flush(), "flush:all".into()),
+    ];
+    for (key, name) in names {
+        assert_eq!(key.as_key().bytes(), format!("\x01mcring\x011:{name}").as_bytes());
+    }
+}
+
+#[test]
 fn keys_are_the_released_ones() {
     let (layout, [one, two, three]) = (layout("ba"), [1, 2, 3].map(Id));
     let all = [

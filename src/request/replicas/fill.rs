@@ -24,8 +24,7 @@ pub(super) struct Fill<'a, T> {
     pub from: Holder<'a, T>,
     pub to: Holder<'a, T>,
     pub locked_at: Holder<'a, T>,
-    /// Whether to copy an item that is about to expire. It may be a moved copy that is still on trial. Or it may
-    /// have expired on the other server, whose clock ticks at another moment, and would then never end.
+    /// Whether to copy an item that is about to expire, and so may be a moved copy that is still on trial.
     pub takes_short_lived: bool,
 }
 
@@ -42,7 +41,7 @@ impl<T: Transport> Fill<'_, T> {
     async fn copy(&self, lock: &Lock<'_, T>) -> Result<Filled, Fault> {
         let Self { from, to, .. } = *self;
         let is_lasting =
-            |found: &Found| found.life.is_none_or(|life| life.as_secs() > TRIAL_LIFE as u64);
+            |found: &Found| found.life.is_none_or(|life| life.as_secs() >= TRIAL_LIFE as u64);
         let is_wanted =
             |found: &Found| found.can_be_copied && (self.takes_short_lived || is_lasting(found));
         let Some(found) = from.read().await?.filter(is_wanted) else { return Ok(Filled::Nothing) };

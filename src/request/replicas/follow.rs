@@ -29,9 +29,6 @@ pub(super) struct Follower<'a, T> {
 impl<T: Transport> Follower<'_, T> {
     /// The command has stored `contents`. `written` is their version, if this copy had none to compare.
     pub async fn store(&self, contents: &Contents, written: Version) -> Result<(), Fault> {
-        if !self.first.io.pool().checks_copies {
-            return Box::pin(self.holder.put(contents, Some(0))).await.map(drop);
-        }
         if self.try_put(contents, self.seen, written).await? {
             return Ok(());
         }

@@ -24,9 +24,9 @@ pub(super) type Version = Option<u64>;
 pub(super) struct Found {
     pub version: u64,
     pub contents: Contents,
-    /// `None` if it never expires.
+    /// What it has left at least, since servers' clocks tick at different moments. `None` if it never expires.
     pub life: Option<Duration>,
-    /// It has no marks, which two servers could each give to a client, and its TTL is known.
+    /// It has no marks, which two servers could each give to a client, and is known to have some life left.
     pub can_be_copied: bool,
 }
 
@@ -106,8 +106,13 @@ impl<'a, T: Transport> Holder<'a, T> {
             encoded: has(b'b'),
         };
         let is_plain = !(has(b'X') || has(b'Z')) && u32::try_from(flags).is_ok();
-        let life = reply.number(b't').map(Duration::from_secs);
-        Ok(Some(Found { version, contents, life, can_be_copied: knows_meta && is_plain }))
+        let life = reply.number(b't').map(|left| Duration::from_secs(left.saturating_sub(1)));
+        Ok(Some(Found {
+            version,
+            contents,
+            life,
+            can_be_copied: knows_meta && is_plain && life != Some(Duration::ZERO),
+        }))
     }
 
     /// The read has won the right to refill an invalidated item. Invalidating it again offers that to a client.

@@ -9,6 +9,8 @@
 //! | An item is added. | There is no version to compare, so the source is checked afterwards. A copy of an item that was read also takes the key's `lock`. |
 //! | An item is removed. | The `lock`, so that nobody refills one copy from another while they go. |
 //!
+//! A proxy that knows itself to be the only one needs none of that for a `set`, and sends it to all copies at once.
+//!
 //! A copy that is ejected, stale or does not answer is *passed*. It gets a hint, and the others get a note that
 //! names it, so that no proxy copies from it before that hint is replayed.
 

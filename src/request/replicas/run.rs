@@ -107,6 +107,7 @@ impl<'a, T: Transport> Run<'a, T> {
         let effect = self.command.op.effect();
         match effect {
             Effect::Delete | Effect::Overwrite if self.leaves == Leaves::Nothing => {}
+            Effect::Overwrite if self.may_set_at_once() => return Ok(self.set_at_once().await?),
             Effect::Overwrite => {
                 let faults = self.copies.look_at_followers().await;
                 self.pass(faults)?;
@@ -125,6 +126,31 @@ impl<'a, T: Transport> Run<'a, T> {
             self.has_changed |= effect.writes();
             self.in_doubt = Some(error.clone().into());
         })?)
+    }
+
+    fn may_set_at_once(&self) -> bool {
+        matches!(self.leaves, Leaves::Item(_))
+            && self.copies.passed.is_empty()
+            && self.io.pool().solitude.holds()
+    }
+
+    /// With no other proxy, no write can come between.
+    async fn set_at_once(&mut self) -> Result<Answer, Fault> {
+        let (Some(first), Leaves::Item(contents)) = (self.copies.lock_holder(), &self.leaves)
+        else {
+            return Ok(Err(Failure::Ejected.into()));
+        };
+        self.has_changed = true;
+        let spread = Spread { copies: &self.copies, first };
+        let (answer, mut faults) =
+            join(first.send(self.command.clone()), spread.overwrite(contents)).await;
+        if matches!(answer, Ok(Err(_))) {
+            // The first copy has refused the value, so the others must not keep it.
+            faults.extend(Box::pin(spread.change(&Leaves::Nothing)).await);
+        }
+        // The first copy is left, so this cannot fail.
+        let _ = self.pass(faults);
+        answer
     }
 
     /// Goes on without the copies that have these faults. Fails if none is left.

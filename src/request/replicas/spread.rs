@@ -5,7 +5,7 @@ use futures_util::future::join_all;
 use super::{
     copies::{Copies, Live, faults_of},
     follow::Follower,
-    holder::{Fault, Holder, Version, is_done},
+    holder::{Fault, Holder, Put, Version, is_done},
 };
 use crate::{
     pool::fleet::Note,
@@ -50,6 +50,15 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
             false => self.follower(copy).store(contents, written).await,
         };
         faults_of(self.copies.live.len() - 1, self.others().map(follow)).await
+    }
+
+    /// Whatever they have, and whatever becomes of the command.
+    pub async fn overwrite(&self, contents: &Contents) -> Vec<Fault> {
+        let set = async |copy: &Live<'a, T>| match copy.holder.put(contents, Some(0)).await? {
+            Put::Stored => Ok(()),
+            Put::Changed | Put::Refused => Box::pin(copy.holder.delete()).await,
+        };
+        faults_of(self.copies.live.len() - 1, self.others().map(set)).await
     }
 
     /// For all but contents that the command has given.

@@ -25,7 +25,7 @@ impl Admin {
     }
 
     #[track_caller]
-    fn total(&self, series: &str) -> f64 {
+    pub(super) fn total(&self, series: &str) -> f64 {
         let fitting = self.samples().into_iter().filter(|(name, _)| name.starts_with(series));
         fitting.map(|(_, value)| value).reduce(|a, b| a + b).expect(series)
     }

@@ -9,7 +9,7 @@ use std::{
 use serde_json::{Value, json};
 
 use super::{Admin, ODD_NAME};
-use crate::harness::{Cluster, Memcached, Pool, Port, Proxy, eventually, mcring, output_of};
+use crate::harness::{Cluster, Memcached, Pool, Port, Proxy, eventually, keys, mcring, output_of};
 
 const SAFE: &str = "it is safe to restart one server: all are up, and none is refilling";
 
@@ -65,6 +65,34 @@ fn copies_and_zones_are_shown_and_an_ejection_makes_a_restart_unsafe() {
 
     cluster.server_mut("c").kill();
     eventually("it is not", || admin.table().contains("do not restart a server yet: c is ejected"));
+}
+
+#[test]
+fn refill_shows_its_progress_and_only_what_leaves_the_zone_is_counted() {
+    let zones = |pool: Pool| {
+        pool.zone("a", "east").zone("b", "east").zone("c", "west").set_process("zone", "east")
+    };
+    let (admin, mut cluster) = Admin::cluster(|pool| zones(pool).set("replicas", 2));
+    admin.pool_when("no server is refilling", |it| it["refilling"] == false);
+    let (keys, value) = (keys(100), "v".repeat(50_000));
+    let crossed = |direction: &str| {
+        admin.total(&format!(r#"cross_zone_bytes_total{{pool="main",direction="{direction}"}}"#))
+    };
+    cluster.client().set_all(&keys, &value);
+    assert_eq!(cluster.client().count(&keys, &value), 100);
+    assert!((5e6..6e6).contains(&crossed("sent")) && crossed("received") < 1e6);
+
+    cluster.edit(|pool| pool.set("sweep_rate", 5));
+    cluster.server_mut("c").restart();
+    admin.pool_when("the refill has come some way", |it| {
+        it["servers"][2]["refill"]["percent"].as_u64() > Some(1)
+    });
+    admin.expect(r#"server_refilling{pool="main",server="c"}"#, 1);
+    assert!(admin.table().contains("do not restart a server yet: c is refilling"));
+    cluster.edit(|pool| pool.set("sweep_rate", 1000));
+    eventually("a restart is safe", || admin.table().contains(SAFE));
+    assert_eq!(cluster.server("c").client().count(&keys, &value), 100);
+    admin.expect(r#"refilled_keys_total{pool="main"}"#, 100);
 }
 
 #[test]

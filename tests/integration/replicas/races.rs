@@ -11,7 +11,7 @@ use std::{
 use fastrand::Rng;
 
 use super::{Scene, Sidecar, zoned};
-use crate::harness::{Client, eventually, under_load};
+use crate::harness::{Client, Relay, eventually, under_load};
 
 /// Runs `user` on two connections to each proxy, and gives each a number.
 fn together(sidecars: &[Sidecar], user: impl Fn(usize, &mut Client) + Sync) {
@@ -113,6 +113,20 @@ fn racing_writes_deletes_and_refills_leave_no_two_copies_different() {
             assert!(copies.iter().all(is_right), "{key}: {copies:?}");
         }
     }
+}
+
+#[test]
+fn proxy_that_is_alone_sets_without_checks_until_a_second_has_started() {
+    let (scene, [one]) = Scene::with(zoned);
+    let checks_a_set = || {
+        one.relays.iter().for_each(Relay::record);
+        one.client().set("key:0", "new");
+        one.relays.iter().any(|relay| relay.recording().contains("me key:0"))
+    };
+    eventually("it has found itself alone", || !checks_a_set());
+    assert_eq!(scene.values("key:0"), ["new", "new"]);
+    let _two = scene.start(zoned);
+    assert!(checks_a_set());
 }
 
 #[test]

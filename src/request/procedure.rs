@@ -24,8 +24,9 @@ pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
         }
         // Only now: it may have taken that first connection to show that an old owner is the same server.
         pool.vet(&topology, key, &mut places);
+        // Two small allocations cost less than one of over a kilobyte.
         let answer = match effect {
-            Effect::Overwrite | Effect::Delete => write(io, command, &places).await,
+            Effect::Overwrite | Effect::Delete => Box::pin(write(io, command, &places)).await,
             Effect::Read => Box::pin(apply(io, command, &places)).await,
             Effect::Update | Effect::ReadForUpdate => {
                 Box::pin(update(io, command.clone(), &topology, &places)).await

@@ -61,6 +61,9 @@ impl Scan {
                 batch.keys.dedup();
             }
             self.next = range.end;
+            if batch.keys.is_empty() {
+                self.width = ALL.min(2 * self.width);
+            }
             return Ok(batch.keys);
         }
     }

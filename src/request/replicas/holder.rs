@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
+
 use crate::{
     pool::{
         Server, ServerId,
@@ -13,6 +15,8 @@ use crate::{
     },
     request::{Transport, ask, copy, reserved::Items},
 };
+
+const INVALIDATED_FOR: Expiry = Expiry(60);
 
 /// A server that has let a procedure down, and how.
 pub(super) struct Fault(pub ServerId, pub Error);
@@ -55,11 +59,11 @@ impl<'a, T: Transport> Holder<'a, T> {
     }
 
     /// A refusal that settles the matter is an answer, and no fault.
-    pub async fn send(self, command: OwnedCommand) -> Result<Answer, Fault> {
-        match self.io.send(self.server, Ask::Command(command)).await {
+    pub fn send(self, command: OwnedCommand) -> impl Future<Output = Result<Answer, Fault>> {
+        self.io.send(self.server, Ask::Command(command)).map(move |answer| match answer {
             Err(error) if !error.is_final() => Err(self.fault(error)),
             answer => Ok(answer),
-        }
+        })
     }
 
     /// Unlike `mg`, `me` neither takes the right to refill an item nor counts as a use of it.
@@ -119,7 +123,18 @@ impl<'a, T: Transport> Holder<'a, T> {
     async fn give_back_refill(self, version: u64) -> Result<(), Fault> {
         let flags = format!(" I C{version}");
         let again = Command::meta(MetaVerb::Delete, self.key.as_key(), flags.as_bytes(), None);
-        self.send(again.into()).await.map(drop)
+        let _ = self.send(again.into()).await?;
+        // A version that takes a read to learn would win that right once more.
+        if self.key.as_key().is_text() && self.server.keeps_notices() {
+            Box::pin(self.note_invalidation()).await?;
+        }
+        Ok(())
+    }
+
+    /// Keeps refills from reading the item, for a while.
+    pub async fn note_invalidation(self) -> Result<(), Fault> {
+        let note = Note { passed: Vec::new(), invalidated: self.version().await? };
+        self.leave_note(&note, INVALIDATED_FOR).await
     }
 
     /// What another server is to store of an item that was `found` here.

@@ -11,7 +11,7 @@ use super::{
     gather::gather,
     holder::{Fault, Holder, Version},
     lock::Lock,
-    spread::{Spread, left_by},
+    spread::{Spread, left_by, set_at_once},
 };
 use crate::{
     pool::{Places, fleet::Note},
@@ -38,20 +38,34 @@ pub(in crate::request) async fn run(
         Box::pin(clean_one(io, command, places)).await?;
         run.copies = Copies::of(io, &command.key, places);
     }
+    let mut attempt = match &run.leaves {
+        // With no other proxy, no write can come between.
+        Leaves::Item(contents) if run.is_unrivalled() => {
+            let (decided, faults) = set_at_once(&run.copies, command, contents).await;
+            run.has_changed = true;
+            // The first copy is left, so this cannot fail.
+            let _ = run.pass(faults);
+            decided.map_err(Halt::Fault)
+        }
+        _ => Box::pin(run.attempt()).await,
+    };
     let answer = loop {
-        match run.attempt().await {
+        match attempt {
             Ok(answer) => break answer,
             Err(Halt::Failed(error)) => break Err(error),
             Err(Halt::Fault(fault)) => match run.pass([fault]) {
-                Ok(()) => {}
+                Ok(()) => attempt = Box::pin(run.attempt()).await,
                 Err(error) => break Err(error),
             },
         }
     };
-    if run.copies.passed.is_empty() && run.lock.is_none() {
-        return answer;
+    if run.copies.live.is_empty() && command.op.effect().writes() {
+        // A client that sent `noreply` takes it that the item has changed, so no place may go on serving it.
+        io.pool().record_write(&command.key, places, false, false);
+    } else if !run.copies.passed.is_empty() || run.lock.is_some() {
+        return Box::pin(run.finish(answer)).await;
     }
-    Box::pin(run.finish(answer)).await
+    answer
 }
 
 /// For a write that finds every copy stale or ejected.
@@ -107,7 +121,6 @@ impl<'a, T: Transport> Run<'a, T> {
         let effect = self.command.op.effect();
         match effect {
             Effect::Delete | Effect::Overwrite if self.leaves == Leaves::Nothing => {}
-            Effect::Overwrite if self.may_set_at_once() => return Ok(self.set_at_once().await?),
             Effect::Overwrite => {
                 let faults = self.copies.look_at_followers().await;
                 self.pass(faults)?;
@@ -128,29 +141,10 @@ impl<'a, T: Transport> Run<'a, T> {
         })?)
     }
 
-    fn may_set_at_once(&self) -> bool {
-        matches!(self.leaves, Leaves::Item(_))
+    fn is_unrivalled(&self) -> bool {
+        self.command.op.effect() == Effect::Overwrite
             && self.copies.passed.is_empty()
             && self.io.pool().solitude.holds()
-    }
-
-    /// With no other proxy, no write can come between.
-    async fn set_at_once(&mut self) -> Result<Answer, Fault> {
-        let (Some(first), Leaves::Item(contents)) = (self.copies.lock_holder(), &self.leaves)
-        else {
-            return Ok(Err(Failure::Ejected.into()));
-        };
-        self.has_changed = true;
-        let spread = Spread { copies: &self.copies, first };
-        let (answer, mut faults) =
-            join(first.send(self.command.clone()), spread.overwrite(contents)).await;
-        if matches!(answer, Ok(Err(_))) {
-            // The first copy has refused the value, so the others must not keep it.
-            faults.extend(Box::pin(spread.change(&Leaves::Nothing)).await);
-        }
-        // The first copy is left, so this cannot fail.
-        let _ = self.pass(faults);
-        answer
     }
 
     /// Goes on without the copies that have these faults. Fails if none is left.
@@ -158,7 +152,7 @@ impl<'a, T: Transport> Run<'a, T> {
         for Fault(server, error) in faults {
             let (passed, is_last) = (self.copies.pass(server), self.copies.live.is_empty());
             // The requests that queue for this key then pass it too, and wait for no timeout of their own.
-            if let Some(server) = passed.filter(|_| !is_last || self.command.op.effect().writes()) {
+            if let Some(server) = passed.filter(|_| !is_last) {
                 self.io.pool().journal.mark_stale(server, self.command.key.as_key(), None);
             }
             if is_last {
@@ -263,7 +257,7 @@ impl<'a, T: Transport> Run<'a, T> {
                 answer = Err(error);
             }
         }
-        if let Some(lock) = self.lock.take().filter(|_| !self.copies.live.is_empty()) {
+        if let Some(lock) = self.lock.take() {
             lock.release().await;
         }
         answer

@@ -1,6 +1,6 @@
 //! After the first copy has answered a command, has each of the others follow it.
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 
 use super::{
     copies::{Copies, Live, faults_of},
@@ -8,13 +8,9 @@ use super::{
     holder::{Fault, Holder, Put, Version, is_done},
 };
 use crate::{
-    pool::fleet::Note,
-    protocol::{Answer, Contents, Effect, Expiry, Leaves, OwnedCommand},
+    protocol::{Answer, Contents, Effect, Failure, Leaves, OwnedCommand},
     request::Transport,
 };
-
-/// After this a refill may read an invalidated item, and has to give back the right that it wins.
-const INVALIDATED_FOR: Expiry = Expiry(60);
 
 /// What a command has left, if `leaves` is what it leaves when it succeeds.
 pub(super) fn left_by<'a>(
@@ -36,6 +32,30 @@ pub(super) fn left_by<'a>(
     }
 }
 
+/// Sends a `set` to every copy together. Returns the first copy's answer, and the faults of the others.
+pub(super) async fn set_at_once<'a, T: Transport>(
+    copies: &Copies<'a, T>,
+    command: &OwnedCommand,
+    contents: &Contents,
+) -> (Result<Answer, Fault>, Vec<Fault>) {
+    let [first, others @ ..] = &copies.live[..] else {
+        return (Ok(Err(Failure::Ejected.into())), Vec::new());
+    };
+    let set = async |copy: &Live<'a, T>| match copy.holder.put(contents, Some(0)).await? {
+        Put::Stored => Ok(()),
+        Put::Changed | Put::Refused => Box::pin(copy.holder.delete()).await,
+    };
+    let (answer, mut faults) =
+        join(first.holder.send(command.clone()), faults_of(others.len(), others.iter().map(set)))
+            .await;
+    if matches!(answer, Ok(Err(_))) {
+        // The first copy has refused the value, so the others must not keep it.
+        let spread = Spread { copies, first: first.holder };
+        faults.extend(Box::pin(spread.change(&Leaves::Nothing)).await);
+    }
+    (answer, faults)
+}
+
 /// Each of these returns the faults of the copies that have not followed, or that of the first.
 pub(super) struct Spread<'a, 'b, T> {
     pub copies: &'b Copies<'a, T>,
@@ -52,17 +72,13 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
         faults_of(self.copies.live.len() - 1, self.others().map(follow)).await
     }
 
-    /// Whatever they have, and whatever becomes of the command.
-    pub async fn overwrite(&self, contents: &Contents) -> Vec<Fault> {
-        let set = async |copy: &Live<'a, T>| match copy.holder.put(contents, Some(0)).await? {
-            Put::Stored => Ok(()),
-            Put::Changed | Put::Refused => Box::pin(copy.holder.delete()).await,
-        };
-        faults_of(self.copies.live.len() - 1, self.others().map(set)).await
-    }
-
     /// For all but contents that the command has given.
-    pub async fn change(&self, left: &Leaves) -> Vec<Fault> {
+    pub async fn change(&self, mut left: &Leaves) -> Vec<Fault> {
+        // It may still be invalidated, and so is not to be read.
+        let was_invalidated = self.copies.first().is_some_and(|first| first.is_invalidated);
+        if was_invalidated && matches!(left, Leaves::Touched(_) | Leaves::Unknown) {
+            left = &Leaves::Invalidated;
+        }
         let follow = async |copy: &Live<'a, T>| match left {
             Leaves::Touched(expiry) if !copy.is_outdated => {
                 self.follower(copy).touch(*expiry).await
@@ -72,7 +88,7 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
         };
         let mut faults = faults_of(self.copies.live.len() - 1, self.others().map(follow)).await;
         if *left == Leaves::Invalidated {
-            faults.extend(self.note_invalidation().await.err());
+            faults.extend(self.first.note_invalidation().await.err());
         }
         faults
     }
@@ -90,11 +106,6 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
             }
         }
         faults
-    }
-
-    async fn note_invalidation(&self) -> Result<(), Fault> {
-        let note = Note { passed: Vec::new(), invalidated: self.first.version().await? };
-        self.first.leave_note(&note, INVALIDATED_FOR).await
     }
 
     fn others(&self) -> impl Iterator<Item = &Live<'a, T>> {

@@ -1,6 +1,6 @@
 //! Works through keys in the background, no faster than `sweep_rate` for all of a pool's jobs together.
 
-use std::{cell::Cell, future, time::Duration};
+use std::{cell::Cell, iter, time::Duration};
 
 use futures_util::{Stream, StreamExt, stream};
 use tokio::time::{Instant, sleep_until};
@@ -26,11 +26,13 @@ impl Pace {
         is_stopped: impl Fn() -> bool,
         work: impl Fn(KeyBuf) -> Work,
     ) -> impl Stream<Item = Work::Output> {
+        let mut keys = keys.into_iter();
+        let keys = iter::from_fn(move || if is_stopped() { None } else { keys.next() });
         let keys = stream::iter(keys).then(async |key| {
             self.wait(pool.config().sweep_rate).await;
             key
         });
-        keys.take_while(move |_| future::ready(!is_stopped())).map(work).buffer_unordered(IN_FLIGHT)
+        keys.map(work).buffer_unordered(IN_FLIGHT)
     }
 
     async fn wait(&self, rate: u32) {

@@ -78,6 +78,11 @@ fn replaces_whole(set: &Command<'_>) -> bool {
 }
 
 impl Contents {
+    /// Whether a read would give the same.
+    pub fn is_like(&self, other: &Self) -> bool {
+        (&self.value, self.flags) == (&other.value, other.flags)
+    }
+
     /// The command that stores these contents. `verb` is `Set`, `Add` or `Cas`.
     pub fn store(&self, key: &KeyBuf, verb: StoreVerb) -> OwnedCommand {
         let Self { flags, expiry, encoded, .. } = *self;

@@ -17,6 +17,7 @@ use crate::{
 /// The number of hashes.
 const ALL: u64 = 1 << 32;
 
+#[derive(Clone, Copy)]
 pub struct Scan {
     /// The hashes below this are done.
     next: u64,

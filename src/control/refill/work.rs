@@ -21,8 +21,11 @@ use crate::{
 };
 
 const RENEW_EVERY: Duration = Duration::from_millis(500);
-/// How soon to try again a server that is busy or out, and keys that could not be refilled yet.
+/// How soon to look again at a server that is busy or out.
 const RETRY: Duration = Duration::from_millis(250);
+
+/// How soon to try again the keys that could not be refilled. Most wait for a note, which lasts a few seconds.
+const POSTPONED: Duration = Duration::from_secs(1);
 
 const UNLISTABLE: &str = "server lacks lru_crawler metadump, so other servers are not refilled from it in the background";
 
@@ -81,10 +84,22 @@ impl Work {
 
     /// Its claims are then given up, and whatever is still needed starts again.
     fn is_stopped(&self) -> bool {
-        let is_fit = |Claim { member, .. }: &Claim| member.is_up() && !member.gaps.overflowed.get();
+        let is_fit =
+            |Claim { member, .. }: &Claim| member.is_healthy() && !member.gaps.overflowed.get();
         self.has_lost_a_claim.get()
             || !self.claims.iter().all(is_fit)
             || !Arc::ptr_eq(&self.roster.pool.topology().layout.placement, &self.layout.placement)
+    }
+
+    /// A server that waits for a replay of its hints gets no copies. The replay uses the same thread and the same
+    /// connections, and is more urgent than any refill.
+    async fn outwait_replays(&self) {
+        let is_held = |member: Rc<Member>| member.is_healthy() && !member.is_up();
+        let members = || self.layout.servers.iter().filter_map(|server| self.roster.get(server.id));
+        let is_any_out = || self.roster.pool.topology().present().iter().any(|peer| !peer.is_up);
+        while is_any_out() && members().any(is_held) && !self.is_stopped() {
+            sleep(RETRY).await;
+        }
     }
 
     fn has_claims(&self) -> bool {
@@ -108,7 +123,7 @@ impl Work {
         let ended: Result<_, Error> = match () {
             () if !self.has_claims() => Ok(is_done),
             () if is_done => claim.finish(roster).await,
-            () if member.is_up() && !self.has_lost_a_claim.get() => {
+            () if member.is_healthy() && !self.has_lost_a_claim.get() => {
                 claim.give_up(roster).await.map(|()| false)
             }
             () => Ok(false),
@@ -164,55 +179,67 @@ impl Work {
                 return Err(Obstacle::Failed);
             }
             self.is_waiting.set(false);
-            let (before, keys) =
-                (scan.share(), scan.next_batch(&self.roster, source, is_wanted).await?);
-            self.refill_all(keys, weight * (scan.share() - before)).await;
+            let (before, done) = (*scan, self.done.get());
+            let keys = scan.next_batch(&self.roster, source, is_wanted).await?;
+            let weight = weight * (scan.share() - before.share());
+            if !self.refill_all(keys, weight, || !source.is_healthy()).await.is_empty() {
+                *scan = before;
+                self.done.set(done);
+            }
         }
         Ok(())
     }
 
     /// Goes on until no key is left, and the scan can bring no more.
     async fn close_gaps(&self, is_scanning: &Cell<bool>) {
-        let is_left =
-            || is_scanning.get() || self.claims.iter().any(|it| !it.member.gaps.is_empty());
-        while is_left() && !self.is_stopped() {
-            for claim in &self.claims {
-                let keys = Vec::from_iter(claim.member.gaps.take());
-                let weight =
-                    if self.need == Need::Everything { 0.0 } else { 1.0 - self.done.get() };
-                if !keys.is_empty() {
-                    self.refill_all(keys, weight).await;
-                }
+        let has_gaps = || self.claims.iter().any(|claim| !claim.member.gaps.is_empty());
+        while (is_scanning.get() || has_gaps()) && !self.is_stopped() {
+            for Claim { member, .. } in &self.claims {
+                let keys = Vec::from_iter(member.gaps.take());
+                let is_all = self.need != Need::Everything && !keys.is_empty();
+                let weight = if is_all { 1.0 - self.done.get() } else { 0.0 };
+                self.refill_all(keys, weight, || false)
+                    .await
+                    .iter()
+                    .for_each(|key| member.gaps.add(key));
             }
-            if is_left() {
+            if has_gaps() {
+                sleep(POSTPONED).await;
+            } else if is_scanning.get() {
                 sleep(RETRY).await;
             }
         }
     }
 
-    /// `weight` is these keys' share of the work. Those that cannot be refilled now are left as gaps.
-    async fn refill_all(&self, keys: Vec<KeyBuf>, weight: f64) {
+    /// `weight` is these keys' share of the work. Those that cannot be refilled now are left as gaps. Returns those
+    /// that it did not come to, since the work was stopped, or their source `has_failed`.
+    async fn refill_all(
+        &self,
+        keys: Vec<KeyBuf>,
+        weight: f64,
+        has_failed: impl Fn() -> bool,
+    ) -> Vec<KeyBuf> {
         let (roster, share) = (&*self.roster, weight / keys.len().max(1) as f64);
         if keys.is_empty() {
-            return self.done.update(|done| done + weight);
+            self.done.update(|done| done + weight);
         }
         let refill = async |key| {
+            self.outwait_replays().await;
             let refilled = refill_key(roster, &key).await;
+            let is_unfinished = refilled.is_unfinished || has_failed() || self.is_stopped();
             for claim in self.holders_of(&key) {
                 if refilled.copied.contains(&claim.member.server.id) {
                     claim.keys.update(|keys| keys + 1);
-                } else if refilled.is_unfinished {
+                } else if is_unfinished || !claim.member.is_up() {
                     claim.member.gaps.add(&key);
                 }
             }
-            self.done.update(|done| done + if refilled.is_unfinished { 0.0 } else { share });
+            self.done.update(|done| done + if is_unfinished { 0.0 } else { share });
         };
         let mut keys = keys.into_iter();
-        pin!(roster.pace.each(&roster.pool, &mut keys, || self.is_stopped(), refill)).count().await;
-        // With a claim, whoever takes it next refills everything.
-        for key in keys.filter(|_| !self.has_claims()) {
-            self.holders_of(&key).for_each(|claim| claim.member.gaps.add(&key));
-        }
+        let is_stopped = || self.is_stopped() || has_failed();
+        pin!(roster.pace.each(&roster.pool, &mut keys, is_stopped, refill)).count().await;
+        keys.collect()
     }
 
     fn holders_of(&self, key: &KeyBuf) -> impl Iterator<Item = &Claim> {

@@ -1,6 +1,6 @@
 //! Gives a copy that has no item the item of another copy.
 
-use futures_util::future::{try_join, try_join4};
+use futures_util::future::try_join4;
 
 use super::{
     holder::{Fault, Found, Holder, Put},
@@ -8,6 +8,7 @@ use super::{
 };
 use crate::{
     pool::fleet::keys,
+    protocol::Contents,
     request::{Transport, copy::TRIAL_LIFE},
 };
 
@@ -46,11 +47,11 @@ impl<T: Transport> Fill<'_, T> {
             |found: &Found| found.can_be_copied && (self.takes_short_lived || is_lasting(found));
         let Some(found) = from.read().await?.filter(is_wanted) else { return Ok(Filled::Nothing) };
         let contents = from.to_store(&found).await?;
-        let added = match try_join(to.put(&contents, None), to.version()).await? {
-            (Put::Stored, added) => added,
-            (Put::Changed, _) => return Ok(Filled::Raced),
-            (Put::Refused, _) => return Ok(Filled::Nothing),
-        };
+        match to.put(&contents, None).await? {
+            Put::Stored => {}
+            Put::Changed => return Ok(Filled::Raced),
+            Put::Refused => return Ok(Filled::Nothing),
+        }
         let is_current = self.is_current(&found, lock).await;
         if matches!(is_current, Ok(true)) {
             to.io.pool().report().refill.copied += 1;
@@ -58,12 +59,22 @@ impl<T: Transport> Fill<'_, T> {
         }
         let taken_back = match is_current {
             Err(Fault(failed, _)) if failed == to.server.id => None,
-            _ => to.take_back(added).await.ok(),
+            _ => self.take_back(&contents).await.ok(),
         };
         if taken_back.is_none() {
             to.io.pool().journal.mark_stale(to.server, to.key.as_key(), None);
         }
         is_current.map(|_| Filled::Raced)
+    }
+
+    /// A client's write may have replaced the copy by now, and that must stay.
+    async fn take_back(&self, copied: &Contents) -> Result<(), Fault> {
+        match self.to.read().await? {
+            Some(found) if found.contents.is_like(copied) => {
+                self.to.delete_version(found.version).await
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Whatever changes the source after this check also comes after the copy, and finds it.

@@ -3,7 +3,7 @@
 use futures_util::future::try_join_all;
 
 use super::{
-    copies::Copies,
+    copies::{Copies, Live},
     fill::{Fill, Filled},
     holder::Fault,
     lock::RETRY,
@@ -12,7 +12,7 @@ use crate::request::Transport;
 
 /// For copies that have just been looked at. Empties those that are outdated, and refills the first. Returns false
 /// if they need another look.
-pub(super) async fn gather(copies: &mut Copies<'_, impl Transport>) -> Result<bool, Fault> {
+pub(super) async fn gather<'a, T: Transport>(copies: &mut Copies<'a, T>) -> Result<bool, Fault> {
     let outdated = copies.live.iter_mut().filter(|copy| copy.is_outdated);
     try_join_all(outdated.filter_map(|copy| copy.version.take().map(|_| copy.holder.delete())))
         .await?;
@@ -28,8 +28,8 @@ pub(super) async fn gather(copies: &mut Copies<'_, impl Transport>) -> Result<bo
         Filled::Raced => locked_at.io.sleep(RETRY).await,
         Filled::Nothing => {
             // The command is about to find no item, so no later read may find one.
-            let held = copies.live.iter().filter(|copy| copy.version.is_some());
-            try_join_all(held.map(|copy| copy.holder.take_back(copy.version))).await?;
+            let delete = |copy: &Live<'a, T>| Some(copy.holder.delete_version(copy.version?));
+            try_join_all(copies.live.iter().filter_map(delete)).await?;
             return Ok(true);
         }
     }

@@ -151,10 +151,7 @@ impl<'a, T: Transport> Holder<'a, T> {
         if version != Some(0) {
             return Ok(version.is_some() && self.version().await? == version);
         }
-        let is_same = |Contents { value, flags, .. }| {
-            (value, flags) == (contents.value.clone(), contents.flags)
-        };
-        Ok(Box::pin(self.read()).await?.is_some_and(|found| is_same(found.contents)))
+        Ok(Box::pin(self.read()).await?.is_some_and(|found| found.contents.is_like(contents)))
     }
 
     /// Stores `contents` if the item has the version that was `seen`, as far as the server can tell.
@@ -187,8 +184,10 @@ impl<'a, T: Transport> Holder<'a, T> {
     }
 
     /// Deletes the item, unless somebody else has replaced this version of it.
-    pub async fn take_back(self, version: Version) -> Result<(), Fault> {
-        let Some(version @ 1..) = version else { return self.delete().await };
+    pub async fn delete_version(self, version: u64) -> Result<(), Fault> {
+        if version == 0 {
+            return self.delete().await;
+        }
         let flags = format!(" C{version}");
         let delete = Command::meta(MetaVerb::Delete, self.key.as_key(), flags.as_bytes(), None);
         match self.send(delete.into()).await? {

@@ -205,9 +205,7 @@ impl Wire {
                 value.resize(length + 2, 0);
                 stream.read_exact(&mut value).await?;
             }
-            is_held_up |= self.sites()[0].fault().is_some()
-                || matches!(self.sites()[1].fault(), Some(Fault::Slow(_)));
-            self.delay(is_first).await;
+            is_held_up |= self.delay(is_first).await;
             let reply = self.execute(command, &words, &value);
             if words.contains(&"ME") && busy_since.elapsed() > LATE {
                 let copy = (value.trim_ascii_end().into(), Instant::now());
@@ -227,7 +225,7 @@ impl Wire {
                 sleep(Duration::from_millis(1)).await;
             }
             if self.network.latency == Latency::Uneven {
-                self.delay(is_first).await;
+                is_held_up |= self.delay(is_first).await;
             }
             // Like memcached, it runs what it has read even if nobody is listening.
             let _ = stream.write_all(&reply).await;
@@ -254,9 +252,14 @@ impl Wire {
         reply
     }
 
-    /// A request that `is_first` did not arrive together with the one before.
-    async fn delay(&self, is_first: bool) {
+    /// A request that `is_first` did not arrive together with the one before. Says whether a fault held
+    /// this connection up while others could go ahead.
+    async fn delay(&self, is_first: bool) -> bool {
         let Network { dice, latency, .. } = &*self.network;
+        let [path, server] = self.sites();
+        let is_overtaken =
+            || path.fault().is_some() || matches!(server.fault(), Some(Fault::Slow(_)));
+        let mut is_held_up = is_overtaken();
         for site in self.sites() {
             if let Some(Fault::Slow(millis)) = site.fault()
                 && dice.one_in(4)
@@ -271,8 +274,10 @@ impl Wire {
         }
         while self.has(Fault::Frozen) {
             for site in self.sites() {
+                is_held_up |= is_overtaken();
                 site.until(|fault| fault != Some(Fault::Frozen)).await;
             }
         }
+        is_held_up
     }
 }

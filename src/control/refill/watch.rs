@@ -155,7 +155,7 @@ impl Watch {
             (_, Some(_)) => {
                 return Ok((
                     shown,
-                    (gaps.len() > 0 && !gaps.overflowed.get()).then_some(Need::GapsUnclaimed),
+                    (!gaps.is_empty() && !gaps.overflowed.get()).then_some(Need::GapsUnclaimed),
                 ));
             }
             (Some(_), _) if gaps.is_empty() => return Ok((None, None)),

@@ -132,8 +132,12 @@ impl<'a, T: Transport> Run<'a, T> {
         }
         let &Live { holder, rank, version, .. } =
             self.copies.first().ok_or(Error::from(Failure::Ejected))?;
-        if !effect.writes() && version.is_none() {
-            return Ok(Ok(None));
+        if version.is_none() {
+            if !effect.writes() {
+                return Ok(Ok(None));
+            }
+            // A write that finds no item here would have changed one that a passed copy has.
+            self.has_changed = true;
         }
         Ok(self.decide(holder, rank).await.inspect_err(|Fault(_, error)| {
             self.has_changed |= effect.writes();

@@ -25,15 +25,13 @@ const REST: Duration = Duration::from_millis(1);
 
 /// Gives every key a first value, so that each has something to be old. On a slow machine some may fail.
 pub fn fill(history: &History, run: &Run) {
-    let sent = Event { process: run.process, time: Instant::now() };
-    let set = |(key, name)| {
+    let mut client = Client::connect(&run.address());
+    for (key, name) in history.keys.iter().enumerate() {
+        let sent = Event { process: run.process, time: Instant::now() };
         let value = history.begin_write(key, "set", sent);
-        format!("set {name} 0 0 {}\r\n{value}\r\n", value.len())
-    };
-    let requests: String = history.keys.iter().enumerate().map(set).collect();
-    let replies = Client::connect(&run.address()).exchange(&requests);
-    for (key, _) in replies.lines().enumerate().filter(|&(_, reply)| reply == "STORED") {
-        history.acknowledge(key, Instant::now());
+        if client.ask(&format!("set {name} 0 0 {}\r\n{value}", value.len())) == "STORED" {
+            history.acknowledge(key, Instant::now());
+        }
     }
 }
 

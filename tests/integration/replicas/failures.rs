@@ -98,6 +98,22 @@ fn copy_that_one_proxy_cannot_reach_is_never_copied_from() {
 }
 
 #[test]
+fn update_that_finds_no_item_outdates_the_copy_that_is_out() {
+    let (scene, [one]) = Scene::with(zoned);
+    scene.wait_until_filled();
+    let (key, mut client) = (one.pool.key_of("a"), one.client());
+    client.set(&key, "old");
+    one.eject("a");
+    for other in ["b", "c", "d"] {
+        scene.server(other).client().ask(&format!("delete {key}"));
+    }
+    assert_eq!(client.ask(&format!("replace {key} 0 0 3\r\nnew")), "NOT_STORED");
+    one.relay("a").restore();
+    one.wait_for("server readmitted server=a");
+    assert_eq!(client.get(&key), None);
+}
+
+#[test]
 fn cas_number_from_before_a_failover_matches_nothing_after_it() {
     let (mut scene, [one]) = Scene::with(never_ejects);
     let (key, mut client) = (one.pool.keys_routed(&["a", "b"], 1).remove(0), one.client());

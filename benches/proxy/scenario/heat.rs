@@ -2,8 +2,8 @@
 
 use crate::{
     error::Result,
-    load::{Load, Shape},
-    report::{CPU, Figures, HITS, P50, P99, PEAK, RATE, Table, column, medians},
+    load::{Load, Shape, Tally},
+    report::{CPU, ERRORS, Figures, HITS, P50, P99, PEAK, RATE, Table, column, medians},
     rig::{Process, Rig},
 };
 
@@ -70,4 +70,18 @@ pub fn alternate<T>(
         }
     }
     Ok(rounds.iter().map(|rounds| medians(rounds)).collect())
+}
+
+/// For a phase that happens only once, such as a sweep.
+pub fn phase_figures(proxy: &Process, tally: Result<Tally>) -> Result<Figures> {
+    let mut tally = tally.map_err(|error| proxy.blame(error))?;
+    Ok(vec![
+        (column("seconds", 1), tally.elapsed.as_secs_f64()),
+        (HITS, tally.hit_percent()),
+        (column("misses", 0), tally.misses as f64),
+        (ERRORS, tally.errors as f64),
+        (RATE, tally.rate()),
+        (P99, tally.percentile(99)),
+        (PEAK, proxy.peak_mib()?),
+    ])
 }

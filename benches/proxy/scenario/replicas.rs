@@ -2,12 +2,12 @@
 
 use std::{thread, time::Duration};
 
-use super::heat::{Lane, heat};
+use super::heat::{Lane, heat, phase_figures};
 use crate::{
     error::Result,
     load::{Load, Shape, Tally, Workload},
     options::name,
-    report::{CPU, ERRORS, HITS, P99, PEAK, RATE, Table, column},
+    report::{CPU, P99, RATE, Table},
     rig::{Process, Rig, SERVERS, ports},
 };
 
@@ -52,17 +52,7 @@ pub fn refill(rig: &Rig) -> Result<Table> {
     let mut servers = rig.servers(SERVERS)?;
     let proxy = rig.mcring(&ports(&servers), TWO_COPIES)?;
     let mut phase = |subject, proxy: &Process, tally: Result<Tally>| -> Result {
-        let mut tally = tally.map_err(|error| proxy.blame(error))?;
-        let figures = vec![
-            (column("seconds", 1), tally.elapsed.as_secs_f64()),
-            (HITS, tally.hit_percent()),
-            (column("misses", 0), tally.misses as f64),
-            (ERRORS, tally.errors as f64),
-            (RATE, tally.rate()),
-            (P99, tally.percentile(99)),
-            (PEAK, proxy.peak_mib()?),
-        ];
-        table.add("restart", subject, figures);
+        table.add("restart", subject, phase_figures(proxy, tally)?);
         Ok(())
     };
     Load::fill(proxy.port, Shape { may_fail: false, ..all })?;

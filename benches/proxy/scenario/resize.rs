@@ -1,9 +1,10 @@
 //! Adds a fourth server to three full ones, under load.
 
+use super::heat::phase_figures;
 use crate::{
     error::Result,
     load::{Load, Shape, Tally, Workload},
-    report::{ERRORS, HITS, P99, PEAK, RATE, Table, column},
+    report::{P99, RATE, Table},
     rig::{Rig, SERVERS, ports},
 };
 
@@ -20,17 +21,7 @@ pub fn resize(rig: &Rig) -> Result<Table> {
         let servers = rig.servers(SERVERS)?;
         let proxy = rig.mcring(&ports(&servers[..SERVERS - 1]), &settings)?;
         let mut phase = |subject, tally: Result<Tally>| -> Result {
-            let mut tally = tally.map_err(|error| proxy.blame(error))?;
-            let figures = vec![
-                (column("seconds", 1), tally.elapsed.as_secs_f64()),
-                (HITS, tally.hit_percent()),
-                (column("misses", 0), tally.misses as f64),
-                (ERRORS, tally.errors as f64),
-                (RATE, tally.rate()),
-                (P99, tally.percentile(99)),
-                (PEAK, proxy.peak_mib()?),
-            ];
-            table.add(case, subject, figures);
+            table.add(case, subject, phase_figures(&proxy, tally)?);
             Ok(())
         };
         Load::fill(proxy.port, Shape { may_fail: false, ..shape })?;

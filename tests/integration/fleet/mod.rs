@@ -8,23 +8,16 @@ mod losses;
 mod outages;
 mod roll_outs;
 
-use std::ops::Deref;
-
-use crate::harness::{Memcached, Pool, Proxy, Relay, eventually, keys};
-
-const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
+use crate::harness::{
+    Memcached, Pool, Proxy, Relay, eventually, keys,
+    sidecar::{NAMES, Sidecar, index, listing},
+};
 
 /// Servers `a` to `e`, of which the first three are in the pool and have 1,000 keys that hold "old".
 struct Scene {
     servers: Vec<Memcached>,
     keys: Vec<String>,
     settings: fn(Pool) -> Pool,
-}
-
-struct Sidecar {
-    proxy: Proxy,
-    pool: Pool,
-    relays: Vec<Relay>,
 }
 
 impl Scene {
@@ -96,68 +89,6 @@ impl Scene {
         assert_eq!(client.count(written, "old"), 0, "old values");
         assert_eq!(client.count(&self.keys, "old"), self.keys.len() - written.len(), "hits");
     }
-}
-
-impl Sidecar {
-    fn relay(&self, name: &str) -> &Relay {
-        &self.relays[index(name)]
-    }
-
-    #[track_caller]
-    fn eject(&self, name: &str) {
-        self.relay(name).cut();
-        self.wait_for(&format!("server ejected server={name}"));
-    }
-
-    #[track_caller]
-    fn readmit(&self, name: &str) {
-        self.relay(name).restore();
-        self.wait_for(&format!("server readmitted server={name}"));
-    }
-
-    /// Gives its file the servers with these letters.
-    #[track_caller]
-    fn edit(&mut self, names: &str) {
-        self.pool = listing(self.pool.clone(), &self.relays, names);
-        self.proxy.reload(&self.pool);
-    }
-
-    /// Overwrites half of the keys, and deletes the rest.
-    fn write(&self, keys: &[String]) {
-        let (mut client, (set, deleted)) = (self.client(), keys.split_at(keys.len() / 2));
-        client.set_all(set, "new");
-        for key in deleted {
-            let reply = client.ask(&format!("delete {key}"));
-            assert!(["DELETED", "NOT_FOUND"].contains(&&*reply), "{reply}");
-        }
-    }
-
-    #[track_caller]
-    fn wait_for_size(&self, size: usize) {
-        let mut client = self.client();
-        eventually("the proxies have counted each other", || {
-            client.stat("fleet_size") == size as u64
-        });
-    }
-}
-
-impl Deref for Sidecar {
-    type Target = Proxy;
-
-    fn deref(&self) -> &Proxy {
-        &self.proxy
-    }
-}
-
-fn index(name: &str) -> usize {
-    NAMES.iter().position(|known| *known == name).unwrap()
-}
-
-fn listing(pool: Pool, relays: &[Relay], names: &str) -> Pool {
-    NAMES.iter().zip(relays).fold(pool, |pool, (name, relay)| match names.contains(name) {
-        true => pool.server(name, &relay.address(), 1),
-        false => pool.without(name),
-    })
 }
 
 fn plain(pool: Pool) -> Pool {

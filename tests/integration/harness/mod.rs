@@ -15,6 +15,7 @@ mod proxy;
 mod relay;
 mod release;
 mod scripted;
+pub mod sidecar;
 mod tls;
 
 use std::{

@@ -14,7 +14,7 @@ fn hand_over(scene: &Scene, sidecars: &mut [Sidecar; 2], edit: impl Fn(Pool) -> 
         assert_eq!(counter.ask("incr counter 1"), count.to_string());
     };
     under_load([Box::new(read) as Box<dyn FnMut() + Send>, Box::new(incr)], || {
-        sidecars.iter_mut().for_each(|sidecar| sidecar.edit(&edit));
+        sidecars.iter_mut().for_each(|sidecar| sidecar.change(&edit));
         sidecars.iter().for_each(|sidecar| drop(sidecar.wait_for("handover finished")));
     });
 }
@@ -40,15 +40,15 @@ fn new_zones_and_fewer_servers_keep_every_hit() {
 #[test]
 fn new_copies_are_made_at_once_and_again_when_a_layout_returns() {
     let (scene, [mut one]) = Scene::with(|pool| pool.set("replicas", 1).set("handover", "1h"));
-    one.edit(|pool| pool.set("replicas", 2));
+    one.change(|pool| pool.set("replicas", 2));
     scene.wait_for_copies(&scene.keys, 2, "old");
     scene.wait_until_filled();
-    one.edit(|pool| pool.set("replicas", 1));
+    one.change(|pool| pool.set("replicas", 1));
     one.client().set_all(&scene.keys, "new");
     assert!(scene.has_copies(&scene.keys, 1, "new"));
     eventually("the servers no longer count as filled", || {
         scene.servers.iter().all(|server| server.reserved_keys("fill").is_empty())
     });
-    one.edit(|pool| pool.set("replicas", 2));
+    one.change(|pool| pool.set("replicas", 2));
     scene.wait_for_copies(&scene.keys, 2, "new");
 }

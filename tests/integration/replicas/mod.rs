@@ -7,9 +7,12 @@ mod races;
 mod refills;
 mod zones;
 
-use std::{collections::BTreeMap, ops::Deref};
+use std::collections::BTreeMap;
 
-use crate::harness::{Memcached, Pool, Proxy, Relay, eventually, keys};
+use crate::harness::{
+    Memcached, Pool, Proxy, Relay, eventually, keys,
+    sidecar::{Sidecar, index},
+};
 
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
 const KEYS: usize = 300;
@@ -18,12 +21,6 @@ const KEYS: usize = 300;
 struct Scene {
     servers: Vec<Memcached>,
     keys: Vec<String>,
-}
-
-struct Sidecar {
-    proxy: Proxy,
-    pool: Pool,
-    relays: Vec<Relay>,
 }
 
 impl Scene {
@@ -40,12 +37,7 @@ impl Scene {
         let sidecars: [_; N] = std::array::from_fn(|number| {
             scene.start(|pool| settings(pool.set_process("zone", ["x", "y"][number % 2])))
         });
-        for sidecar in &sidecars {
-            let mut client = sidecar.client();
-            eventually("the proxies have counted each other", || {
-                client.stat("fleet_size") == N as u64
-            });
-        }
+        sidecars.iter().for_each(|sidecar| sidecar.wait_for_size(N));
         sidecars.first().inspect(|first| first.client().set_all(&scene.keys, "old"));
         (scene, sidecars)
     }
@@ -116,36 +108,6 @@ impl Scene {
     fn keys_on(&self, name: &str) -> Vec<String> {
         self.server(name).client().get_all(&self.keys).into_iter().map(|item| item.key).collect()
     }
-}
-
-impl Sidecar {
-    fn relay(&self, name: &str) -> &Relay {
-        &self.relays[index(name)]
-    }
-
-    #[track_caller]
-    fn eject(&self, name: &str) {
-        self.relay(name).cut();
-        self.wait_for(&format!("server ejected server={name}"));
-    }
-
-    #[track_caller]
-    fn edit(&mut self, change: impl FnOnce(Pool) -> Pool) {
-        self.pool = change(self.pool.clone());
-        self.proxy.reload(&self.pool);
-    }
-}
-
-impl Deref for Sidecar {
-    type Target = Proxy;
-
-    fn deref(&self) -> &Proxy {
-        &self.proxy
-    }
-}
-
-fn index(name: &str) -> usize {
-    NAMES.iter().position(|known| *known == name).unwrap()
 }
 
 fn plain(pool: Pool) -> Pool {

@@ -58,11 +58,6 @@ impl<'a, T: Transport> Copies<'a, T> {
         self.live.iter().find(|copy| !copy.is_outdated && copy.version.is_some())
     }
 
-    /// Where the key's lock is. Proxies that differ in which copy decides still meet there.
-    pub fn lock_holder(&self) -> Option<Holder<'a, T>> {
-        self.live.first().map(|copy| copy.holder)
-    }
-
     /// Each copy's rank, and its version at the last look.
     pub fn versions(&self) -> Vec<(usize, Version)> {
         self.live.iter().map(|copy| (copy.rank, copy.version)).collect()

@@ -24,6 +24,7 @@ pub(super) enum Filled {
 pub(super) struct Fill<'a, T> {
     pub from: Holder<'a, T>,
     pub to: Holder<'a, T>,
+    /// Whichever of the two comes first in the layout.
     pub locked_at: Holder<'a, T>,
     /// Whether to copy an item that is about to expire, and so may be a moved copy that is still on trial.
     pub takes_short_lived: bool,

@@ -21,7 +21,6 @@ const CONFLICTS: usize = 2;
 pub(super) struct Follower<'a, T> {
     pub first: Holder<'a, T>,
     pub holder: Holder<'a, T>,
-    pub locked_at: Holder<'a, T>,
     /// Its version before the command ran.
     pub seen: Version,
 }
@@ -50,23 +49,26 @@ impl<T: Transport> Follower<'_, T> {
         self.catch_up().await
     }
 
+    /// Fails the first copy if another proxy cannot reach that, and has let a later one decide.
+    pub async fn check_first_decides(&self) -> Result<(), Fault> {
+        let is_passed = self.holder.note().await?.passed.contains(&self.first.server.name());
+        if is_passed { Err(self.first.fault(Failure::Unconfirmed)) } else { Ok(()) }
+    }
+
     /// Gives it whatever the first copy has by now, or else leaves it with nothing.
     async fn catch_up(&self) -> Result<(), Fault> {
-        let Self { first, holder, locked_at, .. } = *self;
+        let Self { first, holder, .. } = *self;
         let (mut conflicts, deadline) = (0, Instant::now() + first.io.pool().config().timeout);
         while Instant::now() < deadline {
-            let (version, note) = try_join(holder.version(), holder.note()).await?;
-            if note.passed.contains(&first.server.name()) {
-                // Another proxy cannot reach the first copy, and has let this one decide.
-                return Err(first.fault(Failure::Unconfirmed));
-            }
+            let (version, ()) = try_join(holder.version(), self.check_first_decides()).await?;
             match version {
                 Some(1..) if conflicts == CONFLICTS => return Ok(()),
                 Some(_) if self.try_replace(version).await? => return Ok(()),
                 Some(_) => conflicts += 1,
                 None => {
                     conflicts = 0;
-                    let fill = Fill { from: first, to: holder, locked_at, takes_short_lived: true };
+                    let fill =
+                        Fill { from: first, to: holder, locked_at: first, takes_short_lived: true };
                     match Box::pin(fill.run()).await? {
                         Filled::Copied => return Ok(()),
                         Filled::Raced => first.io.sleep(RETRY).await,

@@ -17,15 +17,12 @@ pub(super) async fn gather<'a, T: Transport>(copies: &mut Copies<'a, T>) -> Resu
     try_join_all(outdated.filter_map(|copy| copy.version.take().map(|_| copy.holder.delete())))
         .await?;
     let lacking = copies.first().filter(|first| first.version.is_none());
-    let (Some(first), Some(source), Some(locked_at)) =
-        (lacking, copies.source(), copies.lock_holder())
-    else {
-        return Ok(true);
-    };
-    let fill = Fill { from: source.holder, to: first.holder, locked_at, takes_short_lived: false };
+    let Some((first, source)) = lacking.zip(copies.source()) else { return Ok(true) };
+    let (from, to) = (source.holder, first.holder);
+    let fill = Fill { from, to, locked_at: to, takes_short_lived: false };
     match Box::pin(fill.run()).await? {
         Filled::Copied => {}
-        Filled::Raced => locked_at.io.sleep(RETRY).await,
+        Filled::Raced => to.io.sleep(RETRY).await,
         Filled::Nothing => {
             // The command is about to find no item, so no later read may find one.
             let delete = |copy: &Live<'a, T>| Some(copy.holder.delete_version(copy.version?));

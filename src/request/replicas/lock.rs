@@ -1,12 +1,13 @@
-//! The lock on one key that all proxies share. It is an item on the first copy that can be reached.
+//! The locks on one key that all proxies share. Each is an item beside one of its copies.
 //!
-//! Whoever removes the key's copies has it, and so has whoever makes a missing one. Otherwise a refill could bring
-//! the item back to the copy that a delete has passed, from the one that it has yet to reach. Nothing else waits
-//! for it, so a key that many proxies write does not make them queue.
+//! Whoever fills one copy from another locks the earlier of the two, and whoever removes the copies locks all but
+//! the last. So the two meet, whichever other servers each can reach. Otherwise a refill could bring the item back
+//! to the copy that a delete has passed, from the one that it has yet to reach. Nothing else waits for a lock, so
+//! a key that many proxies write does not make them queue.
 
 use std::time::{Duration, SystemTime};
 
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use tokio::time::Instant;
 
 use super::{
@@ -40,8 +41,7 @@ impl<'a, T: Transport> Lock<'a, T> {
 
     /// Waits for it, and after the timeout takes it from its holder. If that is alive, it finds out and undoes its
     /// work. Returns `None` if there is no item to bring back, so that the proxies that delete one key do not queue.
-    pub async fn for_removal(copies: &Copies<'a, T>) -> Result<Option<Self>, Fault> {
-        let Some(at) = copies.lock_holder() else { return Ok(None) };
+    async fn take(at: Holder<'a, T>, copies: &Copies<'a, T>) -> Result<Option<Self>, Fault> {
         let deadline = Instant::now() + at.io.pool().config().timeout;
         while Instant::now() < deadline {
             if let Some(lock) = Self::try_take(at).await? {
@@ -86,5 +86,48 @@ impl<'a, T: Transport> Lock<'a, T> {
         if let Some(items) = self.at.items().filter(|_| self.token.is_some()) {
             let _ = items.delete(&self.key).await;
         }
+    }
+}
+
+/// The locks of a command that removes the item.
+pub(super) struct Locks<'a, T>(Vec<Lock<'a, T>>);
+
+impl<'a, T: Transport> Locks<'a, T> {
+    pub fn none() -> Self {
+        Self(Vec::new())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Takes those that it still lacks, and returns the faults of the copies that did not answer. The earliest
+    /// comes first, so that two proxies do not each get some and wait for the rest.
+    pub async fn take(&mut self, copies: &Copies<'a, T>) -> Vec<Fault> {
+        let count = copies.live.len().saturating_sub(1).max(1);
+        let wanted = Vec::from_iter(copies.live.iter().take(count).map(|copy| copy.holder));
+        let mut faults = Vec::new();
+        for group in [wanted.get(..1), wanted.get(1..)].into_iter().flatten() {
+            let lacking = group.iter().filter(|at| !self.0.iter().any(|it| it.is_on(at.server.id)));
+            for taken in join_all(lacking.map(|&at| Lock::take(at, copies))).await {
+                match taken {
+                    Ok(lock) => self.0.extend(lock),
+                    Err(fault) => faults.push(fault),
+                }
+            }
+            if self.is_empty() || !faults.is_empty() {
+                break;
+            }
+        }
+        faults
+    }
+
+    /// For a server that has failed.
+    pub fn abandon(&mut self, server: ServerId) {
+        self.0.retain(|lock| !lock.is_on(server));
+    }
+
+    pub async fn release(&mut self) {
+        join_all(self.0.drain(..).map(Lock::release)).await;
     }
 }

@@ -30,7 +30,7 @@ pub async fn refill(io: &impl Transport, key: &KeyBuf, places: &Places<'_>) -> R
         copies.pass(server);
         refilled.is_unfinished |= !error.is_final();
     }
-    let Some((source, locked_at)) = copies.source().zip(copies.lock_holder()) else {
+    let Some(source) = copies.source() else {
         return refilled;
     };
     for copy in copies.live.iter().filter(|copy| copy.version.is_none() && !source.is_invalidated) {
@@ -40,6 +40,7 @@ pub async fn refill(io: &impl Transport, key: &KeyBuf, places: &Places<'_>) -> R
             continue;
         }
         let (from, to) = (source.holder, copy.holder);
+        let locked_at = if source.rank < copy.rank { from } else { to };
         match (Fill { from, to, locked_at, takes_short_lived: false }).run().await {
             Ok(Filled::Copied) => refilled.copied.push(to.server.id),
             Ok(Filled::Nothing) => {}

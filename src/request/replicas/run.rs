@@ -10,7 +10,7 @@ use super::{
     copies::{Copies, Live, faults_of},
     gather::gather,
     holder::{Fault, Holder, Version},
-    lock::Lock,
+    lock::Locks,
     spread::{Spread, left_by, set_at_once},
 };
 use crate::{
@@ -29,8 +29,15 @@ pub(in crate::request) async fn run(
 ) -> Answer {
     let (leaves, copies) =
         (Leaves::of(command, SystemTime::now()), Copies::of(io, &command.key, places));
-    let mut run =
-        Run { io, command, leaves, copies, lock: None, has_changed: false, in_doubt: None };
+    let mut run = Run {
+        io,
+        command,
+        leaves,
+        copies,
+        locks: Locks::none(),
+        has_changed: false,
+        in_doubt: None,
+    };
     if run.copies.live.is_empty() {
         if !command.op.effect().writes() {
             return Ok(None);
@@ -62,7 +69,7 @@ pub(in crate::request) async fn run(
     if run.copies.live.is_empty() && command.op.effect().writes() {
         // A client that sent `noreply` takes it that the item has changed, so no place may go on serving it.
         io.pool().record_write(&command.key, places, false, false);
-    } else if !run.copies.passed.is_empty() || run.lock.is_some() {
+    } else if !run.copies.passed.is_empty() || !run.locks.is_empty() {
         return Box::pin(run.finish(answer)).await;
     }
     answer
@@ -109,7 +116,7 @@ struct Run<'a, T> {
     command: &'a OwnedCommand,
     leaves: Leaves,
     copies: Copies<'a, T>,
-    lock: Option<Box<Lock<'a, T>>>,
+    locks: Locks<'a, T>,
     /// The command has changed the item, or may have.
     has_changed: bool,
     /// The command has gone to a first copy that has then failed in this way.
@@ -127,8 +134,12 @@ impl<'a, T: Transport> Run<'a, T> {
             }
             _ => Box::pin(self.look_and_gather()).await?,
         }
-        if matches!(self.leaves, Leaves::Nothing | Leaves::Invalidated) && self.lock.is_none() {
-            self.lock = Box::pin(Lock::for_removal(&self.copies)).await?.map(Box::new);
+        if matches!(self.leaves, Leaves::Nothing | Leaves::Invalidated) {
+            let mut faults = Box::pin(self.locks.take(&self.copies)).await;
+            if let Some(last) = faults.pop() {
+                self.pass(faults)?;
+                return Err(last.into());
+            }
         }
         let &Live { holder, rank, version, .. } =
             self.copies.first().ok_or(Error::from(Failure::Ejected))?;
@@ -162,7 +173,7 @@ impl<'a, T: Transport> Run<'a, T> {
             if is_last {
                 return Err(error);
             }
-            self.lock.take_if(|lock| lock.is_on(server));
+            self.locks.abandon(server);
         }
         Ok(())
     }
@@ -227,7 +238,15 @@ impl<'a, T: Transport> Run<'a, T> {
         with_version: bool,
     ) -> Result<(Answer, Version), Fault> {
         let sent = first.send(self.command.with_cas_masked(cas_mask(rank)));
-        let version = async { if with_version { first.version().await } else { Ok(None) } };
+        let version = async {
+            match with_version {
+                // Another proxy's write may come just before the version is read. In an outage that proxy may leave
+                // a follower empty, where it would otherwise correct it. Version 0 has the contents compared.
+                true if !self.copies.passed.is_empty() => Ok(Some(0)),
+                true => first.version().await,
+                false => Ok(None),
+            }
+        };
         let ((), answer, version) = join3(self.leave_notes(), sent, version).await;
         Ok((answer?, version?))
     }
@@ -261,9 +280,7 @@ impl<'a, T: Transport> Run<'a, T> {
                 answer = Err(error);
             }
         }
-        if let Some(lock) = self.lock.take() {
-            lock.release().await;
-        }
+        self.locks.release().await;
         answer
     }
 }

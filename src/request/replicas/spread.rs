@@ -69,7 +69,21 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
             true => Box::pin(copy.holder.delete()).await,
             false => self.follower(copy).store(contents, written).await,
         };
-        faults_of(self.copies.live.len() - 1, self.others().map(follow)).await
+        let mut faults = faults_of(self.copies.live.len() - 1, self.others().map(follow)).await;
+        if self.copies.live.len() > 2 {
+            Box::pin(self.check_first_decides(&mut faults)).await;
+        }
+        faults
+    }
+
+    /// A proxy that has passed the first copy may have copied from one follower to another, between this proxy's
+    /// writes to them. It leaves its notes before it writes.
+    async fn check_first_decides(&self, faults: &mut Vec<Fault>) {
+        let has_failed = |copy: &Live<'a, T>| faults.iter().any(|it| it.0 == copy.holder.server.id);
+        let followers = self.others().filter(|copy| !has_failed(copy));
+        let check = async |copy| self.follower(copy).check_first_decides().await;
+        let checked = join_all(followers.map(check)).await;
+        faults.extend(checked.into_iter().filter_map(Result::err));
     }
 
     /// For all but contents that the command has given.
@@ -87,8 +101,12 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
             _ => copy.holder.delete().await,
         };
         let mut faults = faults_of(self.copies.live.len() - 1, self.others().map(follow)).await;
-        if *left == Leaves::Invalidated {
-            faults.extend(self.first.note_invalidation().await.err());
+        match left {
+            Leaves::Invalidated => faults.extend(self.first.note_invalidation().await.err()),
+            Leaves::Unknown if self.copies.live.len() > 2 => {
+                self.check_first_decides(&mut faults).await
+            }
+            _ => {}
         }
         faults
     }
@@ -113,7 +131,6 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
     }
 
     fn follower(&self, copy: &Live<'a, T>) -> Follower<'a, T> {
-        let locked_at = self.copies.lock_holder().unwrap_or(self.first);
-        Follower { first: self.first, holder: copy.holder, locked_at, seen: copy.version }
+        Follower { first: self.first, holder: copy.holder, seen: copy.version }
     }
 }

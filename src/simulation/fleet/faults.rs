@@ -74,7 +74,8 @@ impl Faults {
             for server in servers {
                 let mut memcached = network.servers[server].memcached.borrow_mut();
                 for key in memcached.keys() {
-                    if key.starts_with(prefix.unwrap()) && dice.one_in(rarity) {
+                    let is_spared = key.starts_with(&format!("{RESERVED}1:note:"));
+                    if key.starts_with(prefix.unwrap()) && dice.one_in(rarity) && !is_spared {
                         info!(server, key, "fault: eviction");
                         memcached.evict(&key);
                     }

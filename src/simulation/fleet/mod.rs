@@ -17,6 +17,7 @@
 //! | A proxy that dies between a write to a stand-in and its hint leaves a copy that nobody knows of. | That write was not acknowledged, and may show at any time. |
 //! | A move's copy that the network holds up for longer than `timeout` may land after a delete, and lives 2 s. | Reads of that value in those 2 s are not judged. |
 //! | With replicas, a write that the network holds up for longer than `timeout` may land on one copy after a newer one. Only its own proxy knows to undo that, and may have died. | Its value is not judged. |
+//! | With replicas, a note that is lost in its first seconds lets a refill copy from the server that the write has missed. | Notes are not evicted, though restarts and flushes take them. |
 
 mod clients;
 mod faults;

@@ -22,6 +22,9 @@ pub(super) fn zoned_cluster(zone_of_c: &str) -> (Admin, Cluster) {
         file = file.replace(&name, &format!("{name}, zone = {}", toml::Value::from(zone)));
     }
     cluster.proxy.reload(file);
+    eventually("the new copies are made", || {
+        ["a", "b", "c"].iter().all(|name| cluster.server(name).is_filled())
+    });
     admin.pool_when("there are two copies", |it| it["replicas"] == 2 && it["refilling"] == false);
     (admin, cluster)
 }

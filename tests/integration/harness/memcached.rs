@@ -124,6 +124,13 @@ impl Memcached {
         self.listing().into_iter().filter(|key| key.starts_with(&prefix)).collect()
     }
 
+    /// Whether a proxy has recorded that it has all its copies.
+    pub fn is_filled(&self) -> bool {
+        let fills = self.reserved_keys("fill");
+        let mut fills = fills.iter().filter_map(|key| self.client().get(key));
+        fills.any(|fill| fill.contains("\"proxy\":null"))
+    }
+
     /// The text of all the notices that it holds.
     pub fn notices(&self) -> String {
         self.reserved_keys("notice").iter().filter_map(|key| self.client().get(key)).collect()

@@ -94,14 +94,7 @@ impl Scene {
     /// Until every server says that it has all its copies.
     #[track_caller]
     fn wait_until_filled(&self) {
-        let is_filled = |server: &Memcached| {
-            let mut fills = server
-                .reserved_keys("fill")
-                .into_iter()
-                .filter_map(|key| server.client().get(&key));
-            fills.any(|fill| fill.contains("\"proxy\":null"))
-        };
-        eventually("no server is being refilled", || self.servers.iter().all(is_filled));
+        eventually("no server is being refilled", || self.servers.iter().all(Memcached::is_filled));
     }
 
     /// Those of the keys that have a copy on this server.

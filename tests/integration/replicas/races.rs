@@ -130,6 +130,21 @@ fn proxy_that_is_alone_sets_without_checks_until_a_second_has_started() {
 }
 
 #[test]
+fn delete_locks_the_earlier_of_every_two_copies() {
+    let (scene, [one]) = Scene::with(|pool| pool.set("replicas", 3));
+    scene.wait_until_filled();
+    let (key, mut client) = (one.pool.keys_routed(&["a", "b", "c"], 1).remove(0), one.client());
+    client.set(&key, "old");
+    one.relays.iter().for_each(Relay::record);
+    assert_eq!(client.ask(&format!("delete {key}")), "DELETED");
+    // A proxy that cannot reach `a` may refill `b` from `c` meanwhile.
+    for name in ["a", "b"] {
+        assert!(one.relay(name).recording().contains(":lock:"), "no lock on {name}");
+    }
+    assert_eq!(scene.values(&key), [""; 0]);
+}
+
+#[test]
 fn no_refill_brings_an_item_through_a_flush() {
     let (scene, [one, two]) = Scene::with(zoned);
     for _ in 0..5 {

@@ -6,11 +6,12 @@
 //! In a fleet two more things can go wrong. A second mover would find the original gone, and take back the only
 //! copy, so movers take a lock on the old owner. A mover could also die with the copy of an item that was deleted
 //! just then, so the copy is on trial, with a short life, until the original is seen to be unchanged. A delete
-//! waits for a mover that has the lock, so that its own client never reads such a copy.
+//! waits for a mover that has the lock, so that its own client never reads such a copy. A write that
+//! cannot reach the old owner at all leaves a marker on the target, which stops movers until its hint is replayed.
 
 use std::time::Duration;
 
-use futures_util::future::join;
+use futures_util::future::{join, join_all, join3};
 use tokio::time::Instant;
 
 use super::{
@@ -28,6 +29,8 @@ use crate::{
 const ATTEMPTS: usize = 3;
 /// A lock outlives the copy of a mover that has died, or the next mover would take that for a newer value.
 const LOCK_LIFE: Expiry = Expiry(TRIAL_LIFE + 2);
+/// By the end of this, the hint that goes with a marker has been replayed, or no proxy uses its server.
+const MISSED_FOR: Expiry = Expiry(4);
 /// How often to look again at an item that another proxy is moving.
 const RETRY: Duration = Duration::from_millis(2);
 
@@ -93,6 +96,38 @@ pub(super) async fn outwait_mover(io: &impl Transport, key: Key<'_>, old: Place<
     }
 }
 
+/// Keeps other proxies from moving `key` from `old`, which a write has missed. Their target may be any copy.
+pub(super) async fn bar_movers(
+    io: &impl Transport,
+    key: Key<'_>,
+    old: Place<'_>,
+    places: &Places<'_>,
+) {
+    if !io.pool().has_company() {
+        return;
+    }
+    let marker = &keys::missed(key, old.server.name());
+    let stand_in = places.target().filter(|target| !target.role.is_copy());
+    let holders =
+        places.copies().chain(stand_in).filter(|to| to.is_up && to.server.keeps_notices());
+    // A server that fails here fails the write too, and gets a hint of its own.
+    let mark = async |to: Place<'_>| {
+        Items(io, to.server).store(StoreVerb::Set, marker, b"", MISSED_FOR).await
+    };
+    join_all(holders.map(mark)).await;
+}
+
+/// Whether another proxy has said that the item on `from` is old.
+async fn is_barred(
+    io: &impl Transport,
+    key: Key<'_>,
+    from: Side<'_>,
+    to: Side<'_>,
+) -> Result<bool, Error> {
+    let marker = keys::missed(key, from.server.name());
+    Ok(to.server.keeps_notices() && Items(io, to.server).get(&marker).await?.is_some())
+}
+
 enum Attempt {
     /// The original has gone. There is no copy if the target has a value of its own, or cannot take this one.
     Done(Option<Copied>),
@@ -115,17 +150,20 @@ async fn try_with_lock(
     let (items, lock) = (Items(io, from.server), keys::moving(item.key));
     // A delete that came between the read and the lock has seen no lock, and does not wait for this move.
     let look_again = is_there(io, from.server, item.key, " u c", Some(item.cas));
-    let (locked, is_unchanged) =
-        join(items.store(StoreVerb::Add, &lock, b"", LOCK_LIFE), look_again).await;
+    let take = items.store(StoreVerb::Add, &lock, b"", LOCK_LIFE);
+    let (locked, is_unchanged, is_barred) =
+        join3(take, look_again, is_barred(io, item.key, from, to)).await;
     match locked {
         Ok(false) => return Ok(Attempt::Busy),
         // A server that is full must still be able to give its items away.
         Ok(true) | Err(Error::Refused(_)) => {}
         Err(failure) => return Err(failure),
     }
-    let attempt = match is_unchanged {
-        Ok(true) => try_move(io, item, from, to, places, true).await,
-        other => other.map(|_| Attempt::Changed),
+    let attempt = match (is_unchanged, is_barred) {
+        (Err(error), _) | (_, Err(error)) => Err(error),
+        (Ok(false), _) => Ok(Attempt::Changed),
+        (_, Ok(true)) => ask::delete(io, from.server, item.key).await.map(|_| Attempt::Done(None)),
+        _ => try_move(io, item, from, to, places, true).await,
     };
     // A lock that stays soon expires.
     let _ = items.delete(&lock).await;
@@ -165,7 +203,10 @@ async fn end_trial(
     copied: Option<&Copied>,
 ) -> Result<bool, Error> {
     let Some(&Copied { new_cas, full_life: Some(life), .. }) = copied else { return Ok(true) };
-    Ok(is_there(io, from.server, item.key, " u c", Some(item.cas)).await?
+    let look_again = is_there(io, from.server, item.key, " u c", Some(item.cas));
+    let (is_unchanged, is_barred) = join(look_again, is_barred(io, item.key, from, to)).await;
+    Ok(is_unchanged?
+        && !is_barred?
         && is_there(io, to.server, item.key, &format!(" u c T{}", life.0), new_cas).await?)
 }
 

@@ -5,7 +5,13 @@ use std::time::SystemTime;
 
 use futures_util::future::{join, join_all};
 
-use super::{Transport, apply::apply, delete_if_stale, move_item::outwait_mover, target::outdate};
+use super::{
+    Transport,
+    apply::apply,
+    delete_if_stale,
+    move_item::{bar_movers, outwait_mover},
+    target::outdate,
+};
 use crate::{
     pool::{Place, Places, Pool, Standing},
     protocol::{Answer, Ask, Command, Effect, Error, OwnedCommand, OwnedReply, Status},
@@ -83,7 +89,9 @@ pub(super) async fn clear_old_owner(
         }
     }
     let holder = places.target().map(|target| &**target.server);
-    outdate(io, key, old.server, holder).await.map(|()| None)
+    let (hinted, ()) =
+        join(outdate(io, key, old.server, holder), bar_movers(io, key.as_key(), old, places)).await;
+    hinted.map(|()| None)
 }
 
 /// An old owner may yet prove to be the target under another name. Clearing it last would undo the write.

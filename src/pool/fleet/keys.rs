@@ -80,6 +80,11 @@ pub fn moving(item: Key<'_>) -> KeyBuf {
     key("moving", Id::of(item.bytes()))
 }
 
+/// A write has not reached the item's old owner, which has this name, so nothing is to be moved from there.
+pub fn missed(item: Key<'_>, old_owner: Id) -> KeyBuf {
+    key("missed", format_args!("{}:{old_owner}", Id::of(item.bytes())))
+}
+
 /// Held by the proxy that is removing the copies of an item, or making one.
 pub fn lock(item: Key<'_>) -> KeyBuf {
     key("lock", Id::of(item.bytes()))

@@ -89,6 +89,7 @@ fn keys_are_the_released_ones() {
         keys::flushed(one),
         keys::moving(Key::new(b"user:1").unwrap()),
         keys::sweeping(one, 7),
+        keys::missed(Key::new(b"user:1").unwrap(), one),
     ];
     let all =
         all.map(|key| key.as_key().bytes().strip_prefix(b"\x01mcring\x011:").unwrap().to_vec());
@@ -98,7 +99,7 @@ fn keys_are_the_released_ones() {
          opening:0e79741dbb14c3c1 head:0000000000000001 index:0000000000000001:7 \
          page:0000000000000001 size:0000000000000001 replay:83712875020228dc \
          flushing:0000000000000001 flushed:0000000000000001 moving:3b577afd7fed9501 \
-         sweeping:0000000000000001:7"
+         sweeping:0000000000000001:7 missed:3b577afd7fed9501:0000000000000001"
     );
 }
 

@@ -254,6 +254,22 @@ fn copy_of_a_mover_that_dies_does_not_outlive_a_delete() {
 }
 
 #[test]
+fn item_is_not_moved_from_an_old_owner_that_a_delete_has_missed() {
+    let (scene, [mut near, mut cut_off]) = Scene::with(plain);
+    let [on_c, _] = scene.keys_of(&near.pool, "c");
+    near.edit("ab");
+    cut_off.edit("ab");
+    all_switch(&[&near, &cut_off]);
+    cut_off.eject("c");
+    let (mut deleter, mut updater) = (cut_off.client(), near.client());
+    // Each update follows its delete at once, before a replay could have cleared the old owner.
+    for key in &on_c[..20] {
+        assert_eq!(deleter.ask(&format!("delete {key}")), "NOT_FOUND");
+        assert_eq!(updater.ask(&format!("append {key} 0 0 1\r\n!")), "NOT_STORED");
+    }
+}
+
+#[test]
 fn applications_that_share_some_servers_leave_each_other_alone() {
     let (scene, [mut shop]) = Scene::with(|pool| pool.set("shared_servers", true));
     let address = |name| scene.server(name).address();

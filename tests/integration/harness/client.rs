@@ -215,7 +215,9 @@ impl Client {
     pub fn ttl(&mut self, key: &str) -> Option<i64> {
         let reply = self.ask(&format!("mg {key} t"));
         let seconds = |flags: &str| flags.split(' ').next().unwrap().parse().unwrap();
-        (reply != "EN").then(|| seconds(reply.strip_prefix("HD t").expect(&reply)))
+        // memcached 1.6.9 says `OK` for `HD`.
+        let flags = reply.strip_prefix("HD t").or(reply.strip_prefix("OK t"));
+        (reply != "EN").then(|| seconds(flags.expect(&reply)))
     }
 
     /// Checks that `key` was given a TTL of `seconds` in the course of this test.

@@ -101,7 +101,7 @@ impl<'a, T: Transport> Holder<'a, T> {
         };
         let has = |flag| knows_meta && reply.flag(flag).is_some();
         if has(b'W') {
-            self.give_back_refill(version).await?;
+            self.give_back_refill(version, can.meta).await?;
         }
         let contents = Contents {
             value: found.frame.slice_ref(reply.data()),
@@ -120,8 +120,9 @@ impl<'a, T: Transport> Holder<'a, T> {
     }
 
     /// The read has won the right to refill an invalidated item. Invalidating it again offers that to a client.
-    async fn give_back_refill(self, version: u64) -> Result<(), Fault> {
-        let flags = format!(" I C{version}");
+    async fn give_back_refill(self, version: u64, meta: Meta) -> Result<(), Fault> {
+        // An older `md` fails every comparison. Without one, a value that is stored just now is invalidated too.
+        let flags = if meta >= Meta::Stable { format!(" I C{version}") } else { " I".into() };
         let again = Command::meta(MetaVerb::Delete, self.key.as_key(), flags.as_bytes(), None);
         let _ = self.send(again.into()).await?;
         // A version that takes a read to learn would win that right once more.

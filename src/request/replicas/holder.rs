@@ -186,7 +186,9 @@ impl<'a, T: Transport> Holder<'a, T> {
 
     /// Deletes the item, unless somebody else has replaced this version of it.
     pub async fn delete_version(self, version: u64) -> Result<(), Fault> {
-        if version == 0 {
+        let can = ask::abilities(self.io, self.server).await.map_err(|error| self.fault(error))?;
+        if version == 0 || can.meta < Meta::Stable {
+            // Its `md` cannot compare, so a value that is stored just now is lost.
             return self.delete().await;
         }
         let flags = format!(" C{version}");

@@ -58,6 +58,17 @@ fn commands_go_by_the_other_copy_when_the_owner_has_lost_the_item() {
 }
 
 #[test]
+fn update_that_finds_no_item_leaves_none_on_a_copy_that_is_about_to_expire() {
+    let (scene, [one]) = Scene::with(zoned);
+    scene.wait_until_filled();
+    let (key, mut client) = (one.pool.key_of("a"), one.client());
+    assert_eq!(client.ask(&format!("set {key} 0 2 1\r\n1")), "STORED");
+    scene.server("a").client().ask(&format!("delete {key}"));
+    assert_eq!(client.ask(&format!("incr {key} 1")), "NOT_FOUND");
+    assert_eq!(scene.values(&key), [""; 0]);
+}
+
+#[test]
 fn one_client_in_all_zones_wins_the_right_to_refill_an_item() {
     let (scene, sidecars) = Scene::with::<2>(zoned);
     scene.wait_until_filled();

@@ -18,16 +18,21 @@ impl Admin {
         lines.map(|(series, value)| (series.into(), value.parse().unwrap())).collect()
     }
 
-    /// Waits until the samples that begin with `series` add up to `wanted`.
+    /// What the samples that begin with `series` add up to, if there are any.
+    fn sum(&self, series: &str) -> Option<f64> {
+        let fitting = self.samples().into_iter().filter(|(name, _)| name.starts_with(series));
+        fitting.map(|(_, value)| value).reduce(|a, b| a + b)
+    }
+
+    /// Waits until that series exists, and is `wanted`.
     #[track_caller]
     pub(super) fn expect(&self, series: &str, wanted: u32) {
-        eventually(&format!("{series} is {wanted}"), || self.total(series) == f64::from(wanted));
+        eventually(&format!("{series} is {wanted}"), || self.sum(series) == Some(wanted.into()));
     }
 
     #[track_caller]
     pub(super) fn total(&self, series: &str) -> f64 {
-        let fitting = self.samples().into_iter().filter(|(name, _)| name.starts_with(series));
-        fitting.map(|(_, value)| value).reduce(|a, b| a + b).expect(series)
+        self.sum(series).expect(series)
     }
 }
 

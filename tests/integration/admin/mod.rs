@@ -30,7 +30,6 @@ impl Admin {
     fn cluster(settings: impl FnOnce(Pool) -> Pool) -> (Self, Cluster) {
         let admin = Self::claim();
         let cluster = Cluster::with(|pool| settings(admin.open_in(pool.quick_health())));
-        admin.wait_until_ready();
         (admin, cluster)
     }
 

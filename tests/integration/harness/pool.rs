@@ -113,6 +113,10 @@ impl Pool {
         self.settings["listen"].as_str().unwrap().into()
     }
 
+    pub fn admin(&self) -> Option<&str> {
+        self.process_settings.get("admin.listen")?.as_str()
+    }
+
     /// For each key, the names of all servers in failover order, as `mcring route` gives them.
     pub fn routes(&self, keys: &[String]) -> Vec<Vec<String>> {
         let (mut config, mut input) =

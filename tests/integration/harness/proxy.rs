@@ -31,7 +31,7 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    /// Serves `pool` from a file, and returns once it accepts clients.
+    /// Serves `pool` from a file, and returns once it accepts clients, and its admin port says so.
     pub fn start(pool: &Pool) -> Self {
         Self::start_with(pool, &[])
     }
@@ -45,6 +45,11 @@ impl Proxy {
     pub fn start_by(command: &mut Command, pool: &Pool) -> Self {
         let proxy = Self::spawn_by(command, pool, &pool.listen());
         proxy.wait_for("listening");
+        // The admin port learns of a pool a moment after that is logged.
+        if let Some(admin) = pool.admin() {
+            let is_ready = || mcring().args(["ready", "--admin", admin]).output().unwrap().status;
+            eventually("the proxy is ready", || is_ready().success());
+        }
         proxy
     }
 

@@ -22,7 +22,6 @@ impl Scene {
         let pool = pool.set_process("max_clients", 100);
         let pool = settings(pool.set_process("admin.listen", admin.address()));
         let proxy = Proxy::start_with(&pool, &[("MCRING_LOG_FORMAT", "json")]);
-        wait_until_ready(&admin);
         Self { proxy, pool, admin, relay, _servers: servers }
     }
 

@@ -1,8 +1,8 @@
 //! Starts one pool's jobs, gives them new settings, and stops them.
 
-use std::{cell::RefCell, rc::Rc, sync::Arc};
+use std::{cell::RefCell, rc::Rc, sync::Arc, time::Duration};
 
-use tokio::task::spawn_local;
+use tokio::{task::spawn_local, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -17,6 +17,9 @@ use super::{
     roster::Roster,
 };
 use crate::{config::PoolConfig, net::Dialer, pool::Pool};
+
+/// How long a stop waits for the procedures that are under way. Only a server that hangs makes them take so long.
+const LAST_PROCEDURES: Duration = Duration::from_secs(2);
 
 pub struct Controller {
     pub pool: Arc<Pool>,
@@ -81,18 +84,17 @@ impl Controller {
         self.rollout.joined().await;
     }
 
-    /// Tells the fleet that this proxy has served its last request.
-    pub async fn leave(&self) {
-        self.rollout.leave().await;
-    }
-
     /// Replaces every connection to the servers, once its requests are answered.
     pub fn set_dialer(&self, dialer: Arc<Dialer>) {
         self.editor.set_dialer(dialer);
     }
 
-    /// Ends its jobs and connections.
-    pub fn close(&self) {
+    /// For a pool that has served its last request. Tells the fleet so, and ends the jobs and their connections.
+    pub async fn stop(&self) {
+        // A move or a refill that was cut short would leave its lock, and other proxies could not update that key
+        // until the lock had expired. So those under way may finish, and no more begin.
+        let _closed = timeout(LAST_PROCEDURES, self.pool.gate.write()).await;
+        self.rollout.leave().await;
         self.stop.cancel();
     }
 }

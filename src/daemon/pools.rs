@@ -215,17 +215,16 @@ impl Pools {
             sleep(DRAIN).await;
             workers.upgrade().inspect(|workers| workers.close(&controller.pool));
             follower.abort();
-            controller.leave().await;
-            controller.close();
+            controller.stop().await;
         });
     }
 
-    /// Returns what tells each pool's fleet that this proxy has gone, for when its clients have.
+    /// Returns what ends each pool's jobs and tells its fleet, for when its clients have gone.
     pub async fn stop_all(&mut self) -> impl Future<Output = ()> + use<> {
         let controllers: Vec<_> = self.running.iter().map(|it| it.controller.clone()).collect();
         for running in mem::take(&mut self.running) {
             self.stop(running).await;
         }
-        async move { drop(join_all(controllers.iter().map(|controller| controller.leave())).await) }
+        async move { drop(join_all(controllers.iter().map(|controller| controller.stop())).await) }
     }
 }

@@ -39,8 +39,8 @@ pub struct Pool {
     pub solitude: Solitude,
     identities: Mutex<Identities>,
     pub key_locks: KeyLocks,
-    /// Every procedure holds it shared. A flush and the end of a handover hold it alone, since no item may
-    /// then be on its way between two servers.
+    /// Every procedure holds it shared. A flush, the end of a handover and a stop hold it alone, since no item
+    /// may then be on its way between two servers.
     pub gate: RwLock<()>,
     pub unmarked_copies: UnmarkedCopies,
     pub wanted: Wanted,

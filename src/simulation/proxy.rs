@@ -153,11 +153,7 @@ impl Proxy {
         while self.requests_under_way.get() > 0 {
             sleep(Duration::from_millis(10)).await;
         }
-        let leave = async |proxy: Rc<Self>| {
-            proxy.controller().leave().await;
-            proxy.controller().close();
-        };
-        self.run(leave).await;
+        self.run(async |proxy| proxy.controller().stop().await).await;
         self.process.kill();
     }
 

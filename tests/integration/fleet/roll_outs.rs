@@ -3,6 +3,7 @@
 use std::{
     sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     thread,
+    time::Duration,
 };
 
 use super::{Scene, Sidecar, named, plain};
@@ -251,6 +252,30 @@ fn copy_of_a_mover_that_dies_does_not_outlive_a_delete() {
     mover.relay("d").restore();
     eventually("the copy has landed", || scene.server("d").client().get(key).is_some());
     eventually("it has expired", || other.client().get(key).is_none());
+}
+
+#[test]
+fn proxy_that_exits_in_a_sweep_leaves_no_key_locked() {
+    let (scene, [mut mover, mut other]) = Scene::with(plain);
+    mover.change(sweeping);
+    mover.relay("d").record();
+    mover.relay("d").delay(Duration::from_millis(20));
+    mover.edit("abcd");
+    other.edit("abcd");
+    all_switch(&[&mover, &other]);
+    let moving = scene.keys_of(&mover.pool, "d").concat();
+    mover.relay("d").wait_for("\r\nold\r\n");
+    mover.process.signal(Signal::INT);
+    assert!(mover.proxy.process.wait().success());
+
+    for name in ["a", "b", "c"] {
+        assert_eq!(scene.server(name).reserved_keys("moving"), [""; 0]);
+    }
+    let mut client = other.client();
+    for key in &moving {
+        assert_eq!(client.ask(&format!("append {key} 0 0 1\r\n!")), "STORED");
+    }
+    assert_eq!(client.count(&moving, "old!"), moving.len());
 }
 
 #[test]

@@ -31,7 +31,7 @@ LABEL org.opencontainers.image.title="mcring" \
 COPY --from=build /image /
 # A number, so that Kubernetes can tell that it is not root.
 USER 65532:65532
-# These apply when there is no configuration file. The grace period and the drain together fit in
+# These apply when there is no configuration file. The grace period, the drain and the exit fit in
 # the ten seconds that `docker stop` allows.
 ENV MCRING_LISTEN=0.0.0.0:11211 \
     MCRING_ADMIN=0.0.0.0:9211 \

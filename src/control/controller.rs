@@ -8,10 +8,10 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Environment,
     discovery::Discovery,
-    edit::Editor,
     events::Events,
     fleet::{loner::Loner, rollout::Rollout},
     handover::Handover,
+    membership::Membership,
     refill::watch::Watch,
     review::Review,
     roster::Roster,
@@ -19,11 +19,11 @@ use super::{
 use crate::{config::PoolConfig, net::Dialer, pool::Pool};
 
 /// How long a stop waits for the procedures that are under way. Only a server that hangs makes them take so long.
-const LAST_PROCEDURES: Duration = Duration::from_secs(2);
+const LAST_PROCEDURES: Duration = Duration::from_millis(1500);
 
 pub struct Controller {
     pub pool: Arc<Pool>,
-    editor: Rc<Editor>,
+    membership: Rc<Membership>,
     rollout: Rc<Rollout>,
     discovery: Rc<Discovery>,
     /// Ends the discovery that runs by the last settings.
@@ -37,11 +37,11 @@ impl Controller {
         let (pool, inbox) = Pool::new(config, environment.workers, environment.hot_keys);
         let stop = CancellationToken::new();
         let roster = Rc::new(Roster::new(pool.clone(), environment));
-        let editor = Rc::new(Editor::new(roster.clone(), dialer, stop.clone()));
-        let rollout = Rc::new(Rollout::new(roster.clone(), editor.clone()));
+        let membership = Rc::new(Membership::new(roster.clone(), dialer, stop.clone()));
+        let rollout = Rc::new(Rollout::new(roster.clone(), membership.clone()));
         let discovery = Rc::new(Discovery::new(roster.clone(), rollout.clone()));
         let events = Events { roster: roster.clone(), rollout: rollout.clone() };
-        let handover = Handover { roster: roster.clone(), editor: editor.clone() };
+        let handover = Handover { roster: roster.clone(), membership: membership.clone() };
         let its_own = roster.clone();
         spawn_local(
             stop.clone()
@@ -53,7 +53,7 @@ impl Controller {
         spawn_local(stop.clone().run_until_cancelled_owned(handover.run()));
         spawn_local(stop.clone().run_until_cancelled_owned(Review { roster }.run()));
         spawn_local(stop.clone().run_until_cancelled_owned(rollout.clone().run()));
-        Self { pool, editor, rollout, discovery, discovering: RefCell::default(), stop }
+        Self { pool, membership, rollout, discovery, discovering: RefCell::default(), stop }
     }
 
     pub async fn configure(&self, config: &PoolConfig) {
@@ -86,7 +86,7 @@ impl Controller {
 
     /// Replaces every connection to the servers, once its requests are answered.
     pub fn set_dialer(&self, dialer: Arc<Dialer>) {
-        self.editor.set_dialer(dialer);
+        self.membership.set_dialer(dialer);
     }
 
     /// For a pool that has served its last request. Tells the fleet so, and ends the jobs and their connections.

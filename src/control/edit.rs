@@ -1,45 +1,22 @@
-//! Applies new settings to a running pool: servers join and leave, and a handover begins.
-//!
-//! A server is known by its address, so one that stays keeps its connections, health and journal.
+//! Puts new settings and layouts in force in a running pool, and begins a handover.
 
 use std::{
-    cell::{Cell, RefCell},
-    collections::{BTreeSet, HashMap, VecDeque},
+    cell::RefCell,
+    collections::BTreeSet,
     rc::Rc,
     sync::{Arc, atomic::Ordering::SeqCst},
 };
 
-use tokio::{
-    task::{spawn_blocking, spawn_local},
-    time::Instant,
-};
-use tokio_util::sync::CancellationToken;
+use tokio::{task::spawn_blocking, time::Instant};
 use tracing::info;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{
-    delayed_flush,
-    fleet::{
-        courier::Courier,
-        guard::Guard,
-        post::{Hold, Source},
-        replayer::Replayer,
-        upkeep::Upkeep,
-    },
-    member::Member,
-    monitor::Monitor,
-    name::NameFollower,
-    roster::Roster,
-};
+use super::{fleet::post::Source, membership::Membership, roster::Roster};
 use crate::{
-    config::{Address, Change, JournalConfig, PoolConfig, ServerConfig},
-    net::{Dialer, Endpoint},
+    config::{Change, JournalConfig, PoolConfig},
     placement::Placement,
-    pool::{Layout, OldLayout, Server, ServerId, Topology, fleet::Id},
+    pool::{Layout, OldLayout, Server, fleet::Id},
 };
-
-/// How many servers that left with the pool's items on them are remembered.
-const DEPARTED: usize = 1024;
 
 /// A layout that is ready to be installed.
 #[derive(Clone)]
@@ -64,26 +41,20 @@ pub enum Before {
 
 pub struct Editor {
     roster: Rc<Roster>,
-    dialer: RefCell<Arc<Dialer>>,
-    next_id: Cell<ServerId>,
+    membership: Rc<Membership>,
     /// The layout that waits for the fleet, so that the switch to it takes no time.
     next: RefCell<Option<Draft>>,
-    /// Servers that left unswept. One that returns is flushed first.
-    departed: RefCell<VecDeque<Address>>,
-    /// Ends the jobs of every server.
-    stop: CancellationToken,
 }
 
 impl Editor {
-    pub fn new(roster: Rc<Roster>, dialer: Arc<Dialer>, stop: CancellationToken) -> Self {
-        let (next_id, next, departed) = Default::default();
-        Self { roster, dialer: dialer.into(), next_id, next, departed, stop }
+    pub fn new(roster: Rc<Roster>, membership: Rc<Membership>) -> Self {
+        Self { roster, membership, next: RefCell::default() }
     }
 
     /// For a pool that is in no fleet.
     pub async fn apply(&self, config: PoolConfig) {
         let draft = self.draft(config).await;
-        self.enlist(&draft.config);
+        self.membership.enlist(&draft.config);
         self.install(draft, None, Before::Own);
     }
 
@@ -118,49 +89,8 @@ impl Editor {
         }
     }
 
-    /// Puts the file's servers on the roster, and returns them in its order.
-    pub fn enlist(&self, file: &PoolConfig) -> Vec<Rc<Member>> {
-        let members = self.members_for(file, &[]);
-        self.roster.all().iter().for_each(|member| member.is_in_file.set(false));
-        for member in &members {
-            member.is_in_file.set(true);
-            member.server.leaving.store(false, SeqCst);
-            if member.post.source.replace(Source::File) != Source::File && !member.post.is_proven()
-            {
-                member.post.hold.set(Some(Hold::Hints { returning: None }));
-            }
-        }
-        members
-    }
-
-    /// Puts a server on the roster only to see whether it has the notice for `id`.
-    pub fn visit(&self, server: &ServerConfig, id: Id) -> Rc<Member> {
-        let member = self.admit(server, &self.roster.pool.config(), Source::Notice);
-        member.post.id.set(Some(id));
-        member
-    }
-
-    pub fn forget_visitors(&self) {
-        self.change_layouts(&[], |_| {});
-    }
-
-    fn members_for(&self, config: &PoolConfig, seats: &[(Id, Source)]) -> Vec<Rc<Member>> {
-        let by_address = |member: Rc<Member>| (member.server.address.canonical(), member);
-        let known: HashMap<_, _> = self.roster.all().into_iter().map(by_address).collect();
-        let member_for = |(position, server): (usize, &ServerConfig)| {
-            let admit = || {
-                let seat = seats.get(position);
-                let member = self.admit(server, config, seat.map_or(Source::File, |seat| seat.1));
-                member.post.id.set(seat.map(|seat| seat.0));
-                member
-            };
-            known.get(&server.address.canonical()).cloned().unwrap_or_else(admit)
-        };
-        config.servers.iter().enumerate().map(member_for).collect()
-    }
-
     fn layout_of(&self, draft: &Draft) -> Layout {
-        let members = self.members_for(&draft.config, &draft.seats);
+        let members = self.membership.members_for(&draft.config, &draft.seats);
         let config = &draft.config;
         let has_zones = config.zone.is_some() && config.servers.iter().any(|it| it.zone.is_some());
         for (member, server) in members.iter().zip(&config.servers) {
@@ -205,7 +135,7 @@ impl Editor {
             member.probe_now.notify_one();
         }
         let unswept = if edited && handed_over.is_empty() { &old_layout.servers[..] } else { &[] };
-        self.change_layouts(unswept, |topology| {
+        self.membership.change_layouts(unswept, |topology| {
             if edited {
                 topology.generation = topology.generation.next();
             }
@@ -262,58 +192,6 @@ impl Editor {
         present.servers.iter().find(has_id).unwrap_or(server).clone()
     }
 
-    pub fn set_dialer(&self, dialer: Arc<Dialer>) {
-        for member in self.roster.all() {
-            self.roster.redirect(&member, member.endpoint().with_dialer(dialer.clone()));
-        }
-        self.dialer.replace(dialer);
-        self.roster.publish(|_| {});
-    }
-
-    /// Puts a new server on the roster, and starts its jobs.
-    fn admit(&self, config: &ServerConfig, pool: &PoolConfig, source: Source) -> Rc<Member> {
-        let (roster, id) = (self.roster.clone(), self.next_id.replace(self.next_id.get() + 1));
-        let server = Arc::new(Server::new(
-            id,
-            config.address.clone(),
-            source == Source::Notice,
-            roster.environment.workers,
-        ));
-        let (mut departed, address) = (self.departed.borrow_mut(), config.address.canonical());
-        if let Some(position) = departed.iter().position(|departed| *departed == address) {
-            departed.remove(position);
-            if !pool.shared_servers {
-                info!(
-                    pool = pool.name,
-                    server = config.label,
-                    "server left with items that are now old, so it will be flushed"
-                );
-                roster.pool.journal.owe_flush(&server);
-            }
-        }
-        let endpoint = Endpoint::new(config.address.clone(), self.dialer.borrow().clone());
-        let (link, stop) = (roster.open_link(&server, endpoint), self.stop.child_token());
-        let member = Rc::new(Member::new(server, config.label.clone(), link, source, stop.clone()));
-        delayed_flush::inherit(&roster, &member);
-        roster.insert(member.clone());
-        let its_own = member.clone();
-        spawn_local(stop.run_until_cancelled_owned(async move {
-            let (roster, member) = (&*roster, &*its_own);
-            let reaching = async {
-                if source != Source::Unknown {
-                    tokio::join!(
-                        Monitor { roster, member }.run(),
-                        NameFollower { roster, member }.run(),
-                        Courier { roster, member }.run(),
-                        Replayer::run(roster, member),
-                    );
-                }
-            };
-            tokio::join!(reaching, Guard { roster, member }.run(), Upkeep { roster, member }.run());
-        }));
-        member
-    }
-
     /// An edit can make a server the owner of stale copies that the journal could not list. That
     /// includes one that has left and is still being handed over from.
     fn flush_unlisted_copies(&self) {
@@ -323,53 +201,6 @@ impl Editor {
                 journal.owe_flush(&member.server);
             }
         }
-    }
-
-    /// Publishes a change of layouts, and lets go of the servers that are in none of them any more. Those
-    /// that are `unswept` still have keys of the pool's.
-    pub fn change_layouts(&self, unswept: &[Arc<Server>], change: impl FnOnce(&mut Topology)) {
-        self.roster.publish(change);
-        for member in self.roster.remove_unused() {
-            self.dismiss(&member, unswept.iter().any(|server| server.id == member.server.id));
-        }
-    }
-
-    fn dismiss(&self, member: &Member, is_unswept: bool) {
-        let (pool, server) = (&self.roster.pool, &member.server);
-        member.stop.cancel();
-        let has_entries = pool.journal.forget(server);
-        // Otherwise it is flushed if it returns.
-        if pool.config().shared_servers || member.post.source.get() != Source::File {
-            member.post.id.get().inspect(|&id| self.roster.fleet.rely_on_hints(id));
-        }
-        self.roster.fleet.keep_counts(&member.post);
-        pool.hints.forget(server.id);
-        pool.report().refill.servers.remove(&server.id);
-        pool.report().fleet.hints_waiting.remove(&server.id);
-        if member.post.source.get() != Source::File {
-            // It was never this proxy's to flush, or to speak for.
-            return pool.identities().forget(server.id, false);
-        }
-        let has_keys = is_unswept || has_entries;
-        let (location, mut identities) = (member.endpoint().location(), pool.identities());
-        let stays_under_another_name = self.roster.all().iter().any(|other| {
-            (location.is_some() && other.endpoint().location() == location)
-                || identities.are_one(server.id, other.server.id)
-        });
-        identities.forget(server.id, has_keys && !stays_under_another_name);
-        if stays_under_another_name {
-            return;
-        }
-        if has_keys {
-            let mut departed = self.departed.borrow_mut();
-            departed.truncate(DEPARTED - 1);
-            departed.push_front(server.address.canonical());
-        }
-        info!(
-            pool = pool.name(),
-            server = member.label(),
-            "server has left the pool and can be switched off"
-        );
     }
 }
 

@@ -3,44 +3,30 @@
 //! An old layout is dropped only when its servers hold no key that they have lost. Such a copy would
 //! come back as an old value when its server next stands in.
 
-use std::{cell::Cell, convert::Infallible, rc::Rc, sync::Arc, time::Duration};
+use std::{cell::Cell, rc::Rc, sync::Arc, time::Duration};
 
-use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
-use tracing::{info, warn};
+use tracing::info;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    edit::Editor,
     fleet::{courier, loss},
     lease::Lease,
-    listing::Obstacle,
     member::Member,
+    membership::Membership,
     roster::Roster,
-    sweep::Sweep,
+    sweep::{MAX_OLD_LAYOUTS, sweep_layout},
+    sweep_sign::SweepSign,
 };
-use crate::{
-    pool::{
-        OldLayout, Server,
-        fleet::{SPREAD, keys},
-    },
-    protocol::{Expiry, KeyBuf, StoreVerb},
-    request::reserved::Items,
-};
+use crate::pool::{OldLayout, Server, fleet::SPREAD};
 
-/// Each old layout costs a look-up on every request. Past this many, the oldest is hurried along.
-const MAX_OLD_LAYOUTS: usize = 8;
-const RETRY: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_millis(20);
 /// How long other proxies get to sweep a server that this one cannot reach.
 const LEFT_TO_OTHERS: Duration = Duration::from_secs(10);
-const SIGN_LIFE: Expiry = Expiry(4);
-
-const UNSWEEPABLE: &str = "server cannot be swept, as it lacks lru_crawler metadump; \
-    the keys that it has lost stay on it until they expire";
 
 pub struct Handover {
     pub roster: Rc<Roster>,
-    pub editor: Rc<Editor>,
+    pub membership: Rc<Membership>,
 }
 
 impl Handover {
@@ -119,39 +105,13 @@ impl Handover {
         let is_unchecked =
             |new: Rc<Member>| new.is_up() && !pool.identities().is_checked(new.server.id);
         while self.newcomers(&old).any(is_unchecked) && !self.has_ended(&old) {
-            sleep(RETRY / 50).await;
+            sleep(POLL).await;
         }
         let (began, moved_before) = (Instant::now(), pool.report().sweep.moved);
-        let mut unswept = old.layout.servers.to_vec();
-        if !pool.config().shared_servers {
-            let fingerprint = self.sweep_fingerprint();
-            let lease = tokio::select! {
-                biased;
-                () = self.until_ended(&old) => None,
-                lease = Lease::take(&self.roster, fingerprint, old.since) => lease,
-            };
-            match lease {
-                None => unswept = self.out_of_reach(&old),
-                Some(lease) => {
-                    // Another proxy may reach a server that this one waits for, so then the lease runs out.
-                    let is_stuck = Cell::new(false);
-                    unswept = tokio::select! {
-                        biased;
-                        unswept = self.sweep(&old, &is_stuck) => unswept,
-                        never = lease.renew(|| !is_stuck.get()) => match never {},
-                        never = self.show_sweep(&old, &is_stuck) => match never {},
-                        // Other proxies are about to stop clearing the old owners, so nothing more may be moved.
-                        () = self.until_ended(&old) => self.out_of_reach(&old),
-                    };
-                    let is_whole = unswept.is_empty() && self.sweep_fingerprint() == fingerprint;
-                    lease.end(is_whole).await;
-                    let is_out = |server: &Arc<Server>| !pool.topology().is_up(server);
-                    if pool.has_company() && old.number.is_some() && unswept.iter().any(is_out) {
-                        self.leave_to_others(&old).await;
-                    }
-                }
-            }
-        }
+        let unswept = match pool.config().shared_servers {
+            true => old.layout.servers.to_vec(),
+            false => self.have_swept(&old).await,
+        };
         self.drain_hints(&old).await;
         let swept = {
             let board = self.roster.fleet.board();
@@ -170,7 +130,7 @@ impl Handover {
         // From here on writes go straight to the owner. A move that was still under way could bring back
         // the value that one of them has deleted.
         let closed = pool.gate.write().await;
-        self.editor.change_layouts(&unswept, |topology| drop(topology.old_layouts.pop()));
+        self.membership.change_layouts(&unswept, |topology| drop(topology.old_layouts.pop()));
         drop(closed);
         let moved = {
             let mut report = pool.report();
@@ -190,6 +150,34 @@ impl Handover {
         }
     }
 
+    /// Sweeps, unless another proxy does. Returns the servers that may still have keys which they have lost.
+    async fn have_swept(&self, old: &OldLayout) -> Vec<Arc<Server>> {
+        let (roster, pool) = (&*self.roster, &self.roster.pool);
+        let fingerprint = self.sweep_fingerprint();
+        let lease = tokio::select! {
+            biased;
+            () = self.until_ended(old) => None,
+            lease = Lease::take(roster, fingerprint, old.since) => lease,
+        };
+        let Some(lease) = lease else { return self.out_of_reach(old) };
+        // Another proxy may reach a server that this one waits for, so then the lease and the sign run out.
+        let (is_stuck, sign) = (Cell::new(false), SweepSign { roster, old });
+        let unswept = tokio::select! {
+            biased;
+            unswept = sweep_layout(roster, &old.layout, &is_stuck) => unswept,
+            never = lease.renew(|| !is_stuck.get()) => match never {},
+            never = sign.show(|| !is_stuck.get()) => match never {},
+            // Other proxies are about to stop clearing the old owners, so nothing more may be moved.
+            () = self.until_ended(old) => self.out_of_reach(old),
+        };
+        lease.end(unswept.is_empty() && self.sweep_fingerprint() == fingerprint).await;
+        let is_out = |server: &Arc<Server>| !pool.topology().is_up(server);
+        if pool.has_company() && old.number.is_some() && unswept.iter().any(is_out) {
+            self.leave_to_others(old).await;
+        }
+        unswept
+    }
+
     /// The hints on a server that is let go are lost, which costs a flush.
     async fn drain_hints(&self, old: &OldLayout) {
         let roster = &*self.roster;
@@ -200,101 +188,17 @@ impl Handover {
         };
         let drained = async {
             while !self.has_ended(old) && old.layout.servers.iter().any(is_needed) {
-                sleep(RETRY / 10).await;
+                sleep(5 * POLL).await;
             }
         };
         let _ = timeout(loss::DRAIN, drained).await;
     }
 
-    /// The item that says that some proxy is moving the keys of `old`, and the servers that can have it.
-    fn sign_of_sweep(&self, old: &OldLayout) -> Option<(KeyBuf, Vec<Rc<Member>>)> {
-        let key = keys::sweeping(self.roster.fleet.id()?, old.number?);
-        let mut members = self.roster.all();
-        members.retain(|member| member.is_up() && member.server.keeps_notices());
-        self.roster.pool.has_company().then_some((key, members))
-    }
-
-    async fn show_sweep(&self, old: &OldLayout, is_stuck: &Cell<bool>) -> Infallible {
-        loop {
-            if let Some((key, members)) = self.sign_of_sweep(old).filter(|_| !is_stuck.get()) {
-                let show = async |member: &Rc<Member>| {
-                    Items(&*self.roster, &member.server)
-                        .store(StoreVerb::Set, &key, b"", SIGN_LIFE)
-                        .await
-                };
-                join_all(members.iter().map(show)).await;
-            }
-            sleep(RETRY).await;
-        }
-    }
-
     /// This proxy cannot reach a server that is leaving. Another may, and the handover lasts while it sweeps.
     async fn leave_to_others(&self, old: &OldLayout) {
-        while timeout(LEFT_TO_OTHERS, self.until_ended(old)).await.is_err()
-            && let Some((key, members)) = self.sign_of_sweep(old)
+        let sign = SweepSign { roster: &self.roster, old };
+        while timeout(LEFT_TO_OTHERS, self.until_ended(old)).await.is_err() && sign.is_shown().await
         {
-            let look =
-                async |member: &Rc<Member>| Items(&*self.roster, &member.server).get(&key).await;
-            if !join_all(members.iter().map(look))
-                .await
-                .iter()
-                .any(|sign| matches!(sign, Ok(Some(_))))
-            {
-                return;
-            }
-        }
-    }
-
-    /// Returns the servers that it had to leave as they are. It `is_stuck` while all that are left are out.
-    async fn sweep(&self, old: &OldLayout, is_stuck: &Cell<bool>) -> Vec<Arc<Server>> {
-        let (roster, pool) = (&*self.roster, &self.roster.pool);
-        let mut pending: Vec<_> =
-            old.layout.servers.iter().filter_map(|server| roster.get(server.id)).collect();
-        let (mut unswept, mut warned) = (Vec::new(), false);
-        loop {
-            let mut again = Vec::new();
-            for (position, member) in pending.iter().enumerate() {
-                {
-                    let progress = &mut pool.report().sweep;
-                    (progress.running, progress.servers) = (true, old.layout.servers.len());
-                    progress.servers_done =
-                        progress.servers - (pending.len() - position) - again.len();
-                }
-                let Err(obstacle) = Sweep { roster, member }.run().await else { continue };
-                let (topology, server) = (pool.topology(), &member.server);
-                match obstacle {
-                    Obstacle::Unsupported => {
-                        member.warn_once(pool, UNSWEEPABLE);
-                        unswept.push(server.clone());
-                    }
-                    _ if !member.is_healthy() && !topology.layout.has(server.id) => {
-                        // A later layout may keep it known, and an edit may then bring it back.
-                        pool.journal.owe_flush(server);
-                        unswept.push(server.clone())
-                    }
-                    _ if topology.old_layouts.len() > MAX_OLD_LAYOUTS => {
-                        warn!(
-                            pool = pool.name(),
-                            server = member.label(),
-                            "too many edits await a sweep, so this server will be flushed instead"
-                        );
-                        pool.journal.owe_flush(server);
-                    }
-                    Obstacle::Busy | Obstacle::Failed => again.push(member.clone()),
-                }
-            }
-            let Some(first) = again.first() else { return unswept };
-            if !std::mem::replace(&mut warned, true) {
-                let (pool, server) = (pool.name(), first.label());
-                info!(pool, server, "sweep is waiting for a server that is busy or down");
-            }
-            sleep(RETRY).await;
-            // A server whose address was from a notice may have given way to another member for the same id.
-            let now = |member: &Rc<Member>| {
-                roster.get(member.server.id).or_else(|| roster.find(member.post.id.get()?))
-            };
-            pending = again.iter().filter_map(now).collect();
-            is_stuck.set(pending.iter().all(|member| !member.is_up()));
         }
     }
 }

@@ -13,6 +13,7 @@
 //! | `events` | acts on what workers report, and on `flush_all` and `stats` |
 //! | `discovery` | takes the list of servers from DNS |
 //! | `edit` | applies new settings, and begins a handover |
+//! | `membership` | admits and dismisses servers |
 //! | `handover`, `sweep` | end a handover |
 //! | `refill` | gives a server the copies that it lacks |
 //! | `fleet` | keeps the promises across proxies, by notices and hints |
@@ -34,6 +35,7 @@ mod lease;
 mod link;
 mod listing;
 mod member;
+mod membership;
 mod monitor;
 mod name;
 mod newcomer;
@@ -44,6 +46,7 @@ mod replay;
 mod review;
 mod roster;
 mod sweep;
+mod sweep_sign;
 
 pub use controller::Controller;
 pub use environment::Environment;

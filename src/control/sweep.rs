@@ -1,10 +1,10 @@
-//! Rids one server of the keys that it has lost, by the same *move* that a client's update would cause.
+//! Rids the servers of an old layout of the keys that they have lost, by the same *move* that a client's update would cause.
 
-use std::{cell::Cell, pin::pin, time::Duration};
+use std::{cell::Cell, pin::pin, rc::Rc, sync::Arc, time::Duration};
 
 use futures_util::StreamExt;
-use tokio::time::Instant;
-use tracing::info;
+use tokio::time::{Instant, sleep};
+use tracing::{info, warn};
 
 use super::{
     listing::{self, Batch, Obstacle},
@@ -12,22 +12,86 @@ use super::{
     roster::Roster,
 };
 use crate::{
-    pool::{Role, Topology},
+    pool::{Layout, Role, Server, Topology},
     protocol::{Error, KeyBuf},
     request::{self, ask},
 };
 
+/// Each old layout costs a look-up on every request. Past this many, the oldest is hurried along.
+pub const MAX_OLD_LAYOUTS: usize = 8;
+/// How soon to look again at a server that is busy or out.
+const RETRY: Duration = Duration::from_secs(1);
 /// A whole listing is repeated until it shows nothing to do, since it may miss items that change meanwhile.
 const PASSES: usize = 3;
 const PROGRESS_EVERY: Duration = Duration::from_secs(10);
 
-pub struct Sweep<'a> {
-    pub roster: &'a Roster,
-    pub member: &'a Member,
+const UNSWEEPABLE: &str = "server cannot be swept, as it lacks lru_crawler metadump; \
+    the keys that it has lost stay on it until they expire";
+
+/// Returns the servers that it had to leave as they are. It `is_stuck` while all that are left are out.
+pub async fn sweep_layout(
+    roster: &Roster,
+    old: &Layout,
+    is_stuck: &Cell<bool>,
+) -> Vec<Arc<Server>> {
+    let pool = &roster.pool;
+    let mut pending: Vec<_> =
+        old.servers.iter().filter_map(|server| roster.get(server.id)).collect();
+    let (mut unswept, mut warned) = (Vec::new(), false);
+    loop {
+        let mut again = Vec::new();
+        for (position, member) in pending.iter().enumerate() {
+            {
+                let progress = &mut pool.report().sweep;
+                (progress.running, progress.servers) = (true, old.servers.len());
+                progress.servers_done = progress.servers - (pending.len() - position) - again.len();
+            }
+            let Err(obstacle) = Sweep { roster, member }.run().await else { continue };
+            let (topology, server) = (pool.topology(), &member.server);
+            match obstacle {
+                Obstacle::Unsupported => {
+                    member.warn_once(pool, UNSWEEPABLE);
+                    unswept.push(server.clone());
+                }
+                _ if !member.is_healthy() && !topology.layout.has(server.id) => {
+                    // A later layout may keep it known, and an edit may then bring it back.
+                    pool.journal.owe_flush(server);
+                    unswept.push(server.clone())
+                }
+                _ if topology.old_layouts.len() > MAX_OLD_LAYOUTS => {
+                    warn!(
+                        pool = pool.name(),
+                        server = member.label(),
+                        "too many edits await a sweep, so this server will be flushed instead"
+                    );
+                    pool.journal.owe_flush(server);
+                }
+                Obstacle::Busy | Obstacle::Failed => again.push(member.clone()),
+            }
+        }
+        let Some(first) = again.first() else { return unswept };
+        if !std::mem::replace(&mut warned, true) {
+            let (pool, server) = (pool.name(), first.label());
+            info!(pool, server, "sweep is waiting for a server that is busy or down");
+        }
+        sleep(RETRY).await;
+        // A server whose address was from a notice may have given way to another member for the same id.
+        let now = |member: &Rc<Member>| {
+            roster.get(member.server.id).or_else(|| roster.find(member.post.id.get()?))
+        };
+        pending = again.iter().filter_map(now).collect();
+        is_stuck.set(pending.iter().all(|member| !member.is_up()));
+    }
+}
+
+/// The sweep of one server.
+struct Sweep<'a> {
+    roster: &'a Roster,
+    member: &'a Member,
 }
 
 impl Sweep<'_> {
-    pub async fn run(&self) -> Result<(), Obstacle> {
+    async fn run(&self) -> Result<(), Obstacle> {
         let (pool, mut passes) = (&self.roster.pool, 0);
         while passes < PASSES {
             if !self.member.is_up() {

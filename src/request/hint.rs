@@ -21,11 +21,15 @@ use crate::{
             keys,
         },
     },
-    protocol::{Error, Failure, KeyBuf, StoreVerb},
+    protocol::{Error, Expiry, Failure, KeyBuf, StoreVerb},
 };
 
 /// A round lasts a quarter of a second at least, so only a list that keeps being lost uses these up.
 const ATTEMPTS: usize = 8;
+
+/// The life of an item that warns of a missed write. By the end of it the write's hint has been replayed, or no proxy
+/// serves from the server that missed it.
+pub(super) const UNTIL_REPLAYED: Expiry = Expiry(4);
 
 pub struct Hint<'a> {
     pub key: &'a KeyBuf,
@@ -164,5 +168,39 @@ impl Ready<'_> {
         let (appended, head) = join(append, items.get(&writer.head)).await;
         let is_appended = appended?;
         Ok(hint.is_open(io, writer, slip.round, head?).await? && is_appended)
+    }
+}
+
+/// Records that a server has `missed` a write, in the journal and by a hint on `holder`.
+pub(super) async fn outdate(
+    io: &impl Transport,
+    key: &KeyBuf,
+    missed: &Server,
+    holder: Option<&Server>,
+) -> Result<(), Error> {
+    let pool = io.pool();
+    pool.journal.mark_stale(missed, key.as_key(), None);
+    let Some(holder) = holder.filter(|to| pool.config().fleet.is_on() && to.keeps_notices()) else {
+        return Ok(());
+    };
+    match Box::pin(Hint { key, missed, holder }.leave(io)).await {
+        Ok(()) => pool.journal.lock().hinted(missed.id, key.as_key()),
+        // An edit has just taken it out of every layout.
+        Err(_) if missed.is_gone() => {}
+        Err(error) => bear_without_hint(io, error)?,
+    }
+    Ok(())
+}
+
+/// A write that has no hint is not acknowledged, since other proxies would go on reading the old value. The
+/// exception is a lone proxy whose server has no room for hints: it has its journal, and tries again later.
+pub(super) fn bear_without_hint(io: &impl Transport, error: Error) -> Result<(), Error> {
+    match error {
+        Error::Refused(_) if !io.pool().has_company() => {
+            io.pool().hints.any_skipped.store(true, Relaxed);
+            Ok(())
+        }
+        Error::Refused(_) => Err(Failure::Unconfirmed.into()),
+        failure => Err(failure),
     }
 }

@@ -18,6 +18,7 @@ use super::{
     Transport, ask,
     clean::delete_if_stale,
     copy::{Copied, Item, Side, TRIAL_LIFE, copy},
+    hint::UNTIL_REPLAYED,
     reserved::Items,
 };
 use crate::{
@@ -29,8 +30,6 @@ use crate::{
 const ATTEMPTS: usize = 3;
 /// A lock outlives the copy of a mover that has died, or the next mover would take that for a newer value.
 const LOCK_LIFE: Expiry = Expiry(TRIAL_LIFE + 2);
-/// By the end of this, the hint that goes with a marker has been replayed, or no proxy uses its server.
-const MISSED_FOR: Expiry = Expiry(4);
 /// How often to look again at an item that another proxy is moving.
 const RETRY: Duration = Duration::from_millis(2);
 
@@ -112,7 +111,7 @@ pub(super) async fn bar_movers(
         places.copies().chain(stand_in).filter(|to| to.is_up && to.server.keeps_notices());
     // A server that fails here fails the write too, and gets a hint of its own.
     let mark = async |to: Place<'_>| {
-        Items(io, to.server).store(StoreVerb::Set, marker, b"", MISSED_FOR).await
+        Items(io, to.server).store(StoreVerb::Set, marker, b"", UNTIL_REPLAYED).await
     };
     join_all(holders.map(mark)).await;
 }

@@ -4,10 +4,14 @@ use std::{sync::atomic::Ordering::Relaxed, time::SystemTime};
 
 use futures_util::future::{join, try_join_all};
 
-use super::{Transport, ask, clean::make_clean, hint::Hint};
+use super::{
+    Transport, ask,
+    clean::make_clean,
+    hint::{Hint, bear_without_hint},
+};
 use crate::{
     pool::{Places, Role, Server, fleet::CONTESTED_LIFE},
-    protocol::{Answer, Ask, Effect, Error, Failure, KeyBuf, OwnedCommand},
+    protocol::{Answer, Ask, Effect, Error, Failure, OwnedCommand},
 };
 
 /// For a command that changes the item.
@@ -83,40 +87,6 @@ async fn stand_in(
         Err(_) => {}
     }
     answer
-}
-
-/// Records that a server has `missed` a write, in the journal and by a hint on `holder`.
-pub(super) async fn outdate(
-    io: &impl Transport,
-    key: &KeyBuf,
-    missed: &Server,
-    holder: Option<&Server>,
-) -> Result<(), Error> {
-    let pool = io.pool();
-    pool.journal.mark_stale(missed, key.as_key(), None);
-    let Some(holder) = holder.filter(|to| pool.config().fleet.is_on() && to.keeps_notices()) else {
-        return Ok(());
-    };
-    match Box::pin(Hint { key, missed, holder }.leave(io)).await {
-        Ok(()) => pool.journal.lock().hinted(missed.id, key.as_key()),
-        // An edit has just taken it out of every layout.
-        Err(_) if missed.is_gone() => {}
-        Err(error) => bear_without_hint(io, error)?,
-    }
-    Ok(())
-}
-
-/// A write that has no hint is not acknowledged, since other proxies would go on reading the old value. The
-/// exception is a lone proxy whose server has no room for hints: it has its journal, and tries again later.
-fn bear_without_hint(io: &impl Transport, error: Error) -> Result<(), Error> {
-    match error {
-        Error::Refused(_) if !io.pool().has_company() => {
-            io.pool().hints.any_skipped.store(true, Relaxed);
-            Ok(())
-        }
-        Error::Refused(_) => Err(Failure::Unconfirmed.into()),
-        failure => Err(failure),
-    }
 }
 
 /// For a command that only reads it.

@@ -9,8 +9,8 @@ use super::{
     Transport,
     apply::apply,
     delete_if_stale,
+    hint::outdate,
     move_item::{bar_movers, outwait_mover},
-    target::outdate,
 };
 use crate::{
     pool::{Place, Places, Pool, Standing},

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     config::{PoolConfig, ServerConfig},
-    control::{edit::Editor, roster::Roster},
+    control::{edit::Editor, membership::Membership, roster::Roster},
     pool::fleet::{Camp, List, ListState, Plan, SPREAD, Wish, keys},
 };
 
@@ -37,15 +37,17 @@ const ORPHANED: Duration = Duration::from_hours(1);
 
 pub struct Rollout {
     roster: Rc<Roster>,
-    editor: Rc<Editor>,
+    membership: Rc<Membership>,
+    editor: Editor,
     /// `None` until it has joined a fleet.
     state: Mutex<Option<(Vote, Arranger)>>,
     servers: RefCell<Vec<ServerConfig>>,
 }
 
 impl Rollout {
-    pub fn new(roster: Rc<Roster>, editor: Rc<Editor>) -> Self {
-        Self { roster, editor, state: Mutex::default(), servers: Default::default() }
+    pub fn new(roster: Rc<Roster>, membership: Rc<Membership>) -> Self {
+        let editor = Editor::new(roster.clone(), membership.clone());
+        Self { roster, membership, editor, state: Mutex::default(), servers: Default::default() }
     }
 
     /// Those that the file, or discovery, last gave.
@@ -81,8 +83,8 @@ impl Rollout {
         fleet.named.set(name.map(keys::channel_of_name));
         fleet.is_on.set(true);
         self.servers.replace(file.servers.clone());
-        let members = &self.editor.enlist(&file);
-        let survey = Survey { roster, editor: &self.editor, file: &file, members };
+        let members = &self.membership.enlist(&file);
+        let survey = Survey { roster, membership: &self.membership, file: &file, members };
         let (layout, stance) = match state {
             Some(_) => (survey.edit().await, Stance::Ahead),
             None => {

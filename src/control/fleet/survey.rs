@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use super::{courier::exchange_with, post::Source, seating::borrow};
 use crate::{
     config::{PoolConfig, ServerConfig},
-    control::{edit::Editor, member::Member, roster::Roster},
+    control::{member::Member, membership::Membership, roster::Roster},
     pool::fleet::{Board, Description, Id, Seat, keys},
 };
 
@@ -22,7 +22,7 @@ const HOPS: usize = 4;
 
 pub struct Survey<'a> {
     pub roster: &'a Roster,
-    pub editor: &'a Editor,
+    pub membership: &'a Membership,
     pub file: &'a PoolConfig,
     /// Of the file's servers, in their order.
     pub members: &'a [Rc<Member>],
@@ -37,7 +37,7 @@ impl Survey<'_> {
         // With no name to go by, a list that has the same names for other servers is another application's.
         let is_another_application = !replaced.is_empty() && fleet.named.get().is_none();
         if is_another_application {
-            self.editor.forget_visitors();
+            self.membership.forget_visitors();
             fleet.update(|board| std::mem::take(board).plan().is_some());
             self.members.iter().for_each(|member| member.post.said_id.set(None));
         }
@@ -59,7 +59,7 @@ impl Survey<'_> {
             self.members.iter().for_each(|member| member.post.id.set(None));
             layout = self.describe(by_address, &replaced);
         }
-        self.editor.forget_visitors();
+        self.membership.forget_visitors();
         (layout, !answered.is_empty())
     }
 
@@ -106,7 +106,8 @@ impl Survey<'_> {
                 && let Some(seat) = known.iter().find(|seat| seat.name == name)
                 && let Some(address) = borrow(self.roster, self.file, seat)
             {
-                let other = self.editor.visit(&ServerConfig { address, ..server.clone() }, seat.id);
+                let other =
+                    self.membership.visit(&ServerConfig { address, ..server.clone() }, seat.id);
                 self.exchange(vec![other.clone()]).await;
                 // It may be the same server, whose notice has been written again just now.
                 self.exchange(vec![member.clone()]).await;

@@ -15,12 +15,13 @@ use super::{
 };
 use crate::{
     pool::{Places, fleet::Note},
-    protocol::{Answer, Effect, Error, Expiry, Failure, Leaves, OwnedCommand},
-    request::{Transport, clean::make_clean, target::outdate},
+    protocol::{Answer, Effect, Error, Failure, Leaves, OwnedCommand},
+    request::{
+        Transport,
+        clean::make_clean,
+        hint::{UNTIL_REPLAYED, outdate},
+    },
 };
-
-/// By the end of this, the hint that goes with a note has been replayed, or no proxy serves from its server.
-const PASSED_FOR: Expiry = Expiry(4);
 
 pub(in crate::request) async fn run(
     io: &impl Transport,
@@ -261,7 +262,7 @@ impl<'a, T: Transport> Run<'a, T> {
             // A copy that fails here fails the command too, or has already had it.
             faults_of(
                 live.len(),
-                live.iter().map(|copy| copy.holder.leave_note(&note, PASSED_FOR)),
+                live.iter().map(|copy| copy.holder.leave_note(&note, UNTIL_REPLAYED)),
             )
             .await;
         }

@@ -1,0 +1,195 @@
+//! Admits servers to the roster and starts their jobs, and dismisses those that no layout needs any more.
+//!
+//! A server is known by its address, so one that stays through an edit keeps its connections, health and journal.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::{HashMap, VecDeque},
+    rc::Rc,
+    sync::{Arc, atomic::Ordering::SeqCst},
+};
+
+use tokio::task::spawn_local;
+use tokio_util::sync::CancellationToken;
+use tracing::info;
+
+use super::{
+    delayed_flush,
+    fleet::{
+        courier::Courier,
+        guard::Guard,
+        post::{Hold, Source},
+        replayer::Replayer,
+        upkeep::Upkeep,
+    },
+    member::Member,
+    monitor::Monitor,
+    name::NameFollower,
+    roster::Roster,
+};
+use crate::{
+    config::{Address, PoolConfig, ServerConfig},
+    net::{Dialer, Endpoint},
+    pool::{Server, ServerId, Topology, fleet::Id},
+};
+
+/// How many servers that left with the pool's items on them are remembered.
+const DEPARTED: usize = 1024;
+
+pub struct Membership {
+    roster: Rc<Roster>,
+    dialer: RefCell<Arc<Dialer>>,
+    next_id: Cell<ServerId>,
+    /// Servers that left unswept. One that returns is flushed first.
+    departed: RefCell<VecDeque<Address>>,
+    /// Ends the jobs of every server.
+    stop: CancellationToken,
+}
+
+impl Membership {
+    pub fn new(roster: Rc<Roster>, dialer: Arc<Dialer>, stop: CancellationToken) -> Self {
+        let (next_id, departed) = Default::default();
+        Self { roster, dialer: dialer.into(), next_id, departed, stop }
+    }
+
+    /// Puts the file's servers on the roster, and returns them in its order.
+    pub fn enlist(&self, file: &PoolConfig) -> Vec<Rc<Member>> {
+        let members = self.members_for(file, &[]);
+        self.roster.all().iter().for_each(|member| member.is_in_file.set(false));
+        for member in &members {
+            member.is_in_file.set(true);
+            member.server.leaving.store(false, SeqCst);
+            if member.post.source.replace(Source::File) != Source::File && !member.post.is_proven()
+            {
+                member.post.hold.set(Some(Hold::Hints { returning: None }));
+            }
+        }
+        members
+    }
+
+    /// Puts a server on the roster only to see whether it has the notice for `id`.
+    pub fn visit(&self, server: &ServerConfig, id: Id) -> Rc<Member> {
+        let member = self.admit(server, &self.roster.pool.config(), Source::Notice);
+        member.post.id.set(Some(id));
+        member
+    }
+
+    pub fn forget_visitors(&self) {
+        self.change_layouts(&[], |_| {});
+    }
+
+    /// In the order of `config`. Those that are not on the roster are admitted.
+    pub fn members_for(&self, config: &PoolConfig, seats: &[(Id, Source)]) -> Vec<Rc<Member>> {
+        let by_address = |member: Rc<Member>| (member.server.address.canonical(), member);
+        let known: HashMap<_, _> = self.roster.all().into_iter().map(by_address).collect();
+        let member_for = |(position, server): (usize, &ServerConfig)| {
+            let admit = || {
+                let seat = seats.get(position);
+                let member = self.admit(server, config, seat.map_or(Source::File, |seat| seat.1));
+                member.post.id.set(seat.map(|seat| seat.0));
+                member
+            };
+            known.get(&server.address.canonical()).cloned().unwrap_or_else(admit)
+        };
+        config.servers.iter().enumerate().map(member_for).collect()
+    }
+
+    pub fn set_dialer(&self, dialer: Arc<Dialer>) {
+        for member in self.roster.all() {
+            self.roster.redirect(&member, member.endpoint().with_dialer(dialer.clone()));
+        }
+        self.dialer.replace(dialer);
+        self.roster.publish(|_| {});
+    }
+
+    /// Puts a new server on the roster, and starts its jobs.
+    fn admit(&self, config: &ServerConfig, pool: &PoolConfig, source: Source) -> Rc<Member> {
+        let (roster, id) = (self.roster.clone(), self.next_id.replace(self.next_id.get() + 1));
+        let server = Arc::new(Server::new(
+            id,
+            config.address.clone(),
+            source == Source::Notice,
+            roster.environment.workers,
+        ));
+        let (mut departed, address) = (self.departed.borrow_mut(), config.address.canonical());
+        if let Some(position) = departed.iter().position(|departed| *departed == address) {
+            departed.remove(position);
+            if !pool.shared_servers {
+                info!(
+                    pool = pool.name,
+                    server = config.label,
+                    "server left with items that are now old, so it will be flushed"
+                );
+                roster.pool.journal.owe_flush(&server);
+            }
+        }
+        let endpoint = Endpoint::new(config.address.clone(), self.dialer.borrow().clone());
+        let (link, stop) = (roster.open_link(&server, endpoint), self.stop.child_token());
+        let member = Rc::new(Member::new(server, config.label.clone(), link, source, stop.clone()));
+        delayed_flush::inherit(&roster, &member);
+        roster.insert(member.clone());
+        let its_own = member.clone();
+        spawn_local(stop.run_until_cancelled_owned(async move {
+            let (roster, member) = (&*roster, &*its_own);
+            let reaching = async {
+                if source != Source::Unknown {
+                    tokio::join!(
+                        Monitor { roster, member }.run(),
+                        NameFollower { roster, member }.run(),
+                        Courier { roster, member }.run(),
+                        Replayer::run(roster, member),
+                    );
+                }
+            };
+            tokio::join!(reaching, Guard { roster, member }.run(), Upkeep { roster, member }.run());
+        }));
+        member
+    }
+
+    /// Publishes a change of layouts, and lets go of the servers that are in none of them any more. Those
+    /// that are `unswept` still have keys of the pool's.
+    pub fn change_layouts(&self, unswept: &[Arc<Server>], change: impl FnOnce(&mut Topology)) {
+        self.roster.publish(change);
+        for member in self.roster.remove_unused() {
+            self.dismiss(&member, unswept.iter().any(|server| server.id == member.server.id));
+        }
+    }
+
+    fn dismiss(&self, member: &Member, is_unswept: bool) {
+        let (pool, server) = (&self.roster.pool, &member.server);
+        member.stop.cancel();
+        let has_entries = pool.journal.forget(server);
+        // Otherwise it is flushed if it returns.
+        if pool.config().shared_servers || member.post.source.get() != Source::File {
+            member.post.id.get().inspect(|&id| self.roster.fleet.rely_on_hints(id));
+        }
+        self.roster.fleet.keep_counts(&member.post);
+        pool.hints.forget(server.id);
+        pool.report().refill.servers.remove(&server.id);
+        pool.report().fleet.hints_waiting.remove(&server.id);
+        if member.post.source.get() != Source::File {
+            // It was never this proxy's to flush, or to speak for.
+            return pool.identities().forget(server.id, false);
+        }
+        let has_keys = is_unswept || has_entries;
+        let (location, mut identities) = (member.endpoint().location(), pool.identities());
+        let stays_under_another_name = self.roster.all().iter().any(|other| {
+            (location.is_some() && other.endpoint().location() == location)
+                || identities.are_one(server.id, other.server.id)
+        });
+        identities.forget(server.id, has_keys && !stays_under_another_name);
+        if stays_under_another_name {
+            return;
+        }
+        if has_keys {
+            let mut departed = self.departed.borrow_mut();
+            departed.truncate(DEPARTED - 1);
+            departed.push_front(server.address.canonical());
+        }
+        info!(
+            pool = pool.name(),
+            server = member.label(),
+            "server has left the pool and can be switched off"
+        );
+    }
+}

@@ -85,6 +85,10 @@ impl Pool {
         self.topology.borrow().clone()
     }
 
+    pub fn is_edited_since(&self, topology: &Topology) -> bool {
+        !self.topology.borrow().generation.is(&topology.generation)
+    }
+
     pub fn subscribe(&self) -> watch::Receiver<Arc<Topology>> {
         self.topology.subscribe()
     }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Transport, apply::apply, ask, update::update, write::write};
+use super::{
+    Transport, apply::apply, ask, overtaken::clear_new_copies, update::update, write::write,
+};
 use crate::{
     pool::{Pool, Server, Topology},
     protocol::{Answer, Ask, Effect, Error, Failure, Key, KeyBuf, OwnedCommand},
@@ -34,9 +36,14 @@ pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
         };
         // An edit with no handover may take the target away before the command is sent. Then it starts again.
         let has_left = || target.is_some_and(|target| pool.topology().peer(target.id).is_none());
-        if !(matches!(answer, Err(Error::Failed(Failure::Ejected))) && has_left()) {
-            return answer;
+        if matches!(answer, Err(Error::Failed(Failure::Ejected))) && has_left() {
+            continue;
         }
+        let may_be_overtaken = effect.writes() && places.is_replicated() && pool.has_company();
+        if may_be_overtaken && pool.is_edited_since(&topology) {
+            Box::pin(clear_new_copies(io, key, &places)).await?;
+        }
+        return answer;
     }
 }
 

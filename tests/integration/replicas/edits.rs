@@ -52,3 +52,23 @@ fn new_copies_are_made_at_once_and_again_when_a_layout_returns() {
     one.change(|pool| pool.set("replicas", 2));
     scene.wait_for_copies(&scene.keys, 2, "new");
 }
+
+#[test]
+fn update_that_an_edit_overtakes_leaves_no_old_value_on_a_new_copy() {
+    let (scene, [mut slow, mut other]) = Scene::with(|pool| pool.set("handover", "1h"));
+    let (key, mut client) = (&slow.pool.keys_routed(&["a", "b", "c"], 1)[0], slow.client());
+    client.set(key, "old");
+    slow.relay("a").record();
+    slow.relay("a").hold_at("append key");
+    client.send(format!("append {key} 0 0 1\r\n!\r\n"));
+    slow.relay("a").wait_for("append key");
+    [&mut slow, &mut other].into_iter().for_each(|it| it.change(|pool| pool.without("a")));
+    [&slow, &other].iter().for_each(|it| drop(it.wait_for("handover started")));
+    // As a refill from `b` does, if it falls to the other proxy.
+    scene.server("c").client().set(key, "old");
+    slow.relay("a").restore();
+    assert_eq!(client.line(), "STORED");
+    eventually("the new copy has the new value", || {
+        scene.server("c").client().get(key).is_some_and(|value| value == "old!")
+    });
+}

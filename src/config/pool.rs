@@ -160,6 +160,14 @@ impl PoolConfig {
             && self.footprint() == other.footprint()
     }
 
+    /// Whether the two have the same [placement](Self::placement), with their servers in the same order.
+    pub(crate) fn builds_like(&self, other: &Self) -> bool {
+        let entry = |server: &ServerConfig| (self.scheme.identity(&server.member()), server.weight);
+        (&self.scheme, self.copies(), self.zones())
+            == (&other.scheme, other.copies(), other.zones())
+            && self.servers.iter().map(entry).eq(other.servers.iter().map(entry))
+    }
+
     pub(super) fn members(&self) -> Vec<Member<'_>> {
         self.servers.iter().map(ServerConfig::member).collect()
     }

@@ -7,13 +7,19 @@ use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
 };
 
-use tokio::{task::spawn_blocking, time::Instant};
+use tokio::time::Instant;
 use tracing::info;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{fleet::post::Source, membership::Membership, roster::Roster};
+use super::{
+    environment::Chore,
+    fleet::post::Source,
+    membership::Membership,
+    roster::Roster,
+    summary::{Summary, SummaryLog},
+};
 use crate::{
-    config::{Change, JournalConfig, PoolConfig},
+    config::{JournalConfig, PoolConfig},
     placement::Placement,
     pool::{Layout, OldLayout, Server, fleet::Id},
 };
@@ -23,8 +29,8 @@ use crate::{
 pub struct Draft {
     pub config: PoolConfig,
     pub placement: Arc<Placement>,
-    /// In words, how it differs from the layout that was in force when it was made.
-    pub change: Option<String>,
+    /// How it differs from the layout that was in force when it was made.
+    pub summary: Option<Summary>,
     /// In a fleet, each server's id and where its address is from.
     pub seats: Vec<(Id, Source)>,
 }
@@ -44,11 +50,15 @@ pub struct Editor {
     membership: Rc<Membership>,
     /// The layout that waits for the fleet, so that the switch to it takes no time.
     next: RefCell<Option<Draft>>,
+    /// The same for a new file's, or for one that the fleet has announced and that the file does not have.
+    prepared: RefCell<Option<Draft>>,
+    summaries: SummaryLog,
 }
 
 impl Editor {
     pub fn new(roster: Rc<Roster>, membership: Rc<Membership>) -> Self {
-        Self { roster, membership, next: RefCell::default() }
+        let (next, prepared, summaries) = Default::default();
+        Self { roster, membership, next, prepared, summaries }
     }
 
     /// For a pool that is in no fleet.
@@ -60,33 +70,35 @@ impl Editor {
 
     /// Builds the placement of `config`, unless that is at hand.
     pub async fn draft(&self, config: PoolConfig) -> Draft {
-        let pool = &self.roster.pool;
+        let Roster { pool, environment, .. } = &*self.roster;
         let (old, old_placement) = (pool.config(), pool.topology().layout.placement.clone());
-        let is_like = |other: &PoolConfig| {
-            (&other.servers, &other.scheme, other.copies())
-                == (&config.servers, &config.scheme, config.copies())
+        let is_same =
+            |other: &PoolConfig| other.servers == config.servers && other.builds_like(&config);
+        if is_same(&old) {
+            return Draft { config, placement: old_placement, summary: None, seats: Vec::new() };
+        }
+        let at_hand = [&self.next, &self.prepared].into_iter().find_map(|draft| {
+            draft.borrow().as_ref().filter(|draft| draft.config.builds_like(&config)).cloned()
+        });
+        let placement = match at_hand {
+            Some(draft) if is_same(&draft.config) && draft.summary.is_some() => {
+                return Draft { config, ..draft };
+            }
+            Some(draft) => draft.placement,
+            None => {
+                let config = config.clone();
+                environment.compute(Chore::Placement, move || config.placement()).await.into()
+            }
         };
-        if is_like(&old) {
-            return Draft { config, placement: old_placement, change: None, seats: Vec::new() };
-        }
-        if let Some(next) = self.next.borrow().clone().filter(|next| is_like(&next.config)) {
-            return Draft { config, ..next };
-        }
-        let build = move || {
-            let placement = config.placement();
-            let change = is_edit(&old, &config)
-                .then(|| Change::between(&old, &old_placement, &config, &placement).to_string());
-            Draft { config, placement: placement.into(), change, seats: Vec::new() }
-        };
-        if !self.roster.environment.has_threads {
-            return build();
-        }
-        // A large ring takes long enough to delay probes and new connections. That thread fails only when the
-        // process is ending.
-        match spawn_blocking(build).await {
-            Ok(draft) => draft,
-            Err(_) => std::future::pending().await,
-        }
+        let summary =
+            is_edit(&old, &config).then(|| Summary::begin(pool, &config, &placement, environment));
+        Draft { config, placement, summary, seats: Vec::new() }
+    }
+
+    /// Builds a layout ahead of the switch to it, which then takes no time.
+    pub async fn prepare(&self, config: PoolConfig) -> Option<Summary> {
+        let draft = self.draft(config).await;
+        self.prepared.borrow_mut().insert(draft).summary.clone()
     }
 
     fn layout_of(&self, draft: &Draft) -> Layout {
@@ -115,10 +127,12 @@ impl Editor {
         // Last, so that a server has the label that it has in the present layout.
         let next_layout = next.as_ref().map(|next| self.layout_of(next));
         let layout = self.layout_of(&present);
-        self.next.replace(next);
-        if let Some(change) = present.change.as_ref().filter(|_| edited) {
-            info!(pool = config.name, "servers changed: {change}");
-            pool.report().history.record(format!("servers changed: {change}"));
+        // A summary is of no use once the layout that it compares with has gone.
+        self.next
+            .replace(next.map(|next| Draft { summary: next.summary.filter(|_| !edited), ..next }));
+        self.prepared.take();
+        if let Some(summary) = present.summary.clone().filter(|_| edited) {
+            self.summaries.add(pool, summary);
         }
         if edited && flush_on_overflow {
             self.flush_unlisted_copies();

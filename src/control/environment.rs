@@ -1,6 +1,9 @@
 //! What a pool's jobs need of the process around them.
 
-use std::{io, pin::Pin, rc::Rc, sync::Arc};
+use std::{future, io, pin::Pin, rc::Rc, sync::Arc, time::Duration};
+
+use futures_util::{FutureExt, future::Either};
+use tokio::{task::spawn_blocking, time::sleep};
 
 use crate::{
     net::{Connection, Endpoint, Resolver},
@@ -10,6 +13,13 @@ use crate::{
 /// Opens connections. The simulation has its own.
 pub type Connect =
     Rc<dyn Fn(Arc<Endpoint>) -> Pin<Box<dyn Future<Output = io::Result<Box<dyn Connection>>>>>>;
+
+/// Work that would delay probes and new connections, if the control thread did it.
+#[derive(Clone, Copy)]
+pub enum Chore {
+    Placement,
+    Summary,
+}
 
 #[derive(Clone)]
 pub struct Environment {
@@ -24,8 +34,8 @@ pub struct Environment {
     pub review_batch: usize,
     pub seed: u64,
     pub hot_keys: bool,
-    /// Rings are built on a second thread, which the simulation's clock would not wait for.
-    pub has_threads: bool,
+    /// The simulation's clock would not wait for a second thread, so it says how long each chore is to take.
+    pub time_for_chore: Option<fn(Chore) -> Duration>,
     /// The simulation turns these off, to show that it can tell.
     pub replays_hints: bool,
     pub switches_jointly: bool,
@@ -46,10 +56,29 @@ impl Environment {
             review_batch: REVIEW_BATCH,
             seed: fastrand::u64(..),
             hot_keys: false,
-            has_threads: true,
+            time_for_chore: None,
             replays_hints: true,
             switches_jointly: true,
             checks_copies: true,
         }
+    }
+
+    /// Begins `work` at once, on another thread.
+    pub fn compute<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
+        &self,
+        chore: Chore,
+        work: F,
+    ) -> impl Future<Output = T> + use<T, F> {
+        if let Some(time_for) = self.time_for_chore {
+            return Either::Left(sleep(time_for(chore)).map(|()| work()));
+        }
+        let thread = spawn_blocking(work);
+        Either::Right(async {
+            match thread.await {
+                Ok(result) => result,
+                // That happens only when the process is ending.
+                Err(_) => future::pending().await,
+            }
+        })
     }
 }

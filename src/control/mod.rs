@@ -45,10 +45,11 @@ mod refill;
 mod replay;
 mod review;
 mod roster;
+mod summary;
 mod sweep;
 mod sweep_sign;
 
 pub use controller::Controller;
 pub use environment::Environment;
 #[cfg(test)]
-pub use link::Link;
+pub use {environment::Chore, link::Link};

@@ -3,7 +3,7 @@
 //! Proxies hear of a switch up to a tenth of a second apart. So each holds back its writes to the keys that move
 //! until the others must have followed, and no two ever count or lock on different servers.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use tokio::{task::spawn_local, time::sleep};
 
@@ -24,6 +24,8 @@ const HOLD_BACK: Duration =
 #[derive(Default)]
 pub struct Arranger {
     last: Option<Arranged>,
+    /// The announced layout that it has last had built.
+    prepared: Option<Id>,
     pub has_new_file: bool,
 }
 
@@ -52,10 +54,15 @@ impl Arranger {
             is_behind: vote.is(Stance::Behind),
             is_own: plan.current == vote.layout,
         };
+        let seating = Seating { roster, file: &vote.file, own: &vote.layout };
         if self.last == Some(wanted) && !self.has_new_file {
+            let announced = plan.next.as_ref().filter(|next| **next != vote.layout);
+            let was_prepared = mem::replace(&mut self.prepared, announced.map(|next| next.id));
+            if let Some(next) = announced.filter(|next| was_prepared != Some(next.id)) {
+                editor.prepare(seating.seat(next, false).0).await;
+            }
             return;
         }
-        let seating = Seating { roster, file: &vote.file, own: &vote.layout };
         let draft = async |layout: &Description| {
             let (config, seats) = seating.seat(layout, !wanted.is_behind);
             Draft { seats, ..editor.draft(config).await }
@@ -90,7 +97,7 @@ impl Arranger {
         }
         hold_newcomers(roster);
         editor.install(present, next, before);
-        (self.last, self.has_new_file) = (Some(wanted), false);
+        *self = Self { last: Some(wanted), ..Self::default() };
     }
 }
 

@@ -57,6 +57,10 @@ impl Rollout {
 
     /// Applies new settings at once. A new layout is in force on return, unless other proxies hold it up.
     pub async fn apply(&self, file: PoolConfig) {
+        // The fleet hears of the file only when this proxy is ready to switch to it.
+        if let Some(summary) = self.editor.prepare(file.clone()).await {
+            summary.until_ready().await;
+        }
         if !file.fleet.is_on() {
             self.leave().await;
             self.servers.replace(file.servers.clone());

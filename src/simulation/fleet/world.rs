@@ -12,7 +12,7 @@ use tracing::info;
 use super::scenario::{Scenario, Tally};
 use crate::{
     config::{Address, PoolConfig, Replicas},
-    control::Environment,
+    control::{Chore, Environment},
     placement::Placement,
     simulation::{
         dice::Dice,
@@ -23,8 +23,8 @@ use crate::{
 
 pub const SERVERS: usize = 5;
 pub const WORKERS: usize = 2;
-/// How long a proxy takes to announce a file, if some of its servers are slow to fail.
-const ANNOUNCED: Duration = Duration::from_secs(2);
+/// How long a proxy takes to announce a file, if that is large and some of its servers are slow to fail.
+const ANNOUNCED: Duration = Duration::from_secs(5);
 
 /// How long the proxies may take to write their notices again.
 pub const REPAIR: Duration = Duration::from_millis(1500);
@@ -160,6 +160,11 @@ impl World {
             // About ten keys, so that a sweep takes several batches.
             sweep_batch: 450,
             review_batch: 1,
+            time_for_chore: Some(if number % 2 == 1 {
+                as_in_a_large_pool
+            } else {
+                |_| Duration::ZERO
+            }),
             replays_hints: !self.scenario.without_hints,
             switches_jointly: !self.scenario.without_joint_switch,
             checks_copies: !self.scenario.without_checks,
@@ -293,4 +298,12 @@ fn lists(dice: &Dice, count: usize) -> Vec<List> {
         lists.push(list);
     }
     lists
+}
+
+/// Half of the hosts take this long, so that some proxies are ready for a switch well before others.
+fn as_in_a_large_pool(chore: Chore) -> Duration {
+    match chore {
+        Chore::Placement => Duration::from_millis(200),
+        Chore::Summary => Duration::from_millis(2500),
+    }
 }

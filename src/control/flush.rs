@@ -6,6 +6,7 @@
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
@@ -20,8 +21,7 @@ use super::{
 use crate::{
     pool::fleet::keys,
     protocol::{
-        Abilities, Error, Expiry, Failure, Flush, LastFlush, Order, OwnedReply, StatsGroup,
-        StoreVerb,
+        Error, Expiry, Failure, Flush, LastFlush, Order, OwnedReply, StatsGroup, StoreVerb,
     },
     request::{ask, reserved::Items},
 };
@@ -41,38 +41,56 @@ const STAYS_OUT: &str = "it holds old values, and can neither be flushed nor lis
     restart it (for a proxy, flush its servers and restart mcring), \
     or accept them with journal.flush_on_overflow = false";
 
+/// Deletes what a quick flush of these servers has passed over. Whatever else is listed was written while the client
+/// still waited, and may go too.
+///
+/// A refill may have copied such an item to any other server since. So with replicas all of them are listed, and only
+/// once no more can be copied.
+pub async fn delete_passed_over(roster: &Roster, flushed: &[Flusher<'_>]) {
+    let can = |flusher: &Flusher<'_>| flusher.member.server.abilities();
+    let listable = flushed.iter().filter(|it| can(it).is_some_and(|can| can.metadump));
+    let leaky = listable.clone().filter(|it| can(it).is_some_and(|can| can.flush == Flush::Leaky));
+    let clean_up = async {
+        let are_empty = join_all(leaky.clone().map(Flusher::is_empty)).await;
+        let unclean = leaky.clone().zip(are_empty).filter(|(_, it)| matches!(it, Ok(false)));
+        let mut unclean: Vec<_> = unclean.map(|(flusher, _)| flusher).collect();
+        if !unclean.is_empty() && has_replicas(roster) {
+            unclean = listable.collect();
+            join_all(unclean.iter().map(|flusher| flusher.pause_refills(true))).await;
+        }
+        let delete_listed = async |flusher: &Flusher<'_>| {
+            while let Err(Obstacle::Busy) = flusher.delete_listed().await {
+                sleep(POLL).await;
+            }
+        };
+        join_all(unclean.into_iter().map(delete_listed)).await;
+    };
+    if leaky.clone().next().is_some() {
+        let _ = timeout(roster.pool.config().timeout.min(CLEAN_UP), clean_up).await;
+        join_all(flushed.iter().map(|flusher| flusher.pause_refills(false))).await;
+    }
+}
+
+fn has_replicas(roster: &Roster) -> bool {
+    roster.pool.topology().layout.placement.replicas() > 1
+}
+
 pub struct Flusher<'a> {
     pub roster: &'a Roster,
     pub member: &'a Member,
 }
 
 impl Flusher<'_> {
-    /// For a client that waits. It then deletes what the flush has passed over. Whatever else is listed was
-    /// written while the client still waited, and may go too. The sure way would lose every write for a second.
-    pub async fn flush_quickly(&self, abilities: Abilities) -> Result<(), Error> {
-        self.flush(Expiry(0)).await?;
-        if abilities.flush == Flush::Leaky && abilities.metadump {
-            let clean_up = async {
-                if matches!(self.is_empty().await, Ok(false)) {
-                    self.pause_refills(true).await;
-                    while let Err(Obstacle::Busy) = self.delete_listed().await {
-                        sleep(POLL).await;
-                    }
-                }
-            };
-            let _ = timeout(self.roster.pool.config().timeout.min(CLEAN_UP), clean_up).await;
-            self.pause_refills(false).await;
-        }
-        Ok(())
+    /// For a client that waits, and that then has [`delete_passed_over`] run. The sure way would lose every write for
+    /// a second.
+    pub async fn flush_quickly(&self) -> Result<(), Error> {
+        self.flush(Expiry(0)).await
     }
 
     /// Keeps every proxy from copying this server's items to one that has been flushed already. A flush ends that.
     pub async fn pause_refills(&self, is_paused: bool) {
         let Self { roster, member } = *self;
-        if roster.pool.topology().layout.placement.replicas() > 1
-            && member.is_up()
-            && member.server.keeps_notices()
-        {
+        if has_replicas(roster) && member.is_healthy() && member.server.keeps_notices() {
             let (items, key) = (Items(roster, &member.server), keys::flush());
             // A server that fails here fails its flush too.
             let _ = match is_paused {

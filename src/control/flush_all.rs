@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::{
     delayed_flush::{self, KEEPS_ITEMS},
     fleet::{courier, loss},
-    flush::Flusher,
+    flush::{Flusher, delete_passed_over},
     member::Member,
     pending_flush::PendingFlush,
     roster::Roster,
@@ -34,6 +34,9 @@ pub async fn flush_all(roster: &Roster, delay: Expiry) -> Answer {
         .await;
     }
     let verdicts = join_all(members.iter().map(|member| flush_one(roster, member, at))).await;
+    let flushed = members.iter().zip(&verdicts).filter(|(_, it)| at.is_none() && it.is_ok());
+    let flushed: Vec<_> = flushed.map(|(member, _)| Flusher { roster, member }).collect();
+    delete_passed_over(roster, &flushed).await;
     drop(closed);
     // The notices have gone too, and this proxy may be the only one that knows of hints for a server that is out.
     courier::announce(roster).await;
@@ -76,7 +79,7 @@ async fn flush_one(roster: &Roster, member: &Member, at: Option<Instant>) -> Res
         return delayed_flush::begin(pool, member, at).await;
     }
     let flushed = match abilities {
-        Ok(abilities) if is_up => Flusher { roster, member }.flush_quickly(abilities).await,
+        Ok(_) if is_up => Flusher { roster, member }.flush_quickly().await,
         Ok(_) => Err(Failure::Ejected.into()),
         Err(error) => Err(error),
     };

@@ -1,9 +1,9 @@
 //! Gives a copy that has no item the item of another copy.
 
-use futures_util::future::try_join4;
+use futures_util::future::{join_all, try_join4};
 
 use super::{
-    holder::{Fault, Found, Holder, Put},
+    holder::{Fault, Found, Holder, Put, Version},
     lock::Lock,
 };
 use crate::{
@@ -53,45 +53,75 @@ impl<T: Transport> Fill<'_, T> {
             Put::Changed => return Ok(Filled::Raced),
             Put::Refused => return Ok(Filled::Nothing),
         }
-        let is_current = self.is_current(&found, lock).await;
-        if matches!(is_current, Ok(true)) {
+        let verdict = self.check(&found, lock).await;
+        if matches!(verdict, Ok(Verdict::Current)) {
             to.io.pool().report().refill.copied += 1;
             return Ok(Filled::Copied);
         }
-        let taken_back = match is_current {
-            Err(Fault(failed, _)) if failed == to.server.id => None,
-            _ => self.take_back(&contents).await.ok(),
-        };
-        if taken_back.is_none() {
-            to.io.pool().journal.mark_stale(to.server, to.key.as_key(), None);
+        match verdict {
+            Err(Fault(failed, _)) if failed == to.server.id => mark_stale(to),
+            _ => take_back(to, &contents, None).await,
         }
-        is_current.map(|_| Filled::Raced)
-    }
-
-    /// A client's write may have replaced the copy by now, and that must stay.
-    async fn take_back(&self, copied: &Contents) -> Result<(), Fault> {
-        match self.to.read().await? {
-            Some(found) if found.contents.is_like(copied) => {
-                self.to.delete_version(found.version).await
-            }
-            _ => Ok(()),
+        if verdict? == Verdict::Flushing || !lock.is_intact().await? {
+            Box::pin(self.take_back_everywhere(&found)).await;
         }
+        Ok(Filled::Raced)
     }
 
     /// Whatever changes the source after this check also comes after the copy, and finds it.
-    async fn is_current(&self, found: &Found, lock: &Lock<'_, T>) -> Result<bool, Fault> {
+    async fn check(&self, found: &Found, lock: &Lock<'_, T>) -> Result<Verdict, Fault> {
         let Self { from, to, .. } = *self;
-        let (is_unchanged, is_locked, note, flush) = try_join4(
+        let (flush, is_unchanged, is_locked, note) = try_join4(
+            // A `flush_all` may have emptied the other server, and have yet to reach this one. It takes this marker
+            // and the item at once, so the marker is read first, and a flush in between shows in the item.
+            from.reserved(&keys::flush()),
             from.still_has(Some(found.version), &found.contents),
             lock.is_intact(),
             to.note(),
-            // A `flush_all` may have emptied the other server, and have yet to reach this one.
-            from.reserved(&keys::flush()),
         )
         .await?;
-        Ok(is_unchanged
-            && is_locked
-            && !note.passed.contains(&from.server.name())
-            && flush.is_none())
+        let is_current = is_unchanged && is_locked && !note.passed.contains(&from.server.name());
+        Ok(match flush {
+            Some(_) => Verdict::Flushing,
+            None if is_current => Verdict::Current,
+            None => Verdict::Outdated,
+        })
     }
+
+    /// A flush takes the locks too, so another proxy may have copied this one's copy before it was taken back.
+    async fn take_back_everywhere(&self, found: &Found) {
+        let Self { from, to, .. } = *self;
+        let topology = to.io.pool().topology();
+        let places = topology.places(to.key.as_key());
+        let others = places.copies().filter(|copy| copy.is_up && copy.server.id != to.server.id);
+        let take_back = others.map(|copy| {
+            let original = (copy.server.id == from.server.id).then_some(found.version);
+            take_back(Holder { server: copy.server, ..to }, &found.contents, original)
+        });
+        join_all(take_back).await;
+    }
+}
+
+#[derive(PartialEq)]
+enum Verdict {
+    Current,
+    Outdated,
+    Flushing,
+}
+
+/// Deletes the item if it has the contents that were `copied`, unless it is their `original`. A client's write may
+/// have replaced it by now, and that must stay.
+async fn take_back<T: Transport>(at: Holder<'_, T>, copied: &Contents, original: Version) {
+    let is_copy = |found: &Found| found.contents.is_like(copied) && Some(found.version) != original;
+    let deleted = match at.read().await.map(|found| found.filter(is_copy)) {
+        Ok(Some(copy)) => at.delete_version(copy.version).await,
+        other => other.map(drop),
+    };
+    if deleted.is_err() {
+        mark_stale(at);
+    }
+}
+
+fn mark_stale<T: Transport>(at: Holder<'_, T>) {
+    at.io.pool().journal.mark_stale(at.server, at.key.as_key(), None);
 }

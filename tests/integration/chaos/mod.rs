@@ -11,6 +11,7 @@ mod sidecar;
 mod user;
 
 use std::{
+    sync::Mutex,
     thread,
     time::{Duration, Instant},
 };
@@ -25,6 +26,9 @@ use self::{
 use crate::harness::{PATIENCE, eventually, from_environment, under_load};
 
 fn run(plan: Plan, duration: Duration) {
+    // Several runs at once starve each other's proxies, until no replay is in time and no handover ends.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
     let seed = from_environment("SEED").unwrap_or(1);
     let mut rng = Rng::with_seed(seed);
     let mut schedule = Schedule::start(plan, rng.fork());

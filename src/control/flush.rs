@@ -71,7 +71,7 @@ pub async fn delete_passed_over(roster: &Roster, flushed: &[Flusher<'_>]) {
     }
 }
 
-fn has_replicas(roster: &Roster) -> bool {
+pub fn has_replicas(roster: &Roster) -> bool {
     roster.pool.topology().layout.placement.replicas() > 1
 }
 

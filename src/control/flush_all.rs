@@ -1,15 +1,19 @@
 //! A client's `flush_all`. It has succeeded only if it has on every server of the present layout. A server
 //! that could have been flushed, and was not, is flushed before it serves again.
 
-use std::{sync::atomic::Ordering::SeqCst, time::SystemTime};
+use std::{
+    rc::Rc,
+    sync::atomic::Ordering::SeqCst,
+    time::{Duration, SystemTime},
+};
 
 use futures_util::future::join_all;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::{
     delayed_flush::{self, KEEPS_ITEMS},
     fleet::{courier, loss},
-    flush::{Flusher, delete_passed_over},
+    flush::{Flusher, delete_passed_over, has_replicas},
     member::Member,
     pending_flush::PendingFlush,
     roster::Roster,
@@ -19,20 +23,31 @@ use crate::{
     request::ask,
 };
 
+/// How long other proxies get to store the copies that they have read. One that landed after the flush could be read,
+/// and copied on, before its maker had taken it back.
+const LAST_REFILLS: Duration = Duration::from_millis(300);
+
 pub async fn flush_all(roster: &Roster, delay: Expiry) -> Answer {
     let pool = &roster.pool;
+    let time_left =
+        || delay.remaining(SystemTime::now()).filter(|&left| left > PendingFlush::SLACK);
+    let pause_refills = async || {
+        let pause =
+            async |member: &Rc<Member>| Flusher { roster, member }.pause_refills(true).await;
+        join_all(roster.all().iter().map(pause)).await
+    };
+    if time_left().is_none() && pool.has_company() && has_replicas(roster) {
+        pause_refills().await;
+        sleep(LAST_REFILLS).await;
+    }
     // No item may be on its way between two servers.
     let closed = pool.gate.write().await;
-    let left = delay.remaining(SystemTime::now()).filter(|&left| left > PendingFlush::SLACK);
-    let at = left.map(|left| Instant::now() + left);
+    let at = time_left().map(|left| Instant::now() + left);
     roster.flush_at.set(at);
-    let members = roster.all();
     if at.is_none() {
-        join_all(
-            members.iter().map(async |member| Flusher { roster, member }.pause_refills(true).await),
-        )
-        .await;
+        pause_refills().await;
     }
+    let members = roster.all();
     let verdicts = join_all(members.iter().map(|member| flush_one(roster, member, at))).await;
     let flushed = members.iter().zip(&verdicts).filter(|(_, it)| at.is_none() && it.is_ok());
     let flushed: Vec<_> = flushed.map(|(member, _)| Flusher { roster, member }).collect();

@@ -1,13 +1,12 @@
 //! Gives a copy that has no item the item of another copy.
 
-use futures_util::future::{join_all, try_join4};
+use futures_util::future::{join_all, try_join, try_join4};
 
 use super::{
     holder::{Fault, Found, Holder, Put, Version},
     lock::Lock,
 };
 use crate::{
-    pool::fleet::keys,
     protocol::Contents,
     request::{Transport, copy::TRIAL_LIFE},
 };
@@ -19,6 +18,8 @@ pub(super) enum Filled {
     Raced,
     /// The source has nothing that this copy can take.
     Nothing,
+    /// A client's `flush_all` is under way, so nothing may be copied.
+    Paused,
 }
 
 pub(super) struct Fill<'a, T> {
@@ -46,7 +47,11 @@ impl<T: Transport> Fill<'_, T> {
             |found: &Found| found.life.is_none_or(|life| life.as_secs() >= TRIAL_LIFE as u64);
         let is_wanted =
             |found: &Found| found.can_be_copied && (self.takes_short_lived || is_lasting(found));
-        let Some(found) = from.read().await?.filter(is_wanted) else { return Ok(Filled::Nothing) };
+        let (is_flushing, found) = try_join(from.is_flushing(), from.read()).await?;
+        if is_flushing {
+            return Ok(Filled::Paused);
+        }
+        let Some(found) = found.filter(is_wanted) else { return Ok(Filled::Nothing) };
         let contents = from.to_store(&found).await?;
         match to.put(&contents, None).await? {
             Put::Stored => {}
@@ -71,24 +76,24 @@ impl<T: Transport> Fill<'_, T> {
     /// Whatever changes the source after this check also comes after the copy, and finds it.
     async fn check(&self, found: &Found, lock: &Lock<'_, T>) -> Result<Verdict, Fault> {
         let Self { from, to, .. } = *self;
-        let (flush, is_unchanged, is_locked, note) = try_join4(
-            // A `flush_all` may have emptied the other server, and have yet to reach this one. It takes this marker
+        let (is_flushing, is_unchanged, is_locked, note) = try_join4(
+            // A `flush_all` may have emptied the other server, and have yet to reach this one. It takes its marker
             // and the item at once, so the marker is read first, and a flush in between shows in the item.
-            from.reserved(&keys::flush()),
+            from.is_flushing(),
             from.still_has(Some(found.version), &found.contents),
             lock.is_intact(),
             to.note(),
         )
         .await?;
         let is_current = is_unchanged && is_locked && !note.passed.contains(&from.server.name());
-        Ok(match flush {
-            Some(_) => Verdict::Flushing,
-            None if is_current => Verdict::Current,
-            None => Verdict::Outdated,
+        Ok(match (is_flushing, is_current) {
+            (true, _) => Verdict::Flushing,
+            (false, true) => Verdict::Current,
+            (false, false) => Verdict::Outdated,
         })
     }
 
-    /// A flush takes the locks too, so another proxy may have copied this one's copy before it was taken back.
+    /// For a copy that took longer than a flush waits. That takes the locks too, so another proxy may have copied it on.
     async fn take_back_everywhere(&self, found: &Found) {
         let Self { from, to, .. } = *self;
         let topology = to.io.pool().topology();

@@ -72,7 +72,7 @@ impl<T: Transport> Follower<'_, T> {
                     match Box::pin(fill.run()).await? {
                         Filled::Copied => return Ok(()),
                         Filled::Raced => first.io.sleep(RETRY).await,
-                        Filled::Nothing => break,
+                        Filled::Nothing | Filled::Paused => break,
                     }
                 }
             }

@@ -23,7 +23,7 @@ pub(super) async fn gather<'a, T: Transport>(copies: &mut Copies<'a, T>) -> Resu
     match Box::pin(fill.run()).await? {
         Filled::Copied => {}
         Filled::Raced => to.io.sleep(RETRY).await,
-        Filled::Nothing => {
+        Filled::Nothing | Filled::Paused => {
             // The command is about to find no item, so no later read may find one.
             let delete = |copy: &Live<'a, T>| Some(copy.holder.delete_version(copy.version?));
             try_join_all(copies.live.iter().filter_map(delete)).await?;

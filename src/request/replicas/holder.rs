@@ -215,6 +215,11 @@ impl<'a, T: Transport> Holder<'a, T> {
         }
     }
 
+    /// Whether a client's `flush_all` is about to empty the server, or is still cleaning up.
+    pub async fn is_flushing(self) -> Result<bool, Fault> {
+        Ok(self.reserved(&keys::flush()).await?.is_some())
+    }
+
     /// The value of one of the proxies' own items.
     pub async fn reserved(self, key: &KeyBuf) -> Result<Option<Vec<u8>>, Fault> {
         let Some(items) = self.items() else { return Ok(None) };

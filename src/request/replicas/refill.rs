@@ -44,7 +44,7 @@ pub async fn refill(io: &impl Transport, key: &KeyBuf, places: &Places<'_>) -> R
         match (Fill { from, to, locked_at, takes_short_lived: false }).run().await {
             Ok(Filled::Copied) => refilled.copied.push(to.server.id),
             Ok(Filled::Nothing) => {}
-            Ok(Filled::Raced) => refilled.is_unfinished = true,
+            Ok(Filled::Raced | Filled::Paused) => refilled.is_unfinished = true,
             Err(Fault(_, error)) => refilled.is_unfinished |= !error.is_final(),
         }
     }

@@ -3,7 +3,7 @@
 //! `clients` write and read through any proxy, while `faults` break the network and the servers, and the
 //! `operator` replaces proxies and edits their files. Then the fleet must recover, and its whole `history` is
 //! checked for old values. Without faults, `updates` must be exact too. Each kind of schedule runs with one, two and
-//! three copies, which must agree in the end, also after the `races`.
+//! three copies, which must agree in the end, also after the `races`. No refill may bring an item through the `flushes`.
 //!
 //! Some cases are limits of what a proxy can know, and are not counted as failures:
 //!
@@ -21,6 +21,7 @@
 
 mod clients;
 mod faults;
+mod flushes;
 mod history;
 mod operator;
 mod races;
@@ -58,13 +59,7 @@ async fn play(seed: u64, scenario: Scenario) -> Tally {
     let races = Races::new(world.clone());
     let updates = scenario.is_faultless().then(|| Updates::new(world.clone()));
     let (faults, operator) = (Faults::new(world.clone()), Operator::new(world.clone()));
-    for host in 0..world.hosts.len() {
-        world.start(host).await;
-        world.dice.pause(0..500).await;
-    }
-    while world.serving().len() < world.hosts.len() {
-        sleep(CALM / 30).await;
-    }
+    world.start_all().await;
     clients.fill().await;
     join_all(updates.iter().map(Updates::fill)).await;
     world.end.set(Instant::now() + LENGTH);

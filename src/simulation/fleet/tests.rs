@@ -1,7 +1,7 @@
 //! The kinds of schedule, and what each must show.
 
 use super::{
-    play,
+    flushes, play,
     scenario::{Scenario, Tally},
 };
 use crate::simulation::schedule;
@@ -180,4 +180,16 @@ fn racing_writes_deletes_and_refills_leave_the_copies_alike() {
 fn copies_differ_without_the_check_that_follows_a_write() {
     let scenario = Scenario { without_checks: true, ..Scenario::default() };
     simulate_with(2, "no check", scenario, |tally| !tally.disagreements.is_empty());
+}
+
+#[test]
+fn no_refill_brings_an_item_through_a_flush() {
+    let mut survivors = Vec::new();
+    for copies in schedule::copies() {
+        for seed in schedule::seeds(3) {
+            let keys = schedule::run(seed, flushes::play(seed, copies));
+            survivors.extend(keys.iter().map(|key| format!("{copies} copies: seed {seed}: {key}")));
+        }
+    }
+    assert_eq!(survivors, [""; 0]);
 }

@@ -138,6 +138,17 @@ impl World {
         self.hosts.iter().all(|host| config.places_like(&self.files[host.file.get()]))
     }
 
+    /// Returns when every host's proxy serves.
+    pub async fn start_all(&self) {
+        for host in 0..self.hosts.len() {
+            self.start(host).await;
+            self.dice.pause(0..500).await;
+        }
+        while self.serving().len() < self.hosts.len() {
+            sleep(Duration::from_millis(100)).await;
+        }
+    }
+
     /// A fleet with no name needs a proxy that has announced the list, or the newcomer would be a fleet of
     /// its own. Where there is none, the host starts with a neighbour's file and gets its own afterwards.
     pub async fn start(&self, number: usize) {

@@ -32,7 +32,7 @@ const POLL: Duration = Duration::from_millis(20);
 const TICK: Duration = Duration::from_millis(1100);
 /// The longest that a client's flush spends on the items that it passed over, whatever `timeout` is.
 const CLEAN_UP: Duration = Duration::from_secs(2);
-/// Longer than a client's flush takes, and not so long that one whose proxy dies holds up the refills.
+/// Longer than a client's flush takes, and not so long that one whose proxy dies holds up refills and moves.
 const PAUSE: Expiry = Expiry(4);
 
 const EMPTIED_BY_KEY: &str = "server refuses flush_all, so its keys are deleted one by one";
@@ -44,7 +44,7 @@ const STAYS_OUT: &str = "it holds old values, and can neither be flushed nor lis
 /// Deletes what a quick flush of these servers has passed over. Whatever else is listed was written while the client
 /// still waited, and may go too.
 ///
-/// A refill may have copied such an item to any other server since. So with replicas all of them are listed, and only
+/// Such an item may have been copied to any other server since. In that case all of them are listed, and only
 /// once no more can be copied.
 pub async fn delete_passed_over(roster: &Roster, flushed: &[Flusher<'_>]) {
     let can = |flusher: &Flusher<'_>| flusher.member.server.abilities();
@@ -54,9 +54,9 @@ pub async fn delete_passed_over(roster: &Roster, flushed: &[Flusher<'_>]) {
         let are_empty = join_all(leaky.clone().map(Flusher::is_empty)).await;
         let unclean = leaky.clone().zip(are_empty).filter(|(_, it)| matches!(it, Ok(false)));
         let mut unclean: Vec<_> = unclean.map(|(flusher, _)| flusher).collect();
-        if !unclean.is_empty() && has_replicas(roster) {
+        if !unclean.is_empty() && may_be_copying(roster) {
             unclean = listable.collect();
-            join_all(unclean.iter().map(|flusher| flusher.pause_refills(true))).await;
+            join_all(unclean.iter().map(|flusher| flusher.pause_copying(true))).await;
         }
         let delete_listed = async |flusher: &Flusher<'_>| {
             while let Err(Obstacle::Busy) = flusher.delete_listed().await {
@@ -67,12 +67,15 @@ pub async fn delete_passed_over(roster: &Roster, flushed: &[Flusher<'_>]) {
     };
     if leaky.clone().next().is_some() {
         let _ = timeout(roster.pool.config().timeout.min(CLEAN_UP), clean_up).await;
-        join_all(flushed.iter().map(|flusher| flusher.pause_refills(false))).await;
+        join_all(flushed.iter().map(|flusher| flusher.pause_copying(false))).await;
     }
 }
 
-pub fn has_replicas(roster: &Roster) -> bool {
-    roster.pool.topology().layout.placement.replicas() > 1
+/// Whether a refill, or another proxy's move, may take an item from one server to another.
+pub fn may_be_copying(roster: &Roster) -> bool {
+    let topology = roster.pool.topology();
+    topology.layout.placement.replicas() > 1
+        || (roster.pool.has_company() && topology.layouts().nth(1).is_some())
 }
 
 pub struct Flusher<'a> {
@@ -88,9 +91,9 @@ impl Flusher<'_> {
     }
 
     /// Keeps every proxy from copying this server's items to one that has been flushed already. A flush ends that.
-    pub async fn pause_refills(&self, is_paused: bool) {
+    pub async fn pause_copying(&self, is_paused: bool) {
         let Self { roster, member } = *self;
-        if has_replicas(roster) && member.is_healthy() && member.server.keeps_notices() {
+        if may_be_copying(roster) && member.is_healthy() && member.server.keeps_notices() {
             let (items, key) = (Items(roster, &member.server), keys::flush());
             // A server that fails here fails its flush too.
             let _ = match is_paused {

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use super::{
     delayed_flush::{self, KEEPS_ITEMS},
     fleet::{courier, loss},
-    flush::{Flusher, delete_passed_over, has_replicas},
+    flush::{Flusher, delete_passed_over, may_be_copying},
     member::Member,
     pending_flush::PendingFlush,
     roster::Roster,
@@ -25,27 +25,27 @@ use crate::{
 
 /// How long other proxies get to store the copies that they have read. One that landed after the flush could be read,
 /// and copied on, before its maker had taken it back.
-const LAST_REFILLS: Duration = Duration::from_millis(300);
+const LAST_COPIES: Duration = Duration::from_millis(300);
 
 pub async fn flush_all(roster: &Roster, delay: Expiry) -> Answer {
     let pool = &roster.pool;
     let time_left =
         || delay.remaining(SystemTime::now()).filter(|&left| left > PendingFlush::SLACK);
-    let pause_refills = async || {
+    let pause_copying = async || {
         let pause =
-            async |member: &Rc<Member>| Flusher { roster, member }.pause_refills(true).await;
+            async |member: &Rc<Member>| Flusher { roster, member }.pause_copying(true).await;
         join_all(roster.all().iter().map(pause)).await
     };
-    if time_left().is_none() && pool.has_company() && has_replicas(roster) {
-        pause_refills().await;
-        sleep(LAST_REFILLS).await;
+    if time_left().is_none() && pool.has_company() && may_be_copying(roster) {
+        pause_copying().await;
+        sleep(LAST_COPIES).await;
     }
     // No item may be on its way between two servers.
     let closed = pool.gate.write().await;
     let at = time_left().map(|left| Instant::now() + left);
     roster.flush_at.set(at);
     if at.is_none() {
-        pause_refills().await;
+        pause_copying().await;
     }
     let members = roster.all();
     let verdicts = join_all(members.iter().map(|member| flush_one(roster, member, at))).await;

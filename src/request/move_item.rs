@@ -8,10 +8,11 @@
 //! just then, so the copy is on trial, with a short life, until the original is seen to be unchanged. A delete
 //! waits for a mover that has the lock, so that its own client never reads such a copy. A write that
 //! cannot reach the old owner at all leaves a marker on the target, which stops movers until its hint is replayed.
+//! So does a `flush_all` on the old owner, or an item could be moved to a server that it has emptied already.
 
 use std::time::Duration;
 
-use futures_util::future::{join, join_all, join3};
+use futures_util::future::{join, join_all, join3, try_join};
 use tokio::time::Instant;
 
 use super::{
@@ -116,15 +117,20 @@ pub(super) async fn bar_movers(
     join_all(holders.map(mark)).await;
 }
 
-/// Whether another proxy has said that the item on `from` is old.
+/// Whether another proxy has said that the item on `from` is old, or is about to flush it.
 async fn is_barred(
     io: &impl Transport,
     key: Key<'_>,
     from: Side<'_>,
     to: Side<'_>,
 ) -> Result<bool, Error> {
-    let marker = keys::missed(key, from.server.name());
-    Ok(to.server.keeps_notices() && Items(io, to.server).get(&marker).await?.is_some())
+    let has = async |server: &Server, marker| {
+        Ok::<_, Error>(server.keeps_notices() && Items(io, server).gets(&marker).await?.is_some())
+    };
+    let missed = keys::missed(key, from.server.name());
+    let (is_flushing, is_missed) =
+        try_join(has(from.server, keys::flush()), has(to.server, missed)).await?;
+    Ok(is_flushing || is_missed)
 }
 
 enum Attempt {
@@ -203,7 +209,8 @@ async fn end_trial(
 ) -> Result<bool, Error> {
     let Some(&Copied { new_cas, full_life: Some(life), .. }) = copied else { return Ok(true) };
     let look_again = is_there(io, from.server, item.key, " u c", Some(item.cas));
-    let (is_unchanged, is_barred) = join(look_again, is_barred(io, item.key, from, to)).await;
+    // A flush takes its marker and the item at once, so one that comes between these two shows in the second.
+    let (is_barred, is_unchanged) = join(is_barred(io, item.key, from, to), look_again).await;
     Ok(is_unchanged?
         && !is_barred?
         && is_there(io, to.server, item.key, &format!(" u c T{}", life.0), new_cas).await?)

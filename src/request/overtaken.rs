@@ -1,4 +1,4 @@
-//! A write to several copies that an edit has overtaken: it began under one layout, and ends under the next.
+//! A write that an edit has overtaken: it began under one layout, and ends under the next.
 //!
 //! Other proxies wait only a quarter of a second for it. After that one may fill a key's new copy from an old one that
 //! the write has yet to reach, and the old value would stay there. So the write ends by clearing the new copies.

@@ -39,8 +39,7 @@ pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
         if matches!(answer, Err(Error::Failed(Failure::Ejected))) && has_left() {
             continue;
         }
-        let may_be_overtaken = effect.writes() && places.is_replicated() && pool.has_company();
-        if may_be_overtaken && pool.is_edited_since(&topology) {
+        if effect.writes() && pool.has_company() && pool.is_edited_since(&topology) {
             Box::pin(clear_new_copies(io, key, &places)).await?;
         }
         return answer;

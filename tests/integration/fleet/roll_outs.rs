@@ -279,6 +279,23 @@ fn proxy_that_exits_in_a_sweep_leaves_no_key_locked() {
 }
 
 #[test]
+fn item_is_not_moved_to_a_server_that_a_flush_has_emptied_already() {
+    let (scene, [mut flusher, mut mover]) = Scene::with(plain);
+    flusher.edit("abcd");
+    mover.edit("abcd");
+    all_switch(&[&flusher, &mover]);
+    let key = &mover.pool.keys_routed(&["d", "a"], 1)[0];
+    flusher.relay("a").hold_at("flush_all");
+    let mut client = flusher.client();
+    client.send("flush_all\r\n");
+    eventually("d is flushed", || scene.server("d").client().stat("cmd_flush") > 0);
+    mover.client().ask(&format!("touch {key} 1000"));
+    flusher.relay("a").restore();
+    assert_eq!(client.line(), "OK");
+    assert_eq!(flusher.client().get(key), None);
+}
+
+#[test]
 fn item_is_not_moved_from_an_old_owner_that_a_delete_has_missed() {
     let (scene, [mut near, mut cut_off]) = Scene::with(plain);
     let [on_c, _] = scene.keys_of(&near.pool, "c");

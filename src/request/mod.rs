@@ -17,6 +17,7 @@ mod clean;
 mod copy;
 mod hint;
 mod move_item;
+mod movers;
 mod overtaken;
 mod procedure;
 mod read;

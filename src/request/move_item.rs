@@ -5,34 +5,28 @@
 //!
 //! In a fleet two more things can go wrong. A second mover would find the original gone, and take back the only
 //! copy, so movers take a lock on the old owner. A mover could also die with the copy of an item that was deleted
-//! just then, so the copy is on trial, with a short life, until the original is seen to be unchanged. A delete
-//! waits for a mover that has the lock, so that its own client never reads such a copy. A write that
-//! cannot reach the old owner at all leaves a marker on the target, which stops movers until its hint is replayed.
-//! So does a `flush_all` on the old owner, or an item could be moved to a server that it has emptied already.
+//! just then, so the copy is on trial, with a short life, until the original is seen to be unchanged.
 
-use std::time::Duration;
-
-use futures_util::future::{join, join_all, join3, try_join};
+use futures_util::future::{join, join_all, join3};
 use tokio::time::Instant;
 
 use super::{
     Transport, ask,
     clean::delete_if_stale,
     copy::{Copied, Item, Side, TRIAL_LIFE, copy},
-    hint::UNTIL_REPLAYED,
+    movers::{RETRY, is_barred},
     reserved::Items,
+    write::clear_old_owner,
 };
 use crate::{
-    pool::{Place, Places, Server, Standing, Topology, fleet::keys},
-    protocol::{Error, Expiry, Failure, Key, KeyBuf, Meta, MetaVerb, Status, StoreVerb},
+    pool::{Place, Places, Role, Server, Standing, Topology, fleet::keys},
+    protocol::{Command, Error, Expiry, Failure, Key, KeyBuf, Meta, MetaVerb, Status, StoreVerb},
 };
 
 /// How often to start again when another proxy rewrites the original.
 const ATTEMPTS: usize = 3;
 /// A lock outlives the copy of a mover that has died, or the next mover would take that for a newer value.
 const LOCK_LIFE: Expiry = Expiry(TRIAL_LIFE + 2);
-/// How often to look again at an item that another proxy is moving.
-const RETRY: Duration = Duration::from_millis(2);
 
 /// After `Ok`, `old` has no copy that could be served. Returns `None` if no item was moved.
 pub async fn move_item(
@@ -79,58 +73,6 @@ pub async fn move_item(
         }
     }
     Err(Failure::Unconfirmed.into())
-}
-
-/// Returns when no other proxy is moving `key` from `old`, or after the timeout.
-///
-/// A mover that read the item before it was deleted there still adds its copy, and only then finds out and takes
-/// it back. A delete that was acknowledged in between could be followed by a read of that copy.
-pub(super) async fn outwait_mover(io: &impl Transport, key: Key<'_>, old: Place<'_>) {
-    if !(io.pool().has_company() && old.is_up && old.server.keeps_notices()) {
-        return;
-    }
-    let (lock, deadline) = (keys::moving(key), Instant::now() + io.pool().config().timeout);
-    while matches!(Items(io, old.server).get(&lock).await, Ok(Some(_))) && Instant::now() < deadline
-    {
-        io.sleep(RETRY).await;
-    }
-}
-
-/// Keeps other proxies from moving `key` from `old`, which a write has missed. Their target may be any copy.
-pub(super) async fn bar_movers(
-    io: &impl Transport,
-    key: Key<'_>,
-    old: Place<'_>,
-    places: &Places<'_>,
-) {
-    if !io.pool().has_company() {
-        return;
-    }
-    let marker = &keys::missed(key, old.server.name());
-    let stand_in = places.target().filter(|target| !target.role.is_copy());
-    let holders =
-        places.copies().chain(stand_in).filter(|to| to.is_up && to.server.keeps_notices());
-    // A server that fails here fails the write too, and gets a hint of its own.
-    let mark = async |to: Place<'_>| {
-        Items(io, to.server).store(StoreVerb::Set, marker, b"", UNTIL_REPLAYED).await
-    };
-    join_all(holders.map(mark)).await;
-}
-
-/// Whether another proxy has said that the item on `from` is old, or is about to flush it.
-async fn is_barred(
-    io: &impl Transport,
-    key: Key<'_>,
-    from: Side<'_>,
-    to: Side<'_>,
-) -> Result<bool, Error> {
-    let has = async |server: &Server, marker| {
-        Ok::<_, Error>(server.keeps_notices() && Items(io, server).gets(&marker).await?.is_some())
-    };
-    let missed = keys::missed(key, from.server.name());
-    let (is_flushing, is_missed) =
-        try_join(has(from.server, keys::flush()), has(to.server, missed)).await?;
-    Ok(is_flushing || is_missed)
 }
 
 enum Attempt {
@@ -188,14 +130,35 @@ async fn try_move(
         Ok(true) => remove_if_unchanged(io, item, from).await,
         failed => failed,
     };
-    // The copy goes even if it has changed since, as an `append` would have kept the old value in it.
-    if copied.is_some()
-        && !matches!(removed, Ok(true))
-        && ask::delete(io, to.server, item.key).await.is_err()
+    if let Some(copied) = copied.as_ref().filter(|_| !matches!(removed, Ok(true)))
+        && take_back(io, item.key, to, copied, places).await.is_err()
     {
         io.pool().journal.mark_stale(to.server, item.key, None);
     }
     Ok(if removed? { Attempt::Done(copied) } else { Attempt::Changed })
+}
+
+/// The copy goes even if it has changed since, as an `append` would have kept the old value in it.
+///
+/// It may then be the value of a `set` that has yet to clear the old owners. With the target empty again, their item
+/// would be moved into its place, so they lose that first.
+async fn take_back(
+    io: &impl Transport,
+    key: Key<'_>,
+    to: Side<'_>,
+    copied: &Copied,
+    places: &Places<'_>,
+) -> Result<(), Error> {
+    if let Some(cas) = copied.new_cas.filter(|_| to.can.meta >= Meta::Stable) {
+        let flags = format!(" C{cas}");
+        let removed = ask::meta(io, to.server, MetaVerb::Delete, key, &flags, None).await?;
+        if matches!(removed.as_reply().status(), Status::Done | Status::Absent) {
+            return Ok(());
+        }
+    }
+    let clear = |old| clear_old_owner(io, old, Command::delete(key).into(), places);
+    join_all(places.with_role(Role::OldOwner).map(clear)).await;
+    ask::delete(io, to.server, key).await.map(drop)
 }
 
 /// Gives a copy that is on trial its full life, if the original is unchanged. A delete that comes after that

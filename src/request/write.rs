@@ -10,7 +10,7 @@ use super::{
     apply::apply,
     delete_if_stale,
     hint::outdate,
-    move_item::{bar_movers, outwait_mover},
+    movers::{bar_movers, outwait_mover},
 };
 use crate::{
     pool::{Place, Places, Pool, Standing},

@@ -279,6 +279,30 @@ fn proxy_that_exits_in_a_sweep_leaves_no_key_locked() {
 }
 
 #[test]
+fn set_that_replaces_a_copy_on_trial_is_not_undone_by_its_mover() {
+    let (scene, [mut mover, mut setter]) = Scene::with(plain);
+    mover.edit("abcd");
+    setter.edit("abcd");
+    all_switch(&[&mover, &setter]);
+    let key = &mover.pool.keys_routed(&["d", "a"], 1)[0];
+    let (mut moving, mut setting) = (mover.client(), setter.client());
+    mover.relay("d").record();
+    mover.relay("d").hold_at(" u c T");
+    moving.send(format!("touch {key} 1000\r\n"));
+    mover.relay("d").wait_for(" u c T");
+    setter.relay("a").hold_at("delete key");
+    setting.send(format!("set {key} 0 0 3\r\nnew\r\n"));
+    eventually("the new value has landed", || {
+        scene.server("d").client().get(key).is_some_and(|value| value == "new")
+    });
+    mover.relay("d").restore();
+    moving.line();
+    setter.relay("a").restore();
+    assert_eq!(setting.line(), "STORED");
+    assert_ne!(setter.client().get(key).as_deref(), Some("old"));
+}
+
+#[test]
 fn item_is_not_moved_to_a_server_that_a_flush_has_emptied_already() {
     let (scene, [mut flusher, mut mover]) = Scene::with(plain);
     flusher.edit("abcd");

@@ -18,7 +18,6 @@ mod copy;
 mod hint;
 mod move_item;
 mod movers;
-mod overtaken;
 mod procedure;
 mod read;
 mod replicas;

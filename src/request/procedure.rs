@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{
-    Transport, apply::apply, ask, overtaken::clear_new_copies, update::update, write::write,
-};
+use super::{Transport, apply::apply, ask, replicas::may_differ, update::update, write::write};
 use crate::{
-    pool::{Pool, Server, Topology},
-    protocol::{Answer, Ask, Effect, Error, Failure, Key, KeyBuf, OwnedCommand},
+    pool::{Places, Pool, Server, Topology},
+    protocol::{Answer, Ask, Command, Effect, Error, Failure, Key, KeyBuf, OwnedCommand},
 };
 
 /// Carries out a client's command. Commands for one key run in the order in which these futures are first polled.
@@ -40,10 +38,25 @@ pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
             continue;
         }
         if effect.writes() && pool.has_company() && pool.is_edited_since(&topology) {
-            Box::pin(clear_new_copies(io, key, &places)).await?;
+            Box::pin(end_overtaken(io, &command.key, &places)).await?;
         }
         return answer;
     }
+}
+
+/// For a write that has gone by the `written` places, of a layout that has been replaced meanwhile.
+async fn end_overtaken(
+    io: &impl Transport,
+    key: &KeyBuf,
+    written: &Places<'_>,
+) -> Result<(), Error> {
+    let topology = io.pool().topology();
+    let mut now = topology.places(key.as_key());
+    io.pool().vet(&topology, key.as_key(), &mut now);
+    if may_differ(io, key, written, &now).await {
+        write(io, &Command::delete(key.as_key()).into(), &now).await?;
+    }
+    Ok(())
 }
 
 /// A server that has never answered is not waited for twice, if the key `has_others` that can answer instead.

@@ -20,9 +20,11 @@ mod follow;
 mod gather;
 mod holder;
 mod lock;
+mod overtaken;
 mod refill;
 mod run;
 mod spread;
 
+pub(super) use overtaken::may_differ;
 pub use refill::{Refilled, refill};
 pub(super) use run::run;

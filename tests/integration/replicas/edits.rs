@@ -64,11 +64,9 @@ fn update_that_an_edit_overtakes_leaves_no_old_value_on_a_new_copy() {
     slow.relay("a").wait_for("append key");
     [&mut slow, &mut other].into_iter().for_each(|it| it.change(|pool| pool.without("a")));
     [&slow, &other].iter().for_each(|it| drop(it.wait_for("handover started")));
-    // As a refill from `b` does, if it falls to the other proxy.
+    // As a refill from `b` would, in the other proxy.
     scene.server("c").client().set(key, "old");
     slow.relay("a").restore();
     assert_eq!(client.line(), "STORED");
-    eventually("the new copy has the new value", || {
-        scene.server("c").client().get(key).is_some_and(|value| value == "old!")
-    });
+    assert!(!scene.values(key).contains(&"old".into()), "{:?}", scene.values(key));
 }

@@ -23,7 +23,8 @@ pub(super) const RETRY: Duration = Duration::from_millis(2);
 /// A mover that read the item before it was deleted there still adds its copy, and only then finds out and takes
 /// it back. A delete that was acknowledged in between could be followed by a read of that copy.
 pub(super) async fn outwait_mover(io: &impl Transport, key: Key<'_>, old: Place<'_>) {
-    if !(io.pool().has_company() && old.is_up && old.server.keeps_notices()) {
+    // A proxy that has just started may be moving items before this one has counted it.
+    if !(io.pool().config().fleet.is_on() && old.is_up && old.server.keeps_notices()) {
         return;
     }
     let (lock, deadline) = (keys::moving(key), Instant::now() + io.pool().config().timeout);

@@ -29,7 +29,8 @@ pub struct Usage {
 #[derive(Serialize, Deserialize)]
 pub struct Pool {
     pub name: String,
-    pub listen: String,
+    /// `None` for a pool that is reached only through others.
+    pub listen: Option<String>,
     pub placement: String,
     /// How many copies each key has now.
     #[serde(default = "one_copy")]

@@ -59,7 +59,7 @@ fn pool(watched: &Watched) -> Pool {
     let hot_keys = window.hot_keys().map(|(key, rate)| hot_key(&topology, &key, rate));
     Pool {
         name: config.name.clone(),
-        listen: config.listen.to_string(),
+        listen: config.listen.as_ref().map(ToString::to_string),
         placement: config.scheme.to_string(),
         replicas: config.copies(),
         zone: config.zone.clone(),

@@ -127,7 +127,8 @@ fn describe(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
 fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     let Pool { name, listen, placement, journal_keys, .. } = pool;
     let zone = pool.zone.as_ref().map_or(String::new(), |it| format!(", this proxy in zone {it}"));
-    line(out, &format!("pool {name} on {listen}, placement {placement}{zone}"))?;
+    let listener = listen.as_ref().map_or("with no listener".into(), |it| format!("on {it}"));
+    line(out, &format!("pool {name} {listener}, placement {placement}{zone}"))?;
     let heading = [
         "server",
         "state",

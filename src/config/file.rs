@@ -7,7 +7,7 @@ use super::{
     address::ADMIN_PORT,
     document::Document,
     error::Result,
-    keys, names, pasted, pool_table, pools, replica_warnings, text,
+    keys, link_checks, names, pasted, pool_table, pools, replica_warnings, text,
     value::{MAX_SIZE, Value},
     warnings,
 };
@@ -67,7 +67,8 @@ impl Config {
     pub fn warnings(&self) -> Vec<String> {
         let admin = self.admin.iter().filter_map(warnings::of_admin);
         let of_pool = |pool| warnings::of_pool(pool).into_iter().chain(replica_warnings(pool));
-        admin.chain(self.pools.iter().flat_map(of_pool)).collect()
+        let of_links = link_checks::warnings(&self.pools);
+        admin.chain(self.pools.iter().flat_map(of_pool)).chain(of_links).collect()
     }
 
     /// One pool, called `main`, with default settings. Each server is `ADDRESS` or `ADDRESS=WEIGHT`.
@@ -80,7 +81,7 @@ impl Config {
             .map(|text| ServerConfig::from_flag(text))
             .collect::<Result<_, _>>()
             .map_err(invalid)?;
-        let pool = PoolConfig::new("main", listen, listen_at).with_servers(servers);
+        let pool = PoolConfig::new("main", Some(listen), listen_at).with_servers(servers);
         Ok(Self::new(vec![pool.map_err(|error| invalid(error.to_string()))?]))
     }
 
@@ -154,7 +155,10 @@ fn parse(text: &str, origin: &Path) -> Result<Config> {
         }
         Ok(pool)
     };
-    let mut config = Config::new(pools.into_iter().map(parse_pool).collect::<Result<_>>()?);
+    let mut pools: Vec<_> = pools.into_iter().map(parse_pool).collect::<Result<_>>()?;
+    link_checks::check(&pools)?;
+    link_checks::settle_spares(&mut pools);
+    let mut config = Config::new(pools);
     if let Some(zone) = table.optional("zone", names::zone)? {
         config.set_zone(&zone);
     }

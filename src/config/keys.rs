@@ -20,8 +20,12 @@ pub(super) const POOL: &[&str] = &[
     "placement",
     "hash",
     "hash_tag",
+    "salt",
     "points_per_weight",
     "replicas",
+    "routes",
+    "spare",
+    "mirror",
     "timeout",
     "connections",
     "max_value_size",
@@ -39,7 +43,10 @@ pub(super) const POOL: &[&str] = &[
     "auth",
     "server_auth",
 ];
-pub(super) const DISCOVERY: &[&str] = &["srv", "addresses", "zone", "grace"];
+pub(super) const OF_A_LISTENER: &[&str] = &["socket_mode", "tls", "auth"];
+pub(super) const ROUTE: &[&str] = &["prefix", "pool", "read_from", "strip"];
+pub(super) const MIRROR: &[&str] = &["pool", "share"];
+pub(super) const DISCOVERY: &[&str] = &["srv", "addresses", "elasticache", "zone", "grace"];
 pub(super) const HEALTH: &[&str] = &["interval", "eject_after", "readmit_after", "on_eject"];
 pub(super) const JOURNAL: &[&str] = &["max_size", "flush_on_overflow", "stand_in_ttl"];
 
@@ -56,6 +63,9 @@ pub(super) fn misplaced(key: &str) -> Option<String> {
         }
         "weight" | "name" => {
             "in a server's entry, as in { address = \"cache.example\", weight = 2, name = \"big\" }"
+        }
+        "prefix" | "read_from" | "strip" => {
+            "in a route, as in routes = [{ prefix = \"session:\", pool = \"sessions\" }]"
         }
         "zone" => {
             "in a server's entry or a source of discovery, or for this process at the top of the file, above every [table]"

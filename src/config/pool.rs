@@ -5,15 +5,16 @@
 use std::{collections::HashSet, time::Duration};
 
 use super::{
-    Address, Credentials, Discovery, FleetConfig, HealthConfig, JournalConfig, ListenerTls,
-    OnEject, Place, ReadErrors, Replicas, ServerTls, address::bare,
+    Address, Credentials, Discovery, FleetConfig, HealthConfig, JournalConfig, Link, ListenerTls,
+    MirrorConfig, OnEject, Place, ReadErrors, Replicas, RouteConfig, ServerTls, address::bare,
 };
 use crate::placement::{Kind, MAX_POINTS, MAX_SERVERS, Member, Placement, Scheme};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct PoolConfig {
     pub name: String,
-    pub listen: Address,
+    /// `None` for a pool that is reached only through others.
+    pub listen: Option<Address>,
     pub listen_at: Place,
     /// Permissions of a Unix socket listener.
     pub socket_mode: Option<u32>,
@@ -22,6 +23,9 @@ pub(crate) struct PoolConfig {
     pub discovery: Option<Discovery>,
     pub scheme: Scheme,
     pub replicas: Replicas,
+    pub routes: Vec<RouteConfig>,
+    pub spare: Option<Link>,
+    pub mirror: Option<MirrorConfig>,
     /// Where this process runs. The file gives it once, for all pools.
     pub zone: Option<String>,
     pub timeout: Duration,
@@ -68,7 +72,7 @@ pub(crate) struct ServersError {
 
 impl PoolConfig {
     /// A pool with the default settings and no servers yet.
-    pub(super) fn new(name: &str, listen: Address, listen_at: Place) -> Self {
+    pub(super) fn new(name: &str, listen: Option<Address>, listen_at: Place) -> Self {
         Self {
             name: name.to_owned(),
             listen,
@@ -78,6 +82,9 @@ impl PoolConfig {
             discovery: None,
             scheme: Scheme::default(),
             replicas: Replicas::Count(1),
+            routes: Vec::new(),
+            spare: None,
+            mirror: None,
             zone: None,
             timeout: Duration::from_millis(500),
             connections: 1,
@@ -105,6 +112,22 @@ impl PoolConfig {
             auth: None,
             server_auth: None,
         }
+    }
+
+    /// Whether a connection to `address` would come to this pool's own listener.
+    pub fn listens_on(&self, address: &Address) -> bool {
+        self.listen.as_ref().is_some_and(|listen| listen.accepts(address))
+    }
+
+    /// The pools that its routes name, apart from itself.
+    pub fn route_links(&self) -> impl Iterator<Item = &Link> {
+        let links = self.routes.iter().flat_map(|route| route.pools.iter().chain(&route.read_from));
+        links.filter(|link| link.pool != self.name)
+    }
+
+    /// Those, its mirror and its spare.
+    pub fn links(&self) -> impl Iterator<Item = &Link> {
+        self.route_links().chain(self.mirror.iter().map(|mirror| &mirror.to)).chain(&self.spare)
     }
 
     /// Builds the pool's placement. A large ring takes long enough that a worker must not do it.
@@ -200,7 +223,7 @@ impl PoolConfig {
                 )
             } else if !labels.insert(label) {
                 format!("duplicate server name {label:?}; give each server its own")
-            } else if self.listen.accepts(address) {
+            } else if self.listens_on(address) {
                 format!(
                     "{address} is this pool's own listener, so requests would loop; \
                      give memcached's address, or listen on another port"

@@ -8,10 +8,10 @@ use super::{
     Address, FleetConfig, HealthConfig, JournalConfig, OnEject, PoolConfig, ReadErrors, Replicas,
     address::MEMCACHED_PORT,
     error::Result,
-    keys, names, security, servers,
-    value::{MAX_SIZE, Table, Value},
+    keys, links, names, scheme, security, servers,
+    value::{MAX_SIZE, Value},
 };
-use crate::placement::{HashTag, KeyHash, Kind, MAX_SERVERS, Scheme};
+use crate::placement::MAX_SERVERS;
 
 pub(super) const MAX_CONNECTIONS: usize = 64;
 pub(super) const MAX_EJECT_AFTER: u32 = 1000;
@@ -25,11 +25,18 @@ pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
     }
     let name = names::check_name(value.key).map_err(|cause| value.error(cause))?;
     let table = value.table(keys::POOL)?;
-    let listen = table.require("listen", "\"127.0.0.1:11211\"")?;
-    let mut pool = PoolConfig::new(name, listen.address(MEMCACHED_PORT)?, listen.place());
+    let listen = table.optional("listen", |value| value.address(MEMCACHED_PORT))?;
+    let mut pool = PoolConfig::new(name, listen, table.get("listen").unwrap_or(value).place());
+    let for_clients = keys::OF_A_LISTENER.iter().find_map(|key| table.get(key));
+    if let Some(value) = for_clients.filter(|_| pool.listen.is_none()) {
+        return Err(
+            value.error("it applies only to a pool's own listener; add listen, or remove it")
+        );
+    }
 
-    pool.socket_mode = table.optional("socket_mode", |value| socket_mode(value, &pool.listen))?;
-    pool.scheme = scheme(&table)?;
+    pool.socket_mode =
+        table.optional("socket_mode", |value| socket_mode(value, pool.listen.as_ref()))?;
+    pool.scheme = scheme::parse(&table)?;
     servers::parse(&table, &mut pool)?;
     table.set("replicas", &mut pool.replicas, replicas)?;
     table.set("timeout", &mut pool.timeout, |value| value.duration(Duration::from_millis(1)))?;
@@ -45,6 +52,9 @@ pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
     table.set("fleet_wait", &mut pool.fleet_wait, |value| value.duration(Duration::ZERO))?;
     table.optional("health", |value| health(value, &mut pool.health))?;
     table.optional("journal", |value| journal(value, &mut pool.journal))?;
+    table.set("routes", &mut pool.routes, links::routes)?;
+    pool.spare = table.optional("spare", links::link)?;
+    pool.mirror = table.optional("mirror", links::mirror)?;
     pool.tls = table.optional("tls", security::listener_tls)?;
     pool.server_tls = table
         .optional("server_tls", |value| security::server_tls(value, pool.discovery.as_ref()))?;
@@ -53,8 +63,8 @@ pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
     Ok(pool)
 }
 
-fn socket_mode(value: Value<'_>, listen: &Address) -> Result<u32> {
-    if !matches!(listen, Address::Unix(_)) {
+fn socket_mode(value: Value<'_>, listen: Option<&Address>) -> Result<u32> {
+    if !matches!(listen, Some(Address::Unix(_))) {
         return Err(value.error("it applies only to a unix: listener; remove it"));
     }
     // Whoever writes 660 or 0o660 means the octal digits.
@@ -94,29 +104,6 @@ pub(crate) fn parse_fleet(text: &str) -> Result<FleetConfig, String> {
         Ok(false) => FleetConfig::Off,
         Err(_) => FleetConfig::Named(names::check_name(text)?.to_owned()),
     })
-}
-
-fn scheme(table: &Table<'_>) -> Result<Scheme> {
-    let mut scheme = Scheme::default();
-    table.set("placement", &mut scheme.kind, |value| {
-        value.choice(&Kind::ALL.map(|kind| (kind.name(), kind)))
-    })?;
-    if let Some(value) = table.get("hash") {
-        let (Kind::TwemproxyKetama(hash) | Kind::TwemproxyModula(hash)) = &mut scheme.kind else {
-            return Err(value.error("it applies only to the twemproxy schemes; remove it, or set placement to one of them"));
-        };
-        *hash = value.choice(&KeyHash::NAMED)?;
-    }
-    if let Some(value) = table.get("points_per_weight") {
-        let Kind::Ring { points_per_weight } = &mut scheme.kind else {
-            return Err(value.error("it applies only to placement \"ring\"; remove it"));
-        };
-        *points_per_weight = value.whole(1..=1 << 20)?;
-    }
-    let hash_tag =
-        |value: Value<'_>| HashTag::parse(value.string()?).map_err(|cause| value.error(cause));
-    scheme.hash_tag = table.optional("hash_tag", hash_tag)?;
-    Ok(scheme)
 }
 
 fn health(value: Value<'_>, health: &mut HealthConfig) -> Result<()> {

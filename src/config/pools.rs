@@ -6,7 +6,7 @@ use super::{AdminConfig, ConfigError, Discovery, PoolConfig, error::Result};
 
 /// Refuses listeners that collide, and pools whose requests would come back to them.
 pub(super) fn check_listeners(pools: &[PoolConfig], admin: Option<&AdminConfig>) -> Result<()> {
-    let of_pools = pools.iter().map(|pool| (&pool.listen, &pool.listen_at));
+    let of_pools = pools.iter().filter_map(|pool| Some((pool.listen.as_ref()?, &pool.listen_at)));
     let listeners: Vec<_> =
         of_pools.chain(admin.map(|admin| (&admin.listen, &admin.listen_at))).collect();
     for (index, (address, place)) in listeners.iter().enumerate() {
@@ -30,12 +30,16 @@ fn check_no_loop(pools: &[PoolConfig], start: usize) -> Result<()> {
     let mut next = 0;
     while let Some(pool) = reached.get(next).map(|&index| &pools[index]) {
         next += 1;
+        for link in pool.links() {
+            let named = pools.iter().position(|other| other.name == link.pool);
+            reached.extend(named.filter(|named| !reached.contains(named)));
+        }
         for server in pool
             .servers
             .iter()
-            .filter(|server| origin.listen.accepts(&server.address) || server.address.is_local())
+            .filter(|server| origin.listens_on(&server.address) || server.address.is_local())
         {
-            if origin.listen.accepts(&server.address) {
+            if origin.listens_on(&server.address) {
                 let message = format!(
                     "listen: pool {:?} points at its own listener through server {:?} of pool {:?}, so requests \
                      would loop; listen on another port, or correct that server's address",
@@ -43,7 +47,7 @@ fn check_no_loop(pools: &[PoolConfig], start: usize) -> Result<()> {
                 );
                 return Err(ConfigError::new(&origin.listen_at, message));
             }
-            let fed = pools.iter().position(|other| other.listen.accepts(&server.address));
+            let fed = pools.iter().position(|other| other.listens_on(&server.address));
             reached.extend(fed.filter(|fed| !reached.contains(fed)));
         }
     }

@@ -78,7 +78,7 @@ fn of_pool(pool: &PoolConfig) -> Vec<(&'static str, String)> {
     let read_errors = [(ReadErrors::Miss, "miss"), (ReadErrors::Error, "error")];
     let on_eject = [(OnEject::Rehash, "rehash"), (OnEject::Fail, "fail")];
     vec![
-        ("listen", pool.listen.to_string()),
+        ("listen", optional(pool.listen.as_ref())),
         ("socket_mode", optional(pool.socket_mode.map(|mode| format!("{mode:o}")))),
         ("servers", list(servers)),
         ("placement", scheme.kind.name().into()),

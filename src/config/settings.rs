@@ -33,6 +33,30 @@ impl fmt::Display for Replicas {
     }
 }
 
+/// Where a route, a spare or a mirror names a pool.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Link {
+    pub pool: String,
+    pub at: Place,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct RouteConfig {
+    pub prefix: String,
+    /// Never empty. The first answers, and the rest are sent the same writes.
+    pub pools: Vec<Link>,
+    pub read_from: Option<Link>,
+    /// How many bytes of the prefix are taken off the key.
+    pub strip: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct MirrorConfig {
+    pub to: Link,
+    /// Of the keys: above 0, and at most 1.
+    pub share: f64,
+}
+
 /// How a pool finds the other proxies that serve it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum FleetConfig {

@@ -65,7 +65,7 @@ fn every_setting_reaches_its_field() {
     assert_eq!((admin.listen.to_string(), admin.hot_keys), ("localhost:9211".into(), true));
 
     let pool = &config.pools[0];
-    assert_eq!(pool.listen.to_string(), "unix:/etc/mcring/run/main.sock");
+    assert_eq!(pool.listen.as_ref().unwrap().to_string(), "unix:/etc/mcring/run/main.sock");
     assert_eq!(pool.listen_at.to_string(), "/etc/mcring/pool.toml:9");
     assert_eq!(pool.socket_mode, Some(0o660));
     let (query, grace) = (Query::Srv("_mc._tcp.cache.example".into()), Duration::from_secs(90));

@@ -33,10 +33,9 @@ pub(super) fn of_pool(pool: &PoolConfig) -> Vec<String> {
 fn open_listener(pool: &PoolConfig) -> Option<String> {
     let authenticates =
         pool.auth.is_some() || pool.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some());
-    (!pool.listen.is_local() && !authenticates).then(|| {
+    pool.listen.as_ref().filter(|listen| !listen.is_local() && !authenticates).map(|listen| {
         format!(
-            "{} is open to the network with no authentication; listen on loopback, or add auth or tls.client_ca",
-            pool.listen
+            "{listen} is open to the network with no authentication; listen on loopback, or add auth or tls.client_ca"
         )
     })
 }

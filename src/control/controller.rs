@@ -23,7 +23,8 @@ const LAST_PROCEDURES: Duration = Duration::from_millis(1500);
 
 pub struct Controller {
     pub pool: Arc<Pool>,
-    membership: Rc<Membership>,
+    pub(super) roster: Rc<Roster>,
+    pub(super) membership: Rc<Membership>,
     rollout: Rc<Rollout>,
     discovery: Rc<Discovery>,
     /// Ends the discovery that runs by the last settings.
@@ -51,9 +52,11 @@ impl Controller {
         spawn_local(stop.clone().run_until_cancelled_owned(watch.run()));
         spawn_local(stop.clone().run_until_cancelled_owned(events.run(inbox)));
         spawn_local(stop.clone().run_until_cancelled_owned(handover.run()));
-        spawn_local(stop.clone().run_until_cancelled_owned(Review { roster }.run()));
+        spawn_local(
+            stop.clone().run_until_cancelled_owned(Review { roster: roster.clone() }.run()),
+        );
         spawn_local(stop.clone().run_until_cancelled_owned(rollout.clone().run()));
-        Self { pool, membership, rollout, discovery, discovering: RefCell::default(), stop }
+        Self { pool, roster, membership, rollout, discovery, discovering: RefCell::default(), stop }
     }
 
     pub async fn configure(&self, config: &PoolConfig) {

@@ -75,9 +75,9 @@ impl NameFollower<'_> {
     /// The proxy answers probes too, so only this keeps it from sending requests to itself.
     async fn look_up(&self, host: &str, port: u16) -> io::Result<Answer<SocketAddr>> {
         let answer = self.roster.environment.resolver.addresses(host, port).await?;
-        let listen = &self.roster.pool.config().listen;
+        let config = self.roster.pool.config();
         let is_own = |address: &SocketAddr| {
-            listen.accepts(&Address::Tcp { host: address.ip().to_string(), port })
+            config.listens_on(&Address::Tcp { host: address.ip().to_string(), port })
         };
         if answer.found.iter().any(is_own) {
             return Err(io::Error::other(format!(

@@ -26,7 +26,7 @@ const FIRST_DISCOVERY: Duration = Duration::from_secs(1);
 
 /// All that a pool needs which can fail to be had.
 pub struct Prepared {
-    listener: Rc<Listener>,
+    listener: Option<Rc<Listener>>,
     security: Security,
 }
 
@@ -43,7 +43,7 @@ struct Running {
     controller: Rc<Controller>,
     dialer: Arc<Dialer>,
     acceptor: Rc<Acceptor>,
-    door: Door,
+    door: Option<Door>,
     /// Picks up rotated certificates.
     rotation: JoinHandle<()>,
     /// Keeps the workers told of the topology.
@@ -62,12 +62,13 @@ impl Door {
         config: &PoolConfig,
         controller: &Controller,
         acceptor: &Rc<Acceptor>,
-        listener: Rc<Listener>,
-    ) -> Self {
+        listener: Option<Rc<Listener>>,
+    ) -> Option<Self> {
+        let (listener, address) = listener.zip(config.listen.as_ref())?;
         let stop = CancellationToken::new();
         let task = spawn_local(acceptor.clone().run(listener.clone(), stop.clone()));
-        info!(pool = config.name, address = %config.listen, servers = controller.pool.topology().present().len(), "listening");
-        Self { listener, stop, task }
+        info!(pool = config.name, %address, servers = controller.pool.topology().present().len(), "listening");
+        Some(Self { listener, stop, task })
     }
 
     async fn shut(self) {
@@ -97,24 +98,25 @@ impl Pools {
         let securities = loading.await.map_err(io::Error::other)??;
         let fault = |pool: &PoolConfig, source| Fault::Listen {
             place: pool.listen_at.to_string(),
-            address: pool.listen.to_string(),
+            address: pool.listen.as_ref().map(ToString::to_string).unwrap_or_default(),
             source,
         };
         let mut prepared = Vec::new();
         for (pool, security) in config.pools.iter().zip(securities) {
-            let listener =
-                match self.running.iter().find(|running| running.config.listen == pool.listen) {
-                    Some(running) => running.door.listener.clone(),
-                    None => Rc::new(
-                        Listener::bind(&pool.listen, config.reuse_port, &self.resolver)
-                            .await
-                            .map_err(|source| fault(pool, source))?,
-                    ),
-                };
+            let running = self.running.iter().find(|running| running.config.listen == pool.listen);
+            let listener = match (&pool.listen, running.and_then(|it| it.door.as_ref())) {
+                (None, _) => None,
+                (_, Some(door)) => Some(door.listener.clone()),
+                (Some(address), None) => {
+                    let bound = Listener::bind(address, config.reuse_port, &self.resolver).await;
+                    Some(Rc::new(bound.map_err(|source| fault(pool, source))?))
+                }
+            };
             prepared.push(Prepared { listener, security });
         }
         for (pool, Prepared { listener, .. }) in config.pools.iter().zip(&prepared) {
-            listener.set_mode(pool.socket_mode).map_err(|source| fault(pool, source))?;
+            let set = listener.iter().try_for_each(|listener| listener.set_mode(pool.socket_mode));
+            set.map_err(|source| fault(pool, source))?;
         }
         Ok(prepared)
     }
@@ -125,7 +127,9 @@ impl Pools {
         for (pool, prepared) in config.pools.iter().zip(prepared) {
             // A pool that is renamed is known by its listener, and keeps its clients and its journal.
             let renamed = |running: &Running| {
-                running.config.listen == pool.listen && !is_named(&running.config.name)
+                pool.listen.is_some()
+                    && running.config.listen == pool.listen
+                    && !is_named(&running.config.name)
             };
             let by_name = old.iter().position(|running| running.config.name == pool.name);
             let running = match by_name.or_else(|| old.iter().position(renamed)) {
@@ -199,7 +203,9 @@ impl Pools {
             running.controller.configure(config).await;
         }
         if running.config.listen != config.listen {
-            running.door.shut().await;
+            if let Some(door) = running.door {
+                door.shut().await;
+            }
             running.door = Door::open(config, &running.controller, &running.acceptor, listener);
         }
         Running { config: config.clone(), ..running }
@@ -208,7 +214,9 @@ impl Pools {
     /// Stops accepting and starts to drain. The pool's jobs run on for the last requests.
     async fn stop(&self, Running { controller, door, follower, rotation, .. }: Running) {
         rotation.abort();
-        door.shut().await;
+        if let Some(door) = door {
+            door.shut().await;
+        }
         self.workers.drain(&controller.pool);
         let workers = Rc::downgrade(&self.workers);
         spawn_local(async move {

@@ -40,7 +40,7 @@ fn pool(pool: &PoolConfig) -> Value {
     };
     json!({
         "name": pool.name,
-        "listen": pool.listen.to_string(),
+        "listen": pool.listen.as_ref().map(ToString::to_string),
         "placement": pool.scheme.to_string(),
         "replicas": replicas,
         "zone": pool.zone,

@@ -10,7 +10,8 @@ use crate::{
 };
 
 pub(super) fn describe(out: &mut impl Write, pool: &PoolConfig) -> io::Result<()> {
-    write!(out, "pool {} on {}, placement {}", pool.name, pool.listen, pool.scheme)?;
+    let listener = pool.listen.as_ref().map_or("with no listener".into(), |it| format!("on {it}"));
+    write!(out, "pool {} {listener}, placement {}", pool.name, pool.scheme)?;
     if pool.has_replicas_or_zones() {
         write!(out, ", replicas {}", pool.replicas)?;
         if let Some(zone) = &pool.zone {

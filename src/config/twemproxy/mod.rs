@@ -106,7 +106,9 @@ impl Writer {
     }
 
     fn placement(&mut self, config: &PoolConfig) {
-        self.line(format_args!("listen = {}", quote(&config.listen)));
+        if let Some(listen) = &config.listen {
+            self.line(format_args!("listen = {}", quote(listen)));
+        }
         if let Some(mode) = config.socket_mode {
             self.line(format_args!("socket_mode = \"{mode:03o}\""));
         }

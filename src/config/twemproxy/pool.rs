@@ -91,7 +91,7 @@ impl<'a> Pool<'a> {
         let missing = |key| self.name().error(format_args!("pool {name:?} has no {key}; add it"));
         let (listen, socket_mode) =
             self.read("listen", listener)?.ok_or_else(|| missing("listen"))?;
-        let mut pool = PoolConfig::new(name, listen, self.name().place());
+        let mut pool = PoolConfig::new(name, Some(listen), self.name().place());
         pool.socket_mode = socket_mode;
         pool.scheme.kind = kind;
         pool.scheme.hash_tag =

@@ -86,7 +86,7 @@ pub fn borrow(roster: &Roster, file: &PoolConfig, seat: &Seat) -> Option<Address
         })
     };
     let address = seat.address.parse().ok().map(|address: Address| address.canonical());
-    let address = address.filter(|address| is_near(address) && !file.listen.accepts(address));
+    let address = address.filter(|address| is_near(address) && !file.listens_on(address));
     if address.is_none() && roster.is_news("address not allowed") {
         warn!(
             pool = file.name,

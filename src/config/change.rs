@@ -5,10 +5,13 @@
 
 use std::{collections::HashMap, fmt, ops::Range};
 
-use super::{CopyChange, Percent, PoolConfig, ServerConfig};
+use super::{CopyChange, Percent, PoolConfig, ServerConfig, reshuffle::Reshuffle};
 use crate::placement::{self, Placement, Stretch};
 
-/// Displays as a one-line summary. Every share is a fraction of all keys.
+/// A share below this is rounding, or as good as none.
+const NEGLIGIBLE: f64 = 1e-12;
+
+/// Displays as one line for the log: its summary, and any warning. Every share is a fraction of all keys.
 pub(crate) struct Change<'a> {
     /// The old servers in their order, then the added ones.
     pub servers: Vec<ServerChange<'a>>,
@@ -20,6 +23,8 @@ pub(crate) struct Change<'a> {
     pub tag_changed: bool,
     /// `None` if both sides keep one copy, and `replicas` is not edited.
     pub copies: Option<CopyChange>,
+    /// Set if the edit moves far more keys than another would have.
+    pub reshuffle: Option<Reshuffle>,
     pub old: &'a Placement,
     pub new: &'a Placement,
     /// Where each server of the new list is in `servers`.
@@ -33,7 +38,9 @@ pub(crate) struct ServerChange<'a> {
     pub new: Option<&'a ServerConfig>,
     pub before: f64,
     pub after: f64,
-    /// Whether it has the same weight and identity in both lists.
+    /// Where it is in the old list and the new, counting from 1, on each side whose scheme goes by position.
+    pub positions: [Option<usize>; 2],
+    /// Whether it is in both lists with the same weight, and with the same identity where the scheme hashes that.
     pub untouched: bool,
 }
 
@@ -63,6 +70,12 @@ impl<'a> Change<'a> {
         let mut sample = None;
         if old.places_like(new) {
             // Nothing moves, and that is exact under any scheme.
+        } else if placement::same_positions(old_placement, new_placement) {
+            let positions = servers.iter().enumerate().take(old.servers.len());
+            // What a retired server keeps is mostly too little to show.
+            positions
+                .filter(|(_, server)| server.before > NEGLIGIBLE)
+                .for_each(|(position, server)| count(position, position, server.before));
         } else if let Some(stretches) = placement::stretches(old_placement, new_placement) {
             stretches.for_each(|stretch| count(stretch.from, stretch.to, stretch.share()));
         } else {
@@ -75,9 +88,16 @@ impl<'a> Change<'a> {
         moves.sort_by(|a, b| b.share.total_cmp(&a.share).then((a.from, a.to).cmp(&(b.from, b.to))));
         let tag_changed = old.scheme.hash_tag != new.scheme.hash_tag;
         let has_copies = old.copies() > 1 || new.copies() > 1 || old.replicas != new.replicas;
+        let shifted = servers.iter().filter_map(|it| Some((it.title.as_str(), it.shift()?)));
+        let reshuffle = Reshuffle::of(old, new, shifted);
         let (old, new) = (old_placement, new_placement);
         let copies = has_copies.then(|| CopyChange::between(old, new, &rows, servers.len()));
-        Self { servers, moves, sample, tag_changed, copies, old, new, rows }
+        Self { servers, moves, sample, tag_changed, copies, reshuffle, old, new, rows }
+    }
+
+    /// What moves, with no warning.
+    pub fn summary(&self) -> String {
+        [self.of_owners()].into_iter().chain(self.of_copies()).collect::<Vec<_>>().join("; ")
     }
 
     /// The first part of the summary: the keys that get another owner.
@@ -128,7 +148,7 @@ impl<'a> Change<'a> {
             self.servers
                 .iter()
                 .map(|server| server.after - server.before)
-                .filter(|&gain| gain > 1e-12),
+                .filter(|&gain| gain > NEGLIGIBLE),
         )
     }
 
@@ -149,6 +169,11 @@ impl<'a> Change<'a> {
             .max(0.0)
     }
 
+    /// Whether what moves can be given as ranges of hashes.
+    pub fn has_ranges(&self) -> bool {
+        self.sample.is_none() && (self.moves.is_empty() || self.stretches().is_some())
+    }
+
     /// The whole ring in ascending stretches, whose owners index [`Self::servers`]; `None` unless both sides
     /// are rings that hash keys alike.
     pub fn stretches(&self) -> Option<impl Iterator<Item = Stretch>> {
@@ -162,8 +187,8 @@ impl<'a> Change<'a> {
 
 impl fmt::Display for Change<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.of_owners())?;
-        self.of_copies().map_or(Ok(()), |copies| write!(f, "; {copies}"))
+        f.write_str(&self.summary())?;
+        self.reshuffle.as_ref().map_or(Ok(()), |reshuffle| write!(f, "; warning: {reshuffle}"))
     }
 }
 
@@ -179,6 +204,7 @@ fn pair<'a>(
         new: None,
         before,
         after: 0.0,
+        positions: [None; 2],
         untouched: false,
     };
     let mut servers: Vec<_> = old
@@ -198,11 +224,17 @@ fn pair<'a>(
         let untouched = old.scheme == new.scheme
             && servers[row].old.is_some_and(|was| {
                 was.weight == server.weight
-                    && old.scheme.identity(&was.member()) == new.scheme.identity(&server.member())
+                    && (new.scheme.kind.is_positional()
+                        || old.scheme.identity(&was.member())
+                            == new.scheme.identity(&server.member()))
             });
         (servers[row].new, servers[row].after, servers[row].untouched) =
             (Some(server), share, untouched);
         rows.push(row);
+        servers[row].positions[1] = new.scheme.kind.is_positional().then_some(rows.len());
+    }
+    for (position, server) in (1..=old.servers.len()).zip(&mut servers) {
+        server.positions[0] = old.scheme.kind.is_positional().then_some(position);
     }
 
     let mut uses = HashMap::<&str, usize>::new();
@@ -227,6 +259,12 @@ impl<'a> ServerChange<'a> {
         self.new.or(self.old)
     }
 
+    /// Its old and new positions, if they count and differ.
+    pub fn shift(&self) -> Option<(usize, usize)> {
+        let [before, after] = self.positions;
+        before.zip(after).filter(|(before, after)| before != after)
+    }
+
     pub fn changes_zone(&self) -> bool {
         self.old.zip(self.new).is_some_and(|(old, new)| old.zone != new.zone)
     }
@@ -242,7 +280,7 @@ fn slots<'a>(servers: impl Iterator<Item = &'a ServerConfig>) -> (Vec<Range<u64>
     let mut end = 0;
     let take = |server: &ServerConfig| {
         let start = end;
-        end += (server.weight.round() as u64).max(1);
+        end += (server.weight.round() as u64).max((server.weight > 0.0).into());
         start..end
     };
     (servers.map(take).collect(), end)

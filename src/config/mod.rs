@@ -22,6 +22,7 @@ mod prefix_map;
 #[cfg(test)]
 mod released;
 mod replica_warnings;
+mod reshuffle;
 mod route_table;
 mod scheme;
 mod security;
@@ -49,5 +50,6 @@ pub(crate) use self::{
     text::{from_utf16, read},
     twemproxy::Imported,
     value::duration,
+    warnings::unordered_discovery,
 };
 pub use self::{error::ConfigError, file::Config};

@@ -2,9 +2,10 @@
 
 use super::{
     error::Result,
+    text::check_decoded,
     value::{Table, Value},
 };
-use crate::placement::{HashTag, KeyHash, Kind, Scheme};
+use crate::placement::{KeyHash, Kind, Scheme};
 
 pub(super) fn parse(table: &Table<'_>) -> Result<Scheme> {
     let mut scheme = Scheme::default();
@@ -23,8 +24,15 @@ pub(super) fn parse(table: &Table<'_>) -> Result<Scheme> {
         };
         *points_per_weight = value.whole(1..=1 << 20)?;
     }
-    let hash_tag =
-        |value: Value<'_>| HashTag::parse(value.string()?).map_err(|cause| value.error(cause));
-    scheme.hash_tag = table.optional("hash_tag", hash_tag)?;
+    if let Some(value) = table.get("hash_tag") {
+        scheme.set_hash_tag(value.string()?).map_err(|cause| value.error(cause))?;
+    }
+    if let Some(value) = table.get("salt") {
+        // Unlike other strings it is not trimmed, and may be empty: each byte of it places keys.
+        let text = value.toml.as_str().ok_or_else(|| value.expected("a string in quotes"))?;
+        check_decoded(text)
+            .and_then(|text| scheme.set_salt(text))
+            .map_err(|cause| value.error(cause))?;
+    }
     Ok(scheme)
 }

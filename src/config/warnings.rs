@@ -1,10 +1,12 @@
 //! Settings that are valid but probably not meant.
 
-use super::{Address, AdminConfig, PoolConfig, pasted::Stray};
+use super::{Address, AdminConfig, Percent, PoolConfig, Query, Replicas, pasted::Stray};
 use crate::placement::{KeyHash, Kind};
 
 /// A ring above this size is slow enough to build that it deserves a word, if smaller weights would do.
 const LARGE_RING: u64 = 1 << 20;
+/// A server that owns this much more of all keys than its weight calls for deserves a word.
+const NOTABLE_DRIFT: f64 = 0.001;
 
 pub(super) fn of_admin(AdminConfig { listen, hot_keys, .. }: &AdminConfig) -> Option<String> {
     (*hot_keys && !listen.is_local()).then(|| {
@@ -18,7 +20,10 @@ pub(super) fn of_pool(pool: &PoolConfig) -> Vec<String> {
         unverified_tls,
         crc32_ketama,
         starved_servers,
+        unheeded_weights,
+        retired_copies,
         unstable_edits,
+        unordered_discovery,
         foreign_identity,
         heavy_weights,
         pasted_name,
@@ -62,7 +67,8 @@ fn starved_servers(pool: &PoolConfig) -> Option<String> {
         return None;
     }
     let shares = pool.placement().shares();
-    let starved = pool.servers.iter().zip(shares).filter(|(_, share)| *share == 0.0);
+    let servers = pool.servers.iter().zip(shares);
+    let starved = servers.filter(|(server, share)| *share == 0.0 && server.weight > 0.0);
     let labels: Vec<String> = starved.map(|(server, _)| format!("{:?}", server.label)).collect();
     (!labels.is_empty()).then(|| {
         format!(
@@ -72,11 +78,52 @@ fn starved_servers(pool: &PoolConfig) -> Option<String> {
     })
 }
 
+/// mcrouter offers a key to 32 servers, and the last must take it.
+fn unheeded_weights(pool: &PoolConfig) -> Option<String> {
+    if pool.scheme.kind != Kind::McrouterCh3 || pool.servers.is_empty() {
+        return None;
+    }
+    let total: f64 = pool.servers.iter().map(|server| server.weight).sum();
+    if total == 0.0 {
+        return Some(
+            "every server has weight 0, so all own keys and none stands in for another; give those in use weight 1"
+                .into(),
+        );
+    }
+    let servers = pool.servers.iter().zip(pool.placement().shares());
+    let (server, share) = servers.min_by(|a, b| a.0.weight.total_cmp(&b.0.weight))?;
+    let due = server.weight / total;
+    (share - due >= NOTABLE_DRIFT).then(|| {
+        format!(
+            "the weights are too small to be followed, so {:?} owns {} of the keys and not {}; \
+             bring their average closer to 1, or change to placement \"ring\"",
+            server.label,
+            Percent(share),
+            Percent(due)
+        )
+    })
+}
+
+fn retired_copies(pool: &PoolConfig) -> Option<String> {
+    let Replicas::Count(count) = pool.replicas else { return None };
+    let serving = pool.servers.iter().filter(|server| server.weight > 0.0).count().max(1);
+    (pool.copies() > serving).then(|| {
+        format!(
+            "replicas = {count}, but a server of weight 0 takes no copies, so each key has only {serving}; \
+             add servers, or lower replicas"
+        )
+    })
+}
+
 fn unstable_edits(pool: &PoolConfig) -> Option<String> {
     let uneven = pool.servers.windows(2).any(|pair| pair[0].weight != pair[1].weight);
     let effect = match pool.scheme.kind {
         Kind::Ring { .. } | Kind::Pymemcache => return None,
         Kind::TwemproxyModula(_) => "adding or removing a server moves most keys",
+        Kind::McrouterCrc32 => "adding or removing a server, or sorting the list, moves most keys",
+        Kind::McrouterCh3 | Kind::MemcachedJump => {
+            "sorting the list, or adding or removing a server anywhere but at its end, moves keys"
+        }
         _ if uneven => "with unequal weights, any edit to the servers moves keys",
         Kind::TwemproxyKetama(_) | Kind::LibmemcachedKetama => {
             "changing a weight or the number of servers can move keys"
@@ -89,10 +136,30 @@ fn unstable_edits(pool: &PoolConfig) -> Option<String> {
     ))
 }
 
+/// Why a scheme that goes by position is a poor choice for this pool's discovery, if it is.
+pub(crate) fn unordered_discovery(pool: &PoolConfig) -> Option<String> {
+    let discovery = pool.discovery.as_ref().filter(|_| pool.scheme.kind.is_positional())?;
+    let is_dns = |query: &Query| matches!(query, Query::Srv(_) | Query::Addresses { .. });
+    let cause = if discovery.queries().any(is_dns) {
+        "DNS gives the servers in no order, so mcring sorts them"
+    } else if discovery.sources.len() > 1 {
+        "the lists of several sources are joined"
+    } else {
+        return None;
+    };
+    Some(format!(
+        "{} goes by position in the list, but {cause}, and one that comes or goes can reshuffle the rest; \
+         list the servers in the file, or change to placement \"ring\"",
+        pool.scheme.kind.name()
+    ))
+}
+
 /// A client scheme keeps the cache warm only if it hashes the same text as the client did.
 fn foreign_identity(pool: &PoolConfig) -> Option<String> {
     let kind = pool.scheme.kind;
-    if matches!(kind, Kind::Ring { .. } | Kind::TwemproxyKetama(_) | Kind::TwemproxyModula(_)) {
+    if kind.is_positional()
+        || matches!(kind, Kind::Ring { .. } | Kind::TwemproxyKetama(_) | Kind::TwemproxyModula(_))
+    {
         return None;
     }
     if pool.scheme.hash_tag.is_some() {

@@ -86,7 +86,7 @@ fn assert_usable(pool: &PoolConfig) {
     let mut labels = HashSet::new();
     for server in &pool.servers {
         assert_one_line(&server.label);
-        assert!(labels.insert(&server.label) && server.weight > 0.0, "{server:?}");
+        assert!(labels.insert(&server.label) && server.weight >= 0.0, "{server:?}");
         assert_eq!(server.address.to_string().parse().as_ref(), Ok(&server.address));
     }
     if let Kind::Ring { points_per_weight } = pool.scheme.kind {

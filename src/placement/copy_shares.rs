@@ -57,7 +57,7 @@ fn steps(placement: &Placement) -> usize {
         placement.replicas() * servers / placement.replicas.smallest_zone().unwrap_or(servers);
     match placement.lookup {
         Lookup::Circle(..) => searched,
-        Lookup::Modula(_) | Lookup::Rendezvous(_) => {
+        Lookup::Modula(_) | Lookup::Rendezvous(_) | Lookup::Positional(_) => {
             searched.saturating_mul(servers).min(MAX_STEPS)
         }
     }

@@ -66,6 +66,11 @@ pub(crate) fn stretches<'a>(
     }))
 }
 
+/// Whether both placements go by position, and give every key the same one.
+pub(crate) fn same_positions(old: &Placement, new: &Placement) -> bool {
+    matches!((&old.lookup, &new.lookup), (Lookup::Positional(a), Lookup::Positional(b)) if a == b)
+}
+
 /// The old and new owners of a fixed sample of keys, none of which has a hash tag.
 pub(crate) fn sample<'a>(
     old: &'a Placement,
@@ -73,7 +78,7 @@ pub(crate) fn sample<'a>(
 ) -> impl ExactSizeIterator<Item = (usize, usize)> + 'a {
     let scores = |placement: &Placement| match placement.lookup {
         Lookup::Rendezvous(_) => placement.servers.max(1),
-        Lookup::Circle(..) | Lookup::Modula(_) => 1,
+        Lookup::Circle(..) | Lookup::Modula(_) | Lookup::Positional(_) => 1,
     };
     (0..SAMPLE.min(MAX_SCORES / scores(old).max(scores(new)))).map(|index| {
         let key = sample_key(index);

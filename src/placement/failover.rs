@@ -1,11 +1,14 @@
 //! The order in which servers stand in for a key's owner. Each appears once, and nothing is allocated.
 
-use super::{MAX_SERVERS, circle::Walk, modula::Modula, rendezvous::Rendezvous};
+use super::{
+    MAX_SERVERS, circle::Walk, modula::Modula, positional::StandIns, rendezvous::Rendezvous,
+};
 
 pub(super) enum Order<'a> {
     Clockwise(Walk<'a>),
     Modula(&'a Modula, u32),
     Rendezvous(&'a Rendezvous, &'a [u8]),
+    Positional(StandIns<'a>),
 }
 
 pub(super) struct Failover<'a> {
@@ -32,6 +35,7 @@ impl Iterator for Failover<'_> {
             Order::Clockwise(walk) => walk.find(|&server| is_new(server)),
             Order::Modula(modula, hash) => modula.best(*hash, is_new),
             Order::Rendezvous(rendezvous, key) => rendezvous.best(key, is_new),
+            Order::Positional(stand_ins) => stand_ins.best(is_new),
         }?;
         self.given[server / 64] |= 1 << (server % 64);
         Some(server)

@@ -12,9 +12,11 @@ mod ketama;
 mod limits;
 mod modula;
 mod points;
+mod positional;
 mod rendezvous;
 mod replicas;
 mod ring;
+mod salt;
 mod scheme;
 #[cfg(test)]
 mod tests;
@@ -26,15 +28,17 @@ use self::{
     circle::Circle,
     failover::{Failover, Order},
     modula::Modula,
+    positional::Positional,
     rendezvous::Rendezvous,
     replicas::Replicas,
 };
 pub(crate) use self::{
     copy_shares::{compare_copies, copy_shares},
-    difference::{Stretch, sample, stretches},
+    difference::{Stretch, same_positions, sample, stretches},
     hash::KeyHash,
     limits::{MAX_POINTS, MAX_SERVERS},
     points::DEFAULT_POINTS_PER_WEIGHT,
+    salt::Salt,
     scheme::{HashTag, Kind, Member, Scheme},
 };
 pub use self::{limits::RingError, ring::Ring};
@@ -43,6 +47,7 @@ pub use self::{limits::RingError, ring::Ring};
 #[derive(Clone, Debug)]
 pub(crate) struct Placement {
     lookup: Lookup,
+    /// `None` under a positional scheme, which has its own rules for the part of a key to hash.
     hash_tag: Option<HashTag>,
     servers: usize,
     replicas: Replicas,
@@ -54,6 +59,7 @@ enum Lookup {
     Circle(Circle, Projection),
     Modula(Modula),
     Rendezvous(Rendezvous),
+    Positional(Positional),
 }
 
 /// How a key finds its position on a circle.
@@ -89,6 +95,7 @@ impl Placement {
                 Projection::Ketama(hash),
             )
         };
+        let salt = scheme.salt.as_ref();
         let lookup = match scheme.kind {
             Kind::Ring { points_per_weight } => Lookup::Circle(
                 points::circle(&identities, &weights, points_per_weight, &precedence),
@@ -109,10 +116,15 @@ impl Placement {
                 Lookup::Modula(Modula::new(&identities, &weights, &precedence, hash))
             }
             Kind::Pymemcache => Lookup::Rendezvous(Rendezvous::new(&identities, &precedence)),
+            Kind::McrouterCh3 => Lookup::Positional(Positional::ch3(&weights, salt)),
+            Kind::McrouterCrc32 => Lookup::Positional(Positional::crc32(&weights, salt)),
+            Kind::MemcachedJump => {
+                Lookup::Positional(Positional::jump(&weights, salt, scheme.hash_tag))
+            }
         };
         Self {
             lookup,
-            hash_tag: scheme.hash_tag,
+            hash_tag: scheme.hash_tag.filter(|_| !scheme.kind.is_positional()),
             servers: members.len(),
             replicas: Replicas::one(),
         }
@@ -120,7 +132,8 @@ impl Placement {
 
     /// The same owners, with `count` copies of each key. `zones` has an entry for each server.
     pub fn with_replicas(self, count: usize, zones: &[Option<&str>]) -> Self {
-        Self { replicas: Replicas::new(count, zones), ..self }
+        let replicas = Replicas::new(count, zones, |server| self.is_retired(server));
+        Self { replicas, ..self }
     }
 
     /// How many copies each key has.
@@ -154,6 +167,7 @@ impl Placement {
             Lookup::Circle(circle, projection) => circle.owner(projection.position(key)),
             Lookup::Modula(modula) => modula.owner(modula.hash(key)),
             Lookup::Rendezvous(rendezvous) => rendezvous.best(key, |_| true).unwrap_or(0),
+            Lookup::Positional(positional) => positional.owner(key),
         }
     }
 
@@ -171,6 +185,9 @@ impl Placement {
             }
             Lookup::Rendezvous(rendezvous) => {
                 Failover::new(Order::Rendezvous(rendezvous, key), self.servers)
+            }
+            Lookup::Positional(positional) => {
+                Failover::new(Order::Positional(positional.failover(key)), self.servers)
             }
         }
     }
@@ -202,6 +219,9 @@ impl Placement {
             Lookup::Rendezvous(_) => {
                 (0..self.servers).for_each(|server| credit(server, 1.0 / self.servers as f64))
             }
+            Lookup::Positional(positional) => {
+                positional.shares().enumerate().for_each(|(server, share)| credit(server, share))
+            }
         }
         shares
     }
@@ -212,6 +232,10 @@ impl Placement {
         let Lookup::Circle(circle, _) = &self.lookup else { return None };
         let step = u64::MAX.checked_div(count as u64).filter(|_| self.servers > 0)?;
         Some((0..count as u64).map(|index| circle.owner(index * step + step / 2)).collect())
+    }
+
+    fn is_retired(&self, server: usize) -> bool {
+        matches!(&self.lookup, Lookup::Positional(positional) if positional.is_retired(server))
     }
 
     #[inline]

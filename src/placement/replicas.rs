@@ -11,32 +11,35 @@ pub(super) struct Replicas {
     pub count: usize,
     /// The number of each server's zone.
     zones: Box<[u16]>,
-    /// How many servers each zone has.
+    /// How many servers each zone has that are not retired.
     sizes: Box<[usize]>,
+    /// In ascending order. A retired server is in the failover order of no key but the few that it owns.
+    retired: Box<[usize]>,
 }
 
 impl Replicas {
     pub fn one() -> Self {
-        Self { count: 1, zones: Box::default(), sizes: Box::default() }
+        Self { count: 1, zones: Box::default(), sizes: Box::default(), retired: Box::default() }
     }
 
     /// `zones` has an entry for each server. Those that have no zone count as one zone together.
-    pub fn new(count: usize, zones: &[Option<&str>]) -> Self {
+    pub fn new(count: usize, zones: &[Option<&str>], is_retired: impl Fn(usize) -> bool) -> Self {
         let mut names = zones.to_vec();
         names.sort_unstable();
-        let sizes = names.chunk_by(PartialEq::eq).map(<[_]>::len).collect();
         names.dedup();
         let number = |zone| names.partition_point(|name| name < zone) as u16;
-        Self {
-            count: count.clamp(1, zones.len().max(1)),
-            zones: zones.iter().map(number).collect(),
-            sizes,
-        }
+        let zones: Box<[u16]> = zones.iter().map(number).collect();
+        let (retired, serving): (Vec<_>, Vec<_>) =
+            (0..zones.len()).partition(|&server| is_retired(server));
+        let mut sizes = vec![0; names.len()];
+        serving.iter().for_each(|&server| sizes[usize::from(zones[server])] += 1);
+        let count = count.clamp(1, serving.len().max(1));
+        Self { count, zones, sizes: sizes.into(), retired: retired.into() }
     }
 
     /// How many servers it has.
     pub fn smallest_zone(&self) -> Option<usize> {
-        self.sizes.iter().copied().min()
+        self.sizes.iter().copied().filter(|&size| size > 0).min()
     }
 
     /// `failover` starts the key's failover order anew.
@@ -49,8 +52,11 @@ impl Replicas {
         }
         let mut chosen = SmallVec::new();
         let mut seen: SmallVec<[u16; 8]> = smallvec![0; self.sizes.len()];
+        let extra = self.zone_of_retired_owner(&failover);
         for round in 1..=self.count {
-            let zones_left = self.sizes.iter().filter(|&&size| size >= round).count();
+            let has_one_left =
+                |&(zone, size): &(usize, &usize)| size + usize::from(extra == Some(zone)) >= round;
+            let zones_left = self.sizes.iter().enumerate().filter(has_one_left).count();
             let wanted = zones_left.min(self.count - chosen.len());
             seen.fill(0);
             let has_its_turn = |&server: &usize| {
@@ -64,6 +70,18 @@ impl Replicas {
             }
         }
         chosen
+    }
+
+    /// The zone that has one more server for this key than `sizes` says, if any does.
+    fn zone_of_retired_owner<Order: Iterator<Item = usize>>(
+        &self,
+        failover: impl Fn() -> Order,
+    ) -> Option<usize> {
+        if self.retired.is_empty() {
+            return None;
+        }
+        let owner = failover().next().filter(|owner| self.retired.binary_search(owner).is_ok())?;
+        Some(self.zones[owner].into())
     }
 }
 

@@ -5,7 +5,8 @@ use std::{collections::HashSet, fmt};
 use memchr::memchr;
 
 use super::{
-    DEFAULT_POINTS_PER_WEIGHT, KeyHash, MAX_POINTS, MAX_SERVERS, RingError, limits::Flaw, points,
+    DEFAULT_POINTS_PER_WEIGHT, KeyHash, MAX_POINTS, MAX_SERVERS, RingError, Salt, limits::Flaw,
+    points,
 };
 
 /// twemproxy and libmemcached leave this port out of a server's identity.
@@ -14,10 +15,11 @@ const MEMCACHED_PORT: u16 = 11211;
 const MAX_WHOLE_WEIGHT: f64 = 1_000_000.0;
 
 /// Everything apart from the servers that decides where a key goes.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Scheme {
     pub kind: Kind,
     pub hash_tag: Option<HashTag>,
+    pub salt: Option<Salt>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +31,9 @@ pub(crate) enum Kind {
     SpymemcachedKetama,
     Dalli,
     Pymemcache,
+    McrouterCh3,
+    McrouterCrc32,
+    MemcachedJump,
 }
 
 /// Two bytes that enclose the part of a key to hash, so that related keys share a server.
@@ -53,7 +58,7 @@ impl<'a> Member<'a> {
 
 impl Kind {
     /// Every scheme, with the settings that it has when the file gives none.
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 10] = [
         Self::Ring { points_per_weight: DEFAULT_POINTS_PER_WEIGHT },
         Self::TwemproxyKetama(KeyHash::Fnv1a64),
         Self::TwemproxyModula(KeyHash::Fnv1a64),
@@ -61,6 +66,9 @@ impl Kind {
         Self::SpymemcachedKetama,
         Self::Dalli,
         Self::Pymemcache,
+        Self::McrouterCh3,
+        Self::McrouterCrc32,
+        Self::MemcachedJump,
     ];
 
     pub fn name(self) -> &'static str {
@@ -72,6 +80,9 @@ impl Kind {
             Self::SpymemcachedKetama => "spymemcached-ketama",
             Self::Dalli => "dalli",
             Self::Pymemcache => "pymemcache",
+            Self::McrouterCh3 => "mcrouter-ch3",
+            Self::McrouterCrc32 => "mcrouter-crc32",
+            Self::MemcachedJump => "memcached-jump",
         }
     }
 
@@ -85,13 +96,35 @@ impl Kind {
 
     /// Whether reordering the server list can move a key.
     pub fn depends_on_order(self) -> bool {
-        matches!(self, Self::LibmemcachedKetama | Self::SpymemcachedKetama | Self::Dalli)
+        self.is_positional()
+            || matches!(self, Self::LibmemcachedKetama | Self::SpymemcachedKetama | Self::Dalli)
+    }
+
+    /// Whether a server's position in the list decides its keys, and its name does not.
+    pub fn is_positional(self) -> bool {
+        self.is_mcrouters() || self == Self::MemcachedJump
+    }
+
+    fn is_mcrouters(self) -> bool {
+        matches!(self, Self::McrouterCh3 | Self::McrouterCrc32)
     }
 }
 
 impl Default for Scheme {
     fn default() -> Self {
-        Self { kind: Kind::ALL[0], hash_tag: None }
+        Self::of(Kind::ALL[0])
+    }
+}
+
+/// Proxies of every release name a sweep's lease by this text, so a scheme with no salt does not mention one.
+impl fmt::Debug for Scheme {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Scheme");
+        fields.field("kind", &self.kind).field("hash_tag", &self.hash_tag);
+        if let Some(salt) = &self.salt {
+            fields.field("salt", &format_args!("{salt}"));
+        }
+        fields.finish()
     }
 }
 
@@ -106,16 +139,51 @@ impl fmt::Display for Scheme {
         {
             write!(f, " ({points_per_weight} points per weight)")?;
         }
-        self.hash_tag.map_or(Ok(()), |tag| write!(f, " with hash tag {tag}"))
+        match (self.hash_tag, &self.salt) {
+            (None, None) => Ok(()),
+            (Some(tag), None) => write!(f, " with hash tag {tag}"),
+            (None, Some(salt)) => write!(f, " with salt {salt}"),
+            (Some(tag), Some(salt)) => write!(f, " with hash tag {tag} and salt {salt}"),
+        }
     }
 }
 
 impl Scheme {
+    /// With no hash tag and no salt.
+    pub fn of(kind: Kind) -> Self {
+        Self { kind, hash_tag: None, salt: None }
+    }
+
+    /// Refuses a tag that is malformed, or that this kind of scheme cannot use.
+    pub fn set_hash_tag(&mut self, text: &str) -> Result<(), &'static str> {
+        if self.kind.is_mcrouters() {
+            return Err("mcrouter has no hash tags, and hashes a key as far as \"|#|\"; remove it");
+        }
+        self.hash_tag = Some(HashTag::parse(text)?);
+        Ok(())
+    }
+
+    /// Refuses a salt that is too long, or that this kind of scheme cannot use.
+    pub fn set_salt(&mut self, text: &str) -> Result<(), &'static str> {
+        if !self.kind.is_positional() {
+            return Err("it applies only to mcrouter-ch3, mcrouter-crc32 and memcached-jump; \
+                 remove it, or set placement to one of them");
+        }
+        // mcrouter appends its salt, so an empty one is none. memcached makes a seed even of that.
+        let is_none = text.is_empty() && self.kind.is_mcrouters();
+        self.salt = Some(Salt::new(text)?).filter(|_| !is_none);
+        Ok(())
+    }
+
     /// The text that is hashed to place `member`. A name always takes the place of the address.
+    ///
+    /// A positional scheme hashes none, and calls a server what the default ring would.
     pub fn identity(&self, member: &Member<'_>) -> String {
         use Kind::*;
         match (self.kind, member.endpoint) {
-            (Ring { .. }, _) | (_, None) => member.label.to_owned(),
+            (Ring { .. } | McrouterCh3 | McrouterCrc32 | MemcachedJump, _) | (_, None) => {
+                member.label.to_owned()
+            }
             (
                 TwemproxyKetama(_) | TwemproxyModula(_) | LibmemcachedKetama,
                 Some((host, Some(MEMCACHED_PORT))),
@@ -164,6 +232,16 @@ impl Scheme {
 
     fn weight_flaw(&self, weight: f64) -> Option<&'static str> {
         match self.kind {
+            // -0 would place keys as 0 does, but give the layout another id.
+            Kind::McrouterCh3 => (!(weight.is_sign_positive() && weight <= 1.0)).then_some(
+                "a fraction from 0 to 1, because under mcrouter-ch3 it is the chance that a server accepts a key",
+            ),
+            Kind::McrouterCrc32 => {
+                (weight != 1.0).then_some("1, because mcrouter-crc32 has no weights")
+            }
+            Kind::MemcachedJump => {
+                (weight != 1.0).then_some("1, because memcached-jump has no weights")
+            }
             _ if !(weight.is_finite() && weight > 0.0) => {
                 Some("a number above 0; to drain a server, remove it")
             }
@@ -182,7 +260,10 @@ impl Scheme {
             Kind::TwemproxyKetama(_) | Kind::TwemproxyModula(_) => {
                 order.sort_by_key(|&server| (identities[server].len(), &identities[server]));
             }
-            Kind::LibmemcachedKetama => {}
+            Kind::LibmemcachedKetama
+            | Kind::McrouterCh3
+            | Kind::McrouterCrc32
+            | Kind::MemcachedJump => {}
             Kind::SpymemcachedKetama | Kind::Dalli => order.reverse(),
             Kind::Pymemcache => order.sort_by_key(|&server| std::cmp::Reverse(&identities[server])),
         }
@@ -206,11 +287,13 @@ impl HashTag {
 
     /// What lies between the first opener and the next closer, or the whole key if that is nothing.
     pub(super) fn part_of(self, key: &[u8]) -> &[u8] {
+        self.inside(key).filter(|inside| !inside.is_empty()).unwrap_or(key)
+    }
+
+    /// What lies between the first opener and the next closer, if `key` has both.
+    pub(super) fn inside(self, key: &[u8]) -> Option<&[u8]> {
         let Self([opener, closer]) = self;
-        let inside = memchr(opener, key).and_then(|start| {
-            let rest = &key[start + 1..];
-            Some(&rest[..memchr(closer, rest)?])
-        });
-        inside.filter(|inside| !inside.is_empty()).unwrap_or(key)
+        let rest = &key[memchr(opener, key)? + 1..];
+        Some(&rest[..memchr(closer, rest)?])
     }
 }

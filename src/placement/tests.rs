@@ -14,7 +14,7 @@ type Servers = Vec<(String, f64)>;
 const SMALL_RING: Kind = Kind::Ring { points_per_weight: 64 };
 
 fn place(kind: Kind, servers: &Servers) -> Placement {
-    let scheme = Scheme { kind, hash_tag: None };
+    let scheme = Scheme::of(kind);
     let members: Vec<_> =
         servers.iter().map(|(name, weight)| Member::named(name, *weight)).collect();
     scheme.check(&members).unwrap();
@@ -137,7 +137,11 @@ fn shares_predict_where_keys_go_under_every_scheme() {
     let crc32 = [Kind::TwemproxyKetama(KeyHash::Crc32), Kind::TwemproxyModula(KeyHash::Crc32)];
     for kind in Kind::ALL.into_iter().chain(crc32) {
         let mut servers = equal(3);
-        servers[0].1 = if kind == Kind::Pymemcache { 1.0 } else { 3.0 };
+        servers[0].1 = match kind {
+            Kind::Pymemcache | Kind::McrouterCrc32 | Kind::MemcachedJump => 1.0,
+            Kind::McrouterCh3 => 0.3,
+            _ => 3.0,
+        };
         let placement = place(kind, &servers);
         let mut error = placement.shares();
         let sample = sample(&placement, &placement).take(10_000);
@@ -184,7 +188,7 @@ fn the_most_servers_allowed_all_stand_in() {
 #[test]
 fn a_pool_that_has_not_found_its_servers_has_no_owners() {
     for kind in Kind::ALL {
-        let placement = Placement::new(&Scheme { kind, hash_tag: None }, &[]);
+        let placement = Placement::new(&Scheme::of(kind), &[]);
         assert_eq!(placement.owner(b"key"), 0);
         assert_eq!(placement.failover(b"key").next(), None);
         assert_eq!((placement.shares(), placement.arcs(10)), (vec![], None));

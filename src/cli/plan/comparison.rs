@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    config::{Change, Config, PoolConfig},
+    config::{Change, Config, PoolConfig, unordered_discovery},
     placement::{Placement, Stretch},
 };
 
@@ -52,7 +52,16 @@ impl Outcome<'_> {
                 }
                 summary
             }
-            Self::Compared(.., change) => change.to_string(),
+            Self::Compared(.., change) => change.summary(),
+        }
+    }
+
+    /// Why the edit, or the next change that discovery finds, moves more keys than it needs to.
+    pub fn warning(&self) -> Option<String> {
+        match self {
+            Self::Added | Self::Removed => None,
+            Self::Discovered(_, new) => unordered_discovery(new),
+            Self::Compared(.., change) => change.reshuffle.as_ref().map(ToString::to_string),
         }
     }
 }

@@ -16,6 +16,8 @@ struct Report<'a> {
 struct Pool<'a> {
     name: &'a str,
     status: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    warning: Option<String>,
     #[serde(flatten)]
     comparison: Option<Comparison<'a>>,
 }
@@ -46,6 +48,8 @@ struct Server<'a> {
     share_before: f64,
     share_after: f64,
     #[serde(flatten)]
+    positions: Option<Positions>,
+    #[serde(flatten)]
     zones: Option<Zones<'a>>,
     #[serde(flatten)]
     held: Option<Held>,
@@ -58,6 +62,12 @@ struct Copies {
     to_make: f64,
     kept_in_place: f64,
     sample_size: Option<usize>,
+}
+
+#[derive(Serialize)]
+struct Positions {
+    position_before: Option<usize>,
+    position_after: Option<usize>,
 }
 
 #[derive(Serialize)]
@@ -99,13 +109,14 @@ pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) 
                 ("compared", Some(comparison(change, has_zones, ranges)))
             }
         };
-        Pool { name: pool.name, status, comparison }
+        Pool { name: pool.name, status, warning: pool.outcome.warning(), comparison }
     });
     serde_json::to_writer_pretty(&mut *out, &Report { pools: pools.collect() })?;
     writeln!(out)
 }
 
 fn comparison<'a>(change: &'a Change<'a>, has_zones: bool, ranges: bool) -> Comparison<'a> {
+    let has_positions = change.servers.iter().any(|server| server.positions != [None; 2]);
     let server = |(index, server): (usize, &'a ServerChange<'a>)| Server {
         server: &server.title,
         address: server.config().map(|config| config.address.to_string()),
@@ -113,6 +124,10 @@ fn comparison<'a>(change: &'a Change<'a>, has_zones: bool, ranges: bool) -> Comp
         weight_after: server.new.map(|config| config.weight),
         share_before: server.before,
         share_after: server.after,
+        positions: has_positions.then_some(Positions {
+            position_before: server.positions[0],
+            position_after: server.positions[1],
+        }),
         zones: has_zones.then(|| Zones {
             zone_before: server.old.and_then(|config| config.zone.as_deref()),
             zone_after: server.new.and_then(|config| config.zone.as_deref()),
@@ -144,6 +159,6 @@ fn comparison<'a>(change: &'a Change<'a>, has_zones: bool, ranges: bool) -> Comp
         }),
         servers: change.servers.iter().enumerate().map(server).collect(),
         moves: change.moves.iter().map(flow).collect(),
-        ranges: (ranges && change.sample.is_none()).then_some(Ranges(change)),
+        ranges: (ranges && change.has_ranges()).then_some(Ranges(change)),
     }
 }

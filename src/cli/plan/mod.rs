@@ -45,8 +45,11 @@ impl Plan {
         let (old_placements, new_placements) = (placements(&old), placements(&new));
         let pools = compare(&old_placements, &new_placements);
         for pool in &pools {
+            if let Some(warning) = pool.outcome.warning() {
+                note("warning", &format_args!("pool {:?}: {warning}", pool.name));
+            }
             if self.ranges
-                && matches!(&pool.outcome, Outcome::Compared(.., change) if change.sample.is_some())
+                && matches!(&pool.outcome, Outcome::Compared(.., change) if !change.has_ranges())
             {
                 let cause = "there are no ranges to list, since the two placements are not rings with one hash";
                 note("warning", &format_args!("pool {:?}: {cause}", pool.name));

@@ -17,6 +17,7 @@ use crate::{
 const WIDTH: f64 = 1280.0;
 const MARGIN: f64 = 40.0;
 const HEADING: f64 = 70.0;
+const WARNING: f64 = 64.0;
 const RINGS: f64 = 610.0;
 const CLOSE_UP: f64 = 150.0;
 const LINE: f64 = 22.0;
@@ -94,20 +95,34 @@ impl Display for Drawing<'_> {
 
 impl Display for Panel<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let top = self.warning_height();
+        if let Some(reshuffle) = &self.change.reshuffle {
+            let style = format!(r#"fill="{MOVING}""#);
+            let bold = format!(r#"{style} font-weight="bold""#);
+            text(f, (MARGIN, 34.0), &bold, format_args!("Warning: {};", reshuffle.cause))?;
+            text(f, (MARGIN, 34.0 + LINE), &style, format_args!("{}.", reshuffle.advice))?;
+        }
         for (side, x) in [(Side::Before, WIDTH * 0.25), (Side::After, WIDTH * 0.75)] {
-            writeln!(f, r#"<g transform="translate({x} {})">"#, RINGS / 2.0 - 10.0)?;
+            writeln!(f, r#"<g transform="translate({x} {})">"#, top + RINGS / 2.0 - 10.0)?;
             self.ring(f, side)?;
             writeln!(f, "</g>")?;
         }
-        rect(f, (MARGIN, RINGS - 23.0), (28.0, 10.0), MOVING)?;
+        let bottom = top + RINGS;
+        let has_positions =
+            |side: usize| self.change.servers.iter().any(|it| it.positions[side].is_some());
+        let legend = match has_positions(0) && has_positions(1) {
+            true => "the servers go clockwise in the order of the list",
+            false => "each server's arcs are gathered into one",
+        };
+        rect(f, (MARGIN, bottom - 23.0), (28.0, 10.0), MOVING)?;
         text(
             f,
-            (MARGIN + 36.0, RINGS - 13.0),
+            (MARGIN + 36.0, bottom - 13.0),
             "",
-            "keys that move. Above, each server's arcs are gathered into one.",
+            format_args!("keys that move. Above, {legend}."),
         )?;
-        self.draw_close_up(f, RINGS)?;
-        self.largest_moves(f, RINGS + self.close_up_height())
+        self.draw_close_up(f, bottom)?;
+        self.largest_moves(f, bottom + self.close_up_height())
     }
 }
 
@@ -136,6 +151,10 @@ impl<'a> Panel<'a> {
         }
     }
 
+    fn warning_height(&self) -> f64 {
+        if self.change.reshuffle.is_some() { WARNING } else { 0.0 }
+    }
+
     fn close_up_height(&self) -> f64 {
         if self.close_up.is_empty() { 0.0 } else { CLOSE_UP }
     }
@@ -145,7 +164,7 @@ impl<'a> Panel<'a> {
             0 => 0,
             moves => moves.min(MOVES_SHOWN + 1) + 2,
         };
-        RINGS + self.close_up_height() + lines as f64 * LINE
+        self.warning_height() + RINGS + self.close_up_height() + lines as f64 * LINE
     }
 
     /// Draws one ring around the origin.
@@ -155,8 +174,9 @@ impl<'a> Panel<'a> {
             moving[side.pick(step.from, step.to)] += step.share;
         }
         let servers = self.change.servers.iter().enumerate();
-        let servers: Vec<_> =
+        let mut servers: Vec<_> =
             servers.filter(|(_, server)| side.pick(server.old, server.new).is_some()).collect();
+        servers.sort_by_key(|(_, server)| side.pick(server.positions[0], server.positions[1]));
         let (mut start, mut last_label) = (0.0, f64::MIN);
         for &(index, server) in &servers {
             let share = side.pick(server.before, server.after);

@@ -32,7 +32,7 @@ pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) 
         }
         servers(out, change, old.has_zones() || new.has_zones())?;
         moves(out, change)?;
-        if ranges && change.sample.is_none() && !change.moves.is_empty() {
+        if ranges && change.has_ranges() && !change.moves.is_empty() {
             writeln!(out, "\nfirst hash\tlast hash\tfrom\tto")?;
             for Range { first, last, from, to } in comparison::ranges(change) {
                 writeln!(out, "{first}\t{last}\t{from}\t{to}")?;
@@ -83,7 +83,9 @@ fn edit(server: &ServerChange<'_>) -> String {
                 Some(_) => format!("was in zone {}", zone(old)),
                 None => "had no zone".into(),
             });
-            renamed.into_iter().chain(reweighted).chain(rezoned).collect::<Vec<_>>().join(", ")
+            let shifted = server.shift().map(|(from, to)| format!("position {from} to {to}"));
+            let edits = [renamed, shifted, reweighted, rezoned];
+            edits.into_iter().flatten().collect::<Vec<_>>().join(", ")
         }
     }
 }

@@ -19,7 +19,7 @@ const SMALL_RING: Kind = Kind::Ring { points_per_weight: 64 };
 fn place(kind: Kind, servers: &[Server], count: usize) -> Placement {
     let members: Vec<_> = servers.iter().map(|(name, _)| Member::named(name, 1.0)).collect();
     let zones: Vec<_> = servers.iter().map(|(_, zone)| *zone).collect();
-    Placement::new(&Scheme { kind, hash_tag: None }, &members).with_replicas(count, &zones)
+    Placement::new(&Scheme::of(kind), &members).with_replicas(count, &zones)
 }
 
 /// The copies of each of a hundred keys.

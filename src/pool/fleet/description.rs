@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Id;
 use crate::{
     config::PoolConfig,
-    placement::{HashTag, KeyHash, Kind, Member, Scheme},
+    placement::{KeyHash, Kind, Member, Scheme},
 };
 
 /// The longest name or address.
@@ -63,9 +63,11 @@ impl Description {
         if !scheme.kind.depends_on_order() {
             ordered.sort_by_key(|seat| &seat.name);
         }
-        let Placing { placement, hash, points_per_weight, hash_tag } = (&scheme).into();
+        let Placing { placement, hash, points_per_weight, hash_tag, salt } = (&scheme).into();
         let (hash, hash_tag) = (hash.unwrap_or_default(), hash_tag.unwrap_or_default());
         let mut text = format!("{placement} {hash} {} {hash_tag}", points_per_weight.unwrap_or(0));
+        // By its id, since a salt may hold anything, and could otherwise pass for the lines of servers.
+        text.extend(salt.map(|salt| format!(" {}", Id::of(salt))));
         text.extend(ordered.iter().map(|seat| format!("\n{} {}", seat.weight, seat.name)));
         text.extend(
             ordered.iter().filter(|_| by_address).map(|seat| format!("\n{}", seat.address)),
@@ -126,10 +128,13 @@ struct Placing {
     hash: Option<String>,
     points_per_weight: Option<u32>,
     hash_tag: Option<String>,
+    /// Left out of a layout that has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    salt: Option<String>,
 }
 
 impl From<&Scheme> for Placing {
-    fn from(Scheme { kind, hash_tag }: &Scheme) -> Self {
+    fn from(Scheme { kind, hash_tag, salt }: &Scheme) -> Self {
         Self {
             placement: kind.name().to_owned(),
             hash: kind.hash().map(|hash| hash.name().to_owned()),
@@ -138,6 +143,7 @@ impl From<&Scheme> for Placing {
                 _ => None,
             },
             hash_tag: hash_tag.map(|tag| tag.to_string()),
+            salt: salt.as_ref().map(|salt| salt.as_str().to_owned()),
         }
     }
 }
@@ -155,8 +161,10 @@ impl Placing {
             }
             _ => {}
         }
-        let hash_tag = self.hash_tag.as_deref().map(HashTag::parse).transpose().ok()?;
-        Some(Scheme { kind, hash_tag })
+        let mut scheme = Scheme::of(kind);
+        self.hash_tag.iter().try_for_each(|tag| scheme.set_hash_tag(tag)).ok()?;
+        self.salt.iter().try_for_each(|salt| scheme.set_salt(salt)).ok()?;
+        Some(scheme)
     }
 }
 
@@ -215,3 +223,6 @@ impl TryFrom<Written> for Description {
         Ok(Self::new(scheme, count, servers, by_address))
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -2,6 +2,7 @@
 
 mod apart;
 mod odd_servers;
+mod positional;
 mod trouble;
 
 use crate::harness::{

@@ -4,6 +4,7 @@ mod check;
 mod import;
 mod pasted_files;
 mod plan;
+mod positional;
 mod replicas;
 mod route;
 mod saved_files;

@@ -8,27 +8,27 @@ use crate::harness::keys;
 const DALLI: &str = "placement = 'dalli'\n";
 const KETAMA: &str = "placement = 'twemproxy-ketama'\nhash = 'crc32a'\n";
 
-fn edit(old: &str, new: &str) -> Folder {
+pub(super) fn edit(old: &str, new: &str) -> Folder {
     Folder::new()
         .with("old.toml", pool(old))
         .with("new.toml", pool(new))
         .with("stdin", keys(5000).join("\n"))
 }
 
-fn report(folder: &Folder, flags: &str) -> Value {
+pub(super) fn report(folder: &Folder, flags: &str) -> Value {
     let out = folder.run(&format!("plan old.toml new.toml --json {flags}")).success();
     serde_json::from_str::<Value>(&out).unwrap()["pools"][0].take()
 }
 
 /// Each key's owner before and after.
-fn owners(folder: &Folder) -> Vec<[String; 2]> {
+pub(super) fn owners(folder: &Folder) -> Vec<[String; 2]> {
     let [old, new] =
         ["old", "new"].map(|side| folder.run(&format!("route -c {side}.toml")).success());
     let owner = |line: &str| line.split_once('\t').unwrap().1.to_owned();
     old.lines().zip(new.lines()).map(|(old, new)| [old, new].map(owner)).collect()
 }
 
-fn number(value: &Value) -> f64 {
+pub(super) fn number(value: &Value) -> f64 {
     value.as_f64().unwrap()
 }
 

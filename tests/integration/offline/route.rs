@@ -16,6 +16,7 @@ struct Vector {
     scheme: String,
     hash: String,
     hash_tag: Option<String>,
+    salt: Option<String>,
     points_per_weight: Option<u32>,
     servers: Vec<Server>,
     owners: Vec<usize>,
@@ -38,6 +39,7 @@ impl Vector {
             self.scheme.starts_with("twemproxy").then(|| format!("hash = '{}'\n", self.hash)),
         );
         toml.extend(self.hash_tag.iter().map(|tag| format!("hash_tag = '{tag}'\n")));
+        toml.extend(self.salt.iter().map(|salt| format!("salt = '{salt}'\n")));
         toml.extend(self.points_per_weight.map(|points| format!("points_per_weight = {points}\n")));
         for Server { address, weight, name } in &self.servers {
             toml += &format!("[[pools.main.servers]]\naddress = '{address}'\nweight = {weight}\n");
@@ -67,7 +69,7 @@ fn every_recorded_placement_is_reproduced() {
     let keys = fs::read_to_string(vectors.join("keys.txt")).unwrap();
     let paths = fs::read_dir(vectors).unwrap().map(|entry| entry.unwrap().path());
     let paths: Vec<_> = paths.filter(|path| path.extension() == Some("json".as_ref())).collect();
-    assert_eq!(paths.len(), 64);
+    assert_eq!(paths.len(), 71);
     for path in paths {
         let vector: Vector = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
         let folder = Folder::new().with("pool.toml", vector.toml()).with("stdin", &keys);

@@ -1,24 +1,63 @@
-//! A server that is memcached's own proxy, in front of servers of its own.
+//! memcached's own proxy: as a server with others behind it, and as the proxy that mcring takes over from.
 
 use std::io::Write;
 
 use tempfile::NamedTempFile;
 
-use crate::harness::{Cluster, Memcached, Release, eventually, keys};
+use crate::harness::{Cluster, Memcached, Pool, Proxy, Release, eventually, keys};
 
-/// The pool's one server, the two behind that, and its routes.
-fn chain() -> (Cluster, Vec<Memcached>, NamedTempFile) {
-    let (behind, mut routes) = (Memcached::several(2), NamedTempFile::new().unwrap());
-    let [one, other] = [0, 1].map(|index| behind[index].address());
+/// memcached's proxy in front of `behind`, and its routes. `options` are those of its pool, in Lua.
+fn built_in(behind: &[Memcached], options: &str) -> (Memcached, NamedTempFile) {
+    let mut routes = NamedTempFile::new().unwrap();
+    let backends: Vec<_> = behind.iter().map(|server| format!("{:?}", server.address())).collect();
+    let backends = backends.join(", ");
     write!(
         routes,
-        "pools{{ main = {{ backends = {{ {one:?}, {other:?} }} }} }}\n\
+        "pools{{ main = {{ options = {{ {options} }}, backends = {{ {backends} }} }} }}\n\
          routes{{ default = route_direct{{ child = \"main\" }} }}"
     )
     .unwrap();
     let option = format!("proxy_config=routelib,proxy_arg={}", routes.path().display());
-    let front = Memcached::of(Release::Newest, &["-o", &option]);
+    (Memcached::of(Release::Newest, &["-o", &option]), routes)
+}
+
+/// The pool's one server, the two behind that, and its routes.
+fn chain() -> (Cluster, Vec<Memcached>, NamedTempFile) {
+    let behind = Memcached::several(2);
+    let (front, routes) = built_in(&behind, "");
     (Cluster::of(vec![front], |pool| pool.quick_health()), behind, routes)
+}
+
+#[test]
+#[ignore = "run by `make test-versions`"]
+fn every_key_that_it_stored_is_found_under_memcached_jump() {
+    let recorded = include_str!("../../vectors/keys.txt").lines();
+    let odd = ["a{}b", "c{}{d}", "/eu/main/user:42", "user:42|#|v2"];
+    let keys: Vec<_> = recorded.chain(odd).map(String::from).collect();
+    let behind = Memcached::several(5);
+    for (salt, tag) in [
+        (None, None),
+        (Some("zone b"), None),
+        (Some(""), None),
+        (None, Some("{}")),
+        (Some("zone b"), Some("$$")),
+    ] {
+        let seed = salt.map(|salt| format!("seed = {salt:?},"));
+        let filter = tag.map(|tag| format!("filter = \"tags\", filter_conf = {tag:?},"));
+        let options: String = seed.into_iter().chain(filter).collect();
+        let (front, _routes) = built_in(&behind, &options);
+        // Each round has its own value, so what an earlier one left on a server is no hit.
+        let value = format!("{salt:?} {tag:?}");
+        front.client().set_all(&keys, &value);
+
+        let mut pool = Pool::new(behind.iter().map(Memcached::address));
+        for (key, text) in
+            [("placement", Some("memcached-jump")), ("salt", salt), ("hash_tag", tag)]
+        {
+            pool = text.into_iter().fold(pool, |pool, text| pool.set(key, text));
+        }
+        assert_eq!(Proxy::start(&pool).client().count(&keys, &value), keys.len(), "{options}");
+    }
 }
 
 #[test]

@@ -29,11 +29,19 @@ pub(crate) struct Source {
     pub grace: Duration,
 }
 
-/// What DNS is asked.
+/// What is asked for the servers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Query {
     Srv(String),
-    Addresses { host: String, port: u16 },
+    Addresses {
+        host: String,
+        port: u16,
+    },
+    /// The configuration endpoint of an ElastiCache or Memorystore cluster. `host` may be an IP address.
+    Cluster {
+        host: String,
+        port: u16,
+    },
 }
 
 impl Discovery {
@@ -47,11 +55,19 @@ impl Discovery {
 }
 
 impl Query {
+    /// The configuration endpoint, unless it is DNS that is asked.
+    pub fn endpoint(&self) -> Option<Address> {
+        match self {
+            Self::Cluster { host, port } => Some(Address::Tcp { host: host.clone(), port: *port }),
+            Self::Srv(_) | Self::Addresses { .. } => None,
+        }
+    }
+
     /// The same for every spelling of the name.
-    fn canonical(&self) -> (String, Option<u16>) {
+    pub fn canonical(&self) -> (String, Option<u16>) {
         let (name, port) = match self {
             Self::Srv(name) => (name, None),
-            Self::Addresses { host, port } => (host, Some(*port)),
+            Self::Addresses { host, port } | Self::Cluster { host, port } => (host, Some(*port)),
         };
         (name.trim_end_matches('.').to_ascii_lowercase(), port)
     }
@@ -70,6 +86,10 @@ impl fmt::Display for Query {
         match self {
             Self::Srv(name) => write!(f, "the SRV records of {name}"),
             Self::Addresses { host, port } => write!(f, "the addresses of {host}, on port {port}"),
+            Self::Cluster { host, port } => {
+                let endpoint = Address::Tcp { host: host.clone(), port: *port };
+                write!(f, "the nodes of the cluster at {endpoint}")
+            }
         }
     }
 }
@@ -102,10 +122,11 @@ pub(super) fn parse(value: Value<'_>) -> Result<Discovery> {
 
 fn source(entry: Value<'_>) -> Result<Source> {
     let table = entry.table(keys::DISCOVERY)?;
-    let query = match (table.get("srv"), table.get("addresses")) {
-        (Some(name), None) => srv(name)?,
-        (None, Some(name)) => addresses(name)?,
-        _ => return Err(entry.error("give exactly one of srv and addresses")),
+    let query = match (table.get("srv"), table.get("addresses"), table.get("elasticache")) {
+        (Some(name), None, None) => srv(name)?,
+        (None, Some(name), None) => addresses(name)?,
+        (None, None, Some(endpoint)) => cluster(endpoint)?,
+        _ => return Err(entry.error("give exactly one of srv and addresses, or elasticache alone")),
     };
     let grace = table.optional("grace", |value| value.duration(Duration::ZERO))?;
     let zone = table.optional("zone", names::zone)?;
@@ -126,5 +147,14 @@ fn addresses(value: Value<'_>) -> Result<Query> {
             Ok(Query::Addresses { host, port })
         }
         _ => Err(value.error("expected a DNS name and a port, such as \"cache.example:11211\"")),
+    }
+}
+
+fn cluster(value: Value<'_>) -> Result<Query> {
+    match value.address(MEMCACHED_PORT)? {
+        Address::Tcp { host, port } if port != 0 => Ok(Query::Cluster { host, port }),
+        _ => Err(value.error(
+            "expected a cluster's configuration endpoint, such as \"cache.cfg.example:11211\"",
+        )),
     }
 }

@@ -51,11 +51,11 @@ pub(super) fn server_tls(value: Value<'_>, discovery: Option<&Discovery>) -> Res
 }
 
 /// The different names that the sources give their servers. Those that are found by their addresses have no
-/// name but the one that was looked up, and `None` stands for SRV targets, which have their own.
+/// name but the one that was looked up, and `None` stands for SRV targets and a cluster's nodes, which have their own.
 fn looked_up(discovery: Option<&Discovery>) -> Vec<Option<&str>> {
     let names = discovery.into_iter().flat_map(Discovery::queries).map(|query| match query {
         Query::Addresses { host, .. } => Some(host.as_str()),
-        Query::Srv(_) => None,
+        Query::Srv(_) | Query::Cluster { .. } => None,
     });
     let mut names: Vec<_> = names.collect();
     names.dedup();

@@ -37,10 +37,11 @@ impl Controller {
     pub fn start(config: &PoolConfig, dialer: Arc<Dialer>, environment: Environment) -> Self {
         let (pool, inbox) = Pool::new(config, environment.workers, environment.hot_keys);
         let stop = CancellationToken::new();
-        let roster = Rc::new(Roster::new(pool.clone(), environment));
-        let membership = Rc::new(Membership::new(roster.clone(), dialer, stop.clone()));
+        let resolver = Arc::new(environment.resolver.for_pool());
+        let roster = Rc::new(Roster::new(pool.clone(), Environment { resolver, ..environment }));
+        let membership = Rc::new(Membership::new(roster.clone(), dialer.clone(), stop.clone()));
         let rollout = Rc::new(Rollout::new(roster.clone(), membership.clone()));
-        let discovery = Rc::new(Discovery::new(roster.clone(), rollout.clone()));
+        let discovery = Rc::new(Discovery::new(roster.clone(), rollout.clone(), dialer));
         let events = Events { roster: roster.clone(), rollout: rollout.clone() };
         let handover = Handover { roster: roster.clone(), membership: membership.clone() };
         let its_own = roster.clone();
@@ -66,7 +67,7 @@ impl Controller {
         if config.discovery.is_none() {
             return self.rollout.apply(config.clone()).await;
         }
-        // The servers at hand stay until DNS names others.
+        // The servers at hand stay until discovery finds others.
         if let Ok(config) = config.with_servers(at_hand) {
             self.rollout.apply(config).await;
         }
@@ -89,6 +90,7 @@ impl Controller {
 
     /// Replaces every connection to the servers, once its requests are answered.
     pub fn set_dialer(&self, dialer: Arc<Dialer>) {
+        self.discovery.set_dialer(dialer.clone());
         self.membership.set_dialer(dialer);
     }
 

@@ -81,6 +81,10 @@ impl<T: Ord + Clone> Grace<T> {
         self.servers.keys()
     }
 
+    pub fn holds(&self, server: &T) -> bool {
+        self.servers.contains_key(server)
+    }
+
     /// When an answer could next drop a server.
     pub fn next_end(&self, period: Duration) -> Option<Instant> {
         self.servers.values().flatten().min().map(|since| *since + period)

@@ -3,6 +3,7 @@
 //! `make fuzz` feeds these checks from libFuzzer, and `cargo test` from seeded mutations of `fuzz/seeds`.
 //! No other build has this module.
 
+mod cluster;
 mod files;
 mod fleet;
 mod login;
@@ -16,6 +17,7 @@ use std::borrow::Cow;
 use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::{
+    cluster::cluster,
     files::{config, import},
     fleet::{hints, notice},
     login::login,

@@ -53,6 +53,11 @@ fn any_listed_key_can_be_deleted_safely() {
 }
 
 #[test]
+fn any_list_of_nodes_is_refused_or_names_distinct_tcp_servers() {
+    survives("cluster", super::cluster, 2000);
+}
+
+#[test]
 fn only_the_password_admits_a_client() {
     survives("login", super::login, 2000);
 }

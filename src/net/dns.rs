@@ -17,7 +17,7 @@ use hickory_resolver::{
 };
 use tokio::time::timeout;
 
-use super::{exchange::Record, name_servers::NameServers, system::System};
+use super::{exchange::Record, name_servers::NameServers, pins::Pins, system::System};
 
 /// How long IPv6 addresses are waited for once the IPv4 ones are known.
 const STRAGGLER: Duration = Duration::from_millis(100);
@@ -25,11 +25,15 @@ const STRAGGLER: Duration = Duration::from_millis(100);
 pub struct Resolver {
     name_servers: Vec<SocketAddr>,
     /// Read at the first name, so that a pool of plain addresses reads no system file.
-    system: Mutex<Option<(Instant, Arc<System>)>>,
+    system: Arc<Mutex<Option<Reading>>>,
+    pub pins: Pins,
 }
 
+/// The system's files, and when they were read.
+type Reading = (Instant, Arc<System>);
+
 pub struct Answer<T> {
-    /// Sorted, since name servers shuffle. Never empty.
+    /// Sorted if they come from name servers, which shuffle. Never empty.
     pub found: Vec<T>,
     /// When to ask again.
     pub fresh_for: Duration,
@@ -63,15 +67,31 @@ impl<T: Ord> Records<T> {
 impl Resolver {
     /// The shortest time between two look-ups of one name.
     pub const RETRY: Duration = Duration::from_secs(1);
-    const LONGEST_TRUST: Duration = Duration::from_secs(30);
+    pub const LONGEST_TRUST: Duration = Duration::from_secs(30);
 
     /// With no `name_servers`, the system's are used.
     pub fn new(name_servers: Vec<SocketAddr>) -> Self {
-        Self { name_servers, system: Mutex::default() }
+        Self { name_servers, system: Arc::default(), pins: Pins::default() }
     }
 
-    /// All of a host's addresses, IPv4 first.
+    /// The same name servers with pins of its own, so that one pool's cluster cannot redirect another's servers.
+    pub fn for_pool(&self) -> Self {
+        Self { system: self.system.clone(), ..Self::new(self.name_servers.clone()) }
+    }
+
+    /// The addresses that are pinned to a host, or else all that it has, IPv4 first.
     pub async fn addresses(&self, host: &str, port: u16) -> io::Result<Answer<SocketAddr>> {
+        match self.pins.get(host, port) {
+            Some(found) => Ok(Answer { found, fresh_for: Self::RETRY, partial: false }),
+            None => self.unpinned_addresses(host, port).await,
+        }
+    }
+
+    pub async fn unpinned_addresses(
+        &self,
+        host: &str,
+        port: u16,
+    ) -> io::Result<Answer<SocketAddr>> {
         let records = match self.without_dns(host) {
             Some(records) => records,
             None => self.search(host, both_families).await?,

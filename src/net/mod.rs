@@ -13,6 +13,7 @@ mod listener;
 mod name_server;
 mod name_servers;
 mod outbox;
+mod pins;
 mod samples;
 mod stream;
 mod system;

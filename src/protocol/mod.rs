@@ -9,6 +9,7 @@
 mod abilities;
 mod answer;
 mod binary;
+pub mod cluster;
 mod command;
 mod dialect;
 mod errors;

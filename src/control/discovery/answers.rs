@@ -2,12 +2,19 @@
 //!
 //! An answer changes only its own source's servers. The time is passed in.
 
-use std::{collections::HashSet, mem, time::Instant};
+use std::{
+    collections::{HashMap, HashSet},
+    mem,
+    time::Instant,
+};
 
-use super::target::Target;
+use super::{
+    order,
+    target::{Found, Target},
+};
 use crate::{
     config::{Address, ServerConfig, Source},
-    control::grace::{Grace, News, Ranked},
+    control::grace::{Grace, News},
 };
 
 #[derive(Clone, Default)]
@@ -23,6 +30,8 @@ pub struct Answers {
 struct Answered {
     source: Source,
     grace: Grace<Target>,
+    /// A cluster's servers, in their order. Empty for DNS.
+    order: Vec<Target>,
     /// The canonical addresses in its latest answer.
     listed: HashSet<Address>,
     /// The inherited servers wait for its first answer.
@@ -39,8 +48,8 @@ impl Answers {
             self.sources.push(match known {
                 Some(known) => Answered { source, ..old.swap_remove(known) },
                 None => {
-                    let (grace, listed) = Default::default();
-                    Answered { source, grace, listed, is_awaited: true }
+                    let (grace, order, listed) = Default::default();
+                    Answered { source, grace, order, listed, is_awaited: true }
                 }
             });
         }
@@ -55,36 +64,44 @@ impl Answers {
     pub fn update(
         &mut self,
         source: usize,
-        answer: &Ranked<Target>,
+        answer: &Found,
         room: usize,
         now: Instant,
     ) -> Vec<(Target, News)> {
         let elsewhere = self.held_by(|other| other != source);
         let own = &mut self.sources[source];
-        own.listed = answer.keys().map(|target| target.address().canonical()).collect();
+        own.listed = answer.ranked.keys().map(|target| target.address().canonical()).collect();
         own.is_awaited = false;
         let room = room.saturating_sub(elsewhere.difference(&own.listed).count());
-        let mut news = own.grace.update(answer, own.source.grace, room, now);
+        let mut news = own.grace.update(&answer.ranked, own.source.grace, room, now);
+        if let Some(list) = &answer.list {
+            let listed: Vec<_> = list.nodes.iter().map(Target::from).collect();
+            own.order = order::merge(&listed, &own.order, |node| own.grace.holds(node));
+        }
         news.retain(|(target, _)| !elsewhere.contains(&target.address().canonical()));
         self.inherited.retain(|server| !own.listed.contains(&server.address.canonical()));
         self.settle();
         news
     }
 
-    /// Sorted, so that the order of the sources matters only to a server that two of them list: it has the
-    /// zone of the first.
+    /// Those from DNS are sorted. Each cluster's follow in its own order, and the clusters are sorted by their
+    /// endpoints. So the order of the sources matters only to a server that two of them list: it has the zone of
+    /// the first.
     pub fn servers(&self) -> Vec<ServerConfig> {
         let (mut found, mut seen) = (Vec::new(), HashSet::new());
-        for Answered { source, grace, .. } in &self.sources {
-            let fresh = grace.servers().filter(|target| seen.insert(target.address().canonical()));
-            found.extend(fresh.map(|target| (target, &source.zone)));
+        for Answered { source, grace, order, .. } in &self.sources {
+            let cluster = (!order.is_empty()).then(|| source.query.canonical());
+            let positions: HashMap<_, _> = order.iter().zip(0_usize..).collect();
+            for target in grace.servers().filter(|it| seen.insert(it.address().canonical())) {
+                found.push((cluster.clone(), positions.get(target).copied(), target, &source.zone));
+            }
         }
         found.sort();
-        let found = found.into_iter().map(|(target, zone)| target.server(zone.clone()));
+        let found = found.into_iter().map(|(.., target, zone)| target.server(zone.clone()));
         found.chain(self.inherited.iter().cloned()).collect()
     }
 
-    /// The canonical addresses that DNS lists, as far as it has been heard.
+    /// The canonical addresses that the sources list, as far as they have been heard.
     pub fn listed(&self) -> HashSet<Address> {
         let inherited = self.inherited.iter().map(|server| server.address.canonical());
         self.sources.iter().flat_map(|it| it.listed.iter().cloned()).chain(inherited).collect()
@@ -128,9 +145,12 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::config::Query;
+    use crate::{
+        config::Query,
+        protocol::cluster::{Host, Node, NodeList},
+    };
 
-    /// Sources, their zones and servers are letters.
+    /// Sources, their zones and servers are letters. `C` and `D` are clusters.
     struct Scene(Answers, Instant);
 
     impl Scene {
@@ -142,7 +162,10 @@ mod tests {
 
         fn edit(&mut self, sources: &str) -> String {
             let source = |name: char| Source {
-                query: Query::Srv(name.into()),
+                query: match name {
+                    'C' | 'D' => Query::Cluster { host: name.into(), port: 1 },
+                    _ => Query::Srv(name.into()),
+                },
                 zone: Some(name.into()),
                 grace: Duration::from_secs(60),
             };
@@ -152,7 +175,10 @@ mod tests {
 
         /// The pool, which has room for four, after an answer at this second.
         fn at(&mut self, second: u64, source: usize, answer: &str) -> String {
-            let answer = answer.chars().map(|host| (Target::Host(host.into(), 1), 0)).collect();
+            let node = |name: char| Node { host: Host::Name(name.into(), None), port: 1 };
+            let list = NodeList { version: second, nodes: answer.chars().map(node).collect() };
+            let mut answer = Found::of_cluster(list, Duration::ZERO);
+            answer.list.take_if(|_| self.0.sources[source].source.query.endpoint().is_none());
             self.0.update(source, &answer, 4, self.1 + Duration::from_secs(second));
             self.pool()
         }
@@ -185,6 +211,15 @@ mod tests {
         scene.at(0, 0, "a");
         scene.at(0, 1, "b");
         assert_eq!([scene.edit("XZ"), scene.edit("Z"), scene.at(1, 0, "c")], ["aX", "aX", "cZ"]);
+    }
+
+    #[test]
+    fn clusters_keep_their_own_order_whatever_the_order_of_the_sources() {
+        let mut scene = Scene::new("DXC");
+        scene.at(0, 0, "a");
+        scene.at(0, 1, "z");
+        assert_eq!([scene.at(0, 2, "cb"), scene.edit("CDX")], ["zX cC bC aD"; 2]);
+        assert_eq!([scene.at(1, 0, "b"), scene.at(61, 0, "b")], ["zX cC bC aD", "zX bC aD"]);
     }
 
     #[test]

@@ -1,10 +1,14 @@
-//! Takes a pool's servers from DNS. Each source is asked by itself. A failed or empty answer changes nothing,
-//! and a server that an answer lacks keeps its place for the grace period.
+//! Takes a pool's servers from DNS, or from a cluster's configuration endpoint. Each source is asked by itself. A
+//! failed or empty answer changes nothing, and a server that an answer lacks keeps its place for the grace period.
 
 mod answers;
+mod ask;
+mod clusters;
+mod order;
 mod target;
+mod versions;
 
-use std::{cell::RefCell, io, rc::Rc, time::Duration};
+use std::{cell::RefCell, io, rc::Rc, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use humantime::format_duration;
@@ -16,7 +20,8 @@ use tracing::{info, warn};
 
 use self::{
     answers::Answers,
-    target::{Target, look_up},
+    clusters::Clusters,
+    target::{Found, Target},
 };
 use super::{
     fleet::{post::Source as Origin, rollout::Rollout},
@@ -24,8 +29,8 @@ use super::{
     roster::{Record, Roster},
 };
 use crate::{
-    config::{PoolConfig, ServerConfig, Source, replica_warnings},
-    net::Resolver,
+    config::{PoolConfig, Query, ServerConfig, Source, replica_warnings},
+    net::{Dialer, Resolver},
     telemetry::Throttle,
 };
 
@@ -39,6 +44,7 @@ pub struct Discovery {
     rollout: Rc<Rollout>,
     sources: RefCell<Vec<Source>>,
     answers: RefCell<Answers>,
+    clusters: Clusters,
 }
 
 /// How far one task has got with each source. Every look-up that ends announces it anew.
@@ -54,8 +60,14 @@ enum Asked {
 }
 
 impl Discovery {
-    pub fn new(roster: Rc<Roster>, rollout: Rc<Rollout>) -> Self {
-        Self { roster, rollout, sources: RefCell::default(), answers: RefCell::default() }
+    pub fn new(roster: Rc<Roster>, rollout: Rc<Rollout>, dialer: Arc<Dialer>) -> Self {
+        let clusters = Clusters::new(roster.clone(), dialer);
+        Self { roster, rollout, sources: RefCell::default(), answers: RefCell::default(), clusters }
+    }
+
+    /// A cluster's endpoint is reached as the pool's servers are.
+    pub fn set_dialer(&self, dialer: Arc<Dialer>) {
+        self.clusters.set_dialer(dialer);
     }
 
     /// Takes the sources of `config`, which may have none. Returns the servers at hand, in the zones that it
@@ -64,6 +76,7 @@ impl Discovery {
         let sources = config.discovery.as_ref().map_or(&[][..], |it| &it.sources);
         let (old, mut answers) = (self.sources.replace(sources.into()), self.answers.borrow_mut());
         answers.set_sources(sources, self.rollout.servers());
+        self.clusters.set_sources(sources);
         if old.iter().map(|it| &it.query).ne(sources.iter().map(|it| &it.query)) {
             let missing = answers.missing();
             for member in self.roster.all() {
@@ -84,7 +97,12 @@ impl Discovery {
         let progress = Progress::new((0..sources.len()).map(asked).collect());
         let follow = |(index, source)| self.follow(&config, index, source, &progress);
         let following = join_all(sources.iter().enumerate().map(follow));
-        tokio::join!(following, self.apply_answers(&config, &progress));
+        let falling_back = async {
+            if sources.iter().any(|source| source.query.endpoint().is_some()) {
+                self.clusters.fall_back_on_dns().await;
+            }
+        };
+        tokio::join!(following, self.apply_answers(&config, &progress), falling_back);
     }
 
     /// Applies the answers one edit at a time, while the sources go on being asked.
@@ -152,8 +170,13 @@ impl Discovery {
         index: usize,
         source: &Source,
     ) -> io::Result<Duration> {
-        let (answer, fresh_for) = look_up(&self.roster.environment.resolver, &source.query).await?;
-        let now = Instant::now().into_std();
+        let resolver = &self.roster.environment.resolver;
+        let answer = match &source.query {
+            Query::Srv(name) => Found::by_srv(resolver, name).await?,
+            Query::Addresses { host, port } => Found::by_addresses(resolver, host, *port).await?,
+            Query::Cluster { host, port } => self.clusters.look_up(config, host, *port).await?,
+        };
+        let (now, fresh_for) = (Instant::now().into_std(), answer.fresh_for);
         // An answer that makes no valid pool must leave no trace.
         let mut answers = self.answers.borrow().clone();
         let news = answers.update(index, &answer, config.room(), now);
@@ -164,6 +187,9 @@ impl Discovery {
         let pause = answers.next_end(index).map_or(fresh_for, |end| fresh_for.min(end - now));
         let listed = answers.listed();
         self.answers.replace(answers);
+        if let Some(list) = answer.list {
+            self.clusters.accept(&source.query, list);
+        }
         news.iter().for_each(|(target, news)| log(config, source, target, news));
         for member in
             self.roster.all().into_iter().filter(|it| it.post.source.get() == Origin::File)
@@ -178,11 +204,14 @@ impl Discovery {
 fn log(config: &PoolConfig, source: &Source, target: &Target, news: &News) {
     let (pool, server) = (&config.name, target.address().to_string());
     let grace = format_duration(source.grace);
+    let lister = if source.query.endpoint().is_some() { "the cluster" } else { "DNS" };
     match news {
         News::Missing => {
-            info!(pool, server, %grace, "server is missing from DNS, and keeps its place for now");
+            info!(pool, server, %grace, "server is missing from {lister}, and keeps its place for now");
         }
-        News::Back => info!(pool, server, "server is back in DNS"),
-        News::Dropped => info!(pool, server, "server is dropped, since DNS no longer lists it"),
+        News::Back => info!(pool, server, "server is back in {lister}"),
+        News::Dropped => {
+            info!(pool, server, "server is dropped, since {lister} no longer lists it")
+        }
     }
 }

@@ -1,15 +1,16 @@
-//! The servers that DNS names.
+//! The servers that a source names.
 
 use std::{io, net::IpAddr, time::Duration};
 
 use crate::{
-    config::{Address, Query, ServerConfig},
+    config::{Address, ServerConfig},
     control::grace::Ranked,
     net::Resolver,
+    protocol::cluster::{Host, Node, NodeList},
 };
 
-/// A server as DNS gives it. Some placements depend on the order, in which addresses sort as numbers.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+/// A server as a source gives it. Some placements depend on the order, in which addresses sort as numbers.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Target {
     Address(IpAddr, u16),
     Host(String, u16),
@@ -30,23 +31,45 @@ impl Target {
     }
 }
 
-/// The servers that `query` finds now, and how long that is good for.
-pub async fn look_up(resolver: &Resolver, query: &Query) -> io::Result<(Ranked<Target>, Duration)> {
-    Ok(match query {
-        Query::Srv(name) => {
-            let answer = resolver.services(name).await?;
-            let mut ranked = Ranked::new();
-            // The best priority comes first, and is the one that counts for a target with two.
-            for (priority, host, port) in answer.found {
-                ranked.entry(Target::Host(host, port)).or_insert(priority);
-            }
-            (ranked, answer.fresh_for)
+impl From<&Node> for Target {
+    fn from(node: &Node) -> Self {
+        match &node.host {
+            Host::Name(name, _) => Self::Host(name.clone(), node.port),
+            Host::Ip(ip) => Self::Address(*ip, node.port),
         }
-        Query::Addresses { host, port } => {
-            let answer = resolver.hosts(host).await?;
-            // IPv6 is a reserve, or a host that changes family would be in the pool twice.
-            let rank = |ip: IpAddr| (Target::Address(ip, *port), ip.is_ipv6().into());
-            (answer.found.into_iter().map(rank).collect(), answer.fresh_for)
+    }
+}
+
+/// One answer of a source.
+pub struct Found {
+    pub ranked: Ranked<Target>,
+    /// What a cluster said. DNS has no version, and no order.
+    pub list: Option<NodeList>,
+    /// When to ask again.
+    pub fresh_for: Duration,
+}
+
+impl Found {
+    pub async fn by_srv(resolver: &Resolver, name: &str) -> io::Result<Self> {
+        let answer = resolver.services(name).await?;
+        let mut ranked = Ranked::new();
+        // The best priority comes first, and is the one that counts for a target with two.
+        for (priority, host, port) in answer.found {
+            ranked.entry(Target::Host(host, port)).or_insert(priority);
         }
-    })
+        Ok(Self { ranked, list: None, fresh_for: answer.fresh_for })
+    }
+
+    pub async fn by_addresses(resolver: &Resolver, host: &str, port: u16) -> io::Result<Self> {
+        let answer = resolver.hosts(host).await?;
+        // IPv6 is a reserve, or a host that changes family would be in the pool twice.
+        let rank = |ip: IpAddr| (Target::Address(ip, port), ip.is_ipv6().into());
+        let ranked = answer.found.into_iter().map(rank).collect();
+        Ok(Self { ranked, list: None, fresh_for: answer.fresh_for })
+    }
+
+    pub fn of_cluster(list: NodeList, fresh_for: Duration) -> Self {
+        let ranked = list.nodes.iter().map(|node| (node.into(), 0)).collect();
+        Self { ranked, list: Some(list), fresh_for }
+    }
 }

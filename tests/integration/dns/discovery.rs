@@ -35,7 +35,7 @@ impl Zone {
     }
 }
 
-fn discovering(dns: &Dnsmasq) -> Pool {
+pub(super) fn discovering(dns: &Dnsmasq) -> Pool {
     Pool::new([]).asking(&[dns.address()]).quick_health().set("handover", "100ms")
 }
 
@@ -60,7 +60,7 @@ pub(super) fn warm(pool: &Pool) -> (Proxy, Vec<String>) {
 
 /// Checks that every key hits all through the handover that `change` brings about.
 #[track_caller]
-fn assert_handed_over(proxy: &Proxy, keys: &[String], change: impl FnOnce()) {
+pub(super) fn assert_handed_over(proxy: &Proxy, keys: &[String], change: impl FnOnce()) {
     let mut client = proxy.client();
     under_load([|| assert_eq!(client.count(keys, "warm"), keys.len())], || {
         change();

@@ -1,5 +1,6 @@
 //! Host names and discovery, against a real name server.
 
+mod clusters;
 mod discovery;
 mod grace;
 mod identity;

@@ -1,4 +1,4 @@
-//! `mcring import`: prints the TOML that matches a twemproxy file.
+//! `mcring import`: prints the TOML that matches a file of twemproxy's or mcrouter's.
 
 use std::{
     io::{self, Write},
@@ -8,19 +8,31 @@ use std::{
 use clap::Args;
 
 use super::{Failure, logging::note};
-use crate::config::{self, Imported};
+use crate::config::{self, Address, McrouterFlags, RoutingPrefix};
+
+const EXAMPLES: &str = "\
+Examples:
+  mcring import /etc/nutcracker/nutcracker.yml > mcring.toml
+  mcring import /etc/mcrouter/config.json --listen 127.0.0.1:11213 > mcring.toml";
 
 #[derive(Args)]
-#[command(after_help = "Example:\n  mcring import /etc/nutcracker/nutcracker.yml > mcring.toml")]
+#[command(after_help = EXAMPLES)]
 pub(super) struct Import {
-    /// twemproxy's configuration file
-    #[arg(value_name = "TWEMPROXY_YML")]
+    /// twemproxy's YAML, or mcrouter's JSON
+    #[arg(value_name = "FILE")]
     file: PathBuf,
+    /// For mcrouter's file: where clients connect [default: port 5000 on 127.0.0.1]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<Address>,
+    /// For mcrouter's file: its flag of this name, which routes the keys that have no routing prefix
+    #[arg(long, value_name = "/REGION/CLUSTER/")]
+    route_prefix: Option<RoutingPrefix>,
 }
 
 impl Import {
     pub fn run(self) -> Result<(), Failure> {
-        let imported = Imported::from_twemproxy(&config::read(&self.file)?, &self.file)?;
+        let flags = McrouterFlags { listen: self.listen, route_prefix: self.route_prefix };
+        let imported = config::import(&config::read(&self.file)?, &self.file, &flags)?;
         for difference in &imported.differences {
             note("warning", difference);
         }

@@ -56,7 +56,7 @@ enum Command {
     Route(route::Route),
     /// Show which keys an edit would move
     Plan(plan::Plan),
-    /// Convert twemproxy's configuration to TOML
+    /// Convert twemproxy's or mcrouter's configuration to TOML
     Import(import::Import),
     /// Show how a running proxy and its servers are doing
     Status(status::Status),

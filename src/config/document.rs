@@ -49,6 +49,8 @@ fn syntax_hint(text: &str, offset: usize) -> &'static str {
     let code = line.split('#').next().unwrap_or_default().trim_matches([' ', '\t']);
     if code.contains(char::REPLACEMENT_CHARACTER) {
         "; the line is not UTF-8, so save the file as UTF-8"
+    } else if code.starts_with('{') && text.contains("\"pools\"") {
+        "; if this is mcrouter's JSON, convert it with `mcring import`"
     } else if code.ends_with(':') {
         "; if this is twemproxy's YAML, convert it with `mcring import`"
     } else if offset >= text.trim_end().len() {

@@ -9,9 +9,12 @@ mod discovery;
 mod document;
 mod error;
 mod file;
+mod import;
+mod imported;
 mod keys;
 mod link_checks;
 mod links;
+mod mcrouter;
 mod names;
 mod pasted;
 mod percent;
@@ -41,6 +44,8 @@ pub(crate) use self::{
     copy_change::CopyChange,
     discovery::{Discovery, Query, Source},
     file::{THREADS, admin_address},
+    import::import,
+    mcrouter::{McrouterFlags, RoutingPrefix},
     names::parse_zone,
     percent::Percent,
     pool::{PoolConfig, ServerConfig},
@@ -48,7 +53,6 @@ pub(crate) use self::{
     replica_warnings::replica_warnings,
     settings::*,
     text::{from_utf16, read},
-    twemproxy::Imported,
     value::duration,
     warnings::unordered_discovery,
 };

@@ -1,10 +1,10 @@
-//! Configuration files: ours, and twemproxy's.
+//! Configuration files: ours, twemproxy's and mcrouter's.
 
 use std::{collections::HashSet, fmt::Debug, path::Path};
 
 use super::stretched;
 use crate::{
-    config::{Config, ConfigError, Imported, PoolConfig, from_utf16},
+    config::{Config, ConfigError, McrouterFlags, PoolConfig, from_utf16},
     placement::{Kind, MAX_POINTS, MAX_SERVERS},
 };
 
@@ -26,10 +26,10 @@ pub fn config(input: &[u8]) {
     }
 }
 
-/// A YAML file gives one clear line, or TOML that is valid.
+/// Another proxy's file gives one clear line, or TOML that is valid.
 pub fn import(input: &[u8]) {
     let convert = |bytes: &[u8], origin: &Path| {
-        Imported::from_twemproxy(bytes, origin)
+        crate::config::import(bytes, origin, &McrouterFlags::default())
             .map(|imported| (imported.toml, imported.differences))
     };
     let Some((toml, differences)) = however_saved(&stretched(input), convert) else { return };
@@ -69,6 +69,11 @@ fn however_saved<T: PartialEq + Debug>(
     }
     if let Err(error) = &result {
         let message = error.to_string();
+        // An import may fail on its own output only because of a limit, never because that is malformed.
+        let is_malformed =
+            ["invalid TOML", "unknown key", "circle", "spare:", "there is no pool", "duplicate"];
+        let of_output = message.split_once("the converted file:").unwrap_or_default().1;
+        assert!(!is_malformed.iter().any(|fault| of_output.contains(fault)), "{message}");
         assert_one_line(&message);
         assert!(message.starts_with(ORIGIN) && message.len() <= MAX_MESSAGE, "{message}");
     }

@@ -9,11 +9,11 @@ use std::{fmt::Display, path::Path};
 
 use self::pool::Pool;
 use super::{
-    Config, ConfigError, PoolConfig,
+    Config, PoolConfig,
     error::Result,
+    imported::Imported,
     pasted,
     pool_table::{MAX_CONNECTIONS, MAX_EJECT_AFTER, MAX_READMIT_AFTER},
-    text,
     value::MAX_DURATION,
     warnings::pasted_name,
 };
@@ -28,62 +28,50 @@ const DROPPED: [(&str, &str); 6] = [
     ("redis_db", "it applies only to Redis"),
 ];
 
-/// The result of an import.
-pub(crate) struct Imported {
-    /// A valid configuration, unless every pool was left out.
-    pub toml: Option<String>,
-    /// What has no equivalent, one line each.
-    pub differences: Vec<String>,
-}
-
 #[derive(Default)]
 struct Writer {
     toml: String,
     differences: Vec<String>,
 }
 
-impl Imported {
-    pub fn from_twemproxy(bytes: &[u8], origin: &Path) -> Result<Self> {
-        pasted::read(&text::decode(bytes, origin)?, origin, |text| Self::convert(text, origin))
-    }
+pub(super) fn convert(text: &str, origin: &Path) -> Result<Imported> {
+    pasted::read(text, origin, |text| convert_as_written(text, origin))
+}
 
-    fn convert(text: &str, origin: &Path) -> Result<Self> {
-        let mut writer = Writer::default();
-        let (mut configs, mut reuse_port) = (Vec::new(), false);
-        for pool in yaml::parse(text, origin)? {
-            let pool = Pool::new(pool)?;
-            writer.line("");
-            match pool.placement()? {
-                Ok(config) => {
-                    writer.pool(&pool, &config)?;
-                    reuse_port |= pool.flag("reuseport")?;
-                    configs.push(config);
-                }
-                Err(reason) => writer.difference(&pool, format_args!("left out, because {reason}")),
+fn convert_as_written(text: &str, origin: &Path) -> Result<Imported> {
+    let mut writer = Writer::default();
+    let (mut configs, mut reuse_port) = (Vec::new(), false);
+    for pool in yaml::parse(text, origin)? {
+        let pool = Pool::new(pool)?;
+        writer.line("");
+        match pool.placement()? {
+            Ok(config) => {
+                writer.pool(&pool, &config)?;
+                reuse_port |= pool.flag("reuseport")?;
+                configs.push(config);
             }
+            Err(reason) => writer.difference(&pool, format_args!("left out, because {reason}")),
         }
-        if configs.is_empty() {
-            return Ok(Self { toml: None, differences: writer.differences });
-        }
-        let meant = Config::new(configs);
-        meant.check_listeners()?;
-
-        let reuse_port = if reuse_port { "\nreuse_port = true  # for every pool\n" } else { "" };
-        let toml = format!(
-            "# Converted from twemproxy's configuration by `mcring import`.\n{reuse_port}{}",
-            writer.toml
-        );
-        // Limits on the whole file are checked only here.
-        let written = Config::parse(toml.as_bytes(), Path::new("the converted file"))
-            .map_err(|error| ConfigError::new(origin.display(), error))?;
-        debug_assert!(
-            written.pools.len() == meant.pools.len()
-                && written.pools.iter().zip(&meant.pools).all(|(written, meant)| {
-                    written.listen == meant.listen && written.places_like(meant)
-                })
-        );
-        Ok(Self { toml: Some(toml), differences: writer.differences })
     }
+    if configs.is_empty() {
+        return Ok(Imported { toml: None, differences: writer.differences });
+    }
+    let meant = Config::new(configs);
+    meant.check_listeners()?;
+
+    let reuse_port = if reuse_port { "\nreuse_port = true  # for every pool\n" } else { "" };
+    let toml = format!(
+        "# Converted from twemproxy's configuration by `mcring import`.\n{reuse_port}{}",
+        writer.toml
+    );
+    let (imported, written) = Imported::checked(toml, writer.differences, origin)?;
+    debug_assert!(
+        written.pools.len() == meant.pools.len()
+            && written.pools.iter().zip(&meant.pools).all(|(written, meant)| {
+                written.listen == meant.listen && written.places_like(meant)
+            })
+    );
+    Ok(imported)
 }
 
 impl Writer {

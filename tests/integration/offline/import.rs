@@ -1,4 +1,4 @@
-//! `mcring import`.
+//! `mcring import`, on twemproxy's files.
 
 use toml::{Table, toml};
 
@@ -112,4 +112,13 @@ fn a_bad_file_is_refused_at_its_line() {
     import(&(POOL.replace("main", "first") + POOL))
         .assert_refused(1, "nutcracker.yml:5: …duplicate listener");
     import("a: &x\n  listen: 127.0.0.1:1\nb: *x\n").assert_refused(1, "nutcracker.yml:3: …aliases");
+}
+
+#[test]
+fn a_file_written_as_json_is_still_twemproxys_whatever_its_pool_is_called() {
+    let json = r#"{"pools": {"listen": "127.0.0.1:22121", "servers": ["a.example:11211:1"]}}"#;
+    assert_eq!(import(json), import(&POOL.replace("main", "pools")));
+    import(&json.replace("servers", "servres")).assert_refused(1, "did you mean \"servers\"?");
+    let ran = Folder::new().with("file", json).run("import file --listen 127.0.0.1:1");
+    ran.assert_refused(1, "twemproxy's file…leave out --listen");
 }

@@ -2,6 +2,7 @@
 
 mod check;
 mod import;
+mod mcrouter;
 mod pasted_files;
 mod plan;
 mod positional;

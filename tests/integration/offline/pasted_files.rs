@@ -11,6 +11,11 @@ const YAML: (&str, &str) = (
     "main:\n  listen: 127.0.0.1:22121\n  hash_tag: \"{}\"\n  servers:\n   - a.example:11211:1 first\n   - b.example:11211:1\n",
 );
 
+const JSON: (&str, &str) = (
+    "import file",
+    "{\n  \"pools\": {\"A\": {\"servers\": [\"a.example:11211\"]}},\n  \"route\": \"PoolRoute|A\"\n}\n",
+);
+
 fn run(command: &str, text: &str) -> Ran {
     Folder::new().with("file", text).run(command)
 }
@@ -43,6 +48,14 @@ fn code_fence_and_unusual_indentation_give_the_clean_result() {
 }
 
 #[test]
+fn fenced_json_gives_the_same_settings_and_keeps_its_line_numbers() {
+    let (command, text) = JSON;
+    let pasted = run(command, &format!("```json\n{}```\n", indented(text, "\u{A0}")));
+    assert_eq!(pasted, run(command, &format!("\n{text}")));
+    pasted.success();
+}
+
+#[test]
 fn fence_that_may_not_hold_all_the_settings_is_refused() {
     for (command, text) in [TOML, YAML] {
         for (pasted, message) in [
@@ -68,6 +81,7 @@ fn stray_character_is_named_with_its_line() {
         (YAML, "\"{}\"", "“{}”", "file:3: …curly quotes"),
         (YAML, "servers", "ser\u{AD}vers", "file:4: …invisible…U+00AD"),
         (YAML, "b.example", "b.example\u{200B}", "file:6: …invisible…U+200B"),
+        (JSON, "\"route\"", "“route”", "file:3: …curly quotes"),
         (TOML, "\"b.example\"", "„b.example“", "file:5: …curly quotes"),
         (TOML, "b.example", "\u{2060}b.example", "file:5: …invisible…U+2060"),
         (TOML, "servers =", "servers\u{FEFF} =", "file:3: …invisible…U+FEFF"),

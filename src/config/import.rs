@@ -1,0 +1,24 @@
+//! Tells twemproxy's file from mcrouter's, and converts it.
+
+use std::path::Path;
+
+use super::{
+    ConfigError,
+    error::Result,
+    imported::Imported,
+    mcrouter::{self, McrouterFlags},
+    text, twemproxy,
+};
+
+/// JSON is YAML too, so any file that is valid for twemproxy is taken for twemproxy's.
+pub(crate) fn import(bytes: &[u8], origin: &Path, flags: &McrouterFlags) -> Result<Imported> {
+    let text = text::decode(bytes, origin)?;
+    match twemproxy::convert(&text, origin) {
+        Err(_) if mcrouter::is_recognised(&text) => mcrouter::convert(&text, origin, flags),
+        Ok(_) if *flags != McrouterFlags::default() => Err(ConfigError::new(
+            origin.display(),
+            "this is twemproxy's file, which has its own listeners; leave out --listen and --route-prefix",
+        )),
+        result => result,
+    }
+}

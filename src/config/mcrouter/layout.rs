@@ -1,0 +1,105 @@
+//! What an import makes of mcrouter's handles, in mcring's terms: pools that have no names yet.
+
+use std::{collections::HashSet, rc::Rc};
+
+use super::{hashing::Hashing, pools::Server};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Copies {
+    Count(usize),
+    All,
+}
+
+/// Servers, and which of them have each key. There is at least one, and none is there twice.
+#[derive(Clone)]
+pub(super) struct Layout {
+    pub servers: Vec<Rc<Server>>,
+    /// `None` is the default ring.
+    pub hashing: Option<Hashing>,
+    pub copies: Copies,
+}
+
+/// What happens to the keys of a server that is ejected.
+pub(super) enum OnEject {
+    Fail,
+    Rehash,
+    /// With the longest life of an item there, in seconds.
+    Spare(Box<Pool>, Option<i64>),
+}
+
+pub(super) struct Pool {
+    pub layout: Layout,
+    pub on_eject: OnEject,
+    pub mirror: Option<(Box<Pool>, f64)>,
+}
+
+/// Where the keys of one prefix go.
+#[derive(Default)]
+pub(super) struct Target {
+    /// The first answers. There is none if mcrouter sent the keys to no server.
+    pub writes: Vec<Pool>,
+    pub read_from: Option<Pool>,
+}
+
+impl Layout {
+    pub fn first(&self) -> &Server {
+        &self.servers[0]
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = usize> {
+        self.servers.iter().map(|server| server.id)
+    }
+
+    pub fn meets(&self, ids: &HashSet<usize>) -> bool {
+        self.ids().any(|id| ids.contains(&id))
+    }
+
+    /// Whether each of its servers has every key, so that others like it can join it as replicas.
+    pub fn is_whole(&self) -> bool {
+        !self.first().is_discovered() && (self.servers.len() == 1 || self.copies == Copies::All)
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.servers.iter().all(|server| server.is_local())
+    }
+
+    /// In milliseconds.
+    pub fn timeout(&self) -> Option<i64> {
+        self.servers.iter().filter_map(|server| server.timeout).max()
+    }
+
+    /// The names of the pools in mcrouter's file that its servers come from.
+    pub fn sources(&self) -> Vec<&str> {
+        let mut seen = HashSet::new();
+        self.servers.iter().map(|server| &*server.pool).filter(|name| seen.insert(*name)).collect()
+    }
+}
+
+impl PartialEq for Layout {
+    fn eq(&self, other: &Self) -> bool {
+        let placed = |layout: &Self| {
+            let mut ids: Vec<_> = layout.ids().collect();
+            if layout.hashing.is_none() {
+                ids.sort_unstable();
+            }
+            (ids, layout.first().tls, layout.timeout())
+        };
+        (self.servers.len(), self.copies, &self.hashing)
+            == (other.servers.len(), other.copies, &other.hashing)
+            && placed(self) == placed(other)
+    }
+}
+
+impl Pool {
+    pub fn spare(&self) -> Option<(&Self, Option<i64>)> {
+        match &self.on_eject {
+            OnEject::Spare(spare, ttl) => Some((spare, *ttl)),
+            OnEject::Fail | OnEject::Rehash => None,
+        }
+    }
+
+    /// Its servers, and those of its spare.
+    pub fn ids(&self) -> impl Iterator<Item = usize> {
+        self.layout.ids().chain(self.spare().into_iter().flat_map(|(spare, _)| spare.layout.ids()))
+    }
+}

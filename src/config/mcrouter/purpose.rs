@@ -1,0 +1,231 @@
+//! Works out what a route is for, from where it sends reads, writes and deletes.
+//!
+//! The keys are wherever `set` put them. Of those branches, the one that reads try first answers from now on.
+
+use std::{collections::HashSet, rc::Rc};
+
+use super::{
+    grouping::group,
+    handle::Handle,
+    layout::{Copies, Layout, OnEject, Pool, Target},
+    walk::{Branch, Walk},
+};
+use crate::config::error::{Result, clip};
+
+pub(super) fn target(route: &Rc<Handle>, walk: Walk<'_>) -> Result<Target> {
+    walk.budget.spend(route.size, &route.line)?;
+    let commands = route.commands();
+    let others = commands.iter().map(|command| &**command);
+    let mut reads = first_of(route, walk, ["get", "gets"])?;
+    let mut writes = first_of(route, walk, ["set", "add", ""])?;
+    if writes.is_empty() {
+        writes = first_of(route, walk, others.clone())?;
+    }
+    // Short-lived copies beside a lasting one are a cache of the cache.
+    if writes.iter().any(|branch| branch.lifetime.is_none()) {
+        writes.retain(|branch| branch.lifetime.is_none());
+    }
+    let (read, written) = (ids(&reads), ids(&writes));
+    // The servers of one host lack what other hosts wrote.
+    reads.sort_by_key(|branch| branch.layout.is_local());
+    let leader = reads.iter().find(|branch| branch.layout.meets(&written));
+    let led = ids(leader);
+    let mut groups = group(writes, &read);
+    groups.sort_by_key(|group| !group.layout.meets(&led));
+    if let (Some(first), Some(leader)) = (groups.first_mut(), leader) {
+        first.shadow = first.shadow.take().or(leader.shadow.clone());
+    }
+
+    let mut reached = Vec::new();
+    for command in others.filter(|_| commands.len() > 1) {
+        reached.extend(walk.branches(route, command)?);
+    }
+    let mut target = Target::default();
+    for mut group in groups {
+        walk.budget.spend(reached.len(), &route.line)?;
+        adopt_hashing(&mut group.layout, &reached);
+        target.writes.push(pool(group, &written, walk)?);
+    }
+    if leader.is_none()
+        && let Some(first) = group(reads.clone(), &read).into_iter().next()
+    {
+        target.read_from = Some(pool(first, &written, walk)?);
+        walk.notes.add(&route.line, "reads go to other servers than writes, so read_from names them; a write now also deletes its key there");
+    }
+    // Whoever reads the servers that got only the deletes must not find old values there.
+    let mut served: HashSet<_> =
+        target.writes.iter().chain(&target.read_from).flat_map(Pool::ids).collect();
+    let mut deletes = walk.branches(route, "delete")?;
+    deletes.retain(|branch| {
+        !branch.layout.meets(&served) && !branch.layout.meets(&written) && branch.lifetime.is_none()
+    });
+    for group in group(deletes, &read) {
+        walk.notes.add(
+            &route.line,
+            format_args!(
+                "{} got only the deletes, and now gets every write",
+                describe(&group.layout)
+            ),
+        );
+        served.extend(group.layout.ids());
+        target.writes.push(pool(group, &written, walk)?);
+    }
+    // A file with a second copy, or a second place to read, is not meant to fail with one server.
+    let has_second =
+        target.writes.len() > 1 || leader.is_some_and(|leader| !leader.fallbacks.is_empty());
+    if let Some(first) = target.writes.first_mut()
+        && has_second
+        && matches!(first.on_eject, OnEject::Fail)
+    {
+        first.on_eject = OnEject::Rehash;
+    }
+    explain(route, &target, &read, walk);
+    for server in reads.iter().chain(&reached).flat_map(|branch| &branch.layout.servers) {
+        if served.insert(server.id) {
+            walk.notes.add(&route.line, format_args!(
+                "this route no longer uses servers of pool {:?}, so a key that only they have will miss",
+                clip(&server.pool)
+            ));
+        }
+    }
+    Ok(target)
+}
+
+/// The branches of the first command that has any.
+fn first_of<'a>(
+    route: &Rc<Handle>,
+    walk: Walk<'_>,
+    commands: impl IntoIterator<Item = &'a str>,
+) -> Result<Vec<Branch>> {
+    let mut results = commands.into_iter().map(|command| walk.branches(route, command));
+    results.find(|branches| !branches.as_ref().is_ok_and(Vec::is_empty)).unwrap_or(Ok(Vec::new()))
+}
+
+fn ids<'a>(branches: impl IntoIterator<Item = &'a Branch>) -> HashSet<usize> {
+    branches.into_iter().flat_map(|branch| branch.layout.ids()).collect()
+}
+
+/// Where `set` went to every server and `incr` or `cas` to one, that one has the latest value, and must be the owner.
+fn adopt_hashing(layout: &mut Layout, reached: &[Branch]) {
+    let own: HashSet<_> = layout.ids().collect();
+    let is_alike = |other: &&Layout| {
+        other.hashing.as_ref().is_some_and(|hashing| hashing.weights.is_empty())
+            && other.servers.len() == own.len()
+            && other
+                .servers
+                .iter()
+                .all(|server| own.contains(&server.id) && server.tls == layout.first().tls)
+    };
+    if layout.copies == Copies::All
+        && let Some(other) = reached.iter().map(|branch| &branch.layout).find(is_alike)
+    {
+        *layout = Layout { copies: Copies::All, ..other.clone() };
+    }
+}
+
+/// `written` has the servers that hold the route's keys anyway, and so cannot be its spare or its mirror.
+fn pool(branch: Branch, written: &HashSet<usize>, walk: Walk<'_>) -> Result<Pool> {
+    if let Some((line, _)) = &branch.lifetime {
+        walk.notes
+            .add(line, "ModifyExptimeRoute has no equivalent: items live as long as clients ask");
+    }
+    let taken = written.iter().copied().chain(branch.layout.ids()).collect();
+    walk.budget.spend(written.len(), &branch.layout.first().line)?;
+    let on_eject = on_eject(&branch, &taken, walk)?;
+    let mut mirror = None;
+    if let Some((handle, share)) = &branch.shadow {
+        let mut pools = target(handle, walk)?.writes.into_iter();
+        mirror = pools
+            .next()
+            .filter(|pool| !pool.layout.meets(&taken))
+            .map(|pool| (Box::new(pool), *share));
+        walk.notes.add(&handle.line, match (&mirror, pools.next()) {
+            (None, _) => "this shadow is dropped: a mirror needs servers of its own",
+            (Some(_), None) => "this shadow becomes a mirror, which takes as large a share of the keys but not the same ones",
+            (Some(_), Some(_)) => "this shadow becomes a mirror to its first pool alone, with as large a share of the keys",
+        });
+    }
+    Ok(Pool { layout: branch.layout, on_eject, mirror })
+}
+
+fn on_eject(branch: &Branch, taken: &HashSet<usize>, walk: Walk<'_>) -> Result<OnEject> {
+    let (mut candidates, mut seen) = (Vec::new(), HashSet::new());
+    for fallback in
+        branch.fallbacks.iter().filter(|fallback| seen.insert(Rc::as_ptr(&fallback.handle)))
+    {
+        let others = walk.each(&fallback.handle.children[fallback.next..], "set")?;
+        candidates.extend(others.into_iter().map(|other| (other, fallback)));
+    }
+    let Some(&(_, first)) = candidates.first() else {
+        return Ok(if branch.layout.copies == Copies::Count(1) {
+            OnEject::Fail
+        } else {
+            OnEject::Rehash
+        });
+    };
+    let mut line = &first.handle.line;
+    candidates.retain(|(other, _)| !other.layout.meets(taken));
+    let mut cap = None;
+    if let Some((other, fallback)) = candidates.first() {
+        let lifetime =
+            other.lifetime.as_ref().map(|&(_, seconds)| seconds).filter(|&seconds| seconds > 0);
+        (line, cap) = (&fallback.handle.line, fallback.cap.into_iter().chain(lifetime).min());
+    }
+    let spares = group(candidates.into_iter().map(|(other, _)| other).collect(), &HashSet::new());
+    let Some(mut spare) = spares.into_iter().next().map(|spare| spare.layout) else {
+        if branch.layout.copies == Copies::Count(1) {
+            walk.notes.add(line, "this failover needs no spare: the pool's other servers stand in for one that is ejected");
+        }
+        return Ok(OnEject::Rehash);
+    };
+    spare.copies = Copies::Count(1);
+    let uncapped = if cap.is_none() {
+        ", and an item lives there for at most journal.stand_in_ttl"
+    } else {
+        ""
+    };
+    walk.notes.add(line, format_args!(
+        "{} becomes a spare: it is asked only while a server is ejected, not after each failure or miss{uncapped}",
+        describe(&spare)
+    ));
+    Ok(OnEject::Spare(Box::new(Pool { layout: spare, on_eject: OnEject::Fail, mirror: None }), cap))
+}
+
+fn explain(route: &Handle, target: &Target, read: &HashSet<usize>, walk: Walk<'_>) {
+    let Some((first, rest)) = target.writes.split_first() else { return };
+    let (name, note) = (describe(&first.layout), |text: String| walk.notes.add(&route.line, text));
+    match first.layout.copies {
+        Copies::Count(1) => {}
+        Copies::All
+            if first.layout.hashing.as_ref().is_none_or(|hashing| hashing.salt.is_empty()) =>
+        {
+            note(format!(
+                "{name} keeps each key on every server as replicas: a write waits for each live copy, and a read that misses tries the next"
+            ))
+        }
+        _ => note(format!(
+            "{name} keeps its copies as replicas; only the first copy is sure to be warm, and the others fill as keys are written"
+        )),
+    }
+    for other in rest.iter().map(|pool| &pool.layout) {
+        note(match other.meets(read) && target.read_from.is_none() {
+            true => format!(
+                "{name} is the one copy that is kept warm and read; {} gets the writes in the background, but no reads after a \
+                 miss or a failure. For those, see \"Two sharded copies\" in docs/migrating.md",
+                describe(other)
+            ),
+            false => format!(
+                "{} gets the writes in the background, and {name} alone answers them",
+                describe(other)
+            ),
+        });
+    }
+}
+
+/// Two copies can come from the same pools, so each is named by a server too.
+fn describe(layout: &Layout) -> String {
+    match layout.sources()[..] {
+        [name] => format!("pool {:?}", clip(name)),
+        _ => format!("the group of servers that starts with {}", layout.first().endpoint),
+    }
+}

@@ -1,0 +1,155 @@
+//! The pools of the converted file. One pool serves every use that it can, since pools that share a server are never
+//! swept. Spares and mirrors never form a circle.
+
+use std::collections::{HashMap, HashSet};
+
+use super::{
+    budget::Budget,
+    layout::{Layout, OnEject, Pool},
+    notes::Notes,
+    pools::Server,
+};
+use crate::config::{
+    error::{Result, clip},
+    names::check_name,
+    pasted::Stray,
+};
+
+const MAX_POOLS: usize = 256;
+
+pub(super) struct Entry {
+    pub name: String,
+    pub layout: Layout,
+    pub rehashes: bool,
+    /// An index, and the longest life of an item there.
+    pub spare: Option<(usize, Option<i64>)>,
+    /// An index, and its share of the keys.
+    pub mirror: Option<(usize, f64)>,
+}
+
+pub(super) struct Roster<'a> {
+    /// The first has the listener, and so names all the others.
+    pub entries: Vec<Entry>,
+    budget: &'a Budget,
+    notes: &'a Notes,
+}
+
+impl<'a> Roster<'a> {
+    pub fn new(budget: &'a Budget, notes: &'a Notes) -> Self {
+        Self { entries: Vec::new(), budget, notes }
+    }
+
+    /// The index of the pool that does what `pool` asks. `users` are those that are to name it as a spare or mirror.
+    pub fn add(&mut self, pool: &Pool, users: &[usize]) -> Result<usize> {
+        let line = &pool.layout.first().line;
+        let rivals = self
+            .entries
+            .iter()
+            .filter(|entry| entry.layout.servers.len() == pool.layout.servers.len());
+        self.budget.spend(rivals.count() * pool.layout.servers.len().div_ceil(8), line)?;
+        let is_usable = |&index: &usize| {
+            self.suits(&self.entries[index], pool)
+                && (users.is_empty() || index != 0 && !self.reaches(index, users))
+        };
+        let index = (0..self.entries.len()).find(is_usable).unwrap_or(self.entries.len());
+        if index == MAX_POOLS {
+            return Err(line
+                .error(format_args!("the routes need more than the limit of {MAX_POOLS} pools")));
+        }
+        let users = [users, &[index]].concat();
+        if index == self.entries.len() {
+            let name = self.name(&pool.layout);
+            self.entries.push(Entry {
+                name,
+                layout: pool.layout.clone(),
+                rehashes: false,
+                spare: None,
+                mirror: None,
+            });
+            if let Some((mirror, share)) = &pool.mirror {
+                self.entries[index].mirror = Some((self.add(mirror, &users)?, *share));
+            }
+        }
+        self.entries[index].rehashes |= !matches!(pool.on_eject, OnEject::Fail);
+        if let (None, Some((spare, cap))) = (self.entries[index].spare, pool.spare()) {
+            self.entries[index].spare = Some((self.add(spare, &users)?, cap));
+        }
+        Ok(index)
+    }
+
+    /// Names the servers that no pool has, and those that several have.
+    pub fn review<'s>(&self, servers: impl Iterator<Item = &'s Server>) {
+        let mut users = HashMap::new();
+        for entry in &self.entries {
+            let earlier = entry.layout.ids().filter_map(|id| users.insert(id, &entry.name));
+            for other in earlier.collect::<HashSet<_>>() {
+                self.notes.add(&entry.layout.first().line, format_args!(
+                    "pools {other:?} and {:?} have a server in common, so neither is ever swept or flushed",
+                    entry.name
+                ));
+            }
+        }
+        let mut named = HashSet::new();
+        for server in
+            servers.filter(|server| !users.contains_key(&server.id) && named.insert(server.id))
+        {
+            let (endpoint, pool) = (&server.endpoint, clip(&server.pool));
+            self.notes
+                .add(&server.line, format_args!("server {endpoint} of pool {pool:?} is left out"));
+        }
+    }
+
+    /// A use with no spare loses nothing by having one.
+    fn suits(&self, entry: &Entry, pool: &Pool) -> bool {
+        let layout = |index: usize| &self.entries[index].layout;
+        let has_its_spare = |((index, own), (spare, cap)): (_, (&Pool, _))| {
+            *layout(index) == spare.layout && own == cap
+        };
+        entry.layout == pool.layout
+            && entry.spare.zip(pool.spare()).is_none_or(has_its_spare)
+            && entry.mirror.map(|(index, share)| (layout(index), share))
+                == pool.mirror.as_ref().map(|(mirror, share)| (&mirror.layout, *share))
+    }
+
+    fn reaches(&self, start: usize, ends: &[usize]) -> bool {
+        let (mut pending, mut seen) = (vec![start], HashSet::from([start]));
+        while let Some(Entry { spare, mirror, .. }) =
+            pending.pop().map(|index| &self.entries[index])
+        {
+            let links =
+                spare.map(|(index, _)| index).into_iter().chain(mirror.map(|(index, _)| index));
+            pending.extend(links.filter(|&index| seen.insert(index)));
+        }
+        ends.iter().any(|end| seen.contains(end))
+    }
+
+    fn name(&self, layout: &Layout) -> String {
+        let sources = layout.sources();
+        let is_plain = |character: char| {
+            !character.is_control()
+                && !character.is_whitespace()
+                && Stray::of(character).is_none()
+                && character != char::REPLACEMENT_CHARACTER
+        };
+        let words: Vec<_> = sources
+            .iter()
+            .take(3)
+            .map(|name| clip(name).replace(|character| !is_plain(character), "_"))
+            .collect();
+        let stem = words.join("-");
+        let stem = check_name(clip(&stem)).unwrap_or("pool");
+        let mut names =
+            std::iter::once(stem.to_owned()).chain((2..).map(|number| format!("{stem}-{number}")));
+        let name = names
+            .find(|name| self.entries.iter().all(|entry| entry.name != *name))
+            .unwrap_or_default();
+        for source in sources.into_iter().filter(|&source| source != name) {
+            let line = &layout.first().line;
+            self.notes.add(
+                line,
+                format_args!("servers of pool {:?} are in a pool called {name:?}", clip(source)),
+            );
+        }
+        name
+    }
+}

@@ -78,7 +78,8 @@ pub(super) fn read(routes: &Json, reader: &mut Reader<'_>, notes: &Notes) -> Res
             notes.add(&line, format_args!("alias {:?} is taken to mean {prefix}", clip(text)));
         }
         if prefix.cluster == "fallback" {
-            notes.add(&line, format_args!("{prefix} no longer serves the unknown clusters of its region; give each a route"));
+            let note = "no longer serves the unknown clusters of its region; give each a route";
+            notes.add(&line, format_args!("{prefix} {note}"));
         }
         let position = *positions.entry(prefix.to_string()).or_insert(aliases.len());
         let alias = Alias { prefix, line, route };

@@ -58,9 +58,14 @@ pub(in crate::config) fn convert(
     let (mut reader, mut routes) = (Reader::new(&file, &notes)?, Routes::new(&budget, &notes));
     match (file.get("route"), file.get("routes")) {
         (Some(route), None) => {
-            let alias = [Alias { prefix: assumed, line: route.line.clone(), route: reader.one(route)? }];
+            let alias =
+                [Alias { prefix: assumed, line: route.line.clone(), route: reader.one(route)? }];
             if flags.route_prefix.is_none() {
-                notes.add(&file.line, "a routing prefix such as /*/*/ stays part of its key; if clients send one, give mcrouter's --route-prefix");
+                notes.add(
+                    &file.line,
+                    "a routing prefix such as /*/*/ stays part of its key; if clients send \
+                     one, give mcrouter's --route-prefix",
+                );
             }
             routes.add_all(&alias[0], if flags.route_prefix.is_some() { &alias } else { &[] })?;
         }
@@ -68,8 +73,15 @@ pub(in crate::config) fn convert(
             let aliases = aliases::read(written, &mut reader, &notes)?;
             routes.add_all(default_alias(written, &aliases, flags, &routes, &notes)?, &aliases)?;
         }
-        (Some(_), Some(both)) => return Err(both.error("a file has either \"route\" or \"routes\"; remove one")),
-        (None, None) => return Err(file.error("the file has no \"route\" or \"routes\"; add one, such as \"route\": \"PoolRoute|NAME\"")),
+        (Some(_), Some(both)) => {
+            return Err(both.error("a file has either \"route\" or \"routes\"; remove one"));
+        }
+        (None, None) => {
+            return Err(file.error(
+                "the file has no \"route\" or \"routes\"; add one, such as \"route\": \
+             \"PoolRoute|NAME\"",
+            ));
+        }
     }
     reader.note_unused();
     let empty_pool = reader.pools.review();
@@ -81,10 +93,20 @@ pub(in crate::config) fn convert(
     routes.roster.review(servers());
     let listen = flags.listen.clone().unwrap_or_else(|| {
         let listen = free_listener(servers());
-        notes.add(&file.line, format_args!("mcrouter's port is not in its file, so mcring listens on {listen}; choose another with --listen"));
+        notes.add(
+            &file.line,
+            format_args!(
+                "mcrouter's port is not in its file, so mcring listens on {listen}; choose \
+             another with --listen"
+            ),
+        );
         listen
     });
-    notes.add(&file.line, "mcrouter's other flags are not in its file either, so mcring's defaults apply, such as a timeout of 500ms");
+    notes.add(
+        &file.line,
+        "mcrouter's other flags are not in its file either, so mcring's defaults \
+         apply, such as a timeout of 500ms",
+    );
     let differences = notes.lines();
     let toml = writer::write(&routes.roster.entries, &routes.by_prefix, &listen, &differences);
     if toml.len() > MAX_OUTPUT {
@@ -103,7 +125,11 @@ fn default_alias<'a>(
 ) -> Result<&'a Alias> {
     let wanted = flags.route_prefix.clone().unwrap_or_default();
     let found = aliases.iter().find(|alias| alias.prefix == wanted);
-    notes.add(&written.line, "a key whose routing prefix has no route is no longer refused, but kept under its whole name; * is matched only as a whole region or cluster");
+    notes.add(
+        &written.line,
+        "a key whose routing prefix has no route is no longer refused, but kept \
+         under its whole name; * is matched only as a whole region or cluster",
+    );
     if flags.route_prefix.is_some() {
         let missing = || {
             written.error(format_args!(
@@ -116,10 +142,14 @@ fn default_alias<'a>(
     let alias = alias.ok_or_else(|| {
         written.error("no route has an alias; add one, such as \"/region/cluster/\"")
     })?;
-    notes.add(&written.line, format_args!(
-        "mcrouter's default route is not in its file, so keys with no routing prefix go to {}; choose another with --route-prefix",
-        alias.prefix
-    ));
+    notes.add(
+        &written.line,
+        format_args!(
+            "mcrouter's default route is not in its file, so keys with no routing prefix \
+             go to {}; choose another with --route-prefix",
+            alias.prefix
+        ),
+    );
     Ok(alias)
 }
 

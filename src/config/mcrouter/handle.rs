@@ -53,7 +53,8 @@ impl Handle {
         let height = children.iter().map(|child| child.height + 1).max().unwrap_or(0);
         if size > MAX_SIZE || height > MAX_HEIGHT {
             return Err(line.error(format_args!(
-                "this route expands to more than {MAX_SIZE} handles or {MAX_HEIGHT} levels, which is too many to import"
+                "this route expands to more than {MAX_SIZE} handles or {MAX_HEIGHT} \
+                     levels, which is too many to import"
             )));
         }
         let has_prefixes =

@@ -68,9 +68,13 @@ pub(super) fn choice(settings: &Json, children: usize, notes: &Notes) -> Result<
         "Crc32" => "mcrouter-crc32",
         "Latest" | "LoadBalancer" => return Ok(Choice::Any),
         "ConstShard" | "Rendezvous" | "WeightedRendezvous" | "WeightedCh3Rv" => {
-            notes.add(&settings.line, format_args!(
-                "mcring has no {function} hash, so the default ring places these keys and the cache starts cold; flush the servers when you switch"
-            ));
+            notes.add(
+                &settings.line,
+                format_args!(
+                    "mcring has no {function} hash, so the default ring places these keys \
+                     and the cache starts cold; flush the servers when you switch"
+                ),
+            );
             return Ok(Choice::Key(None));
         }
         _ => {

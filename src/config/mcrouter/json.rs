@@ -62,7 +62,8 @@ impl Json {
         };
         if size > MAX_SIZE || depth > MAX_DEPTH {
             return Err(line.error(format_args!(
-                "this expands to more than {MAX_SIZE} values or {MAX_DEPTH} levels; look for a macro that feeds itself"
+                "this expands to more than {MAX_SIZE} values or {MAX_DEPTH} levels; look \
+                     for a macro that feeds itself"
             )));
         }
         Ok(Self { line: line.clone(), value, size, depth })

@@ -3,6 +3,7 @@
 use std::{collections::HashSet, rc::Rc};
 
 use super::{hashing::Hashing, pools::Server};
+use crate::config::error::clip;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Copies {
@@ -68,6 +69,14 @@ impl Layout {
         self.servers.iter().filter_map(|server| server.timeout).max()
     }
 
+    /// What a note calls it. Two copies can come from the same pools, and then a server tells them apart.
+    pub fn describe(&self) -> String {
+        match self.sources()[..] {
+            [name] => format!("pool {:?}", clip(name)),
+            _ => format!("the group of servers that starts with {}", self.first().endpoint),
+        }
+    }
+
     /// The names of the pools in mcrouter's file that its servers come from.
     pub fn sources(&self) -> Vec<&str> {
         let mut seen = HashSet::new();
@@ -97,9 +106,13 @@ impl Pool {
             OnEject::Fail | OnEject::Rehash => None,
         }
     }
+}
 
-    /// Its servers, and those of its spare.
+impl Target {
+    /// The servers of its pools, and of their spares.
     pub fn ids(&self) -> impl Iterator<Item = usize> {
-        self.layout.ids().chain(self.spare().into_iter().flat_map(|(spare, _)| spare.layout.ids()))
+        let pools = self.writes.iter().chain(&self.read_from);
+        let spares = pools.clone().filter_map(Pool::spare).map(|(spare, _)| spare);
+        pools.chain(spares).flat_map(|pool| pool.layout.ids())
     }
 }

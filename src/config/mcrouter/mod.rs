@@ -21,6 +21,7 @@ mod reader;
 mod roster;
 mod routes;
 mod shadows;
+mod spares;
 mod syntax;
 #[cfg(test)]
 mod tests;

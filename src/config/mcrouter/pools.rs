@@ -1,7 +1,7 @@
 //! mcrouter's pools and their servers. A pool is read when a handle first uses it.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     fmt,
     rc::Rc,
 };
@@ -18,7 +18,8 @@ use crate::config::{
     error::{Result, clip},
 };
 
-const MEMBERS: &str = "servers name type inherit protocol keep_routing_prefix server_timeout use_ssl security_mech port_override weights";
+const MEMBERS: &str = "servers name type inherit protocol keep_routing_prefix server_timeout \
+     use_ssl security_mech port_override weights";
 /// A longer name is cut, since it is compared once for each server.
 const MAX_NAME: usize = 256;
 const MAX_INHERITANCE: usize = 32;
@@ -49,6 +50,8 @@ pub(super) struct Pools<'a> {
     /// With the members that they inherit.
     used: BTreeMap<Rc<str>, Json>,
     ids: HashMap<Endpoint, usize>,
+    /// Each pool's name with the id of each of its servers.
+    listed: HashSet<(Rc<str>, usize)>,
     pub servers: Vec<Rc<Server>>,
     notes: &'a Notes,
 }
@@ -76,7 +79,14 @@ impl Server {
 impl<'a> Pools<'a> {
     pub fn new(file: &Json, notes: &'a Notes) -> Result<Self> {
         let written = file.optional("pools", Json::object)?.cloned().unwrap_or_default();
-        Ok(Self { written, used: BTreeMap::new(), ids: HashMap::new(), servers: Vec::new(), notes })
+        Ok(Self {
+            written,
+            used: BTreeMap::new(),
+            ids: HashMap::new(),
+            listed: HashSet::new(),
+            servers: Vec::new(),
+            notes,
+        })
     }
 
     /// The name and the members of the pool that `reference` names, or defines where it stands.
@@ -135,10 +145,19 @@ impl<'a> Pools<'a> {
         };
         match option(0, "protocol")? {
             None | Some("ascii") => {}
-            Some(protocol @ ("caret" | "umbrella" | "thrift")) => self.notes.add(&pool.line, format_args!(
-                "pool {:?} is spoken to in memcached's text protocol, since mcring has no {protocol}", clip(name)
-            )),
-            Some(_) => return Err(entry.error("unknown protocol; a server is written as host:port, or host:port:ascii:ssl")),
+            Some(protocol @ ("caret" | "umbrella" | "thrift")) => self.notes.add(
+                &pool.line,
+                format_args!(
+                    "pool {:?} is spoken to in memcached's text protocol, since mcring has \
+                     no {protocol}",
+                    clip(name)
+                ),
+            ),
+            Some(_) => {
+                return Err(entry.error(
+                    "unknown protocol; a server is written as host:port, or host:port:ascii:ssl",
+                ));
+            }
         }
         let tls = match option(1, "security_mech")? {
             None => pool.optional("use_ssl", Json::boolean)?.unwrap_or(false),
@@ -154,13 +173,21 @@ impl<'a> Pools<'a> {
             self.notes.add(&pool.line, "compression is dropped: mcring has no such setting");
         }
         if tls {
-            self.notes.add(&pool.line, format_args!(
-                "pool {:?} uses TLS, and mcring checks its certificates against the system's roots; put mcrouter's --pem flags in server_tls",
-                clip(name)
-            ));
+            self.notes.add(
+                &pool.line,
+                format_args!(
+                    "pool {:?} uses TLS, and mcring checks its certificates against the \
+                     system's roots; put mcrouter's --pem flags in server_tls",
+                    clip(name)
+                ),
+            );
         }
         if let Endpoint::Srv(_) = endpoint {
-            self.notes.add(&entry.line, "these servers are now discovered in DNS; unless each has every key, the cache starts cold, so flush them when you switch");
+            self.notes.add(
+                &entry.line,
+                "these servers are now discovered in DNS; unless each has every key, the \
+                 cache starts cold, so flush them when you switch",
+            );
         }
         let timeout = pool.optional("server_timeout", |json| {
             let timeout = Some(json.int()?).filter(|timeout| (1..=MAX_TIMEOUT).contains(timeout));
@@ -184,6 +211,10 @@ impl<'a> Pools<'a> {
             timeout,
             keeps_routing_prefix,
         });
+        if !self.listed.insert((server.pool.clone(), id)) {
+            let note = format!("server {} is listed again, and is kept once", server.endpoint);
+            self.notes.add(&entry.line, note);
+        }
         self.servers.push(server.clone());
         Ok(server)
     }

@@ -8,37 +8,28 @@ use super::{
     grouping::group,
     handle::Handle,
     layout::{Copies, Layout, OnEject, Pool, Target},
+    spares::on_eject,
     walk::{Branch, Walk},
 };
 use crate::config::error::{Result, clip};
 
 pub(super) fn target(route: &Rc<Handle>, walk: Walk<'_>) -> Result<Target> {
     walk.budget.spend(route.size, &route.line)?;
-    let commands = route.commands();
-    let others = commands.iter().map(|command| &**command);
     let mut reads = first_of(route, walk, ["get", "gets"])?;
-    let mut writes = first_of(route, walk, ["set", "add", ""])?;
-    if writes.is_empty() {
-        writes = first_of(route, walk, others.clone())?;
-    }
-    // Short-lived copies beside a lasting one are a cache of the cache.
-    if writes.iter().any(|branch| branch.lifetime.is_none()) {
-        writes.retain(|branch| branch.lifetime.is_none());
-    }
-    let (read, written) = (ids(&reads), ids(&writes));
-    // The servers of one host lack what other hosts wrote.
+    // The servers of one host lack what other hosts wrote, so they are the last choice.
     reads.sort_by_key(|branch| branch.layout.is_local());
+    let mut reached = reads.clone();
+    for command in route.commands() {
+        reached.extend(walk.branches(route, &command)?);
+    }
+    let writes = lasting_writes(route, walk, &reached)?;
+    let (read, written) = (ids(&reads), ids(&writes));
     let leader = reads.iter().find(|branch| branch.layout.meets(&written));
-    let led = ids(leader);
-    let mut groups = group(writes, &read);
+
+    let (mut groups, led) = (group(writes, &read), ids(leader));
     groups.sort_by_key(|group| !group.layout.meets(&led));
     if let (Some(first), Some(leader)) = (groups.first_mut(), leader) {
         first.shadow = first.shadow.take().or(leader.shadow.clone());
-    }
-
-    let mut reached = Vec::new();
-    for command in others.filter(|_| commands.len() > 1) {
-        reached.extend(walk.branches(route, command)?);
     }
     let mut target = Target::default();
     for mut group in groups {
@@ -46,30 +37,12 @@ pub(super) fn target(route: &Rc<Handle>, walk: Walk<'_>) -> Result<Target> {
         adopt_hashing(&mut group.layout, &reached);
         target.writes.push(pool(group, &written, walk)?);
     }
-    if leader.is_none()
-        && let Some(first) = group(reads.clone(), &read).into_iter().next()
-    {
-        target.read_from = Some(pool(first, &written, walk)?);
-        walk.notes.add(&route.line, "reads go to other servers than writes, so read_from names them; a write now also deletes its key there");
+    if leader.is_none() {
+        let first = group(reads.clone(), &read).into_iter().next();
+        target.read_from = first.map(|first| pool(first, &written, walk)).transpose()?;
     }
-    // Whoever reads the servers that got only the deletes must not find old values there.
-    let mut served: HashSet<_> =
-        target.writes.iter().chain(&target.read_from).flat_map(Pool::ids).collect();
-    let mut deletes = walk.branches(route, "delete")?;
-    deletes.retain(|branch| {
-        !branch.layout.meets(&served) && !branch.layout.meets(&written) && branch.lifetime.is_none()
-    });
-    for group in group(deletes, &read) {
-        walk.notes.add(
-            &route.line,
-            format_args!(
-                "{} got only the deletes, and now gets every write",
-                describe(&group.layout)
-            ),
-        );
-        served.extend(group.layout.ids());
-        target.writes.push(pool(group, &written, walk)?);
-    }
+    add_deleted(route, &mut target, &written, walk)?;
+
     // A file with a second copy, or a second place to read, is not meant to fail with one server.
     let has_second =
         target.writes.len() > 1 || leader.is_some_and(|leader| !leader.fallbacks.is_empty());
@@ -80,15 +53,40 @@ pub(super) fn target(route: &Rc<Handle>, walk: Walk<'_>) -> Result<Target> {
         first.on_eject = OnEject::Rehash;
     }
     explain(route, &target, &read, walk);
-    for server in reads.iter().chain(&reached).flat_map(|branch| &branch.layout.servers) {
-        if served.insert(server.id) {
-            walk.notes.add(&route.line, format_args!(
-                "this route no longer uses servers of pool {:?}, so a key that only they have will miss",
-                clip(&server.pool)
-            ));
-        }
-    }
+    note_unused(route, &target, &reached, walk);
     Ok(target)
+}
+
+/// Where items are stored. A route that stores none is taken to mean all that it has `reached`.
+fn lasting_writes(route: &Rc<Handle>, walk: Walk<'_>, reached: &[Branch]) -> Result<Vec<Branch>> {
+    let mut writes = first_of(route, walk, ["set", "add", ""])?;
+    if writes.is_empty() {
+        writes = reached.to_vec();
+    }
+    // Short-lived copies beside a lasting one are a cache of the cache.
+    if writes.iter().any(|branch| branch.lifetime.is_none()) {
+        writes.retain(|branch| branch.lifetime.is_none());
+    }
+    Ok(writes)
+}
+
+/// Whoever reads the servers that got only the deletes must not find old values there.
+fn add_deleted(
+    route: &Rc<Handle>,
+    target: &mut Target,
+    written: &HashSet<usize>,
+    walk: Walk<'_>,
+) -> Result<()> {
+    let served = target.ids().chain(written.iter().copied()).collect();
+    let mut deletes = walk.branches(route, "delete")?;
+    deletes.retain(|branch| !branch.layout.meets(&served) && branch.lifetime.is_none());
+    for group in group(deletes, &HashSet::new()) {
+        let name = group.layout.describe();
+        let note = format!("{name} got only the deletes, and now gets every write");
+        walk.notes.add(&route.line, note);
+        target.writes.push(pool(group, written, walk)?);
+    }
+    Ok(())
 }
 
 /// The branches of the first command that has any.
@@ -139,93 +137,73 @@ fn pool(branch: Branch, written: &HashSet<usize>, walk: Walk<'_>) -> Result<Pool
             .next()
             .filter(|pool| !pool.layout.meets(&taken))
             .map(|pool| (Box::new(pool), *share));
-        walk.notes.add(&handle.line, match (&mirror, pools.next()) {
-            (None, _) => "this shadow is dropped: a mirror needs servers of its own",
-            (Some(_), None) => "this shadow becomes a mirror, which takes as large a share of the keys but not the same ones",
-            (Some(_), Some(_)) => "this shadow becomes a mirror to its first pool alone, with as large a share of the keys",
-        });
+        walk.notes.add(
+            &handle.line,
+            match (&mirror, pools.next()) {
+                (None, _) => "this shadow is dropped: a mirror needs servers of its own",
+                (Some(_), None) => {
+                    "this shadow becomes a mirror, which takes as large a share of the keys but \
+                 not the same ones"
+                }
+                (Some(_), Some(_)) => {
+                    "this shadow becomes a mirror to its first pool alone, with as large a share \
+                 of the keys"
+                }
+            },
+        );
     }
     Ok(Pool { layout: branch.layout, on_eject, mirror })
 }
 
-fn on_eject(branch: &Branch, taken: &HashSet<usize>, walk: Walk<'_>) -> Result<OnEject> {
-    let (mut candidates, mut seen) = (Vec::new(), HashSet::new());
-    for fallback in
-        branch.fallbacks.iter().filter(|fallback| seen.insert(Rc::as_ptr(&fallback.handle)))
-    {
-        let others = walk.each(&fallback.handle.children[fallback.next..], "set")?;
-        candidates.extend(others.into_iter().map(|other| (other, fallback)));
-    }
-    let Some(&(_, first)) = candidates.first() else {
-        return Ok(if branch.layout.copies == Copies::Count(1) {
-            OnEject::Fail
-        } else {
-            OnEject::Rehash
-        });
-    };
-    let mut line = &first.handle.line;
-    candidates.retain(|(other, _)| !other.layout.meets(taken));
-    let mut cap = None;
-    if let Some((other, fallback)) = candidates.first() {
-        let lifetime =
-            other.lifetime.as_ref().map(|&(_, seconds)| seconds).filter(|&seconds| seconds > 0);
-        (line, cap) = (&fallback.handle.line, fallback.cap.into_iter().chain(lifetime).min());
-    }
-    let spares = group(candidates.into_iter().map(|(other, _)| other).collect(), &HashSet::new());
-    let Some(mut spare) = spares.into_iter().next().map(|spare| spare.layout) else {
-        if branch.layout.copies == Copies::Count(1) {
-            walk.notes.add(line, "this failover needs no spare: the pool's other servers stand in for one that is ejected");
-        }
-        return Ok(OnEject::Rehash);
-    };
-    spare.copies = Copies::Count(1);
-    let uncapped = if cap.is_none() {
-        ", and an item lives there for at most journal.stand_in_ttl"
-    } else {
-        ""
-    };
-    walk.notes.add(line, format_args!(
-        "{} becomes a spare: it is asked only while a server is ejected, not after each failure or miss{uncapped}",
-        describe(&spare)
-    ));
-    Ok(OnEject::Spare(Box::new(Pool { layout: spare, on_eject: OnEject::Fail, mirror: None }), cap))
-}
-
 fn explain(route: &Handle, target: &Target, read: &HashSet<usize>, walk: Walk<'_>) {
     let Some((first, rest)) = target.writes.split_first() else { return };
-    let (name, note) = (describe(&first.layout), |text: String| walk.notes.add(&route.line, text));
+    let (name, note) = (first.layout.describe(), |text: String| walk.notes.add(&route.line, text));
+    if let Some(other) = &target.read_from {
+        note(format!(
+            "{name} gets the writes and {} the reads, by read_from; a write now also deletes \
+             its key there",
+            other.layout.describe()
+        ));
+    }
     match first.layout.copies {
         Copies::Count(1) => {}
         Copies::All
             if first.layout.hashing.as_ref().is_none_or(|hashing| hashing.salt.is_empty()) =>
         {
             note(format!(
-                "{name} keeps each key on every server as replicas: a write waits for each live copy, and a read that misses tries the next"
+                "{name} keeps each key on every server as replicas: a write waits for \
+                     each live copy, and a read that misses tries the next"
             ))
         }
         _ => note(format!(
-            "{name} keeps its copies as replicas; only the first copy is sure to be warm, and the others fill as keys are written"
+            "{name} keeps its copies as replicas; only the first copy is sure to be \
+                 warm, and the others fill as keys are written"
         )),
     }
     for other in rest.iter().map(|pool| &pool.layout) {
         note(match other.meets(read) && target.read_from.is_none() {
             true => format!(
-                "{name} is the one copy that is kept warm and read; {} gets the writes in the background, but no reads after a \
-                 miss or a failure. For those, see \"Two sharded copies\" in docs/migrating.md",
-                describe(other)
+                "{name} is the one copy that is kept warm and read; {} gets the writes in the \
+                 background, but no reads after a miss or a failure. For those, see \
+                 \"Two sharded copies\" in docs/migrating.md",
+                other.describe()
             ),
             false => format!(
                 "{} gets the writes in the background, and {name} alone answers them",
-                describe(other)
+                other.describe()
             ),
         });
     }
 }
 
-/// Two copies can come from the same pools, so each is named by a server too.
-fn describe(layout: &Layout) -> String {
-    match layout.sources()[..] {
-        [name] => format!("pool {:?}", clip(name)),
-        _ => format!("the group of servers that starts with {}", layout.first().endpoint),
+fn note_unused(route: &Handle, target: &Target, reached: &[Branch], walk: Walk<'_>) {
+    let mut seen: HashSet<_> = target.ids().collect();
+    let servers = reached.iter().flat_map(|branch| &branch.layout.servers);
+    for server in servers.filter(|server| seen.insert(server.id)) {
+        let note = format!(
+            "this route no longer uses servers of pool {:?}, so a key that only they have will miss",
+            clip(&server.pool)
+        );
+        walk.notes.add(&route.line, note);
     }
 }

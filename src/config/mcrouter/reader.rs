@@ -67,7 +67,8 @@ impl<'a> Reader<'a> {
             [] => Handle::new(&json.line, Kind::All, Vec::new()),
             [handle] => Ok(handle.clone()),
             several => Err(json.error(format_args!(
-                "this is a list of {} handles where one is expected; to shard over a pool, write \"PoolRoute|NAME\"",
+                "this is a list of {} handles where one is expected; to shard over a \
+                     pool, write \"PoolRoute|NAME\"",
                 several.len()
             ))),
         }
@@ -167,10 +168,14 @@ impl<'a> Reader<'a> {
                 (Kind::Failover(Some(cap).filter(|&cap| cap > 0)), children)
             }
             Form::WarmUp(warm, cold) => {
-                self.notes.add(&json.line, format_args!(
-                    "{name} has no equivalent, and keys are read from the servers that get the writes. To move to new servers while \
-                     warm, serve the old ones and then edit the list: the handover finds each key on its old server and moves it"
-                ));
+                self.notes.add(
+                    &json.line,
+                    format_args!(
+                        "{name} has no equivalent, and keys are read from the servers that get the \
+                     writes. To move to new servers while warm, serve the old ones and then edit \
+                     the list: the handover finds each key on its old server and moves it"
+                    ),
+                );
                 (Kind::WarmUp, vec![self.one(json.require(warm)?)?, self.one(json.require(cold)?)?])
             }
             Form::Lifetime => {
@@ -241,9 +246,13 @@ impl<'a> Reader<'a> {
         } else {
             ""
         };
-        self.notes.add(&json.line, format_args!(
-            "{name} has no equivalent: the policies for get, set and delete choose the servers for all commands{refused}"
-        ));
+        self.notes.add(
+            &json.line,
+            format_args!(
+                "{name} has no equivalent: the policies for get, set and delete choose the \
+                 servers for all commands{refused}"
+            ),
+        );
         let (policies, children) = self.policies(json.get("operation_policies"), default)?;
         Ok((Kind::ByCommand(policies), children))
     }

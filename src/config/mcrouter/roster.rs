@@ -83,10 +83,14 @@ impl<'a> Roster<'a> {
         for entry in &self.entries {
             let earlier = entry.layout.ids().filter_map(|id| users.insert(id, &entry.name));
             for other in earlier.collect::<HashSet<_>>() {
-                self.notes.add(&entry.layout.first().line, format_args!(
-                    "pools {other:?} and {:?} have a server in common, so neither is ever swept or flushed",
-                    entry.name
-                ));
+                self.notes.add(
+                    &entry.layout.first().line,
+                    format_args!(
+                        "pools {other:?} and {:?} have a server in common, so neither is \
+                         ever swept or flushed",
+                        entry.name
+                    ),
+                );
             }
         }
         let mut named = HashSet::new();

@@ -97,14 +97,31 @@ impl<'a> Routes<'a> {
             // A broadcast is answered by the default route, or else by one that reads where it writes.
             parts.sort_by_key(|(part, _)| part.read_from.is_some());
             let Some((first, keeps)) = parts.first() else {
-                self.notes.add(line, match (&**prefix, spelling) {
-                    ("", "") => "keys that match no prefix reached no server, and are now kept in the pool that listens".into(),
-                    _ => format!("keys that start with {:?} reached no server, and are now kept like those that match no route", clip(&whole)),
-                });
+                self.notes.add(
+                    line,
+                    match (&**prefix, spelling) {
+                        ("", "") => {
+                            "keys that match no prefix reached no server, and are now kept in \
+                         the pool that listens"
+                                .into()
+                        }
+                        _ => format!(
+                            "keys that start with {:?} reached no server, and are now kept like \
+                         those that match no route",
+                            clip(&whole)
+                        ),
+                    },
+                );
                 continue;
             };
             if parts.iter().any(|(_, other)| other != keeps) {
-                self.notes.add(line, format_args!("the pools that {spelling} reaches differ in keep_routing_prefix, and the first one's applies to all"));
+                self.notes.add(
+                    line,
+                    format_args!(
+                        "the pools that {spelling} reaches differ in keep_routing_prefix, and \
+                     the first one's applies to all"
+                    ),
+                );
             }
             let mut seen = BTreeSet::new();
             let pools = parts
@@ -142,7 +159,11 @@ impl<'a> Routes<'a> {
         let mut keeping = servers.map(|server| server.keeps_routing_prefix);
         let keeps = keeping.next().unwrap_or(false);
         if keeping.any(|other| other != keeps) {
-            self.notes.add(&handle.line, "this route's pools differ in keep_routing_prefix, and the first one's applies to all");
+            self.notes.add(
+                &handle.line,
+                "this route's pools differ in keep_routing_prefix, and the first one's \
+                 applies to all",
+            );
         }
         Ok(self.known.entry(key).or_insert((Route { pools, read_from, strip: 0 }, keeps)).clone())
     }

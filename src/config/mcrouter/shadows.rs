@@ -27,7 +27,11 @@ pub(super) fn first<'a>(
         let indexes = range(entry, "index_range", index).unwrap_or_default();
         let keys = range(entry, "key_fraction_range", Json::fraction).unwrap_or_default();
         if indexes.is_empty() || keys.is_empty() {
-            notes.add(&entry.line, "this shadow is dropped: it needs an index_range and a key_fraction_range that are valid and not empty");
+            notes.add(
+                &entry.line,
+                "this shadow is dropped: it needs an index_range and a key_fraction_range \
+                 that are valid and not empty",
+            );
         } else if first.is_some() {
             notes.add(&entry.line, "this shadow is dropped: a pool has only one mirror");
         } else {

@@ -12,7 +12,8 @@ use crate::config::{
     pasted,
 };
 
-pub(super) const TEMPLATE: &str = "this is an unrendered template; import the file that mcrouter is given, with its servers filled in";
+pub(super) const TEMPLATE: &str = "this is an unrendered template; import the file that mcrouter is given, \
+     with its servers filled in";
 /// How the placeholders of Helm, Jinja, ERB and the shell begin and end.
 const PLACEHOLDERS: [(&str, &str); 5] =
     [("{{", "}}"), ("{%", "%}"), ("<%", "%>"), ("$(", ")"), ("${", "}")];
@@ -53,7 +54,8 @@ impl Parser<'_> {
         self.values += 1;
         if depth > MAX_DEPTH || self.values > MAX_VALUES {
             return Err(self.line.error(format_args!(
-                "the file has more than {MAX_VALUES} values or {MAX_DEPTH} levels; is it the right one?"
+                "the file has more than {MAX_VALUES} values or {MAX_DEPTH} levels; is it \
+                     the right one?"
             )));
         }
         let line = self.line.clone();

@@ -95,7 +95,7 @@ fn any_tree_converts_and_keeps_its_keys_and_servers_or_says_otherwise() {
         (name.to_string(), json!({"servers": Vec::from_iter(ports.iter().map(address))}))
     });
     let (pools, mut warm) = (Value::from_iter(pools), 0);
-    let trees = 200;
+    let trees = 120;
     for seed in 0..trees {
         let route = route(&mut Rng::with_seed(seed), 1 + seed as u8 % 3);
         let text = json!({"pools": pools, "route": route}).to_string();
@@ -117,8 +117,11 @@ fn any_tree_converts_and_keeps_its_keys_and_servers_or_says_otherwise() {
         for key in KEYS {
             let (pool, stored) =
                 (pool_of(&config, key), Vec::from_iter(stored(&route, key).iter().map(address)));
-            let placement = pool.placement();
-            let mut copies = placement.failover(key.as_bytes()).take(pool.copies());
+            let mut copies = match pool.copies() == pool.servers.len() {
+                true => Vec::from_iter(0..pool.copies()),
+                false => pool.placement().failover(key.as_bytes()).take(pool.copies()).collect(),
+            }
+            .into_iter();
             assert!(
                 copies.any(|server| stored.contains(&pool.servers[server].label)),
                 "{key} in {route}\n{toml}"

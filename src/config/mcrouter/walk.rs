@@ -53,7 +53,11 @@ impl Walk<'_> {
             }
             Kind::Shard(hashing) => self.sharded(handle, hashing.as_ref(), command)?,
             Kind::Any if command == "set" && children.len() > 1 => {
-                self.notes.add(&handle.line, "mcrouter wrote each value to only one of these children, and mcring writes to all; flush them if they may hold different values for a key");
+                self.notes.add(
+                    &handle.line,
+                    "mcrouter wrote each value to only one of these children, and mcring \
+                     writes to all; flush them if they may hold different values for a key",
+                );
                 self.each(children, command)?
             }
             Kind::All | Kind::Any => self.each(children, command)?,
@@ -141,7 +145,11 @@ impl Walk<'_> {
         if parts.is_empty() {
             return Ok(Vec::new());
         }
-        self.notes.add(&handle.line, "mcring hashes a key once, over servers alone, so these children become one ring and the cache starts mostly cold; flush the servers when you switch");
+        self.notes.add(
+            &handle.line,
+            "mcring hashes a key once, over servers alone, so these children become one \
+             ring and the cache starts mostly cold; flush the servers when you switch",
+        );
         Ok(vec![self.column(None, parts)?])
     }
 
@@ -152,8 +160,13 @@ impl Walk<'_> {
             servers.iter().find(|server| server.is_discovered() || server.tls != servers[0].tls)
         {
             return Err(odd.line.error(match odd.is_discovered() {
-                true => "a pool that is found by DNS can have no other servers; list this name alone",
-                false => "a pool uses TLS for all its servers or for none, and this one differs from the first",
+                true => {
+                    "a pool that is found by DNS can have no other servers; list this name alone"
+                }
+                false => {
+                    "a pool uses TLS for all its servers or for none, and this one differs \
+                     from the first"
+                }
             }));
         }
         let mut hashing = hashing.cloned();
@@ -181,7 +194,11 @@ impl Walk<'_> {
                 index += 1;
                 continue;
             }
-            self.notes.add(&server.line, "a server is listed again here, which mcring does not allow; it is kept once, so some keys move and will miss");
+            self.notes.add(
+                &server.line,
+                "the last server takes the position of this repeated one, so some keys move and \
+                 will miss",
+            );
             servers.swap_remove(index);
             if let Some(weights) = &mut weights {
                 weights.swap_remove(index);

@@ -54,7 +54,10 @@ impl Writer<'_> {
         if routes.is_empty() {
             return;
         }
-        self.line("# The longest prefix wins, and other keys stay in this pool. Of a list of pools, the first answers.");
+        self.line(
+            "# The longest prefix wins, and other keys stay in this pool. Of a list of \
+             pools, the first answers.",
+        );
         self.line("routes = [");
         for (prefix, route) in routes {
             let pools = match Vec::from_iter(route.pools.iter().map(|&pool| self.name(pool))) {
@@ -76,7 +79,10 @@ impl Writer<'_> {
 
     fn layout(&mut self, layout: &Layout) {
         if let Some(hashing) = &layout.hashing {
-            self.line("# These put each key where mcrouter put it. That goes by the order of the servers, so keep it.");
+            self.line(
+                "# These put each key where mcrouter put it. That goes by the order of the \
+                 servers, so keep it.",
+            );
             self.line(format_args!("placement = {}", quote(hashing.placement)));
             if !hashing.salt.is_empty() {
                 self.line(format_args!("salt = {}", quote(&hashing.salt)));
@@ -122,10 +128,16 @@ impl Writer<'_> {
         if let Some((spare, cap)) = pool.spare {
             self.line(format_args!("spare = {}", self.name(spare)));
             if let Some(seconds) = cap.map(|seconds| seconds.min(MAX_DURATION.as_secs() as i64)) {
-                self.line(format_args!("journal.stand_in_ttl = \"{seconds}s\"  # the longest life of an item in the spare"));
+                self.line(format_args!(
+                    "journal.stand_in_ttl = \"{seconds}s\"  # the longest life of an item in \
+                     the spare"
+                ));
             }
         } else if !pool.rehashes {
-            self.line("health.on_eject = \"fail\"  # as mcrouter; with \"rehash\", other servers stand in for an ejected one");
+            self.line(
+                "health.on_eject = \"fail\"  # as mcrouter; with \"rehash\", other servers \
+                 stand in for an ejected one",
+            );
         }
     }
 

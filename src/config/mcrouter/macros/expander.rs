@@ -25,8 +25,9 @@ use crate::config::{
     text,
 };
 
-const MAX_STEPS: usize = 1_000_000;
+const MAX_STEPS: usize = 600_000;
 const MAX_NESTING: usize = 150;
+const MACRO_TYPES: &str = "a macro's type is \"macroDef\" or \"constDef\"";
 
 struct Expander<'a> {
     origin: &'a Path,
@@ -68,7 +69,11 @@ pub(in crate::config::mcrouter) fn expand(
     }
     let expanded = expander.expand(&file.with(members)?, &Scope::default())?;
     for line in expander.unsorted.take() {
-        notes.add(&line, "this object's members are listed by name, and mcrouter's order may differ; if keys are hashed over the list, compare the servers' order");
+        notes.add(
+            &line,
+            "this object's members are listed by name, and mcrouter's order may differ; \
+             if keys are hashed over the list, compare the servers' order",
+        );
     }
     Ok(expanded)
 }
@@ -78,6 +83,13 @@ impl Expander<'_> {
     fn define(&mut self, macros: &Json) -> Result<()> {
         if let Value::List(parts) = &macros.value {
             return parts.iter().try_for_each(|part| self.define(part));
+        }
+        // One with a mistyped type would be expanded as a value, and the error would be about its result.
+        let written = macros.object().into_iter().flat_map(Members::values);
+        for kind in written.filter_map(|json| json.get("result").and(json.get("type"))) {
+            if !matches!(&**kind.text()?, "macroDef" | "constDef" | "define") {
+                return Err(kind.error(MACRO_TYPES));
+            }
         }
         let macros = self.expand(macros, &Scope::default())?;
         self.budget.spend(macros.size, &macros.line)?;
@@ -90,7 +102,7 @@ impl Expander<'_> {
                 "constDef" => {
                     drop(self.constants.insert(name.clone(), Binding::new(json.require("result")?)))
                 }
-                _ => return Err(json.error("a macro's type is \"macroDef\" or \"constDef\"")),
+                _ => return Err(json.error(MACRO_TYPES)),
             }
         }
         Ok(())
@@ -99,7 +111,8 @@ impl Expander<'_> {
     fn expand(&self, json: &Json, scope: &Scope<'_>) -> Result<Json> {
         if self.nesting.get() == MAX_NESTING {
             return Err(json.error(format_args!(
-                "macros nest more than {MAX_NESTING} deep here; look for a macro, a constant or an import that uses itself"
+                "macros nest more than {MAX_NESTING} deep here; look for a macro, a \
+                     constant or an import that uses itself"
             )));
         }
         self.budget.spend(1, &json.line)?;
@@ -154,7 +167,8 @@ impl Expander<'_> {
         let found = scope.find(name).or_else(|| Some((self.constants.get(name)?, &top)));
         let Some((binding, scope)) = found else {
             return Err(json.error(format_args!(
-                "no constant or parameter is called {:?}; if a template or one of mcrouter's flags fills it in, write its value here",
+                "no constant or parameter is called {:?}; if a template or one of \
+                     mcrouter's flags fills it in, write its value here",
                 clip(name)
             )));
         };
@@ -227,7 +241,8 @@ impl Expander<'_> {
         }
         let Some(parameters) = functions::parameters(name) else {
             return Err(call.error(format_args!(
-                "macro {:?} is not defined, nor a built-in one that mcring knows; write its result here",
+                "macro {:?} is not defined, nor a built-in one that mcring knows; write \
+                     its result here",
                 clip(name)
             )));
         };
@@ -265,7 +280,11 @@ impl Expander<'_> {
                 match (self.import(call, expand(path)?.text()?)?, default) {
                     (Some(imported), _) => Ok(imported),
                     (None, [default]) => {
-                        self.notes.add(&call.line, "the imported file is not in this file's folder, so its default is used");
+                        self.notes.add(
+                            &call.line,
+                            "the imported file is not in this file's folder, so its default \
+                             is used",
+                        );
                         expand(default)
                     }
                     (None, _) => {

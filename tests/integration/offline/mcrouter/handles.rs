@@ -126,6 +126,13 @@ fn failover_within_a_pool_rehashes() {
 }
 
 #[test]
+fn a_pool_that_only_reads_fell_back_to_is_no_spare_since_its_values_are_old() {
+    let reads = with_children("MissFailoverRoute", json!(["PoolRoute|a", "PoolRoute|b"]));
+    convert(file(&by_command(reads, json!("PoolRoute|a"))))
+        .assert(sharded("a", toml! { a.health = false }), "no longer uses servers of pool \"b\"");
+}
+
+#[test]
 fn pools_that_fail_over_to_each_other_form_no_circle() {
     let pair = |first, second| {
         with_children(

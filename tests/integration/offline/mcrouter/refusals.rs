@@ -87,6 +87,7 @@ fn what_recurses_or_expands_without_bound_is_refused() {
             "uses itself",
         ),
         ("macros", json!({"a": constant(json!("%a%"))}), "%a%", "uses itself"),
+        ("macros", json!({"a": {"type": "MacroDef", "result": "%b%"}}), "@a", "a macro's type is"),
         ("macros", json!({}), "@range(@int(0), @int(9223372036854775807))", "expands"),
         (
             "macros",

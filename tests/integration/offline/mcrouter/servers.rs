@@ -77,7 +77,7 @@ fn the_last_server_takes_the_place_of_one_that_is_listed_again() {
         converted.pools["a"]["servers"],
         vec!["a.example:1", "c.example:1", "unix:/b"].into()
     );
-    assert!(converted.notes.contains("listed again"));
+    assert!(converted.notes.contains("listed again") && converted.notes.contains("some keys move"));
 }
 
 #[test]

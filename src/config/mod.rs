@@ -51,6 +51,7 @@ pub(crate) use self::{
     pool::{PoolConfig, ServerConfig},
     pool_table::parse_fleet,
     replica_warnings::replica_warnings,
+    reshuffle::Reshuffle,
     settings::*,
     text::{from_utf16, read},
     value::duration,

@@ -10,8 +10,8 @@ use crate::placement::Kind;
 
 /// Displays as a warning of one line.
 pub(crate) struct Reshuffle {
-    pub cause: String,
-    pub advice: &'static str,
+    cause: String,
+    advice: &'static str,
 }
 
 impl Reshuffle {
@@ -27,11 +27,8 @@ impl Reshuffle {
         if !kind.is_positional() || old.scheme.kind != kind || before.max(after) < 2 {
             return None;
         }
-        if old.scheme.salt != new.scheme.salt {
-            return Some(Self {
-                cause: format!("under {name}, another salt gives every key its server anew"),
-                advice: "keep the salt as it was, unless that is meant",
-            });
+        if let Some(reshuffle) = Self::of_salt(old, new) {
+            return Some(reshuffle);
         }
         if kind == Kind::McrouterCrc32 && before != after {
             return Some(Self {
@@ -65,6 +62,15 @@ impl Reshuffle {
             }
         };
         Some(Self { cause, advice })
+    }
+
+    /// All that can be told without the servers.
+    pub fn of_salt(old: &PoolConfig, new: &PoolConfig) -> Option<Self> {
+        let (old, new) = (&old.scheme, &new.scheme);
+        (old.kind == new.kind && old.salt != new.salt).then(|| Self {
+            cause: format!("under {}, changing the salt moves most keys", new.kind.name()),
+            advice: "keep the salt as it was, unless that is meant",
+        })
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 
 /// The longest salt, in bytes.
-pub(super) const MAX_SALT: usize = 255;
+const MAX_SALT: usize = 255;
 
 /// Any text, kept exactly: spaces count, and so does the way an accent is encoded.
 ///

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    config::{Change, Config, PoolConfig, unordered_discovery},
+    config::{Change, Config, PoolConfig, Reshuffle, unordered_discovery},
     placement::{Placement, Stretch},
 };
 
@@ -60,7 +60,10 @@ impl Outcome<'_> {
     pub fn warning(&self) -> Option<String> {
         match self {
             Self::Added | Self::Removed => None,
-            Self::Discovered(_, new) => unordered_discovery(new),
+            Self::Discovered(old, new) => {
+                let of_salt = Reshuffle::of_salt(old, new).map(|reshuffle| reshuffle.to_string());
+                of_salt.or_else(|| unordered_discovery(new))
+            }
             Self::Compared(.., change) => change.reshuffle.as_ref().map(ToString::to_string),
         }
     }

@@ -17,7 +17,6 @@ use crate::{
 const WIDTH: f64 = 1280.0;
 const MARGIN: f64 = 40.0;
 const HEADING: f64 = 70.0;
-const WARNING: f64 = 64.0;
 const RINGS: f64 = 610.0;
 const CLOSE_UP: f64 = 150.0;
 const LINE: f64 = 22.0;
@@ -26,6 +25,8 @@ const SERVER_BAND: (f64, f64) = (92.0, 136.0);
 const MOVING_BAND: (f64, f64) = (140.0, 152.0);
 const LABEL_RADIUS: f64 = 162.0;
 const MOVES_SHOWN: usize = 6;
+/// How many bold characters fit across the picture.
+const LINE_LENGTH: usize = 130;
 
 const MOVING: &str = "#d62839";
 const PALETTE: [&str; FEW_SERVERS] =
@@ -38,6 +39,8 @@ pub(super) struct Drawing<'a>(pub &'a [PoolPlan<'a>]);
 /// The picture of one pool, drawn downwards from y = 0.
 struct Panel<'a> {
     change: &'a Change<'a>,
+    /// The lines of the warning, if there is one.
+    warning: Vec<String>,
     colours: Vec<&'static str>,
     close_up: Vec<Stretch>,
     flows: Vec<Flow>,
@@ -96,11 +99,9 @@ impl Display for Drawing<'_> {
 impl Display for Panel<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let top = self.warning_height();
-        if let Some(reshuffle) = &self.change.reshuffle {
-            let style = format!(r#"fill="{MOVING}""#);
-            let bold = format!(r#"{style} font-weight="bold""#);
-            text(f, (MARGIN, 34.0), &bold, format_args!("Warning: {};", reshuffle.cause))?;
-            text(f, (MARGIN, 34.0 + LINE), &style, format_args!("{}.", reshuffle.advice))?;
+        let style = format!(r#"fill="{MOVING}" font-weight="bold""#);
+        for (index, line) in self.warning.iter().enumerate() {
+            text(f, (MARGIN, 34.0 + index as f64 * LINE), &style, line)?;
         }
         for (side, x) in [(Side::Before, WIDTH * 0.25), (Side::After, WIDTH * 0.75)] {
             writeln!(f, r#"<g transform="translate({x} {})">"#, top + RINGS / 2.0 - 10.0)?;
@@ -145,6 +146,11 @@ impl<'a> Panel<'a> {
         );
         Self {
             change,
+            warning: change
+                .reshuffle
+                .iter()
+                .flat_map(|it| wrap(&format!("Warning: {it}.")))
+                .collect(),
             colours: colours.collect(),
             close_up: close_up.collect(),
             flows: comparison::flows(change),
@@ -152,7 +158,7 @@ impl<'a> Panel<'a> {
     }
 
     fn warning_height(&self) -> f64 {
-        if self.change.reshuffle.is_some() { WARNING } else { 0.0 }
+        if self.warning.is_empty() { 0.0 } else { (self.warning.len() + 1) as f64 * LINE }
     }
 
     fn close_up_height(&self) -> f64 {
@@ -358,6 +364,18 @@ fn text(
         _ => f.write_char(character),
     })?;
     writeln!(f, "</text>")
+}
+
+/// Breaks a sentence between words, which SVG does not do by itself.
+fn wrap(sentence: &str) -> Vec<String> {
+    let mut lines = Vec::<String>::new();
+    for word in sentence.split(' ') {
+        match lines.last_mut() {
+            Some(line) if line.len() + word.len() < LINE_LENGTH => line.extend([" ", word]),
+            _ => lines.push(word.to_owned()),
+        }
+    }
+    lines
 }
 
 /// Cuts a title to `limit` characters. Servers' names mostly differ before their domain, or else at their end.

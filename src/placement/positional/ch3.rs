@@ -1,6 +1,8 @@
 //! mcrouter's `Ch3`, also called furc hash, and its `WeightedCh3`.
 
-use super::{Text, spooky::spooky32};
+use smallvec::SmallVec;
+
+use super::spooky::spooky32;
 
 /// How many numbers may be too large before a text goes to the first server.
 const MAX_DRAWS: usize = 32;
@@ -8,6 +10,15 @@ const MAX_DRAWS: usize = 32;
 const ATTEMPTS: u8 = 32;
 /// The distance between the bits of one number. It is also the most bits that mcrouter lets one have.
 const STRIDE: usize = 23;
+
+/// What is hashed. The longest key, the longest salt and an attempt's number fit without an allocation.
+type Text = SmallVec<[u8; 512]>;
+
+pub(super) fn salted(part: &[u8], salt: &[u8]) -> Text {
+    let mut text = Text::from_slice(part);
+    text.extend_from_slice(salt);
+    text
+}
 
 /// The position of `text` among `servers`. One more server takes texts from all the others, and moves no more.
 pub(super) fn unweighted(text: &[u8], servers: usize) -> usize {

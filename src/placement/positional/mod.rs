@@ -10,15 +10,10 @@ mod stand_ins;
 mod tests;
 
 use memchr::memchr_iter;
-use smallvec::SmallVec;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 pub(super) use self::stand_ins::StandIns;
-use super::{HashTag, Salt, salt::MAX_SALT};
-
-/// What mcrouter hashes. The longest key, a salt and an attempt's number fit without an allocation.
-type Text = SmallVec<[u8; 512]>;
-const _: () = assert!(250 + MAX_SALT + 2 <= 512);
+use super::{HashTag, Salt};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Positional {
@@ -80,15 +75,12 @@ impl Positional {
 
     fn owner_of_part(&self, part: &[u8]) -> usize {
         let servers = self.weights.len();
-        let salted = |salt: &[u8]| {
-            let mut text = Text::from_slice(part);
-            text.extend_from_slice(salt);
-            text
-        };
         match &self.function {
-            Function::Ch3 { salt, is_weighted: true } => ch3::weighted(salted(salt), &self.weights),
+            Function::Ch3 { salt, is_weighted: true } => {
+                ch3::weighted(ch3::salted(part, salt), &self.weights)
+            }
             Function::Ch3 { salt, .. } if salt.is_empty() => ch3::unweighted(part, servers),
-            Function::Ch3 { salt, .. } => ch3::unweighted(&salted(salt), servers),
+            Function::Ch3 { salt, .. } => ch3::unweighted(&ch3::salted(part, salt), servers),
             Function::Crc32 { salt } => {
                 let mut crc = crc32fast::Hasher::new();
                 crc.update(part);

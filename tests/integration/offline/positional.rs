@@ -97,6 +97,8 @@ fn plan_warns_of_exactly_the_edits_that_reshuffle() {
     let discovered = CH3.to_owned() + "discovery.addresses = 'cache.example'";
     let ran = edit(&servers([1]), &discovered).run("plan old.toml new.toml");
     assert_in_order(&ran.err, "warning: pool \"main\": …DNS gives the servers in no order");
+    let ran = edit(&discovered, &format!("{discovered}\nsalt = 's'")).run("plan old.toml new.toml");
+    assert_in_order(&ran.err, "changing the salt");
 }
 
 #[test]
@@ -142,7 +144,7 @@ fn a_salt_is_taken_exactly_and_stays_text() {
     let salted = |salt| format!("{CRC32}salt = \"{salt}\"\n{}", servers(1..=2));
     let folder = edit(&salted(" "), &salted(r"<script>\u001b[2J\n"));
     let ran = folder.run("plan old.toml new.toml --svg plan.svg");
-    assert_in_order(&ran.err, "another salt gives every key its server anew");
+    assert_in_order(&ran.err, "changing the salt moves most keys");
     assert_in_order(&ran.success(), r#"with salt " " to…with salt "<script>\u001B[2J\u000A""#);
     assert!(!folder.read("plan.svg").contains("<script"));
     assert!(!folder.run("check -c new.toml").success().contains('\u{1b}'));

@@ -1,10 +1,6 @@
 //! Reads the settings that say how a pool places its keys.
 
-use super::{
-    error::Result,
-    text::check_decoded,
-    value::{Table, Value},
-};
+use super::{error::Result, text::check_decoded, value::Table};
 use crate::placement::{KeyHash, Kind, Scheme};
 
 pub(super) fn parse(table: &Table<'_>) -> Result<Scheme> {

@@ -10,6 +10,8 @@ use super::{KeyHash, Lookup, Placement, Projection, circle::share};
 const SAMPLE: usize = 200_000;
 /// Rendezvous hashing scores every server for every key, so a large pool gets a smaller sample.
 const MAX_SCORES: usize = 20_000_000;
+/// So does a pool with mcrouter's weights, which hashes a key up to 63 times. An edit waits for its sample.
+const WEIGHTED_SAMPLE: usize = 50_000;
 
 /// The positions `first..=last` of two rings, with their owner on each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,11 +78,12 @@ pub(crate) fn sample<'a>(
     old: &'a Placement,
     new: &'a Placement,
 ) -> impl ExactSizeIterator<Item = (usize, usize)> + 'a {
-    let scores = |placement: &Placement| match placement.lookup {
-        Lookup::Rendezvous(_) => placement.servers.max(1),
-        Lookup::Circle(..) | Lookup::Modula(_) | Lookup::Positional(_) => 1,
+    let size = |placement: &Placement| match &placement.lookup {
+        Lookup::Rendezvous(_) => SAMPLE.min(MAX_SCORES / placement.servers.max(1)),
+        Lookup::Positional(positional) if positional.is_weighted() => WEIGHTED_SAMPLE,
+        Lookup::Circle(..) | Lookup::Modula(_) | Lookup::Positional(_) => SAMPLE,
     };
-    (0..SAMPLE.min(MAX_SCORES / scores(old).max(scores(new)))).map(|index| {
+    (0..size(old).min(size(new))).map(|index| {
         let key = sample_key(index);
         (old.owner(key.as_bytes()), new.owner(key.as_bytes()))
     })

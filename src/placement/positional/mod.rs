@@ -58,6 +58,11 @@ impl Positional {
         self.weights.get(server) == Some(&0.0)
     }
 
+    /// Whether a key may be offered to several servers before one accepts it.
+    pub fn is_weighted(&self) -> bool {
+        matches!(self.function, Function::Ch3 { is_weighted: true, .. })
+    }
+
     /// The fraction of all keys that each server owns.
     pub fn shares(&self) -> impl Iterator<Item = f64> {
         // With equal weights of 1, which the other functions have, this gives equal shares.

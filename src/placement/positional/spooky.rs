@@ -20,7 +20,7 @@ fn short(text: &[u8]) -> u64 {
         add(&mut state[2..], words::<2>(block));
         for (step, turn) in [50, 52, 30, 41, 54, 48, 38, 37, 62, 34, 5, 36].into_iter().enumerate()
         {
-            let [a, c, d] = [0, 2, 3].map(|offset| (step + offset) % 4);
+            let (a, c, d) = (step % 4, (step + 2) % 4, (step + 3) % 4);
             state[c] = state[c].rotate_left(turn).wrapping_add(state[d]);
             state[a] ^= state[c];
         }
@@ -28,7 +28,7 @@ fn short(text: &[u8]) -> u64 {
     state[3] = state[3].wrapping_add((text.len() as u64) << 56);
     add(&mut state[2..], if rest.is_empty() { [FILLER; 2] } else { words(rest) });
     for (step, turn) in [15, 52, 26, 51, 28, 9, 47, 54, 32, 25, 63].into_iter().enumerate() {
-        let [c, d] = [2, 3].map(|offset| (step + offset) % 4);
+        let (c, d) = ((step + 2) % 4, (step + 3) % 4);
         state[d] ^= state[c];
         state[c] = state[c].rotate_left(turn);
         state[d] = state[d].wrapping_add(state[c]);
@@ -65,10 +65,10 @@ fn long(text: &[u8]) -> u64 {
     state[0]
 }
 
-/// `bytes` as little-endian numbers, padded with zeros.
+/// `bytes` as little-endian numbers, padded with zeros to fill all `N`.
 fn words<const N: usize>(bytes: &[u8]) -> [u64; N] {
     let mut words = [[0; 8]; N];
-    words.as_flattened_mut().iter_mut().zip(bytes).for_each(|(slot, &byte)| *slot = byte);
+    words.as_flattened_mut()[..bytes.len()].copy_from_slice(bytes);
     words.map(u64::from_le_bytes)
 }
 

@@ -139,7 +139,7 @@ fn unstable_edits(pool: &PoolConfig) -> Option<String> {
 /// Why a scheme that goes by position is a poor choice for this pool's discovery, if it is.
 pub(crate) fn unordered_discovery(pool: &PoolConfig) -> Option<String> {
     let discovery = pool.discovery.as_ref().filter(|_| pool.scheme.kind.is_positional())?;
-    let is_dns = |query: &Query| matches!(query, Query::Srv(_) | Query::Addresses { .. });
+    let is_dns = |query: &Query| !matches!(query, Query::Cluster { .. });
     let cause = if discovery.queries().any(is_dns) {
         "DNS gives the servers in no order, so mcring sorts them"
     } else if discovery.sources.len() > 1 {

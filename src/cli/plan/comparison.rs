@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    config::{Change, Config, PoolConfig, Reshuffle, unordered_discovery},
+    config::{Change, Config, Discovery, PoolConfig, Query, Reshuffle, unordered_discovery},
     placement::{Placement, Stretch},
 };
 
@@ -45,7 +45,16 @@ impl Outcome<'_> {
             Self::Added => "added".into(),
             Self::Removed => "removed".into(),
             Self::Discovered(old, new) => {
-                let mut summary = "its servers come from DNS, which plan does not ask".to_owned();
+                let mut queries = [old, new]
+                    .into_iter()
+                    .flat_map(|it| &it.discovery)
+                    .flat_map(Discovery::queries);
+                let source = match queries.any(|query| matches!(query, Query::Cluster { .. })) {
+                    true => "a cluster's endpoint",
+                    false => "DNS",
+                };
+                let mut summary =
+                    format!("its servers come from {source}, which plan does not ask");
                 if old.replicas != new.replicas {
                     summary +=
                         &format!("; replicas goes from {} to {}", old.replicas, new.replicas);

@@ -102,6 +102,20 @@ fn plan_warns_of_exactly_the_edits_that_reshuffle() {
 }
 
 #[test]
+fn one_clusters_endpoint_gives_an_order_but_two_do_not() {
+    let one = JUMP.to_owned() + "discovery.elasticache = 'a.example:11211'";
+    let ran = edit(&one, &one).run("plan old.toml new.toml");
+    assert_eq!(ran.err, "");
+    assert_in_order(&ran.success(), "come from a cluster's endpoint");
+    let two =
+        "discovery = [{ elasticache = 'a.example:11211' }, { elasticache = 'b.example:11211' }]";
+    assert_in_order(
+        &check(&(JUMP.to_owned() + two)).err,
+        "the lists of several sources are joined",
+    );
+}
+
+#[test]
 fn a_swap_is_worked_out_exactly_and_drawn_in_the_order_of_each_list() {
     let folder = edit(&(servers(1..=4) + JUMP), &(servers([1, 3, 2, 4]) + JUMP));
     let plan = report(&folder, "--ranges");

@@ -16,9 +16,12 @@ use super::{
     shadows,
     types::{self, Form},
 };
-use crate::config::{
-    error::{Result, clip},
-    text::check_decoded,
+use crate::{
+    config::{
+        error::{Result, clip},
+        text::check_decoded,
+    },
+    placement::MAX_SERVERS,
 };
 
 const MAX_STEPS: usize = 1_000_000;
@@ -80,6 +83,7 @@ impl<'a> Reader<'a> {
                 json.error("handles nest too deeply here; look for one that refers to itself")
             );
         }
+        self.budget.spend(json.text().map_or(1, |_| json.size), &json.line)?;
         self.depth += 1;
         let handles = match (&json.value, name_of(json)) {
             (Value::List(items), _) => items
@@ -92,7 +96,7 @@ impl<'a> Reader<'a> {
             _ => self.unnamed(json),
         }?;
         self.depth -= 1;
-        self.budget.spend(1 + handles.len() + json.text().map_or(0, |_| json.size), &json.line)?;
+        self.budget.spend(handles.len(), &json.line)?;
         Ok(handles)
     }
 
@@ -192,8 +196,11 @@ impl<'a> Reader<'a> {
     fn pool(&mut self, reference: &Json) -> Result<(Json, Handles)> {
         let (name, pool) = self.pools.find(reference, &self.budget)?;
         if !self.servers.contains_key(&name) {
-            let mut handles = Vec::new();
-            for entry in pool.require("servers")?.list()? {
+            let (entries, mut handles) = (pool.require("servers")?.list()?, Vec::new());
+            if entries.len() > MAX_SERVERS {
+                return Err(pool.error(format_args!("a pool has at most {MAX_SERVERS} servers")));
+            }
+            for entry in entries {
                 self.budget.spend(entry.size, &entry.line)?;
                 handles.push(match entry.object() {
                     Ok(_) => self.one(entry)?,

@@ -57,6 +57,10 @@ fn a_mistake_is_refused_at_its_line() {
         (r#""PoolRoute|a" "more": 1"#, "expected a comma"),
         (r#""PoolRoute|a" /* "#, "never ends"),
         (&"[".repeat(9999), "100 levels"),
+        (
+            &json!({"type": "Pool", "name": "z", "servers": vec!["a:1"; 4097]}).to_string(),
+            "at most 4096",
+        ),
     ] {
         import(format!("{{\"pools\": {},\n\"route\": {route}}}", file(&Value::Null)["pools"]))
             .assert_refused(1, &format!("file:2: …{message}"));

@@ -72,6 +72,7 @@ fn small_requests_allocate_nothing() {
     let (counts, requests) = (region.change(), 250 * requests_in_a_round);
     let allocations = counts.allocations + counts.reallocations;
     println!("{allocations} allocations in {requests} requests");
-    // Buffers may still grow to a new high-water mark, and housekeeping trims the spare ones.
-    assert!(allocations < requests / 100);
+    // Buffers may still grow to a new high-water mark, housekeeping trims the spare ones, and each second that this
+    // takes has a read of the fleet's notices. Each kind of request is an eighth of them all.
+    assert!(allocations < requests / 20);
 }

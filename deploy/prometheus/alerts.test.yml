@@ -230,3 +230,18 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: one }
             exp_annotations: { summary: one has refused its configuration file }
+
+  - name: routes may wait for a roll-out, and no longer
+    interval: 1m
+    input_series:
+      - series: 'mcring_routes_waiting{instance="one",pool="main"}'
+        values: 1x30
+      - series: 'mcring_routes_waiting{instance="two",pool="main"}'
+        values: 0x30
+    alert_rule_test:
+      - { alertname: McringRoutesWaiting, eval_time: 16m }
+      - alertname: McringRoutesWaiting
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: main }
+            exp_annotations: { summary: The routes of pool main are not in force in 1 of the proxies }

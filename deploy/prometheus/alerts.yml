@@ -91,6 +91,14 @@ groups:
         annotations:
           summary: "An edit of pool {{ $labels.pool }} has left {{ $value }} of the proxies behind"
 
+      # That is longer than the default fleet_wait.
+      - alert: McringRoutesWaiting
+        expr: count by (job, pool) (mcring_routes_waiting == 1)
+        for: 20m
+        labels: { severity: warning }
+        annotations:
+          summary: "The routes of pool {{ $labels.pool }} are not in force in {{ $value }} of the proxies"
+
       # A proxy that flushes as it starts does so before its first scrape, where increase() cannot see it.
       - alert: McringFleetFlushed
         expr: |

@@ -42,6 +42,7 @@ pub fn render(state: &State) -> String {
     process(&mut out, state);
     requests(&mut out, &pools);
     clients(&mut out, &pools);
+    routes(&mut out, &pools);
     journal(&mut out, &pools);
     handover(&mut out, &pools);
     fleet(&mut out, &pools);
@@ -109,7 +110,7 @@ fn requests(out: &mut Exposition, pools: &[PoolView<'_>]) {
     let mut family = out.metric("requests_total", "Requests; a multiget counts once a key.");
     for view in pools {
         for (index, name) in Op::NAMES.iter().enumerate() {
-            family.sample(&view.labels.and("command", name), view.sum(|s| &s.commands[index]));
+            family.sample(&view.labels.and("command", name), view.pool.stats.requests(index));
         }
         family.sample(&view.labels.and("command", "flush_all"), view.sum(|s| &s.flushes));
     }
@@ -120,8 +121,8 @@ fn requests(out: &mut Exposition, pools: &[PoolView<'_>]) {
         }
     }
     let mut metric = each_pool(out, pools);
-    metric("hits_total", "Reads that found their key.", |view| view.sum(|s| &s.lookups.hits));
-    metric("misses_total", "Reads that did not.", |view| view.sum(|s| &s.lookups.misses));
+    metric("hits_total", "Reads that found their key.", |view| view.pool.stats.hits());
+    metric("misses_total", "Reads that did not.", |view| view.pool.stats.misses());
 }
 
 fn clients(out: &mut Exposition, pools: &[PoolView<'_>]) {
@@ -139,6 +140,26 @@ fn clients(out: &mut Exposition, pools: &[PoolView<'_>]) {
     });
     metric("received_bytes_total", "Bytes from clients.", |view| view.sum(|s| &s.bytes_read));
     metric("sent_bytes_total", "Bytes to clients.", |view| view.sum(|s| &s.bytes_written));
+}
+
+fn routes(out: &mut Exposition, pools: &[PoolView<'_>]) {
+    let mut metric = each_pool(out, pools);
+    metric("routes_waiting", "1 while the routes in the file are not in force.", |view| {
+        view.pool.report().routes_wait_for.is_some().into()
+    });
+    metric(
+        "mirrored_requests_total",
+        "Requests that it got as a mirror, or as a later pool of a route.",
+        |view| view.pool.stats.copies(),
+    );
+    metric("mirror_dropped_total", "Those of them that found no room, or failed.", |view| {
+        view.sum(|s| &s.copies.dropped)
+    });
+    metric(
+        "mirror_backlog_bytes",
+        "The memory of the writes among them that are under way.",
+        |view| view.pool.backlog.bytes() as u64,
+    );
 }
 
 fn journal(out: &mut Exposition, pools: &[PoolView<'_>]) {

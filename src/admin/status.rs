@@ -29,8 +29,8 @@ pub struct Usage {
 #[derive(Serialize, Deserialize)]
 pub struct Pool {
     pub name: String,
-    /// `None` for a pool that is reached only through others.
-    pub listen: Option<String>,
+    /// Empty for a pool that is reached only through others.
+    pub listen: String,
     pub placement: String,
     /// How many copies each key has now.
     #[serde(default = "one_copy")]
@@ -41,6 +41,12 @@ pub struct Pool {
     /// Some server has a `refill`.
     #[serde(default)]
     pub refilling: bool,
+    /// What it sends to other pools.
+    #[serde(default)]
+    pub routing: Routing,
+    /// What it has been sent as a mirror, or as a later pool of a route.
+    #[serde(default)]
+    pub mirrored: Mirrored,
     pub clients: u64,
     #[serde(flatten)]
     pub traffic: Traffic,
@@ -79,6 +85,31 @@ pub struct Server {
     /// `None` if it has all its copies.
     #[serde(default)]
     pub refill: Option<Refill>,
+}
+
+/// By the file.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Routing {
+    pub routes: usize,
+    /// The other pools that they name.
+    pub pools: Vec<String>,
+    /// `fleet` or `purge`, while other routes are in force.
+    pub waiting_for: Option<String>,
+    pub spare: Option<String>,
+    pub mirror: Option<Mirror>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Mirror {
+    pub pool: String,
+    pub share: f64,
+}
+
+/// Since the process began.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Mirrored {
+    pub requests: u64,
+    pub dropped: u64,
 }
 
 /// How far a server has got in being given the copies that it lacks.

@@ -1,16 +1,19 @@
 //! Takes the [`Status`] of the running process.
 
-use std::{cmp::Reverse, time::Instant};
+use std::{cmp::Reverse, collections::BTreeSet, time::Instant};
 
 use super::{
     board::State,
-    status::{Event, Fleet, Handover, HotKey, Pool, Refill, Server, Status, Sweep, printable},
+    status::{
+        Event, Fleet, Handover, HotKey, Mirror, Mirrored, Pool, Refill, Routing, Server, Status,
+        Sweep, printable,
+    },
     watched::Watched,
     window::Tally,
 };
 use crate::{
-    config::FleetConfig,
-    pool::{self, Topology},
+    config::{FleetConfig, PoolConfig},
+    pool::{self, RoutesWait, Topology},
     protocol::KeyBuf,
     telemetry::History,
 };
@@ -59,11 +62,16 @@ fn pool(watched: &Watched) -> Pool {
     let hot_keys = window.hot_keys().map(|(key, rate)| hot_key(&topology, &key, rate));
     Pool {
         name: config.name.clone(),
-        listen: config.listen.as_ref().map(ToString::to_string),
+        listen: config.listen.as_ref().map(ToString::to_string).unwrap_or_default(),
         placement: config.scheme.to_string(),
         replicas: config.copies(),
         zone: config.zone.clone(),
         refilling: servers.iter().any(|server| server.refill.is_some()),
+        routing: routing(pool, config),
+        mirrored: Mirrored {
+            requests: pool.stats.copies(),
+            dropped: pool.stats.sum(|stats| &stats.copies.dropped),
+        },
         clients: pool.stats.clients(),
         traffic: window.pool(),
         errors: Tally::of_pool(pool).errors,
@@ -73,6 +81,24 @@ fn pool(watched: &Watched) -> Pool {
         fleet: fleet(pool, &config.fleet),
         hot_keys: pool.hot_keys.is_some().then(|| hot_keys.collect()),
         ring: layout.placement.arcs(RING_STEPS),
+    }
+}
+
+fn routing(pool: &pool::Pool, config: &PoolConfig) -> Routing {
+    let pools: BTreeSet<_> = config.route_links().map(|link| link.pool.clone()).collect();
+    let waiting_for = pool.report().routes_wait_for.map(|wait| match wait {
+        RoutesWait::Fleet => "fleet".into(),
+        RoutesWait::Purge => "purge".into(),
+    });
+    Routing {
+        routes: config.routes.len(),
+        pools: pools.into_iter().collect(),
+        waiting_for,
+        spare: config.spare.as_ref().map(|link| link.pool.clone()),
+        mirror: config
+            .mirror
+            .as_ref()
+            .map(|it| Mirror { pool: it.to.pool.clone(), share: it.share }),
     }
 }
 
@@ -87,6 +113,7 @@ fn hot_key(topology: &Topology, key: &KeyBuf, requests_per_second: f64) -> HotKe
 fn handover(pool: &pool::Pool, topology: &Topology) -> Option<Handover> {
     let (oldest, sweep) = (topology.old_layouts.last()?, pool.report().sweep);
     let leaving = topology.peers().iter().skip(topology.present().len());
+    let leaving = leaving.filter(|peer| !peer.server.is_spare);
     Some(Handover {
         edits: topology.old_layouts.len(),
         period_seconds: (oldest.until - oldest.since).as_secs(),

@@ -9,8 +9,8 @@ use std::{
 use super::status::Traffic;
 use crate::{
     pool::{Pool, Server, ServerId},
-    protocol::KeyBuf,
-    telemetry::{Counter, Histogram, HotKeys, PoolStats},
+    protocol::{KeyBuf, Op},
+    telemetry::{Histogram, HotKeys},
 };
 
 /// The time between two readings.
@@ -117,13 +117,22 @@ impl Window {
 
 impl Tally {
     pub fn of_pool(pool: &Pool) -> Self {
-        let all = |counters: fn(&PoolStats) -> &[Counter]| {
-            pool.stats.iter().flat_map(counters).map(Counter::get).sum()
-        };
+        let topology = pool.topology();
+        if topology.config.is_only_a_spare {
+            // Its requests count in the pools that it stands in for, and in its own servers.
+            let servers = topology.layout.servers.iter().map(|server| Self::of_server(server));
+            return servers.fold(Self::default(), |all, server| Self {
+                requests: all.requests + server.requests,
+                hits: all.hits + server.hits,
+                misses: all.misses + server.misses,
+                errors: all.errors + server.errors,
+                ..all
+            });
+        }
         Self {
-            requests: all(|stats| &stats.commands),
-            hits: pool.stats.sum(|stats| &stats.lookups.hits),
-            misses: pool.stats.sum(|stats| &stats.lookups.misses),
+            requests: (0..Op::NAMES.len()).map(|op| pool.stats.requests(op)).sum(),
+            hits: pool.stats.hits(),
+            misses: pool.stats.misses(),
             errors: pool.stats.errors().map(|(_, count)| count).sum(),
             ..Self::default()
         }
@@ -180,6 +189,7 @@ fn hottest(samples: impl Iterator<Item = (KeyBuf, u64)>, most: usize) -> Vec<(Ke
 mod tests {
     use super::*;
     use crate::protocol::Key;
+    use crate::telemetry::Counter;
 
     #[test]
     fn a_burst_counts_until_it_has_left_the_window() {

@@ -17,7 +17,10 @@ use super::{
     table,
 };
 use crate::{
-    admin::status::{self, Fleet, Handover, HotKey, Pool, Refill, Server, Traffic, printable},
+    admin::status::{
+        self, Fleet, Handover, HotKey, Mirror, Mirrored, Pool, Refill, Routing, Server, Traffic,
+        printable,
+    },
     config::Percent,
 };
 
@@ -127,7 +130,8 @@ fn describe(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
 fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     let Pool { name, listen, placement, journal_keys, .. } = pool;
     let zone = pool.zone.as_ref().map_or(String::new(), |it| format!(", this proxy in zone {it}"));
-    let listener = listen.as_ref().map_or("with no listener".into(), |it| format!("on {it}"));
+    let listener =
+        if listen.is_empty() { "with no listener".into() } else { format!("on {listen}") };
     line(out, &format!("pool {name} {listener}, placement {placement}{zone}"))?;
     let heading = [
         "server",
@@ -151,6 +155,7 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
         rows.iter_mut().zip(column).for_each(|(row, zone)| row.insert(1, printable(zone)));
     }
     table::write(out, 2 + usize::from(has_zones), &rows)?;
+    describe_routing(out, &pool.routing, &pool.mirrored)?;
     if pool.replicas > 1 {
         describe_copies(out, pool)?;
     }
@@ -173,6 +178,33 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
             table::write(out, 2, &rows)
         }
     }
+}
+
+fn describe_routing(
+    out: &mut impl Write,
+    routing: &Routing,
+    mirrored: &Mirrored,
+) -> io::Result<()> {
+    let Routing { routes, pools, waiting_for, spare, mirror } = routing;
+    let to = if pools.is_empty() { String::new() } else { format!(", to {}", pools.join(", ")) };
+    let lines = [
+        (*routes > 0).then(|| format!("routes: {routes}{to}")),
+        waiting_for.as_deref().map(|wait| match wait {
+            "purge" => "the file's routes are waiting until old items have been deleted".to_owned(),
+            _ => "the file's routes are waiting for proxies that have others".to_owned(),
+        }),
+        spare.as_ref().map(|spare| format!("spare: {spare}")),
+        mirror.as_ref().map(|Mirror { pool, share }| {
+            format!("mirror: {} of the keys, to {pool}", Percent(*share))
+        }),
+        (mirrored.requests > 0).then(|| {
+            format!(
+                "requests copied here: {}, of which {} dropped",
+                mirrored.requests, mirrored.dropped
+            )
+        }),
+    ];
+    lines.iter().flatten().try_for_each(|text| line(out, &format!("  {text}")))
 }
 
 fn describe_copies(out: &mut impl Write, pool: &Pool) -> io::Result<()> {

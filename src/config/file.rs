@@ -1,13 +1,17 @@
 //! A whole configuration, and the top level of the file that gives it.
 
-use std::{net::SocketAddr, num::NonZero, ops::RangeInclusive, path::Path, thread, time::Duration};
+use std::{
+    net::SocketAddr, num::NonZero, ops::RangeInclusive, path::Path, rc::Rc, thread, time::Duration,
+};
 
 use super::{
     Address, AdminConfig, ConfigError, Place, PoolConfig, ServerConfig,
     address::ADMIN_PORT,
     document::Document,
     error::Result,
-    keys, link_checks, names, pasted, pool_table, pools, replica_warnings, text,
+    keys, link_checks, names, pasted, pool_table, pools, replica_warnings,
+    route_table::{RouteTable, RouteTables, plain_table},
+    text,
     value::{MAX_SIZE, Value},
     warnings,
 };
@@ -121,6 +125,13 @@ impl Config {
         }
     }
 
+    /// Where the listener of `pool` sends each key.
+    pub(crate) fn route_table(&self, pool: &PoolConfig) -> RouteTable {
+        // It was worked out once already, when the file was checked.
+        let table = RouteTables::new(&self.pools).of(pool);
+        table.map_or_else(|_| plain_table(&pool.name), Rc::unwrap_or_clone)
+    }
+
     /// The smallest `buffer_budget` that its pools can work with.
     pub(crate) fn least_budget(&self) -> usize {
         least_budget(&self.pools)
@@ -144,9 +155,9 @@ fn parse(text: &str, origin: &Path) -> Result<Config> {
             .error(format_args!("more than the limit of {MAX_POOLS} pools; run several proxies")));
     }
 
-    let mut points = 0;
+    let (mut points, is_alone) = (0, pools.len() == 1);
     let parse_pool = |value: Value<'_>| {
-        let pool = pool_table::parse(value)?;
+        let pool = pool_table::parse(value, is_alone)?;
         points += pool.scheme.ring_points(&pool.members());
         if points > MAX_TOTAL_POINTS {
             return Err(value.error(format_args!(

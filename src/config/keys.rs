@@ -73,7 +73,7 @@ pub(super) fn misplaced(key: &str) -> Option<String> {
         _ if TOP.contains(&key) => "at the top of the file, above every [table]",
         _ if POOL.contains(&key) => "directly under [pools.NAME]",
         "grace" => {
-            "under [pools.NAME.discovery], or beside srv or addresses in each source of a list"
+            "under [pools.NAME.discovery], or beside srv, addresses or elasticache in each source of a list"
         }
         _ if HEALTH.contains(&key) => "under [pools.NAME.health]",
         _ if JOURNAL.contains(&key) => "under [pools.NAME.journal]",

@@ -28,8 +28,7 @@ pub(super) fn check(pools: &[PoolConfig]) -> Result<()> {
     Ok(())
 }
 
-/// Whether all that `pool` ever holds is the stand-in copies of other pools.
-pub(super) fn is_only_a_spare(pools: &[PoolConfig], pool: &PoolConfig) -> bool {
+fn is_only_a_spare(pools: &[PoolConfig], pool: &PoolConfig) -> bool {
     let is_spare = |(user, link): (&PoolConfig, &Link)| {
         user.spare.as_ref().is_some_and(|spare| std::ptr::eq(spare, link))
     };
@@ -41,7 +40,9 @@ pub(super) fn is_only_a_spare(pools: &[PoolConfig], pool: &PoolConfig) -> bool {
 pub(super) fn settle_spares(pools: &mut [PoolConfig]) {
     for index in 0..pools.len() {
         if is_only_a_spare(pools, &pools[index]) {
-            (pools[index].handover, pools[index].fleet) = (Duration::ZERO, FleetConfig::Off);
+            let pool = &mut pools[index];
+            (pool.is_only_a_spare, pool.handover, pool.fleet) =
+                (true, Duration::ZERO, FleetConfig::Off);
         }
     }
 }
@@ -53,7 +54,7 @@ pub(super) fn warnings(pools: &[PoolConfig]) -> impl Iterator<Item = String> {
         };
         let trouble = match pools.iter().filter(is_its_spare).count() {
             0 => return None,
-            _ if !is_only_a_spare(pools, spare) => {
+            _ if !spare.is_only_a_spare => {
                 "it is a spare and has keys of its own too, which a stand-in copy can replace or be \
                  taken for, and which are lost if it has to be flushed; give the spare its own servers"
             }

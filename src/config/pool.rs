@@ -26,6 +26,8 @@ pub(crate) struct PoolConfig {
     pub routes: Vec<RouteConfig>,
     pub spare: Option<Link>,
     pub mirror: Option<MirrorConfig>,
+    /// All that it ever holds is the stand-in copies of other pools.
+    pub is_only_a_spare: bool,
     /// Where this process runs. The file gives it once, for all pools.
     pub zone: Option<String>,
     pub timeout: Duration,
@@ -85,6 +87,7 @@ impl PoolConfig {
             routes: Vec::new(),
             spare: None,
             mirror: None,
+            is_only_a_spare: false,
             zone: None,
             timeout: Duration::from_millis(500),
             connections: 1,
@@ -137,10 +140,16 @@ impl PoolConfig {
 
     /// How many copies each key has with these servers.
     pub fn copies(&self) -> usize {
+        let serving = self.serving().count();
         match self.replicas {
-            Replicas::Count(count) => count.min(self.servers.len()).max(1),
-            Replicas::All => self.servers.len().max(1),
+            Replicas::Count(count) => count.min(serving).max(1),
+            Replicas::All => serving.max(1),
         }
+    }
+
+    /// Its servers, apart from those that a weight of 0 has retired.
+    pub fn serving(&self) -> impl Iterator<Item = &ServerConfig> {
+        self.servers.iter().filter(|server| server.weight > 0.0)
     }
 
     /// Each server's zone, as far as placement heeds it. With one copy it heeds none.

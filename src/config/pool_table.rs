@@ -17,7 +17,8 @@ pub(super) const MAX_CONNECTIONS: usize = 64;
 pub(super) const MAX_EJECT_AFTER: u32 = 1000;
 pub(super) const MAX_READMIT_AFTER: u32 = 100_000;
 
-pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
+/// A pool that `is_alone` in its file can be reached only by its own listener.
+pub(super) fn parse(value: Value<'_>, is_alone: bool) -> Result<PoolConfig> {
     if !value.toml.is_table() {
         return Err(
             value.error("a pool needs a name of its own; put its settings under [pools.main]")
@@ -25,6 +26,9 @@ pub(super) fn parse(value: Value<'_>) -> Result<PoolConfig> {
     }
     let name = names::check_name(value.key).map_err(|cause| value.error(cause))?;
     let table = value.table(keys::POOL)?;
+    if is_alone {
+        table.require("listen", "\"127.0.0.1:11211\"")?;
+    }
     let listen = table.optional("listen", |value| value.address(MEMCACHED_PORT))?;
     let mut pool = PoolConfig::new(name, listen, table.get("listen").unwrap_or(value).place());
     let for_clients = keys::OF_A_LISTENER.iter().find_map(|key| table.get(key));

@@ -22,7 +22,7 @@ struct Size {
 /// One line each. Discovery asks again whenever it has found other servers.
 pub(crate) fn replica_warnings(pool: &PoolConfig) -> Vec<String> {
     let mut zones = Zones::new();
-    for server in &pool.servers {
+    for server in pool.serving() {
         let size = zones.entry(server.zone.as_deref()).or_default();
         size.servers += 1;
         size.weight += server.weight;

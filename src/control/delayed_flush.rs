@@ -57,7 +57,7 @@ pub async fn inherit_from_neighbour(roster: &Roster, member: &Member) {
             && other.is_up()
             && roster.pool.identities().is_checked(other.server.id)
     };
-    let neighbour = roster.all().into_iter().find(is_settled);
+    let neighbour = roster.own().into_iter().find(is_settled);
     let Some(neighbour) = neighbour.filter(|_| !roster.pool.config().shared_servers) else {
         return;
     };

@@ -40,7 +40,8 @@ pub fn keep_out(roster: &Roster, member: &Member, cause: &'static str) {
 
 fn announce(roster: &Roster, member: &Member, cause: &str) {
     roster.publish(|_| {});
-    member.server.stats.control().ejections.add(1);
+    // A spare's server shares its figures with that pool, which counts its own ejection of it.
+    member.server.stats.control().ejections.add((!member.server.is_spare).into());
     let (pool, label) = (&roster.pool, member.label());
     warn!(pool = pool.name(), server = label, cause, "server ejected");
     pool.report().history.record(format!("{label} ejected: {cause}"));

@@ -40,6 +40,9 @@ pub async fn flush_all(roster: &Roster, delay: Expiry) -> Answer {
         pause_copying().await;
         sleep(LAST_COPIES).await;
     }
+    if time_left().is_none() {
+        pool.backlog.note_flush();
+    }
     // No item may be on its way between two servers.
     let closed = pool.gate.write().await;
     let at = time_left().map(|left| Instant::now() + left);

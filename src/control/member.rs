@@ -20,7 +20,7 @@ use super::{
     refill::gaps::Gaps,
 };
 use crate::{
-    net::Endpoint,
+    net::{Dialer, Endpoint},
     pool::{Peer, Pool, Server, health::Health},
     telemetry::Throttle,
 };
@@ -30,6 +30,8 @@ pub struct Member {
     pub label: RefCell<String>,
     /// The control thread's connection, and where every connection goes.
     pub link: RefCell<Link>,
+    /// A spare's server is reached by that pool's settings.
+    pub spare_dialer: Cell<Option<Arc<Dialer>>>,
     pub health: RefCell<Health>,
     pub post: Post,
     pub gaps: Gaps,
@@ -65,6 +67,7 @@ impl Member {
             server,
             label: label.into(),
             link: link.into(),
+            spare_dialer: Cell::new(None),
             health: RefCell::default(),
             post: Post::new(source),
             gaps: Gaps::default(),
@@ -107,6 +110,7 @@ impl Member {
     pub fn own_items(&self) -> u64 {
         self.post.items.get()
             + u64::from(self.post.shows_alone.get())
+            + u64::from(self.post.has_routes.get())
             + u64::from(self.gaps.has_item.get())
     }
 

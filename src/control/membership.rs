@@ -55,7 +55,7 @@ impl Membership {
     /// Puts the file's servers on the roster, and returns them in its order.
     pub fn enlist(&self, file: &PoolConfig) -> Vec<Rc<Member>> {
         let members = self.members_for(file, &[]);
-        self.roster.all().iter().for_each(|member| member.is_in_file.set(false));
+        self.roster.own().iter().for_each(|member| member.is_in_file.set(false));
         for member in &members {
             member.is_in_file.set(true);
             member.server.leaving.store(false, SeqCst);
@@ -81,7 +81,7 @@ impl Membership {
     /// In the order of `config`. Those that are not on the roster are admitted.
     pub fn members_for(&self, config: &PoolConfig, seats: &[(Id, Source)]) -> Vec<Rc<Member>> {
         let by_address = |member: Rc<Member>| (member.server.address.canonical(), member);
-        let known: HashMap<_, _> = self.roster.all().into_iter().map(by_address).collect();
+        let known: HashMap<_, _> = self.roster.own().into_iter().map(by_address).collect();
         let member_for = |(position, server): (usize, &ServerConfig)| {
             let admit = || {
                 let seat = seats.get(position);
@@ -95,22 +95,44 @@ impl Membership {
     }
 
     pub fn set_dialer(&self, dialer: Arc<Dialer>) {
-        for member in self.roster.all() {
+        for member in self.roster.own() {
             self.roster.redirect(&member, member.endpoint().with_dialer(dialer.clone()));
         }
         self.dialer.replace(dialer);
         self.roster.publish(|_| {});
     }
 
-    /// Puts a new server on the roster, and starts its jobs.
+    /// For a server of the pool's spare, which that pool knows as `own`.
+    pub fn admit_spare(
+        &self,
+        config: &ServerConfig,
+        own: &Server,
+        dialer: &Arc<Dialer>,
+    ) -> Rc<Member> {
+        let server = Server::spare(self.take_id(), own);
+        self.start(server, config, &self.roster.pool.config(), Source::File, dialer.clone())
+    }
+
     fn admit(&self, config: &ServerConfig, pool: &PoolConfig, source: Source) -> Rc<Member> {
-        let (roster, id) = (self.roster.clone(), self.next_id.replace(self.next_id.get() + 1));
-        let server = Arc::new(Server::new(
-            id,
-            config.address.clone(),
-            source == Source::Notice,
-            roster.environment.workers,
-        ));
+        let (address, workers) = (config.address.clone(), self.roster.environment.workers);
+        let server = Server::new(self.take_id(), address, source == Source::Notice, workers);
+        self.start(server, config, pool, source, self.dialer.borrow().clone())
+    }
+
+    fn take_id(&self) -> ServerId {
+        self.next_id.replace(self.next_id.get() + 1)
+    }
+
+    /// Puts a new server on the roster, and starts its jobs.
+    fn start(
+        &self,
+        server: Server,
+        config: &ServerConfig,
+        pool: &PoolConfig,
+        source: Source,
+        dialer: Arc<Dialer>,
+    ) -> Rc<Member> {
+        let (roster, server) = (self.roster.clone(), Arc::new(server));
         let (mut departed, address) = (self.departed.borrow_mut(), config.address.canonical());
         if let Some(position) = departed.iter().position(|departed| *departed == address) {
             departed.remove(position);
@@ -123,7 +145,7 @@ impl Membership {
                 roster.pool.journal.owe_flush(&server);
             }
         }
-        let endpoint = Endpoint::new(config.address.clone(), self.dialer.borrow().clone());
+        let endpoint = Endpoint::new(config.address.clone(), dialer);
         let (link, stop) = (roster.open_link(&server, endpoint), self.stop.child_token());
         let member = Rc::new(Member::new(server, config.label.clone(), link, source, stop.clone()));
         delayed_flush::inherit(&roster, &member);

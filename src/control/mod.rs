@@ -11,11 +11,13 @@
 //! | `review` | finds the stand-in copies that a new topology has made stale |
 //! | `name` | follows one server's host name |
 //! | `events` | acts on what workers report, and on `flush_all` and `stats` |
-//! | `discovery` | takes the list of servers from DNS |
+//! | `discovery` | takes the list of servers from DNS, or from an ElastiCache or Memorystore cluster |
 //! | `edit` | applies new settings, and begins a handover |
 //! | `membership` | admits and dismisses servers |
 //! | `handover`, `sweep` | end a handover |
 //! | `refill` | gives a server the copies that it lacks |
+//! | `spare` | takes another pool's servers as stand-ins |
+//! | `routes` | puts a listener's routes in force, together with its fleet |
 //! | `fleet` | keeps the promises across proxies, by notices and hints |
 
 pub mod connect;
@@ -31,6 +33,7 @@ mod flush;
 mod flush_all;
 mod grace;
 mod handover;
+mod job;
 mod lease;
 mod link;
 mod listing;
@@ -45,11 +48,16 @@ mod refill;
 mod replay;
 mod review;
 mod roster;
+mod routes;
+mod spare;
 mod summary;
 mod sweep;
 mod sweep_sign;
 
 pub use controller::Controller;
 pub use environment::Environment;
+pub use job::Job;
+pub use routes::{Neighbour, Rerouter};
+pub use spare::Spare;
 #[cfg(test)]
 pub use {environment::Chore, link::Link};

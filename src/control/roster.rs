@@ -43,7 +43,7 @@ pub struct Roster {
     pub pace: Pace,
     /// When the last `flush_all` is to take effect, if it had a delay. Servers that join inherit it.
     pub flush_at: Cell<Option<Instant>>,
-    /// One for each server of the file, and of every layout.
+    /// One for each server of the file, of every layout, and of the spare.
     members: RefCell<BTreeMap<ServerId, Rc<Member>>>,
     /// What the log has warned of.
     warned: RefCell<BTreeSet<&'static str>>,
@@ -78,6 +78,11 @@ impl Roster {
 
     pub fn all(&self) -> Vec<Rc<Member>> {
         self.members.borrow().values().cloned().collect()
+    }
+
+    /// Without the spare's.
+    pub fn own(&self) -> Vec<Rc<Member>> {
+        self.members.borrow().values().filter(|member| !member.server.is_spare).cloned().collect()
     }
 
     pub fn insert(&self, member: Rc<Member>) {
@@ -133,6 +138,8 @@ impl Roster {
     /// Takes note of whether one `record` in DNS still leads to the server. While any does not, only the
     /// process that is known there may serve.
     pub fn set_listed(&self, member: &Member, record: Record, listed: bool) {
+        // The spare has its own list.
+        let listed = listed || (member.server.is_spare && matches!(record, Record::Member));
         let bit = 1 << record as u8;
         if !listed {
             member.server.missing_from_dns.fetch_or(bit, SeqCst);

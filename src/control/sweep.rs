@@ -53,7 +53,7 @@ pub async fn sweep_layout(
                     member.warn_once(pool, UNSWEEPABLE);
                     unswept.push(server.clone());
                 }
-                _ if !member.is_healthy() && !topology.layout.has(server.id) => {
+                _ if !member.is_healthy() && !topology.is_serving(server) => {
                     // A later layout may keep it known, and an edit may then bring it back.
                     pool.journal.owe_flush(server);
                     unswept.push(server.clone())

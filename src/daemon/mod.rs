@@ -4,6 +4,7 @@
 //! the worker threads that carry the traffic.
 
 mod admin;
+mod door;
 mod error;
 mod pools;
 mod process;
@@ -20,11 +21,7 @@ use tokio::{
 use tracing::{error, info, warn};
 
 pub use self::error::Error;
-use self::{
-    error::Fault,
-    pools::{DRAIN, Pools},
-    watcher::Watcher,
-};
+use self::{door::DRAIN, error::Fault, pools::Pools, watcher::Watcher};
 use crate::{
     admin::{Board, Phase, Server},
     config::Config,
@@ -122,6 +119,9 @@ impl Daemon {
                 _ = interrupt.recv() => last_call = Some(self.grace(last_call, Duration::ZERO)),
                 _ = hang_up.recv() => self.reload(true).await,
                 _ = ticks.tick() => self.reload(false).await,
+            }
+            if self.pools.stop_unused() {
+                self.board.show(self.pools.iter());
             }
             if !self.workers.all_running() {
                 return Err(Fault::WorkerDied);

@@ -4,25 +4,29 @@ use std::{io, mem, rc::Rc, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use tokio::{
-    task::{JoinHandle, spawn_blocking, spawn_local},
-    time::{sleep, timeout},
+    task::{spawn_blocking, spawn_local},
+    time::{Instant, sleep, timeout},
 };
-use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-use super::{error::Fault, security::Security};
+use super::{
+    door::{DRAIN, Door},
+    error::Fault,
+    security::Security,
+};
 use crate::{
     config::{Config, PoolConfig},
-    control::{Controller, Environment},
+    control::{Controller, Environment, Job, Neighbour, Spare},
     net::{Dialer, Listener, Resolver},
     pool::Pool,
-    proxy::{Acceptor, Handshakes, Workers},
+    proxy::{Handshakes, Workers},
 };
 
-/// How long clients get to take their last replies.
-pub const DRAIN: Duration = Duration::from_secs(5);
 /// How long a new pool waits for DNS to name its servers before it takes clients anyway.
 const FIRST_DISCOVERY: Duration = Duration::from_secs(1);
+
+/// How long a stop waits for the writes that no client has waited for.
+const LAST_COPIES: Duration = Duration::from_millis(500);
 
 /// All that a pool needs which can fail to be had.
 pub struct Prepared {
@@ -36,45 +40,23 @@ pub struct Pools {
     environment: Environment,
     handshakes: Rc<Handshakes>,
     running: Vec<Running>,
+    /// They have left the file, and run on while the routes in force name them.
+    removed: Vec<Running>,
+    /// Nothing names them. They run on until then for the last requests, or in case they are added again.
+    stopping: Vec<(Instant, Running)>,
 }
 
 struct Running {
     config: PoolConfig,
     controller: Rc<Controller>,
     dialer: Arc<Dialer>,
-    acceptor: Rc<Acceptor>,
     door: Option<Door>,
     /// Picks up rotated certificates.
-    rotation: JoinHandle<()>,
+    rotation: Job,
+    /// Keeps up with the spare's servers.
+    spare: Option<Job>,
     /// Keeps the workers told of the topology.
-    follower: JoinHandle<()>,
-}
-
-/// A listener, and the task that accepts on it.
-struct Door {
-    listener: Rc<Listener>,
-    stop: CancellationToken,
-    task: JoinHandle<()>,
-}
-
-impl Door {
-    fn open(
-        config: &PoolConfig,
-        controller: &Controller,
-        acceptor: &Rc<Acceptor>,
-        listener: Option<Rc<Listener>>,
-    ) -> Option<Self> {
-        let (listener, address) = listener.zip(config.listen.as_ref())?;
-        let stop = CancellationToken::new();
-        let task = spawn_local(acceptor.clone().run(listener.clone(), stop.clone()));
-        info!(pool = config.name, %address, servers = controller.pool.topology().present().len(), "listening");
-        Some(Self { listener, stop, task })
-    }
-
-    async fn shut(self) {
-        self.stop.cancel();
-        let _ = self.task.await;
-    }
+    _follower: Job,
 }
 
 impl Pools {
@@ -82,11 +64,12 @@ impl Pools {
         let mut environment =
             Environment::new(config.threads, resolver.clone(), workers.max_reply());
         environment.hot_keys = config.admin.as_ref().is_some_and(|admin| admin.hot_keys);
-        Self { workers, resolver, environment, handshakes: Rc::default(), running: Vec::new() }
+        let (handshakes, running, removed, stopping) = Default::default();
+        Self { workers, resolver, environment, handshakes, running, removed, stopping }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Arc<Pool>> {
-        self.running.iter().map(|running| running.controller.pool.clone())
+        self.running.iter().chain(&self.removed).map(|running| running.controller.pool.clone())
     }
 
     /// The certificates and the listener of each pool, in order. This is the part that can fail, and it
@@ -103,10 +86,11 @@ impl Pools {
         };
         let mut prepared = Vec::new();
         for (pool, security) in config.pools.iter().zip(securities) {
-            let running = self.running.iter().find(|running| running.config.listen == pool.listen);
-            let listener = match (&pool.listen, running.and_then(|it| it.door.as_ref())) {
+            let mut doors = self.running.iter().filter_map(|running| running.door.as_ref());
+            let open = doors.find_map(|door| door.listener_on(pool.listen.as_ref()?));
+            let listener = match (&pool.listen, open) {
                 (None, _) => None,
-                (_, Some(door)) => Some(door.listener.clone()),
+                (_, Some(listener)) => Some(listener),
                 (Some(address), None) => {
                     let bound = Listener::bind(address, config.reuse_port, &self.resolver).await;
                     Some(Rc::new(bound.map_err(|source| fault(pool, source))?))
@@ -121,118 +105,171 @@ impl Pools {
         Ok(prepared)
     }
 
+    /// Every pool has its servers before any listener has its routes, and those before it takes clients.
     pub async fn apply(&mut self, config: &Config, prepared: Vec<Prepared>) {
         let mut old = mem::take(&mut self.running);
+        old.append(&mut self.removed);
         let is_named = |name: &str| config.pools.iter().any(|pool| pool.name == name);
-        for (pool, prepared) in config.pools.iter().zip(prepared) {
+        let is_back = |(_, running): &mut (Instant, Running)| is_named(&running.config.name);
+        old.extend(self.stopping.extract_if(.., is_back).map(|(_, running)| running));
+        let (listeners, securities): (Vec<_>, Vec<_>) =
+            prepared.into_iter().map(|it| (it.listener, it.security)).unzip();
+        let each = config.pools.iter().zip(securities).map(|(pool, security)| {
             // A pool that is renamed is known by its listener, and keeps its clients and its journal.
             let renamed = |running: &Running| {
-                pool.listen.is_some()
+                running.door.is_some()
                     && running.config.listen == pool.listen
                     && !is_named(&running.config.name)
             };
             let by_name = old.iter().position(|running| running.config.name == pool.name);
-            let running = match by_name.or_else(|| old.iter().position(renamed)) {
-                Some(position) => self.update(old.swap_remove(position), pool, prepared).await,
-                None => self.start(pool, prepared).await,
-            };
-            self.running.push(running);
+            let known = by_name.or_else(|| old.iter().position(renamed));
+            self.update(known.map(|position| old.swap_remove(position)), pool, security)
+        });
+        self.running = join_all(each).await;
+        self.link_spares().await;
+        let pools: Vec<_> =
+            self.running.iter().map(|it| Neighbour::new(&it.controller, &it.config)).collect();
+        let rerouted = self.running.iter().zip(&pools).filter_map(|(running, home)| {
+            let rerouter = &running.door.as_ref()?.rerouter;
+            Some(rerouter.configure(home.clone(), config.route_table(&running.config), &pools))
+        });
+        join_all(rerouted).await;
+        for (running, listener) in self.running.iter_mut().zip(listeners) {
+            if let Some((door, listener)) = running.door.as_mut().zip(listener) {
+                door.open(&running.config, listener).await;
+            }
         }
-        for running in old {
-            info!(pool = running.config.name, "pool removed");
-            self.stop(running).await;
+        for running in &mut old {
+            running.close_door().await;
         }
+        self.removed = old;
+        self.stop_unused();
     }
 
-    async fn start(
+    async fn update(
         &self,
+        known: Option<Running>,
         config: &PoolConfig,
-        Prepared { listener, security }: Prepared,
+        mut security: Security,
     ) -> Running {
+        let mut running = match known {
+            Some(running) => running.reconfigure(config, &mut security).await,
+            None => self.start(config, &security).await,
+        };
+        match (&running.door, &config.listen) {
+            (Some(_), Some(_)) => {}
+            (None, Some(_)) => {
+                let (pool, home) =
+                    (&running.controller.pool, Neighbour::new(&running.controller, config));
+                let (workers, handshakes) = (self.workers.clone(), self.handshakes.clone());
+                running.door =
+                    Some(Door::new(pool, home, workers, handshakes, security.terms.clone()));
+            }
+            (_, None) => running.close_door().await,
+        }
+        running
+    }
+
+    async fn start(&self, config: &PoolConfig, security: &Security) -> Running {
         let dialer = security.dialer.clone();
         // To its fleet, each pool is a proxy of its own, even one that is removed and added again.
         let environment = Environment { seed: fastrand::u64(..), ..self.environment.clone() };
         let controller = Rc::new(Controller::start(config, dialer.clone(), environment));
         controller.configure(config).await;
-        let has_servers = async {
-            controller
-                .pool
-                .subscribe()
-                .wait_for(|topology| !topology.present().is_empty())
-                .await
-                .is_ok()
-        };
-        let _ = timeout(FIRST_DISCOVERY, has_servers).await;
+        let mut topology = controller.pool.subscribe();
+        let _ = timeout(FIRST_DISCOVERY, topology.wait_for(|it| !it.present().is_empty())).await;
         controller.joined().await;
-        let (workers, pool) = (self.workers.clone(), controller.pool.clone());
-        let follower = spawn_local(async move { workers.follow(&pool).await });
-        let acceptor = Acceptor::new(
-            self.workers.clone(),
-            self.handshakes.clone(),
-            controller.pool.clone(),
-            security.terms.clone(),
-        );
+        let workers = self.workers.clone();
         Running {
-            door: Door::open(config, &controller, &acceptor, listener),
-            rotation: spawn_local(security.rotate(config.name.clone())),
-            dialer,
-            acceptor,
             config: config.clone(),
             controller,
-            follower,
+            dialer,
+            door: None,
+            rotation: Job::start(security.clone().rotate(config.name.clone())),
+            spare: None,
+            _follower: Job::start(async move { workers.follow(topology).await }),
         }
     }
 
-    async fn update(
-        &self,
-        mut running: Running,
-        config: &PoolConfig,
-        Prepared { listener, mut security }: Prepared,
-    ) -> Running {
-        let old = &running.config;
-        if (&old.server_tls, &old.server_auth) == (&config.server_tls, &config.server_auth) {
-            security.keep_dialer(running.dialer.clone());
-        } else {
-            running.dialer = security.dialer.clone();
-            running.controller.set_dialer(running.dialer.clone());
+    async fn link_spares(&mut self) {
+        self.running.iter_mut().for_each(|running| running.spare = None);
+        let spare_of = |running: &Running| {
+            let name = running.config.spare.as_ref().map(|link| &link.pool);
+            let spare = self.running.iter().find(|other| Some(&other.config.name) == name);
+            let source = spare.map(|spare| (spare.controller.pool.clone(), spare.dialer.clone()));
+            Spare::new(&running.controller, &running.config.name, source)
+        };
+        let spares: Vec<_> = self.running.iter().map(spare_of).collect();
+        join_all(spares.iter().map(Spare::apply)).await;
+        for (running, spare) in self.running.iter_mut().zip(spares) {
+            running.spare = Some(Job::start(spare.follow()));
         }
-        running.acceptor.set_terms(security.terms.clone());
-        running.rotation.abort();
-        running.rotation = spawn_local(security.rotate(config.name.clone()));
-        if running.config != *config {
-            running.controller.configure(config).await;
-        }
-        if running.config.listen != config.listen {
-            if let Some(door) = running.door {
-                door.shut().await;
-            }
-            running.door = Door::open(config, &running.controller, &running.acceptor, listener);
-        }
-        Running { config: config.clone(), ..running }
     }
 
-    /// Stops accepting and starts to drain. The pool's jobs run on for the last requests.
-    async fn stop(&self, Running { controller, door, follower, rotation, .. }: Running) {
-        rotation.abort();
-        if let Some(door) = door {
-            door.shut().await;
+    /// Begins to stop the removed pools that no listener reaches any more. Returns whether there were any.
+    pub fn stop_unused(&mut self) -> bool {
+        let doors = || self.running.iter().filter_map(|running| running.door.as_ref());
+        let is_unused = |removed: &mut Running| {
+            !doors().any(|door| door.frontend.routing().has(&removed.controller.pool))
+        };
+        let unused: Vec<_> = self.removed.extract_if(.., is_unused).collect();
+        let any = !unused.is_empty();
+        for running in unused {
+            info!(pool = running.config.name, "pool removed");
+            self.stopping.push((Instant::now() + DRAIN, running));
         }
-        self.workers.drain(&controller.pool);
-        let workers = Rc::downgrade(&self.workers);
-        spawn_local(async move {
-            sleep(DRAIN).await;
-            workers.upgrade().inspect(|workers| workers.close(&controller.pool));
-            follower.abort();
-            controller.stop().await;
-        });
+        for (_, running) in self.stopping.extract_if(.., |(time, _)| *time <= Instant::now()) {
+            spawn_local(async move { running.controller.stop().await });
+        }
+        any
     }
 
     /// Returns what ends each pool's jobs and tells its fleet, for when its clients have gone.
     pub async fn stop_all(&mut self) -> impl Future<Output = ()> + use<> {
-        let controllers: Vec<_> = self.running.iter().map(|it| it.controller.clone()).collect();
-        for running in mem::take(&mut self.running) {
-            self.stop(running).await;
+        let mut all = mem::take(&mut self.running);
+        all.extend(
+            self.removed.drain(..).chain(self.stopping.drain(..).map(|(_, running)| running)),
+        );
+        for running in &mut all {
+            running.close_door().await;
         }
-        async move { drop(join_all(controllers.iter().map(|controller| controller.stop())).await) }
+        async move { drop(join_all(all.iter().map(Running::finish)).await) }
+    }
+}
+
+impl Running {
+    async fn reconfigure(mut self, config: &PoolConfig, security: &mut Security) -> Self {
+        let old = &self.config;
+        if (&old.server_tls, &old.server_auth) == (&config.server_tls, &config.server_auth) {
+            security.keep_dialer(self.dialer.clone());
+        } else {
+            self.dialer = security.dialer.clone();
+            self.controller.set_dialer(self.dialer.clone());
+        }
+        self.rotation = Job::start(security.clone().rotate(config.name.clone()));
+        if let Some(door) = &self.door {
+            door.acceptor.set_terms(security.terms.clone());
+        }
+        if self.config != *config {
+            self.controller.configure(config).await;
+        }
+        Self { config: config.clone(), ..self }
+    }
+
+    async fn close_door(&mut self) {
+        if let Some(door) = self.door.take() {
+            door.close().await;
+        }
+    }
+
+    /// Stops the pool, once its backlog is empty.
+    async fn finish(&self) {
+        let emptied = async {
+            while self.controller.pool.backlog.bytes() > 0 {
+                sleep(Duration::from_millis(5)).await;
+            }
+        };
+        let _ = timeout(LAST_COPIES, emptied).await;
+        self.controller.stop().await;
     }
 }

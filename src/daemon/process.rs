@@ -3,7 +3,7 @@
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::info;
 
-use crate::config::Config;
+use crate::config::{Config, PoolConfig};
 
 /// For standard streams, polling, files, DNS and the admin port.
 const OVERHEAD: usize = 32;
@@ -25,7 +25,11 @@ pub fn room_for_clients(config: &Config) -> usize {
         // An edit may replace them all, and those that leave are still read during the handover.
         let servers = if pool.handover.is_zero() { servers } else { 2 * servers };
         // Each worker's connections, the control thread's, and one that lingers or lists keys.
-        1 + servers * (config.threads * pool.connections + 2)
+        let connections = 1 + servers * (config.threads * pool.connections + 2);
+        // A pool reaches its spare's servers by connections of its own.
+        let is_its_spare =
+            |user: &&PoolConfig| user.spare.as_ref().is_some_and(|it| it.pool == pool.name);
+        connections * (1 + config.pools.iter().filter(is_its_spare).count())
     });
     let reserved = OVERHEAD + 3 * config.threads + for_pools.sum::<usize>();
     let room = limit.saturating_sub(reserved).max(limit / 4);

@@ -5,7 +5,7 @@ use tokio::time::Instant;
 use crate::{
     placement::{Member, Placement},
     pool::fleet::{
-        Board, Fill, Note, Notice,
+        Board, Fill, Note, Notice, RoutePlan,
         hint_items::{self, Head, Progress},
     },
 };
@@ -55,6 +55,19 @@ pub fn hints(input: &[u8]) {
     if let Ok(head) = Head::parse(input) {
         assert!(head.round - head.replayed <= 1000 && head.round.checked_add(1).is_some());
         assert_eq!(Head::parse(&head.to_bytes()), Ok(head));
+    }
+    if let Ok(mut plan) = RoutePlan::parse(input) {
+        assert_eq!(RoutePlan::parse(&plan.to_bytes()).map(|it| it.digest()), Ok(plan.digest()));
+        for wish in plan.wishes.clone() {
+            plan.switch_to(&wish);
+        }
+        let (prefix, legs) = plan.current.table.find(body);
+        assert!(
+            body.starts_with(prefix.as_bytes()) && legs.iter().all(|leg| leg.strip <= prefix.len())
+        );
+        assert!(
+            plan.left.iter().all(|(prefix, left)| left.iter().all(|leg| leg.strip <= prefix.len()))
+        );
     }
     if let Ok(note) = Note::parse(input) {
         assert_eq!(Note::parse(&note.to_bytes()), Ok(note));

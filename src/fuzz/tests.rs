@@ -68,7 +68,7 @@ fn any_file_gives_usable_settings_or_one_line() {
 }
 
 #[test]
-fn any_twemproxy_file_gives_valid_toml_or_one_line() {
+fn any_imported_file_gives_valid_toml_or_one_line() {
     survives("import", super::import, 1000);
 }
 

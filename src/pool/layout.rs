@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{Server, ServerId};
+use super::{Server, ServerId, fleet::Id};
 use crate::{placement::Placement, protocol::Key};
 
 #[derive(Clone)]
@@ -27,9 +27,24 @@ impl Layout {
             .filter_map(|position| self.servers.get(position))
     }
 
+    /// Every server, in the order in which they take `key` over.
+    pub fn failover<'a>(&'a self, key: Key<'a>) -> impl Iterator<Item = &'a Arc<Server>> {
+        self.placement.failover(key.bytes()).filter_map(|position| self.servers.get(position))
+    }
+
     pub fn has(&self, server: ServerId) -> bool {
         self.servers.iter().any(|member| member.id == server)
     }
+}
+
+/// The servers of another pool, which stand in for this one's.
+#[derive(Clone)]
+pub struct SpareLayout {
+    pub layout: Layout,
+    /// The same in every proxy that gives each key the same stand-in.
+    pub id: Id,
+    /// They have other items too.
+    pub is_shared: bool,
 }
 
 /// A layout that an edit has replaced, and whose owners may still hold their keys.

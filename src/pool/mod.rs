@@ -4,6 +4,7 @@
 //! Before a write is answered, each place of its key has the new value, has no value, or has the key in
 //! the journal against it. Reads skip such places, so a race ends in a miss and never in an old value.
 
+mod backlog;
 mod event;
 mod figures;
 pub mod fleet;
@@ -15,6 +16,7 @@ mod key_locks;
 mod layout;
 mod places;
 mod report;
+pub mod routing;
 mod server;
 mod shared_journal;
 mod solitude;
@@ -26,11 +28,12 @@ mod unconfirmed;
 mod unmarked;
 mod wanted;
 
+pub use backlog::Pushed;
 pub use event::{Event, Loss};
 pub use journal::{Overflow, Standing};
-pub use layout::{Layout, OldLayout};
+pub use layout::{Layout, OldLayout, SpareLayout};
 pub use places::{Place, Places, Role};
-pub use report::RefillProgress;
+pub use report::{RefillProgress, RoutesWait};
 pub use server::{Server, ServerId};
 pub use state::{Pool, REVIEW_BATCH};
 pub use topology::{Peer, Topology};

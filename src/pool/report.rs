@@ -11,6 +11,17 @@ pub struct Report {
     pub sweep: SweepProgress,
     pub fleet: FleetReport,
     pub refill: RefillReport,
+    /// `None` while the routes in the file are in force.
+    pub routes_wait_for: Option<RoutesWait>,
+}
+
+/// Why the routes in a pool's file are not in force.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RoutesWait {
+    /// Other proxies have other routes.
+    Fleet,
+    /// A pool is losing the items that earlier routes left there.
+    Purge,
 }
 
 #[derive(Clone, Copy, Default)]

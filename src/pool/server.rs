@@ -29,6 +29,10 @@ pub struct Server {
     pub leaving: AtomicBool,
     /// Its address is from a notice.
     pub is_borrowed: bool,
+    /// It belongs to the pool's spare, and only ever stands in.
+    pub is_spare: bool,
+    /// Another proxy has passed it, and has other stand-ins for it than this one has.
+    pub is_disputed: AtomicBool,
     /// The records of it that DNS no longer has, a bit for each.
     pub missing_from_dns: AtomicU8,
     /// The kinds of refusal that the log has told of, a bit for each.
@@ -57,6 +61,8 @@ impl Server {
             gone: false.into(),
             leaving: false.into(),
             is_borrowed,
+            is_spare: false,
+            is_disputed: false.into(),
             name: 0.into(),
             is_remote: false.into(),
             keeps_notices: false.into(),
@@ -66,6 +72,15 @@ impl Server {
             counting_cas: ().into(),
             served: false.into(),
             profile: None.into(),
+        }
+    }
+
+    /// The same server as the spare pool's `own`, under which its traffic is shown.
+    pub fn spare(id: ServerId, own: &Self) -> Self {
+        Self {
+            is_spare: true,
+            stats: own.stats.share(),
+            ..Self::new(id, own.address.clone(), false, 0)
         }
     }
 

@@ -12,6 +12,7 @@ use tokio::{
 
 use super::{
     Event, Layout, Peer, Place, Places, Role, Server, Topology,
+    backlog::Backlog,
     figures::Figures,
     fleet::Writers,
     identity::Identities,
@@ -44,6 +45,7 @@ pub struct Pool {
     pub gate: RwLock<()>,
     pub unmarked_copies: UnmarkedCopies,
     pub wanted: Wanted,
+    pub backlog: Backlog,
     /// The sums of its servers' `stats`.
     pub figures: Figures,
     events: mpsc::UnboundedSender<Event>,
@@ -70,6 +72,7 @@ impl Pool {
             gate: RwLock::new(()),
             unmarked_copies: UnmarkedCopies::default(),
             wanted: Wanted::default(),
+            backlog: Backlog::default(),
             solitude: Solitude::new(),
             figures: Figures::default(),
             events,
@@ -122,13 +125,15 @@ impl Pool {
         let is_edit = !topology.generation.is(&before.generation);
         let changed =
             || topology.peers().iter().filter(|peer| peer.is_up != before.is_up(&peer.server));
+        let has_new_spare = topology.spare_id() != before.spare_id();
         let may_bring_keys_back = !Arc::ptr_eq(&topology.config, &before.config)
+            || has_new_spare
             || changed().any(|peer| !peer.is_up || self.journal.lock().has_copies(peer.server.id));
         while may_bring_keys_back && self.review_copies(REVIEW_BATCH) {}
 
         let (mut journal, now) = (self.journal.lock(), Instant::now());
         journal.keep_to_limit(now);
-        if is_edit || changed().any(|peer| peer.is_up) {
+        if is_edit || has_new_spare || changed().any(|peer| peer.is_up) {
             journal.outdate_unlisted();
         }
         for Peer { server, is_up, .. } in topology.peers() {
@@ -237,13 +242,17 @@ impl Pool {
     ///
     /// Another proxy that was cut off earlier has written there. This one then wrote to the owner, which leaves
     /// no trace, and has now ejected it too. Such a copy has a short life, so the doubt soon ends.
+    ///
+    /// The doubt lasts for the whole outage if another proxy writes such keys to other stand-ins than this one does.
     pub fn doubts_stand_in(&self, key: Key<'_>, places: &Places<'_>) -> bool {
         let is_foreign = |to: Place<'_>| {
             to.role == Role::StandIn && !self.journal.lock().has_copy(to.server.id, key)
         };
-        places.passed().any(|place| place.has_just_gone)
-            && self.has_company()
-            && places.target().is_some_and(is_foreign)
+        let is_disputed = places.passed().any(|place| place.server.is_disputed.load(SeqCst));
+        (is_disputed && places.target().is_some_and(|to| to.role == Role::StandIn))
+            || (places.passed().any(|place| place.has_just_gone)
+                && self.has_company()
+                && places.target().is_some_and(is_foreign))
     }
 
     /// Whether one of `layouts` puts a copy of `key` on `server`, by any name.

@@ -6,7 +6,8 @@ use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::{
-    Layout, OldLayout, Place, Places, Role, Server, ServerId, fleet::CONTESTED_LIFE,
+    Layout, OldLayout, Place, Places, Role, Server, ServerId, SpareLayout,
+    fleet::{CONTESTED_LIFE, Id},
     generation::Generation,
 };
 use crate::{
@@ -36,8 +37,9 @@ pub struct Topology {
     /// The layout of this proxy's file, while that waits for the rest of the fleet. Another proxy may switch to
     /// it a moment before this one does, so its owners count as old owners too.
     pub next_layout: Option<Layout>,
+    pub spare: Option<SpareLayout>,
     pub generation: Generation,
-    /// The servers of `layout` in its order, and then those that are only in other layouts.
+    /// The servers of `layout` in its order, and then those that are only in other layouts, and the spare's.
     peers: Vec<Peer>,
     positions: BTreeMap<ServerId, usize>,
     /// When each peer that is not up last was, if this process has ever reached it.
@@ -57,6 +59,7 @@ impl Topology {
             layout,
             old_layouts,
             next_layout,
+            spare: None,
             generation: Generation::first(),
             peers,
             positions,
@@ -74,6 +77,7 @@ impl Topology {
         debug_assert_eq!(self.peers.len(), self.layout.servers.len());
         self.positions = self.peers.iter().map(|peer| peer.server.id).zip(0..).collect();
         let others = self.old_layouts.iter().map(|old| &old.layout).chain(&self.next_layout);
+        let others = others.chain(self.spare.iter().map(|spare| &spare.layout));
         for server in others.flat_map(|layout| layout.servers.iter()) {
             if let (None, Some(peer)) = (self.position(server.id), describe(server)) {
                 self.positions.insert(server.id, self.peers.len());
@@ -166,30 +170,45 @@ impl Topology {
         if layout.copies(key).any(|copy| self.is_up(copy)) {
             return None;
         }
-        let order = layout
-            .placement
-            .failover(key.bytes())
-            .take(layout.placement.replicas() + MAX_PASSED_OVER + 1);
-        let mut servers = order.filter_map(|position| layout.servers.get(position));
-        self.position(servers.find(|server| self.is_up(server))?.id)
+        let layout = self.spare.as_ref().map_or(layout, |spare| &spare.layout);
+        let most = layout.placement.replicas() + MAX_PASSED_OVER + 1;
+        self.position(layout.failover(key).take(most).find(|server| self.is_up(server))?.id)
     }
 
     fn walk_to_stand_in(&self, key: Key<'_>, copies: &[usize], mut add: impl FnMut(Role, usize)) {
-        let present = self.present();
+        let layout = self.spare.as_ref().map_or(&self.layout, |spare| &spare.layout);
         // With nobody up, a walk of the whole ring would be wasted.
-        if self.config.health.on_eject == OnEject::Fail || !present.iter().any(|peer| peer.is_up) {
+        if self.config.health.on_eject == OnEject::Fail
+            || !layout.servers.iter().any(|server| self.is_up(server))
+        {
             return;
         }
-        let rest =
-            self.layout.placement.failover(key.bytes()).filter(|other| !copies.contains(other));
-        for (passed, position) in rest.enumerate() {
-            if present.get(position).is_some_and(|peer| peer.is_up) {
+        let order = layout.failover(key).filter_map(|server| self.position(server.id));
+        for (passed, position) in order.filter(|other| !copies.contains(other)).enumerate() {
+            if self.peers.get(position).is_some_and(|peer| peer.is_up) {
                 return add(Role::StandIn, position);
             }
             if passed < MAX_PASSED_OVER && self.config.fleet.is_on() {
                 add(Role::PassedOver, position);
             }
         }
+    }
+
+    /// Whether the present layout has `server`, and has not retired it.
+    pub fn is_serving(&self, server: &Server) -> bool {
+        let config =
+            self.position(server.id).and_then(|position| self.config.servers.get(position));
+        config.is_some_and(|config| config.weight > 0.0)
+    }
+
+    pub fn spare_id(&self) -> Option<Id> {
+        self.spare.as_ref().map(|spare| spare.id)
+    }
+
+    /// Whether others have items on `server` too, so that it is never swept or flushed unasked.
+    pub fn is_shared(&self, server: &Server) -> bool {
+        let spare = self.spare.as_ref().filter(|_| server.is_spare);
+        spare.map_or(self.config.shared_servers, |spare| spare.is_shared)
     }
 
     /// The present layout, the old ones from the newest, and the next.

@@ -200,6 +200,12 @@ impl<'a> Command<'a> {
         self
     }
 
+    /// The same for the end of its key.
+    #[inline]
+    pub fn without_prefix(&self, length: usize) -> Option<Self> {
+        Some(Self { key: self.key.without_prefix(length)?, ..*self })
+    }
+
     pub fn flags(&self) -> &'a [u8] {
         self.flags
     }
@@ -410,6 +416,17 @@ impl OwnedCommand {
         let mut delete = self.clone();
         delete.edit_flags(b"E", |_| None::<u64>);
         delete
+    }
+
+    /// This update for a second item that is to follow the first. It asks for no CAS number to match, since that is
+    /// the first one's, makes no item where there is none, and fetches no value.
+    pub fn repeated(&self) -> Self {
+        let mut command = self.clone();
+        if let Op::GetAndTouch { expiry, .. } = command.op {
+            command.op = Op::Touch(expiry);
+        }
+        command.edit_flags(b"CNRv", |_| None::<u64>);
+        command
     }
 
     /// Gives the meta flags with these letters other numbers, or removes them.

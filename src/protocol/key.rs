@@ -44,6 +44,12 @@ impl<'a> Key<'a> {
         self.0
     }
 
+    /// This key without its first `length` bytes, if anything is left.
+    #[inline]
+    pub fn without_prefix(self, length: usize) -> Option<Self> {
+        self.0.get(length..).filter(|rest| !rest.is_empty()).map(Self)
+    }
+
     #[inline]
     pub fn is_reserved(self) -> bool {
         self.0.starts_with(Self::RESERVED.as_bytes())

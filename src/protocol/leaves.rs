@@ -4,7 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use super::{Command, Expiry, KeyBuf, MetaVerb, Op, OwnedCommand, StoreVerb, words};
+use super::{
+    Answer, Command, Effect, Error, Expiry, KeyBuf, MetaVerb, Op, OwnedCommand, Status, StoreVerb,
+    words,
+};
 
 /// All that it takes to store an item.
 #[derive(Clone, Debug, PartialEq)]
@@ -69,6 +72,26 @@ impl Leaves {
             Some(Duration::ZERO) => Self::Nothing,
             _ => leaves,
         }
+    }
+}
+
+/// What makes another pool's item follow a write that has had this `answer`. `None` if the write changed nothing.
+pub fn follow_up(write: &OwnedCommand, answer: &Answer) -> Option<OwnedCommand> {
+    let (command, effect) = (write.as_command(), write.op.effect());
+    let delete = || Some(Command::delete(command.key).into());
+    match (effect, answer) {
+        (Effect::Delete, _) | (Effect::Overwrite, Err(Error::Refused(_))) => return delete(),
+        (Effect::Overwrite, _) => return Some(write.clone()),
+        (_, Ok(Some(reply))) if reply.as_reply().status() == Status::Done => {}
+        (_, Err(error)) if !error.is_final() => return delete(),
+        _ => return None,
+    }
+    match Leaves::of(write, SystemTime::now()) {
+        Leaves::Same => None,
+        Leaves::Item(contents) => Some(contents.store(&write.key, StoreVerb::Set)),
+        Leaves::Nothing => delete(),
+        Leaves::Unknown if command.has_flag(b'I') || command.has_flag(b'x') => delete(),
+        Leaves::Touched(_) | Leaves::Unknown | Leaves::Invalidated => Some(write.repeated()),
     }
 }
 

@@ -37,7 +37,7 @@ pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand, StoreVerb, Tally}
 pub use dialect::Meta;
 pub use expiry::Expiry;
 pub use key::{Key, KeyBuf};
-pub use leaves::{Contents, Leaves};
+pub use leaves::{Contents, Leaves, follow_up};
 pub use parser::parse;
 pub use pipeline::{Answered, Order, Pipeline};
 #[cfg(any(test, fuzzing))]

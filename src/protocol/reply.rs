@@ -162,6 +162,15 @@ impl<'a> Reply<'a> {
     pub const RESERVED_KEY: Self =
         Self::own(Kind::ClientError, b"CLIENT_ERROR the key is reserved for mcring\r\n");
 
+    pub const ONLY_A_PREFIX: Self = Self::own(
+        Kind::ClientError,
+        b"CLIENT_ERROR nothing is left of the key without its prefix\r\n",
+    );
+    pub const NO_SUCH_POOL: Self = Self::own(
+        Kind::ServerError,
+        b"SERVER_ERROR the fleet routes this key to a pool that this proxy lacks\r\n",
+    );
+
     /// The reply at the start of `input`. A value above `max_value` is a failure.
     #[inline]
     pub fn parse(input: &'a [u8], max_value: usize) -> Result<Framed<'a>, Failure> {

@@ -54,6 +54,35 @@ impl Style {
         b""
     }
 
+    /// The same, for a command that went to its server without the first `stripped` bytes of `key`. Wherever the
+    /// reply names the key, it gets those back.
+    pub fn render_restored<'a>(
+        self,
+        key: Key<'_>,
+        stripped: usize,
+        outcome: Outcome<'a>,
+        out: &mut Vec<u8>,
+    ) -> &'a [u8] {
+        let (prefix, stored) = key.bytes().split_at_checked(stripped).unwrap_or_default();
+        match (self, outcome) {
+            (Self::Value { .. }, Outcome::Reply(reply)) => {
+                out.put(b"VALUE ").put(prefix);
+                reply.frame.strip_prefix(b"VALUE ").unwrap_or_default()
+            }
+            (Self::Meta { .. }, Outcome::Reply(reply)) if reply.kind == Kind::Debug => {
+                let named = reply.frame.strip_prefix(b"ME ").unwrap_or_default();
+                let raw = named.strip_prefix(stored).filter(|rest| rest.starts_with(b" "));
+                out.clear();
+                key.write(raw.is_none(), out.put(b"ME "));
+                raw.or_else(|| named.get(memchr::memchr(b' ', named)?..)).unwrap_or(CRLF)
+            }
+            (Self::Meta { hide, echo: Echo::Keep }, _) => {
+                Self::Meta { hide, echo: Echo::Replace }.render(key, outcome, out)
+            }
+            _ => self.render(key, outcome, out),
+        }
+    }
+
     /// Whether a retrieval that ended badly may be passed off as a miss. A binary touch is sent as one,
     /// but is a write, and a meta client is told of a refusal in the server's words.
     pub fn may_miss(self, outcome: Outcome<'_>) -> bool {
@@ -101,6 +130,8 @@ fn write_failure(failure: impl Display, out: &mut Vec<u8>) {
 pub enum Echo {
     Keep,
     Remove,
+    /// Put the client's key in place of the server's, in the same encoding.
+    Replace,
     /// Put it in, in base64, after those of [`Echo::RETURNED`] whose bits are set.
     Insert(u8),
 }
@@ -137,6 +168,10 @@ impl Echo {
         for flag in words {
             match echo {
                 Self::Remove if flag.starts_with(b"k") || flag == b"b" => continue,
+                Self::Replace if flag.starts_with(b"k") => {
+                    key.write(Words::new(reply.line()).any(|flag| flag == b"b"), out.put(b" k"));
+                    continue;
+                }
                 Self::Insert(earlier) if Self::bit(flag) & earlier == 0 => {
                     key.write_echo(true, out);
                     echo = Self::Keep;

@@ -25,7 +25,7 @@ use super::{Handshakes, Workers, handshakes::Handshake};
 use crate::{
     config::ListenerTls,
     net::{AsyncStream, Certificates, Listener, Stream},
-    pool::Pool,
+    pool::routing::Frontend,
     protocol::login::{Login, Progress, Verdict},
     telemetry::Throttle,
 };
@@ -49,7 +49,7 @@ pub struct Terms {
 pub struct Acceptor {
     workers: Rc<Workers>,
     handshakes: Rc<Handshakes>,
-    pool: Arc<Pool>,
+    frontend: Arc<Frontend>,
     terms: RefCell<Terms>,
     trouble: RefCell<Throttle>,
     rejections: RefCell<Throttle>,
@@ -59,11 +59,11 @@ impl Acceptor {
     pub fn new(
         workers: Rc<Workers>,
         handshakes: Rc<Handshakes>,
-        pool: Arc<Pool>,
+        frontend: Arc<Frontend>,
         terms: Terms,
     ) -> Rc<Self> {
         let (trouble, rejections) = Default::default();
-        Rc::new(Self { workers, handshakes, pool, terms: terms.into(), trouble, rejections })
+        Rc::new(Self { workers, handshakes, frontend, terms: terms.into(), trouble, rejections })
     }
 
     /// Clients that have already connected keep the terms that they came under.
@@ -81,7 +81,7 @@ impl Acceptor {
                 Ok(stream) => self.admit(stream, &mut newcomers).await,
                 Err(error) => {
                     if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
-                        warn!(pool = self.pool.name(), %error, times, "cannot accept a client");
+                        warn!(pool = self.frontend.pool.name(), %error, times, "cannot accept a client");
                     }
                     stop.run_until_cancelled(sleep(PAUSE)).await;
                 }
@@ -104,10 +104,10 @@ impl Acceptor {
             }
             // It is being closed whether or not it hears why.
             let _ = stream.write(b"ERROR Too many open connections\r\n");
-            self.pool.stats.control().clients_refused.add(1);
+            self.frontend.pool.stats.control().clients_refused.add(1);
             if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
                 warn!(
-                    pool = self.pool.name(),
+                    pool = self.frontend.pool.name(),
                     limit, times, "client refused: raise max_clients or the limit on open files"
                 );
             }
@@ -115,7 +115,7 @@ impl Acceptor {
         }
         let terms = self.terms.borrow().clone();
         if terms.tls.is_none() && terms.login.is_none() {
-            return self.workers.adopt(stream, &self.pool);
+            return self.workers.adopt(stream, &self.frontend);
         }
         let (acceptor, handshake) = (self.clone(), self.handshakes.begin());
         newcomers.spawn_local(async move { acceptor.receive(stream, &terms, handshake).await });
@@ -128,7 +128,7 @@ impl Acceptor {
             .run_until_cancelled(timeout(DEADLINE, client.meet(terms, stream)))
             .await
         {
-            Some(Ok(Ok(Some(stream)))) => self.workers.adopt(stream, &self.pool),
+            Some(Ok(Ok(Some(stream)))) => self.workers.adopt(stream, &self.frontend),
             Some(Ok(Ok(None))) => {}
             Some(Ok(Err(error))) => client.reject(error),
             Some(Err(_)) => client.reject("it did not finish its handshake or login in time"),
@@ -200,10 +200,16 @@ impl Newcomer<'_> {
         if std::mem::replace(rejected, true) {
             return;
         }
-        acceptor.pool.stats.control().clients_rejected.add(1);
+        acceptor.frontend.pool.stats.control().clients_rejected.add(1);
         if let Some(times) = acceptor.rejections.borrow_mut().admit(Instant::now()) {
             let cause = cause.to_string();
-            warn!(pool = acceptor.pool.name(), client = peer, cause, times, "client not admitted");
+            warn!(
+                pool = acceptor.frontend.pool.name(),
+                client = peer,
+                cause,
+                times,
+                "client not admitted"
+            );
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A worker's sessions and routers, and which sessions are due a turn. Turns come in order and each is
+//! A worker's sessions, fronts and routers, and which sessions are due a turn. Turns come in order and each is
 //! bounded, so a greedy client cannot starve the rest.
 
 use std::{collections::VecDeque, mem, sync::Arc};
@@ -8,6 +8,7 @@ use slab::Slab;
 use super::{
     budget::Crowding,
     context::Context,
+    front::{Front, View},
     misses::{Miss, Misses},
     procedures::Finished,
     router::Router,
@@ -16,13 +17,14 @@ use super::{
     underway::Way,
 };
 use crate::{
-    pool::Pool,
+    pool::routing::Frontend,
     protocol::{Answer, Key, KeyBuf, as_outcome},
 };
 
 #[derive(Default)]
 pub struct Clients {
     pub sessions: Slab<Session>,
+    pub fronts: Slab<Front>,
     pub routers: Slab<Router>,
     pub to_read: VecDeque<usize>,
     pub to_write: VecDeque<usize>,
@@ -35,29 +37,29 @@ pub struct Clients {
 
 impl Clients {
     #[inline]
-    pub fn get(&mut self, id: usize) -> Option<(&mut Session, &Router)> {
+    pub fn get(&mut self, id: usize) -> Option<(&mut Session, View<'_>)> {
         let session = self.sessions.get_mut(id)?;
-        let router = self.routers.get(session.router)?;
-        Some((session, router))
+        let view = View::new(self.fronts.get(session.front)?, &self.routers)?;
+        Some((session, view))
     }
 
-    pub fn router_of(&self, pool: &Arc<Pool>) -> Option<usize> {
-        self.routers.iter().find(|(_, router)| Arc::ptr_eq(&router.pool, pool)).map(|(id, _)| id)
+    pub fn front_of(&self, frontend: &Arc<Frontend>) -> Option<usize> {
+        self.fronts.iter().find(|(_, it)| Arc::ptr_eq(&it.frontend, frontend)).map(|(id, _)| id)
     }
 
     pub fn insert(&mut self, session: Session) {
-        if let Some(router) = self.routers.get_mut(session.router) {
-            router.sessions += 1;
+        if let Some(front) = self.fronts.get_mut(session.front) {
+            front.sessions += 1;
         }
         let id = self.sessions.insert(session);
         self.list_to_read(id);
     }
 
     pub fn remove(&mut self, id: usize) {
-        if let Some(router) =
-            self.sessions.try_remove(id).and_then(|session| self.routers.get_mut(session.router))
+        if let Some(front) =
+            self.sessions.try_remove(id).and_then(|session| self.fronts.get_mut(session.front))
         {
-            router.sessions -= 1;
+            front.sessions -= 1;
         }
     }
 
@@ -97,7 +99,7 @@ impl Clients {
                     (ticket, Way::AnyCopy)
                 }
                 Tag::FallThrough(ticket, look) => {
-                    let Some((_, router)) = self.get(ticket.session as usize) else { return };
+                    let Some(router) = self.routers.get(ticket.router as usize) else { return };
                     if let Some(onward) = look.onward(&router.pool, ending.key, ending.outcome) {
                         return self
                             .misses
@@ -105,6 +107,7 @@ impl Clients {
                     }
                     (ticket, Way::of(look))
                 }
+                Tag::Mirror(read) => return read.end(ending.outcome),
                 Tag::Procedure(answer) => return drop(answer.send(ending.outcome.into())),
                 Tag::Procedures(askers) => {
                     let answer = Answer::from(ending.outcome);
@@ -121,9 +124,12 @@ impl Clients {
         for (miss, key) in self.misses.iter() {
             let id = miss.ticket.session as usize;
             let Some(session) = self.sessions.get_mut(id) else { continue };
-            let Some(router) = self.routers.get(session.router) else { continue };
+            let front = self.fronts.get(session.front);
+            let Some(view) = front.and_then(|front| View::new(front, &self.routers)) else {
+                continue;
+            };
             let pending = session.pending();
-            session.look_further(miss, key, router, context, &mut self.flags);
+            session.look_further(miss, key, view, context, &mut self.flags);
             if session.pending() < pending {
                 list(&mut self.to_write, &mut session.to_write, id);
             }
@@ -134,7 +140,7 @@ impl Clients {
     pub fn is_behind(&self, id: usize) -> bool {
         let session = self.sessions.get(id);
         session.is_some_and(|session| {
-            self.routers.get(session.router).is_some_and(|router| session.is_behind(router))
+            self.fronts.get(session.front).is_some_and(|front| session.is_behind(front))
         })
     }
 
@@ -151,22 +157,22 @@ impl Clients {
     fn end(&mut self, ticket: Ticket, ending: &Ending<'_>, way: Way) {
         let id = ticket.session as usize;
         let Some(session) = self.sessions.get_mut(id) else { return };
-        let Some(router) = self.routers.get(session.router) else { return };
+        let Some(router) = self.routers.get(ticket.router as usize) else { return };
         session.end(ticket.number, ending, way, self.crowding, router);
         list(&mut self.to_write, &mut session.to_write, id);
     }
 
-    pub fn of_pool(&self, pool: &Arc<Pool>) -> Vec<usize> {
-        let router = self.router_of(pool);
-        let sessions = self.sessions.iter().filter(|(_, session)| Some(session.router) == router);
+    pub fn of_frontend(&self, frontend: &Arc<Frontend>) -> Vec<usize> {
+        let front = self.front_of(frontend);
+        let sessions = self.sessions.iter().filter(|(_, session)| Some(session.front) == front);
         sessions.map(|(id, _)| id).collect()
     }
 
-    pub fn drain(&mut self, pool: &Arc<Pool>) {
-        if let Some(router) = self.router_of(pool).and_then(|id| self.routers.get_mut(id)) {
-            router.draining = true;
+    pub fn drain(&mut self, frontend: &Arc<Frontend>) {
+        if let Some(front) = self.front_of(frontend).and_then(|id| self.fronts.get_mut(id)) {
+            front.draining = true;
         }
-        for id in self.of_pool(pool) {
+        for id in self.of_frontend(frontend) {
             // A request may have arrived that no event has told of yet.
             self.note(id, true, false, false);
         }

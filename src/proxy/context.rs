@@ -18,4 +18,6 @@ pub struct Context {
     pub out: Outbox,
     /// As of when the client that is being read got its turn.
     pub crowding: Crowding,
+    /// A request has come to a router that has yet to take up its pool's newest topology.
+    pub needs_refresh: bool,
 }

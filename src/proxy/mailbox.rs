@@ -9,21 +9,21 @@ use std::{
     },
 };
 
-use crate::{net::Stream, pool::Pool, protocol::Abilities};
+use crate::{net::Stream, pool::routing::Frontend, protocol::Abilities};
 
 pub enum Message {
-    Client(Stream, Arc<Pool>),
-    /// A topology has changed. A busy worker notices that by itself.
+    Client(Stream, Arc<Frontend>),
+    /// A topology or a routing has changed. A busy worker notices that by itself.
     Refresh,
     Dialled {
         upstream: usize,
         attempt: u64,
         result: io::Result<(Stream, Abilities)>,
     },
-    /// Close this pool's clients as they finish.
-    Drain(Arc<Pool>),
+    /// Close this listener's clients as they finish.
+    Drain(Arc<Frontend>),
     /// Close those that are left.
-    Close(Arc<Pool>),
+    Close(Arc<Frontend>),
     Stop,
 }
 

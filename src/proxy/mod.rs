@@ -6,6 +6,7 @@
 //! client <- Session (replies in order)         <----------- Upstream (match) <- server
 //! ```
 //!
+//! A listener's `Front` chooses the pool, if it has routes, and that pool's `Router` chooses the server.
 //! A read that falls through goes round again, by way of `Misses`. A request that needs a procedure runs
 //! among the worker's `Procedures`, whose requests go out on the same upstreams. Whichever `Route` a request
 //! takes, its `Tag` tells the upstream who waits for it, and its `Way` tells the session what has ended.
@@ -13,9 +14,12 @@
 mod acceptor;
 mod budget;
 mod buffer_pool;
+mod calls;
 mod clients;
 mod context;
+mod front;
 mod handshakes;
+mod lease;
 mod mailbox;
 mod misses;
 mod procedures;
@@ -25,6 +29,7 @@ mod sender;
 mod session;
 mod shared;
 mod source;
+mod starter;
 mod stats;
 mod tag;
 mod underway;

@@ -1,10 +1,6 @@
-//! The procedures that one worker is running, and the [`Transport`] that it gives them.
-//!
-//! They are futures, which the worker polls between its reads and its writes. What they send is batched with
-//! its clients' other requests, on the connection that their own client uses.
+//! The procedures that one worker is running. They are futures, which it polls between its reads and its writes.
 
 use std::{
-    cell::RefCell,
     rc::Rc,
     sync::{
         Arc,
@@ -12,59 +8,32 @@ use std::{
     },
     task::{Context, Poll, Wake, Waker},
     thread::{self, ThreadId},
-    time::Duration,
 };
 
-use futures_util::{StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
-use tokio::{runtime::Handle, sync::oneshot};
+use futures_util::{
+    StreamExt,
+    future::{LocalBoxFuture, join_all},
+    stream::FuturesUnordered,
+};
 
 use super::{
+    calls::{Call, Connections, Outside},
+    lease::{BackgroundFlush, Lease, Reach},
     mailbox::Mailbox,
-    tag::{Askers, Tag, Ticket},
+    shared::Shared,
+    tag::Ticket,
 };
 use crate::{
-    pool::{Event, Pool, Server, ServerId},
-    protocol::{Answer, Ask, Failure, KeyBuf, Op, OwnedCommand},
-    request::{self, Transport},
+    pool::{
+        Event,
+        routing::{Follower, Part},
+    },
+    protocol::{Answer, Error, Expiry, Key, KeyBuf, OwnedCommand, OwnedReply, StatsGroup},
+    request::{self, Branch},
 };
 
-/// A procedure's request that has yet to be put on an upstream.
-pub struct Call {
-    /// Of the client that the procedure works for.
-    pub session: u32,
-    pub server: ServerId,
-    pub ask: Ask,
-    pub answer: oneshot::Sender<Answer>,
-}
-
-/// The reads of the fleet's items in one turn. Every hint ends with a read of its list's head, and one read that
-/// follows them all does for all.
-#[derive(Default)]
-pub struct SharedReads(Vec<(Option<usize>, OwnedCommand, Askers)>);
-
-impl SharedReads {
-    pub fn can_share(command: &OwnedCommand) -> bool {
-        command.op == Op::Get { cas: false } && command.key.as_key().is_reserved()
-    }
-
-    pub fn add(
-        &mut self,
-        upstream: Option<usize>,
-        read: OwnedCommand,
-        asker: oneshot::Sender<Answer>,
-    ) {
-        match self.0.iter_mut().find(|(to, same, _)| *to == upstream && same.key == read.key) {
-            Some((_, _, askers)) => askers.0.push(asker),
-            None => self.0.push((upstream, read, Askers(vec![asker]))),
-        }
-    }
-
-    pub fn into_requests(self) -> impl Iterator<Item = (Option<usize>, Ask, Tag)> {
-        self.0
-            .into_iter()
-            .map(|(to, read, askers)| (to, Ask::Command(read), Tag::Procedures(askers.into())))
-    }
-}
+/// Each pool's backlog may take this part of the buffer budget, on top of it.
+const BACKLOG_PART: usize = 8;
 
 pub struct Finished {
     pub ticket: Ticket,
@@ -75,16 +44,11 @@ pub struct Finished {
 
 pub struct Procedures {
     running: FuturesUnordered<LocalBoxFuture<'static, Finished>>,
+    /// Those that no client waits for.
+    background: FuturesUnordered<LocalBoxFuture<'static, ()>>,
     outside: Rc<Outside>,
     alarm: Arc<Alarm>,
     waker: Waker,
-}
-
-/// What the procedures reach the world through.
-struct Outside {
-    calls: RefCell<Vec<Call>>,
-    /// Has the timers.
-    runtime: Handle,
 }
 
 /// Tells the worker that a procedure can go on.
@@ -106,31 +70,88 @@ impl Wake for Alarm {
 
 impl Procedures {
     /// Call it on the worker's thread.
-    pub fn new(mailbox: Arc<Mailbox>, runtime: Handle) -> Self {
+    pub fn new(mailbox: Arc<Mailbox>, shared: &Shared) -> Self {
         let alarm = Arc::new(Alarm { rung: false.into(), worker: thread::current().id(), mailbox });
-        let outside = Rc::new(Outside { calls: RefCell::default(), runtime });
-        Self { running: FuturesUnordered::new(), outside, waker: alarm.clone().into(), alarm }
+        let (calls, started, running, background) = Default::default();
+        let (runtime, backlog_limit) = (shared.runtime.clone(), shared.budget.limit / BACKLOG_PART);
+        let outside = Rc::new(Outside { calls, started, runtime, backlog_limit });
+        Self { running, background, outside, waker: alarm.clone().into(), alarm }
     }
 
     /// They are first polled in the order in which they start, and so queue for a key in that order.
-    pub fn start(&mut self, pool: &Arc<Pool>, command: OwnedCommand, ticket: Ticket) {
-        let (pool, outside) = (pool.clone(), self.outside.clone());
-        let io = Connections { pool, outside, session: ticket.session };
+    pub fn start(&mut self, lease: &Rc<Lease>, command: OwnedCommand, ticket: Ticket) {
+        let io = self.connections(lease, ticket);
         self.push(async move {
             let answer = request::run(&io, &command).await;
             Finished { ticket, key: Some(command.key), answer }
         });
     }
 
-    /// Starts a request that the control thread answers.
-    pub fn ask_control(
+    /// The same for a write that other pools follow. `given` is its key as the client gave it.
+    pub fn fan_out(
         &mut self,
-        pool: &Arc<Pool>,
-        event: impl FnOnce(oneshot::Sender<Answer>) -> Event + 'static,
+        lease: &Rc<Lease>,
+        command: OwnedCommand,
+        given: Key<'_>,
+        followers: &[Follower],
+        reach: &Rc<Reach>,
         ticket: Ticket,
     ) {
-        let pool = pool.clone();
-        self.push(async move { Finished { ticket, key: None, answer: pool.ask(event).await } });
+        let branch = |&follower: &Follower| {
+            let (key, is_copied) = follower.key_for(given)?;
+            let key = if key == command.key.as_key() { command.key.clone() } else { key.into() };
+            let io = self.connections(reach.leases.get(follower.item.pool)?, ticket);
+            Some(Branch { io, follower, key, is_copied })
+        };
+        let branches: Vec<_> = followers.iter().filter_map(branch).collect();
+        let (io, reach) = (self.connections(lease, ticket), reach.clone());
+        self.push(async move {
+            let answer = request::fan_out(&io, &command, &branches).await;
+            // New routes wait for the writes of this routing.
+            drop(reach);
+            Finished { ticket, key: Some(command.key), answer }
+        });
+    }
+
+    /// Has the control thread flush every pool that allows it. The client waits only for those that answer it.
+    pub fn flush(&mut self, reach: &Reach, delay: Expiry, ticket: Ticket) {
+        let flush = move |lease: Rc<Lease>| async move {
+            if !lease.pool.config().allow_flush {
+                return Err(Error::Refused(OwnedReply::flush_not_allowed()));
+            }
+            lease.stats().flushes.add(1);
+            lease.pool.ask(|done| Event::Flush(delay, done)).await
+        };
+        let mut awaited = Vec::new();
+        for (lease, (_, part)) in reach.leases.iter().zip(&reach.routing.pools) {
+            match part {
+                Part::Answers => awaited.push(flush(lease.clone())),
+                Part::Follows | Part::Mirrors => {
+                    let Some(begun) = BackgroundFlush::begin(lease) else { continue };
+                    self.background
+                        .push(Box::pin(async move { _ = (flush(begun.0.clone()).await, begun) }));
+                }
+                Part::Clears => {}
+            }
+        }
+        self.push(async move {
+            let answer = join_all(awaited).await.into_iter().reduce(Result::and);
+            Finished { ticket, key: None, answer: answer.unwrap_or(Ok(None)) }
+        });
+    }
+
+    /// Has the control thread bring the figures of the listener's pools up to date.
+    pub fn gather_stats(&mut self, reach: &Rc<Reach>, group: StatsGroup, ticket: Ticket) {
+        let reach = reach.clone();
+        self.push(async move {
+            let pools = reach.routing.from(Part::Follows);
+            join_all(pools.map(|pool| pool.ask(move |done| Event::Stats(group, done)))).await;
+            Finished { ticket, key: None, answer: Ok(None) }
+        });
+    }
+
+    fn connections(&self, lease: &Rc<Lease>, ticket: Ticket) -> Connections {
+        Connections { lease: lease.clone(), outside: self.outside.clone(), session: ticket.session }
     }
 
     fn push(&mut self, procedure: impl Future<Output = Finished> + 'static) {
@@ -150,38 +171,12 @@ impl Procedures {
         while let Poll::Ready(Some(finished)) = self.running.poll_next_unpin(&mut context) {
             finish(finished);
         }
+        self.background.extend(self.outside.started.take());
+        while let Poll::Ready(Some(())) = self.background.poll_next_unpin(&mut context) {}
     }
 
     /// What they have sent since this was last asked, in order.
     pub fn take_calls(&mut self) -> Vec<Call> {
         self.outside.calls.take()
-    }
-}
-
-struct Connections {
-    pool: Arc<Pool>,
-    outside: Rc<Outside>,
-    session: u32,
-}
-
-impl Transport for Connections {
-    fn pool(&self) -> &Pool {
-        &self.pool
-    }
-
-    async fn send(&self, server: &Server, ask: Ask) -> Answer {
-        let (answer, answered) = oneshot::channel();
-        let call = Call { session: self.session, server: server.id, ask, answer };
-        self.outside.calls.borrow_mut().push(call);
-        // A call is dropped unsent if the worker has no upstream for its server.
-        answered.await.unwrap_or(Err(Failure::Ejected.into()))
-    }
-
-    async fn sleep(&self, time: Duration) {
-        let timer = {
-            let _entered = self.outside.runtime.enter();
-            tokio::time::sleep(time)
-        };
-        timer.await;
     }
 }

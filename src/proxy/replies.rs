@@ -8,6 +8,7 @@
 use std::{collections::VecDeque, mem};
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 
 use super::{budget::Crowding, buffer_pool::BufferPool, tag::Ending, window::Window};
 use crate::{
@@ -35,11 +36,12 @@ struct Slot {
     fault: Option<Fault>,
     /// The request's value until it is answered, and then the reply.
     bytes: usize,
-    /// The reply. Before that, the preset, followed by `flags_len` bytes of a read's meta flags and,
-    /// while it is deferred, by its key.
+    /// The reply. Before that, the preset, followed by `flags_len` bytes of a read's meta flags, by the
+    /// `prefix_len` bytes that a route has taken off its key and, while it is deferred, by the rest of its key.
     text: Vec<u8>,
     preset_len: u16,
     flags_len: u16,
+    prefix_len: u8,
     /// Follows the text.
     shared: Option<Bytes>,
 }
@@ -56,6 +58,30 @@ enum State {
 impl Slot {
     fn is_ready(&self) -> bool {
         self.state == State::Ready
+    }
+
+    /// Writes the reply over the preset, and returns the part of the server's that must follow.
+    #[inline]
+    fn render<'a>(&mut self, key: Key<'_>, outcome: Outcome<'a>) -> &'a [u8] {
+        if self.prefix_len > 0 {
+            return self.render_restored(key, outcome);
+        }
+        self.text.truncate(self.preset_len.into());
+        self.style.render(key, outcome, &mut self.text)
+    }
+
+    #[inline(never)]
+    fn render_restored<'a>(&mut self, key: Key<'_>, outcome: Outcome<'a>) -> &'a [u8] {
+        let prefix = self.text.get(self.flags_end()..).unwrap_or_default();
+        let mut given = SmallVec::<[u8; 256]>::from_slice(prefix);
+        given.extend_from_slice(key.bytes());
+        self.text.truncate(self.preset_len.into());
+        let (given, stripped) = (Key::checked_before(&given), self.prefix_len.into());
+        self.style.render_restored(given, stripped, outcome, &mut self.text)
+    }
+
+    fn flags_end(&self) -> usize {
+        usize::from(self.preset_len) + usize::from(self.flags_len)
     }
 }
 
@@ -175,9 +201,22 @@ impl Replies {
             text,
             preset_len: preset.len() as u16,
             flags_len: flags.len() as u16,
+            prefix_len: 0,
             shared: None,
         });
         number
+    }
+
+    /// The request in this slot is sent without the first `length` bytes of `key`.
+    #[inline]
+    pub fn note_prefix(&mut self, number: u32, key: Key<'_>, length: usize) {
+        if length > 0
+            && let Some(slot) = self.slots.get_mut(number.wrapping_sub(self.first) as usize)
+            && let Some(prefix) = key.bytes().get(..length)
+        {
+            slot.text.extend_from_slice(prefix);
+            slot.prefix_len = length as u8;
+        }
     }
 
     /// Adds a reply that needs no server.
@@ -237,9 +276,10 @@ impl Replies {
             Outcome::Refused(..) => Some(Fault::Refused),
             Outcome::Failed(failure) => Some(Fault::Failed(failure)),
         };
-        slot.text.truncate(slot.preset_len.into());
-        if !self.abandoned {
-            let rest = slot.style.render(ending.key, outcome, &mut slot.text);
+        if self.abandoned {
+            slot.text.clear();
+        } else {
+            let rest = slot.render(ending.key, outcome);
             match ending.shared {
                 Some(shared) if rest.len() > KEPT => slot.shared = Some(shared.slice_ref(rest)),
                 _ => slot.text.extend_from_slice(rest),
@@ -288,7 +328,8 @@ impl Replies {
         true
     }
 
-    /// Takes the first deferred read to be asked again, if its reply would now be kept. Its parts are put in `room`.
+    /// Takes the first deferred read to be asked again, if its reply would now be kept. Its parts are put in `room`,
+    /// with its key as the client gave it.
     #[cold]
     pub fn resume<'a>(
         &mut self,
@@ -310,10 +351,10 @@ impl Replies {
         let slot = self.slots.get_mut(position)?;
         room.clear();
         room.extend_from_slice(slot.text.get(usize::from(slot.preset_len)..)?);
-        slot.text.truncate(usize::from(slot.preset_len) + usize::from(slot.flags_len));
+        slot.text.truncate(slot.flags_end());
         let (flags, key) = room.split_at_checked(slot.flags_len.into())?;
         let command = Command::again(Key::checked_before(key), slot.op?, flags);
-        (slot.state, slot.bytes) = (State::AskedAgain, size);
+        (slot.state, slot.bytes, slot.prefix_len) = (State::AskedAgain, size, 0);
         self.bytes += size;
         (self.deferred, self.pending) = (self.deferred - 1, self.pending + 1);
         self.window.asked();
@@ -329,7 +370,7 @@ impl Replies {
     ) -> Option<Command<'a>> {
         let slot = self.slots.get(number.wrapping_sub(self.first) as usize)?;
         room.clear();
-        room.extend_from_slice(slot.text.get(usize::from(slot.preset_len)..)?);
+        room.extend_from_slice(slot.text.get(usize::from(slot.preset_len)..slot.flags_end())?);
         Some(Command::again(key, slot.op?, room))
     }
 

@@ -4,7 +4,7 @@ use std::{collections::HashMap, ptr, rc::Rc, sync::Arc};
 
 use tokio::sync::watch;
 
-use super::{shared::Shared, upstreams::Upstreams};
+use super::{lease::Lease, shared::Shared, upstreams::Upstreams};
 use crate::{
     config::ReadErrors,
     pool::{Peer, Pool, ServerId, Topology},
@@ -16,45 +16,37 @@ use crate::{
 /// Room for 100,000 keys of the greatest length.
 const MAX_RETRIEVAL: usize = 24 << 20;
 
-/// A topology that is counted without touching a cache line that other workers use.
-pub type Hold = Rc<Arc<Topology>>;
-
 pub struct Router {
     pub pool: Arc<Pool>,
+    pub lease: Rc<Lease>,
     pub shared: Arc<Shared>,
     worker: usize,
     changes: watch::Receiver<Arc<Topology>>,
-    topology: Hold,
-    /// Counts the topologies seen.
-    pub topology_version: u64,
+    topology: Arc<Topology>,
     /// `lanes` upstreams for each of the topology's peers. Those of an ejected one are `None`.
     upstreams: Vec<Option<usize>>,
     lanes: usize,
     pub limits: Limits,
     /// A read that fails is to be reported as a miss.
     pub failures_miss: bool,
-    pub sessions: usize,
-    pub draining: bool,
 }
 
 impl Router {
     /// It routes nothing until it has been refreshed.
-    pub fn new(pool: Arc<Pool>, shared: Arc<Shared>, worker: usize) -> Self {
+    pub fn new(id: usize, pool: Arc<Pool>, shared: Arc<Shared>, worker: usize) -> Self {
         let mut changes = pool.subscribe();
         changes.mark_changed();
         Self {
-            topology: Rc::new(pool.topology()),
+            topology: pool.topology(),
+            lease: Lease::new(id, pool.clone(), worker),
             pool,
             shared,
             worker,
             changes,
-            topology_version: 0,
             upstreams: Vec::new(),
             lanes: 1,
             limits: Limits { max_value_size: 0, max_retrieval: 0, allow_flush: false },
             failures_miss: true,
-            sessions: 0,
-            draining: false,
         }
     }
 
@@ -91,8 +83,7 @@ impl Router {
         };
         (self.lanes, self.failures_miss) =
             (config.connections, config.read_errors == ReadErrors::Miss);
-        self.topology = Rc::new(topology);
-        self.topology_version += 1;
+        self.topology = topology;
         old.into_values().collect()
     }
 
@@ -100,13 +91,13 @@ impl Router {
         self.upstreams.iter().flatten().copied()
     }
 
-    pub fn topology(&self) -> &Topology {
+    pub fn topology(&self) -> &Arc<Topology> {
         &self.topology
     }
 
-    #[inline]
-    pub fn hold(&self) -> Hold {
-        self.topology.clone()
+    /// Nothing leads here any more, and nothing that did is under way.
+    pub fn is_unused(&self) -> bool {
+        Rc::strong_count(&self.lease) == 1
     }
 
     #[inline]
@@ -138,7 +129,7 @@ impl Router {
 
     /// The same, for a peer of another topology.
     pub fn upstream_by(&self, topology: &Topology, position: usize, session: u32) -> Option<usize> {
-        if ptr::eq(topology, self.topology()) {
+        if ptr::eq(topology, &*self.topology) {
             return self.upstream(position, session);
         }
         self.upstream_to(topology.peers().get(position)?.server.id, session)

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::{
     budget::Crowding,
+    front::Front,
     procedures::Procedures,
     replies::Replies,
     router::Router,
@@ -24,6 +25,7 @@ pub struct Sender<'a> {
     pub replies: &'a mut Replies,
     pub underway: &'a mut Underway,
     pub source: &'a Inbox,
+    pub front: &'a Front,
     pub router: &'a Router,
     pub upstreams: &'a mut Upstreams,
     pub procedures: &'a mut Procedures,
@@ -46,8 +48,8 @@ impl Sender<'_> {
                 self.look(command, topology, Ok((position, look)));
             }
             Route::Procedure { .. } => {
-                self.procedures.start(&self.router.pool, command.into(), ticket);
-                self.underway.begin(Way::Procedure, key, self.router);
+                self.procedures.start(&self.router.lease, command.into(), ticket);
+                self.underway.begin(Way::Procedure, key, self.front);
             }
             Route::Miss => self.end(command, Outcome::Miss),
             Route::NoServer => self.end(command, Outcome::Failed(Failure::Ejected)),
@@ -61,7 +63,7 @@ impl Sender<'_> {
             return self.end(command, Outcome::Failed(Failure::Ejected));
         };
         match self.upstreams.send(upstream, command, self.source, tag, self.now) {
-            Ok(()) => self.underway.begin(way, command.key, self.router),
+            Ok(()) => self.underway.begin(way, command.key, self.front),
             Err(reply) => self.end(command, Outcome::refused(&reply)),
         }
     }
@@ -82,7 +84,7 @@ impl Sender<'_> {
                 let tag = Tag::FallThrough(ticket, look);
                 let Err(reply) = self.upstreams.send(upstream, command, self.source, tag, self.now)
                 else {
-                    return self.underway.begin(Way::of(look), key, router);
+                    return self.underway.begin(Way::of(look), key, self.front);
                 };
                 // The server is too old for this command.
                 let refused = Outcome::refused(&reply);
@@ -95,7 +97,7 @@ impl Sender<'_> {
     }
 
     #[inline(always)]
-    fn end(&mut self, command: &Command<'_>, outcome: Outcome<'_>) {
+    pub fn end(&mut self, command: &Command<'_>, outcome: Outcome<'_>) {
         let ending = Ending::of(command.key, outcome);
         record(self.replies, self.ticket.number, &ending, Crowding::Roomy, self.router);
     }

@@ -1,24 +1,25 @@
 //! One client: reads its requests, sends each on its way, and writes the replies in order.
 //!
-//! A new topology may send a key another way, so the session first waits for all that it has under way.
+//! New routes or a new topology may send a key another way, so the session first waits for all that it has under way.
 
 use std::io;
 
 use super::{
     budget::Crowding,
     context::Context,
+    front::{Front, View},
     misses::Miss,
     replies::Replies,
     router::Router,
-    sender::{Sender, record},
+    sender::record,
+    starter::{Started, Starter},
     stats,
     tag::{Ending, Ticket},
     underway::{Underway, Way},
 };
 use crate::{
     net::{Inbox, Outbox, Stream},
-    pool::Event,
-    protocol::{self, Key, Parser, Refusal, Request, Step, Style},
+    protocol::{self, Key, Limits, Parser, Refusal, Request, Step, Style},
     request::{Onward, Route},
 };
 
@@ -27,7 +28,7 @@ const TURN: usize = 2048;
 
 pub struct Session {
     id: u32,
-    pub router: usize,
+    pub front: usize,
     /// `None` once closed. The session stays until the servers owe it nothing.
     stream: Option<Stream>,
     inbox: Inbox,
@@ -35,8 +36,8 @@ pub struct Session {
     replies: Replies,
     /// What the socket would not take.
     unsent: Option<Box<Outbox>>,
-    /// Of the topology by which the pending requests were routed.
-    topology_version: u64,
+    /// Of the front, when the pending requests were routed.
+    version: u64,
     underway: Underway,
     /// The pending request must end before another starts.
     alone: bool,
@@ -57,16 +58,16 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(id: u32, router: usize, stream: Stream, replies: Replies) -> Self {
+    pub fn new(id: u32, front: usize, stream: Stream, replies: Replies) -> Self {
         Self {
             id,
-            router,
+            front,
             stream: Some(stream),
             inbox: Inbox::default(),
             parser: Parser::default(),
             replies,
             unsent: None,
-            topology_version: 0,
+            version: 0,
             underway: Underway::default(),
             alone: false,
             has_figures: false,
@@ -107,18 +108,21 @@ impl Session {
 
     /// Sends on the requests in the inbox, as far as the window allows. Returns whether it could go on at once.
     #[inline]
-    pub fn dispatch(&mut self, router: &Router, context: &mut Context) -> bool {
+    pub fn dispatch(&mut self, view: View<'_>, context: &mut Context) -> bool {
         if self.replies.has_deferred() {
-            self.resume(router, context);
+            self.resume(view, context);
         }
         let mut turn = TURN;
-        while turn > 0 && self.may_start(router, context) && self.dispatch_one(router, context) {
+        while turn > 0
+            && self.may_start(view.front, context)
+            && self.dispatch_one(view, &view.front.limits, context)
+        {
             turn -= 1;
         }
         self.inbox.settle(&mut context.read_buffer);
         // A client that is being drained may finish the request that it has begun.
-        self.finished |= router.draining && self.is_between_requests();
-        !self.finished && (turn == 0 || (self.starved && self.readable))
+        self.finished |= view.front.draining && self.is_between_requests();
+        !self.finished && (turn == 0 || (self.starved && self.readable) || context.needs_refresh)
     }
 
     fn is_between_requests(&self) -> bool {
@@ -127,45 +131,47 @@ impl Session {
     }
 
     #[inline]
-    fn may_start(&self, router: &Router, context: &Context) -> bool {
+    fn may_start(&self, front: &Front, context: &Context) -> bool {
         let is_next = !self.starved && !self.finished && !self.replies.has_deferred();
-        is_next && self.keeps_order(router) && self.replies.has_room(context.crowding)
+        is_next && self.keeps_order(front) && self.replies.has_room(context.crowding)
     }
 
     #[inline]
-    fn keeps_order(&self, router: &Router) -> bool {
-        self.replies.pending() == 0
-            || (self.topology_version == router.topology_version && !self.alone)
+    fn keeps_order(&self, front: &Front) -> bool {
+        self.replies.pending() == 0 || (self.version == front.version && !self.alone)
     }
 
     /// Asks again for the replies that were deferred, as far as the window allows.
     #[cold]
-    fn resume(&mut self, router: &Router, context: &mut Context) {
+    fn resume(&mut self, view: View<'_>, context: &mut Context) {
         let mut room = Vec::new();
-        while self.keeps_order(router)
+        while self.keeps_order(view.front)
             && let Some((number, command)) = self.replies.resume(context.crowding, &mut room)
         {
-            self.topology_version = router.topology_version;
-            self.sender(number, router, context).send(&command, router.route(&command));
+            self.version = view.front.version;
+            self.starter(view, context).resume(number, &command);
         }
     }
 
     /// Sends on a read that its last look has not ended. Its flags are put in `room`.
     pub fn look_further(
         &mut self,
-        Miss { ticket: Ticket { number, .. }, way, onward }: Miss,
+        Miss { ticket, way, onward }: Miss,
         key: Key<'_>,
-        router: &Router,
+        view: View<'_>,
         context: &mut Context,
         room: &mut Vec<u8>,
     ) {
-        if let Some(command) = self.replies.read_in(number, key, room)
-            && let Some(topology) = self.underway.topology().cloned()
+        if let Some(command) = self.replies.read_in(ticket.number, key, room)
+            && let Some(hold) = self.underway.hold().cloned()
+            && let Some((topology, router)) =
+                hold.topology(ticket.router).zip(view.router(ticket.router))
         {
-            let sender = self.sender(number, router, context);
+            let mut starter = self.starter(view, context);
+            let sender = starter.sender(router, ticket.number);
             match onward {
                 Onward::After(look) => {
-                    sender.look(&command, &topology, look.next(&router.pool, &topology, key))
+                    sender.look(&command, topology, look.next(&router.pool, topology, key))
                 }
                 Onward::Locked => sender.send(&command, Route::Procedure { is_heavy: false }),
             }
@@ -174,57 +180,66 @@ impl Session {
     }
 
     /// It has requests on upstreams that a newer topology may have replaced.
-    pub fn is_behind(&self, router: &Router) -> bool {
-        self.topology_version != router.topology_version && self.underway.topology().is_some()
+    pub fn is_behind(&self, front: &Front) -> bool {
+        self.version != front.version && self.underway.hold().is_some()
     }
 
-    fn sender<'a>(
-        &'a mut self,
-        number: u32,
-        router: &'a Router,
-        context: &'a mut Context,
-    ) -> Sender<'a> {
+    fn starter<'a>(&'a mut self, view: View<'a>, context: &'a mut Context) -> Starter<'a> {
         let Self { id, replies, underway, inbox: source, .. } = self;
-        let (Context { upstreams, procedures, now, .. }, ticket) =
-            (context, Ticket { session: *id, number });
-        Sender { ticket, replies, underway, source, router, upstreams, procedures, now: *now }
+        let Context { upstreams, procedures, reply_buffers, now, .. } = context;
+        Starter {
+            session: *id,
+            replies,
+            underway,
+            source,
+            view,
+            upstreams,
+            procedures,
+            reply_buffers,
+            now: *now,
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn dispatch_again(&mut self, view: View<'_>, limits: Limits, context: &mut Context) -> bool {
+        self.dispatch_one(view, &limits, context)
     }
 
     /// Returns false if the next request is incomplete or has to wait.
-    #[inline]
-    fn dispatch_one(&mut self, router: &Router, context: &mut Context) -> bool {
-        let Context { scratch, reply_buffers, upstreams, procedures, now, .. } = context;
+    #[inline(always)]
+    fn dispatch_one(&mut self, view: View<'_>, limits: &Limits, context: &mut Context) -> bool {
+        let Context { scratch, reply_buffers, upstreams, procedures, now, needs_refresh, .. } =
+            context;
         // It is read where it lies: copying what has just been written stalls the processor.
         let Step { request, used, next } =
-            &protocol::parse(self.parser, self.inbox.unread(), &router.limits, scratch);
-        let used = *used;
-        let idle = self.replies.pending() == 0;
-        (self.topology_version, self.alone) = (router.topology_version, false);
+            &protocol::parse(self.parser, self.inbox.unread(), limits, scratch);
+        let (used, idle, router) = (*used, self.replies.pending() == 0, view.home);
+        let ticket = |number| Ticket { session: self.id, number, router: router.lease.router };
+        (self.version, self.alone) = (view.front.version, false);
         match *request {
             Request::Forward { ref command, style, preset } => {
-                let route = router.route(command);
-                if self.underway.must_wait(route, command.key) {
-                    return false;
-                }
-                let number = self.replies.open(Some(command), style, preset, reply_buffers);
-                router.count(command);
-                if style == Style::TooLarge {
-                    router.stats().refusals[Refusal::TooLarge as usize].add(1);
-                }
-                let ticket = Ticket { session: self.id, number };
-                let (replies, underway, source) =
-                    (&mut self.replies, &mut self.underway, &self.inbox);
-                Sender {
-                    ticket,
-                    replies,
-                    underway,
-                    source,
-                    router,
+                let starter = Starter {
+                    session: self.id,
+                    replies: &mut self.replies,
+                    underway: &mut self.underway,
+                    source: &self.inbox,
+                    view,
                     upstreams,
                     procedures,
+                    reply_buffers,
                     now: *now,
+                };
+                match starter.start(command, style, preset) {
+                    Started::Yes => {}
+                    Started::Alone => self.alone = true,
+                    Started::NotYet => return false,
+                    Started::Outdated => {
+                        *needs_refresh = true;
+                        return false;
+                    }
+                    Started::TooLarge(limits) => return self.dispatch_again(view, limits, context),
                 }
-                .send(command, route);
             }
             Request::Incomplete { need } => {
                 self.parser = *next;
@@ -246,25 +261,22 @@ impl Session {
             Request::Flush { .. } | Request::Stats { .. } if !idle => return false,
             Request::Flush { delay, style } => {
                 let number = self.replies.open(None, style, b"", reply_buffers);
-                router.stats().flushes.add(1);
-                let flush = move |done| Event::Flush(delay, done);
-                procedures.ask_control(&router.pool, flush, Ticket { session: self.id, number });
+                procedures.flush(&view.front.reach, delay, ticket(number));
                 self.alone = true;
             }
             Request::Stats { group, .. }
-                if !self.has_figures && stats::lacks_figures(group, router) =>
+                if !self.has_figures && stats::lacks_figures(group, view) =>
             {
                 // The request stays in the inbox, and is read again when they have come.
                 let number = self.replies.open(None, Style::Preset, b"", reply_buffers);
-                let gather = move |done| Event::Stats(stats::source(group), done);
-                procedures.ask_control(&router.pool, gather, Ticket { session: self.id, number });
+                procedures.gather_stats(&view.front.reach, stats::source(group), ticket(number));
                 (self.alone, self.has_figures) = (true, true);
                 return false;
             }
             Request::Stats { group, style } => {
                 self.has_figures = false;
                 let mut reply = Vec::new();
-                Style::write_stats(style, &stats::report(group, router), &mut reply);
+                Style::write_stats(style, &stats::report(group, view), &mut reply);
                 self.replies.answer(&reply, reply_buffers);
             }
         }

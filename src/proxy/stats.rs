@@ -1,12 +1,18 @@
 //! The answer to `stats`, under the names that memcached's tools look for.
 //!
-//! Figures about clients and their commands are this pool's own. Those about items and memory are the
-//! sums over its servers, which are asked only when a client wants them.
+//! Figures about clients are the listener's own, and those about commands are the sums over the pools that answer
+//! for it. Those about items and memory are the sums over the servers of every pool that its routes name, which are
+//! asked only when a client wants them.
 
-use std::{fs, sync::atomic::Ordering::Relaxed, time::SystemTime};
+use std::{
+    fs,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::SystemTime,
+};
 
-use super::router::Router;
+use super::front::View;
 use crate::{
+    pool::{Pool, routing::Part},
     protocol::{Op, Stats, StatsGroup, Tally, VERSION},
     telemetry::{Counter, PoolStats},
 };
@@ -60,8 +66,9 @@ const SUMMED: [&str; 42] = [
 type Report = Vec<(String, String)>;
 
 /// Whether the servers must be asked before `group` can be reported.
-pub fn lacks_figures(group: StatsGroup, router: &Router) -> bool {
-    group != StatsGroup::Empty && router.pool.figures.fresh(source(group)).is_none()
+pub fn lacks_figures(group: StatsGroup, view: View<'_>) -> bool {
+    let lacks = |pool: &Arc<Pool>| pool.figures.fresh(source(group)).is_none();
+    group != StatsGroup::Empty && view.front.reach.routing.from(Part::Follows).any(lacks)
 }
 
 /// The servers' group from which the figures of `group` come.
@@ -69,29 +76,39 @@ pub fn source(group: StatsGroup) -> StatsGroup {
     if group == StatsGroup::Settings { StatsGroup::General } else { group }
 }
 
-pub fn report(group: StatsGroup, router: &Router) -> Report {
-    let servers = router.pool.figures.last(source(group)).unwrap_or_default();
+pub fn report(group: StatsGroup, view: View<'_>) -> Report {
+    let pools = view.front.reach.routing.from(Part::Follows);
+    let servers = match &pools.filter_map(|it| it.figures.last(source(group))).collect::<Vec<_>>()[..]
+    {
+        [only] => only.clone(),
+        several => Stats::sum(several.iter().map(Arc::as_ref)).into(),
+    };
     match group {
-        StatsGroup::General => general(router, &servers),
-        StatsGroup::Settings => settings(router, &servers),
+        StatsGroup::General => general(view, &servers),
+        StatsGroup::Settings => settings(view, &servers),
         StatsGroup::Slabs | StatsGroup::Items | StatsGroup::Empty => {
             servers.iter().map(stat).collect()
         }
     }
 }
 
-fn general(router: &Router, servers: &Stats) -> Report {
+fn general(view: View<'_>, servers: &Stats) -> Report {
+    let (router, routing) = (view.home, &view.front.reach.routing);
     let (shared, topology) = (&router.shared, router.topology());
     let sum = |counter: fn(&PoolStats) -> &Counter| router.pool.stats.sum(counter);
+    let of_pools = |counter: &dyn Fn(&PoolStats) -> &Counter| -> u64 {
+        routing.from(Part::Answers).map(|pool| pool.stats.sum(counter)).sum()
+    };
     let commands = |names: &[&str]| -> u64 {
         let wanted = Op::NAMES.iter().enumerate().filter(|(_, name)| names.contains(name));
-        wanted.map(|(index, _)| router.pool.stats.sum(|stats| &stats.commands[index])).sum()
+        wanted.map(|(index, _)| of_pools(&|stats| &stats.commands[index])).sum()
     };
     let unix_time = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
     let (clients, max_clients) = (router.pool.stats.clients(), shared.max_clients.load(Relaxed));
     let (logs_in, bad_logins) =
         (topology.config.auth.is_some(), sum(|stats| &stats.clients_rejected));
-    let ejected = topology.present().iter().filter(|peer| !peer.is_up).count();
+    let topologies: Vec<_> = routing.from(Part::Follows).map(|pool| pool.topology()).collect();
+    let peers = || topologies.iter().flat_map(|topology| topology.present());
     let mut report = vec![
         stat(("pid", std::process::id())),
         stat(("uptime", shared.started.elapsed().as_secs())),
@@ -111,9 +128,9 @@ fn general(router: &Router, servers: &Stats) -> Report {
         ("cmd_flush", sum(|stats| &stats.flushes)),
         ("cmd_touch", commands(&["touch", "gat", "gats"])),
         ("cmd_meta", commands(&["me"])),
-        ("get_hits", sum(|stats| &stats.lookups.hits)),
-        ("get_misses", sum(|stats| &stats.lookups.misses)),
-        ("cas_badval", sum(|stats| &stats.cas_conflicts)),
+        ("get_hits", of_pools(&|stats| &stats.lookups.hits)),
+        ("get_misses", of_pools(&|stats| &stats.lookups.misses)),
+        ("cas_badval", of_pools(&|stats| &stats.cas_conflicts)),
         ("auth_cmds", if logs_in { sum(|stats| &stats.clients_opened) + bad_logins } else { 0 }),
         ("auth_errors", if logs_in { bad_logins } else { 0 }),
         ("bytes_read", sum(|stats| &stats.bytes_read)),
@@ -124,31 +141,30 @@ fn general(router: &Router, servers: &Stats) -> Report {
         ("time_in_listen_disabled_us", 0),
         ("conn_yields", 0),
         ("threads", shared.workers as u64),
-        ("servers", topology.present().len() as u64),
-        ("servers_ejected", ejected as u64),
+        ("servers", peers().count() as u64),
+        ("servers_ejected", peers().filter(|peer| !peer.is_up).count() as u64),
         ("fleet_size", router.pool.report().fleet.size),
     ];
     report.extend(own.map(stat));
     for (index, name) in Tally::NAMES.iter().enumerate() {
-        let stats = &router.pool.stats;
-        report.push(stat((format!("{name}_hits"), stats.sum(|stats| &stats.tallies[index].hits))));
+        report.push(stat((format!("{name}_hits"), of_pools(&|stats| &stats.tallies[index].hits))));
         report.push(stat((
             format!("{name}_misses"),
-            stats.sum(|stats| &stats.tallies[index].misses),
+            of_pools(&|stats| &stats.tallies[index].misses),
         )));
     }
     report.extend(SUMMED.map(|name| stat((name, servers.number(name).unwrap_or(0)))));
     report
 }
 
-fn settings(router: &Router, servers: &Stats) -> Report {
+fn settings(View { front, home: router, .. }: View<'_>, servers: &Stats) -> Report {
     vec![
         stat(("maxbytes", servers.number("limit_maxbytes").unwrap_or(0))),
         stat(("maxconns", router.shared.max_clients.load(Relaxed))),
         stat(("num_threads", router.shared.workers)),
-        stat(("item_size_max", router.limits.max_value_size)),
+        stat(("item_size_max", front.limits.max_value_size)),
         stat(("cas_enabled", "yes")),
-        stat(("flush_enabled", if router.limits.allow_flush { "yes" } else { "no" })),
+        stat(("flush_enabled", if front.limits.allow_flush { "yes" } else { "no" })),
         stat(("binding_protocol", "auto-negotiate")),
     ]
 }

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
+use super::lease::MirroredRead;
 use crate::{
     protocol::{Answer, Key, Outcome},
     request::Look,
@@ -13,6 +14,8 @@ use crate::{
 pub struct Ticket {
     pub session: u32,
     pub number: u32,
+    /// Of the pool that answers.
+    pub router: u32,
 }
 
 pub enum Tag {
@@ -20,6 +23,8 @@ pub enum Tag {
     Direct(Ticket),
     /// A client whose read may go on to another place.
     FallThrough(Ticket, Look),
+    /// Nobody.
+    Mirror(MirroredRead),
     Procedure(oneshot::Sender<Answer>),
     /// Several procedures that have asked the same.
     Procedures(Box<Askers>),

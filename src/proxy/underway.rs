@@ -8,11 +8,14 @@
 //! With replicas every read may fall through, and to list them all would slow every hit. Nothing moves there, so
 //! only a procedure has to wait for them, and a few bits tell it whether to.
 
-use std::collections::{BTreeMap, btree_map::Entry};
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    rc::Rc,
+};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::router::{Hold, Router};
+use super::front::{Front, Hold};
 use crate::{
     protocol::Key,
     request::{Look, Route},
@@ -45,8 +48,8 @@ impl Way {
 pub struct Underway {
     /// Requests on upstreams, whether direct or falling through.
     sent: u32,
-    /// Keeps open the generation of the topology by which those were routed.
-    hold: Option<Hold>,
+    /// Keeps open the generations of the topologies by which those were routed.
+    hold: Option<Rc<Hold>>,
     /// A bit for the hash of each key that has been read from any copy since none was under way.
     read: [u64; 8],
     /// `None` while there are only direct requests, so that an idle client holds no memory for it.
@@ -68,8 +71,8 @@ struct Count {
 }
 
 impl Underway {
-    /// The one that routed the requests that are on upstreams, if there are any.
-    pub fn topology(&self) -> Option<&Hold> {
+    /// What routed the requests that are on upstreams, if there are any.
+    pub fn hold(&self) -> Option<&Rc<Hold>> {
         self.hold.as_ref()
     }
 
@@ -84,14 +87,20 @@ impl Underway {
         self.read[word] & bit != 0
     }
 
+    /// A procedure for `key` is to wait for the read that has just begun, which is not on the procedure's connection.
     #[inline(always)]
-    pub fn begin(&mut self, way: Way, key: Key<'_>, router: &Router) {
+    pub fn note_read(&mut self, key: Key<'_>) {
+        let (word, bit) = bit_of(key);
+        self.read[word] |= bit;
+    }
+
+    #[inline(always)]
+    pub fn begin(&mut self, way: Way, key: Key<'_>, front: &Front) {
         if way == Way::AnyCopy {
-            let (word, bit) = bit_of(key);
-            self.read[word] |= bit;
+            self.note_read(key);
         }
         if matches!(way, Way::Direct | Way::AnyCopy | Way::FallThrough) {
-            self.hold.get_or_insert_with(|| router.hold());
+            self.hold.get_or_insert_with(|| front.hold.clone());
             self.sent += 1;
         }
         if matches!(way, Way::FallThrough | Way::Procedure) {

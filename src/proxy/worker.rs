@@ -4,19 +4,24 @@
 use std::{
     cmp::Reverse,
     io, mem,
+    rc::Rc,
     sync::{Arc, atomic::Ordering::Relaxed, mpsc},
     time::{Duration, Instant},
 };
 
 use mio::{Events, Poll, event::Event};
+use slab::Slab;
 use tracing::warn;
 
 use super::{
     budget::{Account, Crowding},
+    calls::{Call, SharedReads},
     clients::Clients,
     context::Context,
+    front::Front,
+    lease::Lease,
     mailbox::{Mailbox, Message},
-    procedures::{Call, Procedures, SharedReads},
+    procedures::Procedures,
     replies::Replies,
     router::Router,
     session::Session,
@@ -29,7 +34,7 @@ use super::{
 };
 use crate::{
     net::Stream,
-    pool::{self, Pool},
+    pool::{self, Pool, routing::Frontend},
     protocol::{Ask, Failure},
     telemetry::Throttle,
 };
@@ -71,7 +76,7 @@ impl Worker {
     ) -> io::Result<Self> {
         let upstreams =
             Upstreams::new(index, poll.registry().try_clone()?, mailbox.clone(), shared.clone());
-        let procedures = Procedures::new(mailbox.clone(), shared.runtime.clone());
+        let procedures = Procedures::new(mailbox.clone(), &shared);
         let (read_buffer, scratch, reply_buffers, out) = Default::default();
         let now = Instant::now();
         Ok(Self {
@@ -89,6 +94,7 @@ impl Worker {
                 reply_buffers,
                 out,
                 crowding: Crowding::Roomy,
+                needs_refresh: false,
             },
             unread: Vec::new(),
             postponed: Vec::new(),
@@ -143,6 +149,9 @@ impl Worker {
         let (done, all_done) = mpsc::channel();
         for (_, router) in &self.clients.routers {
             router.pool.tell(pool::Event::CatchUp(done.clone()));
+        }
+        for (_, front) in &self.clients.fronts {
+            front.frontend.catch_up(done.clone());
         }
         drop(done);
         let _ = all_done.recv_timeout(SUSPENDED);
@@ -212,16 +221,15 @@ impl Worker {
     fn read_clients(&mut self) {
         for _ in 0..self.clients.to_read.len() {
             let Some(id) = self.clients.to_read.pop_front() else { break };
-            let Some((session, router)) = self.clients.get(id) else { continue };
+            let Some((session, view)) = self.clients.get(id) else { continue };
             session.to_read = false;
             self.context.crowding = self.account.crowding();
-            session.read(router, &mut self.context);
-            if router.is_outdated() {
-                let router = session.router;
-                self.refresh(router);
+            session.read(view.home, &mut self.context);
+            if view.is_outdated() || self.context.needs_refresh {
+                self.refresh_outdated();
             }
-            let Some((session, router)) = self.clients.get(id) else { continue };
-            if session.dispatch(router, &mut self.context) {
+            let Some((session, view)) = self.clients.get(id) else { continue };
+            if session.dispatch(view, &mut self.context) {
                 self.clients.list_to_read(id);
             }
             self.clients.list_to_write_if_due(id);
@@ -245,9 +253,9 @@ impl Worker {
                 self.postponed.push(call);
                 continue;
             }
-            let Call { session, server, ask, answer } = call;
-            let client = self.clients.get(session as usize);
-            let upstream = client.and_then(|(_, router)| router.upstream_to(server, session));
+            let Call { session, lease, server, ask, answer } = call;
+            let router = self.clients.routers.get(lease.router as usize);
+            let upstream = router.and_then(|router| router.upstream_to(server, session));
             match ask {
                 Ask::Command(read) if SharedReads::can_share(&read) => {
                     shared.add(upstream, read, answer)
@@ -268,9 +276,9 @@ impl Worker {
 
     fn write_clients(&mut self) {
         while let Some(id) = self.clients.to_write.pop_front() {
-            let Some((session, router)) = self.clients.get(id) else { continue };
+            let Some((session, view)) = self.clients.get(id) else { continue };
             session.to_write = false;
-            if session.write(router, &mut self.context).is_err() || session.is_done() {
+            if session.write(view.home, &mut self.context).is_err() || session.is_done() {
                 self.close(id);
             } else if session.has_backlog() {
                 self.clients.list_to_read(id);
@@ -295,8 +303,8 @@ impl Worker {
     }
 
     fn close(&mut self, id: usize) -> Option<Stream> {
-        let (session, router) = self.clients.get(id)?;
-        session.close().inspect(|_| router.stats().clients_closed.add(1))
+        let (session, view) = self.clients.get(id)?;
+        session.close().inspect(|_| view.home.stats().clients_closed.add(1))
     }
 
     /// Disconnects the clients that hold most, until the process is within its budget. One that holds
@@ -318,12 +326,12 @@ impl Worker {
             if held < MODEST && self.account.overdraft() <= outlasting {
                 break;
             }
-            let (Some(stream), Some((_, router))) = (self.close(id), self.clients.get(id)) else {
+            let (Some(stream), Some((_, view))) = (self.close(id), self.clients.get(id)) else {
                 continue;
             };
-            router.stats().clients_shed.add(1);
+            view.home.stats().clients_shed.add(1);
             if let Some(times) = self.shedding.admit(self.context.now) {
-                let pool = &router.topology().config.name;
+                let pool = &view.home.topology().config.name;
                 warn!(
                     pool,
                     client = stream.peer(),
@@ -343,7 +351,7 @@ impl Worker {
 
     fn receive(&mut self, message: Message) {
         match message {
-            Message::Client(stream, pool) => self.adopt(stream, pool),
+            Message::Client(stream, frontend) => self.adopt(stream, frontend),
             Message::Dialled { upstream, attempt, result } => {
                 self.context.upstreams.dialled(
                     upstream,
@@ -354,9 +362,9 @@ impl Worker {
                 );
             }
             Message::Refresh => self.refresh_outdated(),
-            Message::Drain(pool) => self.clients.drain(&pool),
-            Message::Close(pool) => {
-                for id in self.clients.of_pool(&pool) {
+            Message::Drain(frontend) => self.clients.drain(&frontend),
+            Message::Close(frontend) => {
+                for id in self.clients.of_frontend(&frontend) {
                     self.close(id);
                     self.charge(id);
                 }
@@ -365,25 +373,40 @@ impl Worker {
         }
     }
 
-    fn adopt(&mut self, stream: Stream, pool: Arc<Pool>) {
-        let id = self.clients.sessions.vacant_key();
+    fn adopt(&mut self, stream: Stream, frontend: Arc<Frontend>) {
+        let (id, pool) = (self.clients.sessions.vacant_key(), &frontend.pool);
         let Ok(stream) = Source::Client(id).watch(stream, self.poll.registry()) else {
             pool.stats.worker(self.index).clients_refused.add(1);
             self.mailbox.clients.fetch_sub(1, Relaxed);
             return;
         };
         pool.stats.worker(self.index).clients_opened.add(1);
-        let window = Window::new(self.shared.budget.limit, pool.config().max_value_size);
-        let router = self.clients.router_of(&pool).unwrap_or_else(|| {
-            self.clients.routers.insert(Router::new(pool, self.shared.clone(), self.index))
+        let front = self.clients.front_of(&frontend).unwrap_or_else(|| {
+            let home = lease(&mut self.clients.routers, pool, &self.shared, self.index);
+            let front = self.clients.fronts.insert(Front::new(frontend.clone(), home));
+            self.refresh_outdated();
+            front
         });
-        self.clients.insert(Session::new(id as u32, router, stream, Replies::new(window)));
+        let largest = self.clients.fronts.get(front).map_or(0, |it| it.limits.max_value_size);
+        let window = Window::new(self.shared.budget.limit, largest);
+        self.clients.insert(Session::new(id as u32, front, stream, Replies::new(window)));
     }
 
+    /// Takes up every new routing and topology.
     fn refresh_outdated(&mut self) {
-        let outdated = self.clients.routers.iter().filter(|(_, router)| router.is_outdated());
+        self.context.needs_refresh = false;
+        let (Clients { fronts, routers, .. }, mut is_news) = (&mut self.clients, false);
+        for (_, front) in fronts.iter_mut().filter(|(_, front)| front.is_outdated()) {
+            front.take_up_routing(|pool| lease(routers, pool, &self.shared, self.index));
+            is_news = true;
+        }
+        let outdated = routers.iter().filter(|(_, router)| router.is_outdated());
         for id in outdated.map(|(id, _)| id).collect::<Vec<_>>() {
             self.refresh(id);
+            is_news = true;
+        }
+        for (_, front) in self.clients.fronts.iter_mut().filter(|_| is_news) {
+            front.take_up_topologies(&self.clients.routers);
         }
     }
 
@@ -391,7 +414,7 @@ impl Worker {
     fn refresh(&mut self, id: usize) {
         let Context { upstreams, now, .. } = &mut self.context;
         let Some(router) = self.clients.routers.get_mut(id) else { return };
-        let (dropped, topology) = (router.refresh(upstreams), router.hold());
+        let (dropped, topology) = (router.refresh(upstreams), router.topology().clone());
         for id in dropped {
             // No client is to wait on a server once it is known to be out.
             if upstreams.get(id).is_some_and(|upstream| !topology.is_up(&upstream.server)) {
@@ -410,12 +433,12 @@ impl Worker {
 
     fn tick(&mut self) {
         let Context { upstreams, read_buffer, reply_buffers, now, .. } = &mut self.context;
+        self.clients.fronts.retain(|_, front| !(front.draining && front.sessions == 0));
         self.clients.routers.retain(|_, router| {
-            let finished = router.draining && router.sessions == 0;
-            if finished {
+            if router.is_unused() {
                 router.upstreams().for_each(|id| upstreams.retire(id));
             }
-            !finished
+            !router.is_unused()
         });
         self.next_tick =
             upstreams.tend(read_buffer, *now, *now + TICK, &mut self.clients.deliver());
@@ -423,4 +446,19 @@ impl Worker {
         self.clients.misses.trim();
         self.account.declare();
     }
+}
+
+/// The lease of this worker's router for `pool`, which is made if there is none.
+fn lease(
+    routers: &mut Slab<Router>,
+    pool: &Arc<Pool>,
+    shared: &Arc<Shared>,
+    worker: usize,
+) -> Rc<Lease> {
+    if let Some((_, router)) = routers.iter().find(|(_, router)| Arc::ptr_eq(&router.pool, pool)) {
+        return router.lease.clone();
+    }
+    let entry = routers.vacant_entry();
+    let router = Router::new(entry.key(), pool.clone(), shared.clone(), worker);
+    entry.insert(router).lease.clone()
 }

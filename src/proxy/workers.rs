@@ -11,7 +11,7 @@ use std::{
 };
 
 use mio::{Poll, Waker};
-use tokio::runtime::Handle;
+use tokio::{runtime::Handle, sync::watch};
 
 use super::{
     budget::Budget,
@@ -20,7 +20,7 @@ use super::{
     source::Source,
     worker::Worker,
 };
-use crate::{net::Stream, pool::Pool};
+use crate::{net::Stream, pool::routing::Frontend};
 
 pub struct Workers {
     shared: Arc<Shared>,
@@ -80,30 +80,29 @@ impl Workers {
     }
 
     /// Gives a client to the worker that has fewest.
-    pub(super) fn adopt(&self, stream: Stream, pool: &Arc<Pool>) {
+    pub(super) fn adopt(&self, stream: Stream, frontend: &Arc<Frontend>) {
         if let Some(mailbox) = self.mailboxes().min_by_key(|mailbox| mailbox.clients.load(Relaxed))
         {
             mailbox.clients.fetch_add(1, Relaxed);
-            mailbox.send(Message::Client(stream, pool.clone()));
+            mailbox.send(Message::Client(stream, frontend.clone()));
         }
     }
 
-    /// Tells idle workers of each new topology, for as long as this is polled.
-    pub async fn follow(&self, pool: &Pool) {
-        let mut changes = pool.subscribe();
+    /// Tells idle workers of each new topology or routing, for as long as this is polled.
+    pub async fn follow<T>(&self, mut changes: watch::Receiver<T>) {
         while changes.changed().await.is_ok() {
             self.mailboxes().for_each(|mailbox| mailbox.send(Message::Refresh));
         }
     }
 
-    /// Closes a pool's clients, each once it has the replies to what it has sent.
-    pub fn drain(&self, pool: &Arc<Pool>) {
-        self.mailboxes().for_each(|mailbox| mailbox.send(Message::Drain(pool.clone())));
+    /// Closes a listener's clients, each once it has the replies to what it has sent.
+    pub fn drain(&self, frontend: &Arc<Frontend>) {
+        self.mailboxes().for_each(|mailbox| mailbox.send(Message::Drain(frontend.clone())));
     }
 
-    /// Closes a pool's clients at once.
-    pub fn close(&self, pool: &Arc<Pool>) {
-        self.mailboxes().for_each(|mailbox| mailbox.send(Message::Close(pool.clone())));
+    /// Closes a listener's clients at once.
+    pub fn close(&self, frontend: &Arc<Frontend>) {
+        self.mailboxes().for_each(|mailbox| mailbox.send(Message::Close(frontend.clone())));
     }
 
     fn mailboxes(&self) -> impl Iterator<Item = &Mailbox> {

@@ -9,12 +9,15 @@
 //!   turn rests on `copy`. Whatever a server misses is left for the fleet as a `hint`. Each ends by `apply`,
 //!   which puts the command to the one server that has the key, or to its `replicas`.
 //!
+//! Where a route or a mirror gives a key several pools, its writes `fan_out`: each pool runs its own procedure.
+//!
 //! Workers, the sweep, the replay and the simulation all run this code, each over connections of its own.
 
 mod apply;
 pub mod ask;
 mod clean;
 mod copy;
+mod fan_out;
 mod hint;
 mod move_item;
 mod movers;
@@ -29,6 +32,7 @@ mod update;
 mod write;
 
 pub use clean::delete_if_stale;
+pub use fan_out::{Branch, Following, catch_up, fan_out};
 pub use hint::Hint;
 pub use move_item::move_item;
 pub use procedure::{lock, run, settled_topology};

@@ -10,8 +10,23 @@ use crate::{
 
 /// Carries out a client's command. Commands for one key run in the order in which these futures are first polled.
 pub async fn run(io: &impl Transport, command: &OwnedCommand) -> Answer {
+    run_then(io, command, |_| {}).await
+}
+
+/// The same, and `then` has the answer while the key is still locked.
+pub(super) async fn run_then(
+    io: &impl Transport,
+    command: &OwnedCommand,
+    then: impl FnOnce(&Answer),
+) -> Answer {
+    let _locked = lock(io.pool(), &command.key).await;
+    let answer = run_locked(io, command).await;
+    then(&answer);
+    answer
+}
+
+async fn run_locked(io: &impl Transport, command: &OwnedCommand) -> Answer {
     let (pool, key, effect) = (io.pool(), command.key.as_key(), command.op.effect());
-    let _locked = lock(pool, &command.key).await;
     loop {
         let topology = settled_topology(pool, key).await;
         let mut places = topology.places(key);

@@ -13,7 +13,7 @@ use tracing::{info, info_span};
 use super::{dice::Dice, network::Network, process::Process, worker::Worker};
 use crate::{
     config::{Config, PoolConfig},
-    control::{Controller, Environment},
+    control::{Controller, Environment, Spare},
     net::Resolver,
     pool::{Event, Peer, Pool},
     protocol::{self, Answer, Expiry, Limits, OwnedCommand, Parser, Request, Scratch},
@@ -65,6 +65,15 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn start(name: &str, config: PoolConfig, environment: Environment) -> Rc<Self> {
+        Self::start_with_spare(name, config, None, environment)
+    }
+
+    pub fn start_with_spare(
+        name: &str,
+        config: PoolConfig,
+        spare: Option<PoolConfig>,
+        environment: Environment,
+    ) -> Rc<Self> {
         let proxy = Rc::new(Self {
             name: name.into(),
             process: Process::start(info_span!("proxy", %name)),
@@ -82,6 +91,13 @@ impl Proxy {
             let (controller, _) = proxy.parts.get_or_init(|| (controller, workers));
             controller.configure(&config).await;
             controller.joined().await;
+            if let Some(spare) = spare {
+                let its_own = Controller::start(&spare, Arc::default(), environment);
+                its_own.configure(&spare).await;
+                Spare::new(controller, "main", Some((its_own.pool.clone(), Arc::default())))
+                    .apply()
+                    .await;
+            }
             info!("takes clients");
             proxy.has_joined.set(true);
         }));

@@ -32,6 +32,7 @@ pub struct PoolStats {
     pub tallies: [Lookups; Tally::NAMES.len()],
     /// Compare-and-swaps that found another CAS number.
     pub cas_conflicts: Counter,
+    pub copies: Copies,
     pub bytes_read: Counter,
     pub bytes_written: Counter,
     /// To and from servers in another zone than this process's, whether for a client or in the background.
@@ -64,6 +65,16 @@ impl PoolStats {
             (_, Some(tally)) => self.tallies[tally as usize].record(outcome),
         }
     }
+}
+
+/// The requests that a pool was sent as a mirror, or by a route that another pool answers.
+#[derive(Default)]
+pub struct Copies {
+    /// In the order of [`Op::NAMES`].
+    pub commands: [Counter; Op::NAMES.len()],
+    pub lookups: Lookups,
+    /// Those of them that found no room, or that failed.
+    pub dropped: Counter,
 }
 
 /// What one server was asked and how it did.

@@ -1,10 +1,12 @@
 //! A copy of some figures for each thread, and their sums.
 
+use std::sync::Arc;
+
 use super::{Counter, PoolStats};
 use crate::protocol::{Failure, Refusal};
 
 /// One `T` for each worker, and one for the control thread.
-pub struct Shards<T>(Box<[Padded<T>]>);
+pub struct Shards<T>(Arc<[Padded<T>]>);
 
 /// Processors fetch cache lines in pairs.
 #[derive(Default)]
@@ -14,6 +16,15 @@ struct Padded<T>(T);
 impl<T: Default> Shards<T> {
     pub fn new(workers: usize) -> Self {
         Self((0..=workers).map(|_| Padded::default()).collect())
+    }
+
+    /// What is counted in either shows in both.
+    pub fn share(&self) -> Self {
+        Self(self.0.clone())
+    }
+
+    pub fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 
     #[inline]
@@ -42,6 +53,23 @@ impl Shards<PoolStats> {
         let refusals = (Refusal::NAMES.into_iter().enumerate())
             .map(|(index, cause)| (cause, self.sum(|stats| &stats.refusals[index])));
         failures.chain(refusals)
+    }
+
+    /// Of the command with this index, whether from clients or as copies.
+    pub fn requests(&self, op: usize) -> u64 {
+        self.sum(|stats| &stats.commands[op]) + self.sum(|stats| &stats.copies.commands[op])
+    }
+
+    pub fn hits(&self) -> u64 {
+        self.sum(|stats| &stats.lookups.hits) + self.sum(|stats| &stats.copies.lookups.hits)
+    }
+
+    pub fn misses(&self) -> u64 {
+        self.sum(|stats| &stats.lookups.misses) + self.sum(|stats| &stats.copies.lookups.misses)
+    }
+
+    pub fn copies(&self) -> u64 {
+        self.iter().flat_map(|stats| &stats.copies.commands).map(Counter::get).sum()
     }
 
     /// Those that are connected now.

@@ -25,6 +25,7 @@ mod package;
 mod released;
 mod reload;
 mod replicas;
+mod routes;
 mod scaling_example;
 mod security;
 mod serving;

@@ -10,6 +10,7 @@ mod outage;
 mod race;
 mod replicas;
 mod resize;
+mod routes;
 mod scale;
 mod upkeep;
 
@@ -53,6 +54,8 @@ pub enum Scenario {
     Replicas,
     /// The refill of a restarted server, with a million keys under load
     Refill,
+    /// Throughput with 100 prefixes, with a spare and with a mirror, against a pool with none
+    Routes,
     /// Memory under clients that never read, and under sets at a hung server
     Abuse,
 }
@@ -81,6 +84,7 @@ impl Scenario {
             Self::Resize => resize::resize(rig),
             Self::Replicas => replicas::cost(rig),
             Self::Refill => replicas::refill(rig),
+            Self::Routes => routes::cost(rig),
             Self::Abuse => abuse::abuse(rig),
         };
         let mut table = measured.map_err(|error| format!("{}: {error}", name(&self)))?;

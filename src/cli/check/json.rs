@@ -38,12 +38,23 @@ fn pool(pool: &PoolConfig) -> Value {
         Replicas::Count(count) => json!(count),
         Replicas::All => json!("all"),
     };
+    let routes = pool.routes.iter().map(|route| {
+        json!({
+            "prefix": route.prefix,
+            "pools": route.pools.iter().map(|link| &link.pool).collect::<Vec<_>>(),
+            "read_from": route.read_from.as_ref().map(|link| &link.pool),
+            "strip": route.prefix.get(..route.strip),
+        })
+    });
     json!({
         "name": pool.name,
-        "listen": pool.listen.as_ref().map(ToString::to_string),
+        "listen": pool.listen.as_ref().map(ToString::to_string).unwrap_or_default(),
         "placement": pool.scheme.to_string(),
         "replicas": replicas,
         "zone": pool.zone,
+        "routes": routes.collect::<Vec<_>>(),
+        "spare": pool.spare.as_ref().map(|link| &link.pool),
+        "mirror": pool.mirror.as_ref().map(|it| json!({ "pool": it.to.pool, "share": it.share })),
         "shared_servers": pool.shared_servers,
         "sample_size": sample,
         "servers": servers.collect::<Vec<_>>(),

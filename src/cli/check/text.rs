@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use crate::{
     admin::status::printable,
     cli::table,
-    config::{Percent, PoolConfig, Replicas, ServerConfig},
+    config::{MirrorConfig, Percent, PoolConfig, Replicas, RouteConfig, ServerConfig},
     placement::copy_shares,
 };
 
@@ -28,6 +28,7 @@ pub(super) fn describe(out: &mut impl Write, pool: &PoolConfig) -> io::Result<()
             }
         }
     }
+    links(out, pool)?;
     if pool.shared_servers {
         writeln!(
             out,
@@ -35,6 +36,27 @@ pub(super) fn describe(out: &mut impl Write, pool: &PoolConfig) -> io::Result<()
         )?;
     }
     writeln!(out)
+}
+
+fn links(out: &mut impl Write, pool: &PoolConfig) -> io::Result<()> {
+    for RouteConfig { prefix, pools, read_from, strip } in &pool.routes {
+        let names: Vec<_> = pools.iter().map(|link| link.pool.as_str()).collect();
+        write!(out, "  route {prefix:?} to {}", printable(&names.join(", ")))?;
+        if let Some(link) = read_from {
+            write!(out, ", read from {}", printable(&link.pool))?;
+        }
+        if let Some(stripped) = prefix.get(..*strip).filter(|it| !it.is_empty()) {
+            write!(out, ", without {stripped:?}")?;
+        }
+        writeln!(out)?;
+    }
+    if let Some(link) = &pool.spare {
+        writeln!(out, "  spare: {}", printable(&link.pool))?;
+    }
+    if let Some(MirrorConfig { to, share }) = &pool.mirror {
+        writeln!(out, "  mirror: {} of the keys, to {}", Percent(*share), printable(&to.pool))?;
+    }
+    Ok(())
 }
 
 fn servers(out: &mut impl Write, pool: &PoolConfig) -> io::Result<()> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::rerouted::Rerouted;
 use crate::{
     config::{Change, Config, Discovery, PoolConfig, Query, Reshuffle, unordered_discovery},
     placement::{Placement, Stretch},
@@ -14,6 +15,7 @@ pub const FEW_SERVERS: usize = 8;
 pub struct PoolPlan<'a> {
     pub name: &'a str,
     pub outcome: Outcome<'a>,
+    pub rerouted: Vec<Rerouted>,
 }
 
 pub enum Outcome<'a> {
@@ -99,11 +101,15 @@ pub fn compare<'a>(
                 Change::between(pool, placement, other, after).into(),
             ),
         };
-        PoolPlan { name: &pool.name, outcome }
+        PoolPlan { name: &pool.name, outcome, rerouted: Vec::new() }
     });
     let added = new.iter().filter(|(pool, _)| old.iter().all(|(other, _)| other.name != pool.name));
     surviving
-        .chain(added.map(|(pool, _)| PoolPlan { name: &pool.name, outcome: Outcome::Added }))
+        .chain(added.map(|(pool, _)| PoolPlan {
+            name: &pool.name,
+            outcome: Outcome::Added,
+            rerouted: Vec::new(),
+        }))
         .collect()
 }
 

@@ -4,7 +4,10 @@ use std::io::{self, Write};
 
 use serde::{Serialize, Serializer};
 
-use super::comparison::{self, Outcome, PoolPlan};
+use super::{
+    comparison::{self, Outcome, PoolPlan},
+    rerouted::Rerouted,
+};
 use crate::config::{Change, Move, ServerChange};
 
 #[derive(Serialize)]
@@ -18,6 +21,8 @@ struct Pool<'a> {
     status: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     warning: Option<String>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    rerouted: &'a [Rerouted],
     #[serde(flatten)]
     comparison: Option<Comparison<'a>>,
 }
@@ -109,7 +114,13 @@ pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) 
                 ("compared", Some(comparison(change, has_zones, ranges)))
             }
         };
-        Pool { name: pool.name, status, warning: pool.outcome.warning(), comparison }
+        Pool {
+            name: pool.name,
+            status,
+            warning: pool.outcome.warning(),
+            rerouted: &pool.rerouted,
+            comparison,
+        }
     });
     serde_json::to_writer_pretty(&mut *out, &Report { pools: pools.collect() })?;
     writeln!(out)

@@ -2,6 +2,7 @@
 
 mod comparison;
 mod json;
+mod rerouted;
 mod svg;
 mod text;
 
@@ -43,7 +44,8 @@ impl Plan {
     pub fn run(self) -> Result<(), Failure> {
         let (old, new) = (Config::load(&self.old)?, Config::load(&self.new)?);
         let (old_placements, new_placements) = (placements(&old), placements(&new));
-        let pools = compare(&old_placements, &new_placements);
+        let mut pools = compare(&old_placements, &new_placements);
+        pools.iter_mut().for_each(|pool| pool.rerouted = rerouted::between(&old, &new, pool.name));
         for pool in &pools {
             if let Some(warning) = pool.outcome.warning() {
                 note("warning", &format_args!("pool {:?}: {warning}", pool.name));

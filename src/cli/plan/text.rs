@@ -18,6 +18,7 @@ pub(super) fn write(out: &mut impl Write, pools: &[PoolPlan<'_>], ranges: bool) 
             writeln!(out)?;
         }
         writeln!(out, "pool {}: {}", pool.name, pool.outcome.summary())?;
+        pool.rerouted.iter().try_for_each(|rerouted| writeln!(out, "  {rerouted}"))?;
         let Outcome::Compared(old, new, change) = &pool.outcome else { continue };
         if old.scheme != new.scheme {
             writeln!(out, "  placement changes from {} to {}", old.scheme, new.scheme)?;

@@ -1,7 +1,8 @@
-//! `mcring route`: prints the servers of each key: its copies, or its failover order.
+//! `mcring route`: prints the pool of each key, and its servers there: its copies, or its failover order.
 //!
 //! Keys are bytes, and are printed as they came. Input is answered as it arrives, in constant memory.
 
+mod line;
 mod printer;
 
 use std::{
@@ -14,7 +15,7 @@ use std::{
 
 use clap::Args;
 
-use self::printer::Printer;
+use self::line::Lines;
 use super::{Failure, logging::note, options::Zone};
 use crate::config::{self, Config, PoolConfig};
 
@@ -33,7 +34,7 @@ pub(super) struct Route {
     /// The TOML file that defines the pool
     #[arg(short, long, env = "MCRING_CONFIG", value_name = "FILE")]
     config: PathBuf,
-    /// The pool to ask, if the file has several
+    /// The pool to ask, if the file has several listeners
     #[arg(long, value_name = "NAME")]
     pool: Option<String>,
     /// How many servers to print for each key: the owner, then its stand-ins. Without it, a pool with replicas prints every copy [default: 1]
@@ -50,7 +51,7 @@ pub(super) struct Route {
 }
 
 struct Router<'a, W> {
-    printer: Printer<'a>,
+    lines: Lines<'a>,
     out: W,
 }
 
@@ -59,7 +60,7 @@ impl Route {
         let config = self.zone.apply(Config::load(&self.config)?);
         let pool = select(&config, self.pool.as_deref())?;
         let out = BufWriter::new(io::stdout().lock());
-        let mut router = Router { printer: Printer::new(pool, self.count, self.json), out };
+        let mut router = Router { lines: Lines::new(&config, pool, self.count, self.json), out };
         if self.keys.is_empty() {
             router.lines(BufReader::new(stdin().map_err(unreadable)?))?;
         }
@@ -74,7 +75,7 @@ impl Route {
 
 impl<W: Write> Router<'_, W> {
     fn print(&mut self, key: &[u8]) -> io::Result<()> {
-        self.printer.print(&mut self.out, key)
+        self.lines.print(&mut self.out, key)
     }
 
     fn lines(&mut self, mut input: BufReader<impl Read>) -> Result<(), Failure> {
@@ -106,9 +107,10 @@ impl<W: Write> Router<'_, W> {
 }
 
 fn select<'a>(config: &'a Config, name: Option<&str>) -> Result<&'a PoolConfig, Failure> {
-    let pool = match (name, &config.pools[..]) {
-        (None, [only]) => Some(only),
-        (name, pools) => pools.iter().find(|pool| Some(pool.name.as_str()) == name),
+    let listening: Vec<_> = config.pools.iter().filter(|pool| pool.listen.is_some()).collect();
+    let pool = match (name, &listening[..]) {
+        (None, &[only]) => Some(only),
+        (name, _) => config.pools.iter().find(|pool| Some(pool.name.as_str()) == name),
     };
     let pool = pool.ok_or_else(|| {
         let names: Vec<&str> = config.pools.iter().map(|pool| pool.name.as_str()).collect();
@@ -119,6 +121,7 @@ fn select<'a>(config: &'a Config, name: Option<&str>) -> Result<&'a PoolConfig, 
     })?;
     match &pool.discovery {
         None => Ok(pool),
+        Some(_) if !pool.routes.is_empty() => Ok(pool),
         Some(discovery) => Err(Failure::Failed(format!(
             "the servers of pool {:?} are {discovery}, and route looks nothing up; \
              list them in a copy of the file, named as `mcring status` shows them",

@@ -1,4 +1,4 @@
-//! The line that says where one key goes.
+//! Says where one pool puts a key.
 
 use std::{
     borrow::Cow,
@@ -15,13 +15,15 @@ pub struct Printer<'a> {
     placement: Placement,
     /// How much of the failover order to print, in place of the copies.
     count: Option<NonZero<usize>>,
-    json: bool,
 }
 
 /// docs/commands.md describes the fields.
 #[derive(Serialize)]
-struct Line<'a> {
-    key: Cow<'a, str>,
+pub struct Place<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pool: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stored_as: Option<Cow<'a, str>>,
     copies: Vec<KeyCopy<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     failover: Option<Vec<&'a str>>,
@@ -35,27 +37,26 @@ struct KeyCopy<'a> {
 }
 
 impl<'a> Printer<'a> {
-    pub fn new(pool: &'a PoolConfig, count: Option<NonZero<usize>>, json: bool) -> Self {
-        Self { pool, placement: pool.placement(), count, json }
+    pub fn new(pool: &'a PoolConfig, count: Option<NonZero<usize>>) -> Self {
+        Self { pool, placement: pool.placement(), count }
     }
 
-    pub fn print(&self, out: &mut impl Write, key: &[u8]) -> io::Result<()> {
-        let failover = self.count.map(|count| {
+    pub fn place(&self, key: &'a [u8]) -> Place<'a> {
+        let failover = self.count.filter(|_| !self.pool.servers.is_empty()).map(|count| {
             let order = self.placement.failover(key).take(count.get());
             order.map(|server| self.pool.servers[server].label.as_str()).collect::<Vec<_>>()
         });
-        if self.json {
-            let line =
-                Line { key: String::from_utf8_lossy(key), copies: self.copies(key), failover };
-            out.write_all(&serde_json::to_vec(&line)?)?;
-            return writeln!(out);
+        Place { pool: None, stored_as: None, copies: self.copies(key), failover }
+    }
+
+    /// Each server follows a tab.
+    pub fn print_servers(&self, out: &mut impl Write, key: &'a [u8]) -> io::Result<()> {
+        match self.place(key) {
+            Place { failover: Some(labels), .. } => {
+                labels.iter().try_for_each(|label| write!(out, "\t{label}"))
+            }
+            Place { copies, .. } => copies.iter().try_for_each(|copy| self.print_copy(out, copy)),
         }
-        out.write_all(key)?;
-        match failover {
-            Some(labels) => labels.iter().try_for_each(|label| write!(out, "\t{label}"))?,
-            None => self.copies(key).iter().try_for_each(|copy| self.print_copy(out, copy))?,
-        }
-        writeln!(out)
     }
 
     fn print_copy(&self, out: &mut impl Write, copy: &KeyCopy<'_>) -> io::Result<()> {
@@ -72,6 +73,10 @@ impl<'a> Printer<'a> {
     }
 
     fn copies(&self, key: &[u8]) -> Vec<KeyCopy<'a>> {
+        // Only discovery knows the servers.
+        if self.pool.servers.is_empty() {
+            return Vec::new();
+        }
         let PoolConfig { servers, zone, .. } = self.pool;
         let copies = self.placement.copies(key);
         let local = copies.iter().position(|&it| zone.is_some() && servers[it].zone == *zone);

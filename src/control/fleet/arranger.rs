@@ -102,7 +102,7 @@ impl Arranger {
 }
 
 /// A server that comes into service may have hints, and this proxy's journal knows nothing of them.
-fn hold_newcomers(roster: &Roster) {
+pub fn hold_newcomers(roster: &Roster) {
     let (fleet, topology) = (&roster.fleet, roster.pool.topology());
     let (serving, new): (Vec<_>, Vec<_>) =
         roster.all().into_iter().partition(|member| topology.peer(member.server.id).is_some());

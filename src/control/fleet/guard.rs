@@ -4,7 +4,7 @@
 //! how long the server stays out. Meanwhile this proxy leaves hints too, and uses the same stand-ins as those
 //! that cannot reach the server.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
 use tokio::time::{Instant, timeout_at};
 
@@ -37,6 +37,7 @@ impl Guard<'_> {
 
     pub fn judge(&self) -> Clearance {
         let Self { roster, member } = *self;
+        member.server.is_disputed.store(roster.fleet.is_disputed(&member.post), SeqCst);
         let clearance = roster.fleet.clearance(&member.post, &member.server);
         match member.post.hold.get() {
             None if clearance == Clearance::Overdue && member.is_healthy() => {

@@ -11,7 +11,6 @@ use tracing::warn;
 
 use super::post::Hold;
 use crate::{
-    config::PoolConfig,
     control::{
         listing::{self, Obstacle},
         member::Member,
@@ -35,9 +34,9 @@ const NOT_FLUSHED: &str = "hints were lost and flushing is off, so the server ma
 /// For a server that has missed a client's `flush_all`. Any proxy that reaches it then flushes it, which this one
 /// might do only much later, or never. Returns false if that cannot be left to others.
 pub fn leave_flush_to_fleet(roster: &Roster, member: &Member) -> bool {
-    let (fleet, config) = (&roster.fleet, roster.pool.config());
+    let fleet = &roster.fleet;
     let is_possible =
-        roster.pool.has_company() && may_flush(&config) && member.server.keeps_notices();
+        roster.pool.has_company() && may_flush(roster, member) && member.server.keeps_notices();
     let Some(missed) = member.post.id.get().filter(|_| is_possible) else { return false };
     // A flush that is still owed for an earlier one may have begun, so this takes its place.
     for (list, _) in fleet
@@ -53,6 +52,7 @@ pub fn leave_flush_to_fleet(roster: &Roster, member: &Member) -> bool {
         holder: missed,
         writer: None,
         state: ListState::Lost,
+        spare: roster.pool.topology().spare_id(),
     })
 }
 
@@ -65,8 +65,10 @@ pub fn holds_lists_in_use(roster: &Roster, holder: &Member) -> bool {
     roster.fleet.board().waiting().any(|(list, _)| is_in_use(list))
 }
 
-fn may_flush(config: &PoolConfig) -> bool {
-    config.journal.flush_on_overflow && !config.shared_servers
+/// Whether the server may be flushed though no client has asked for that.
+pub fn may_flush(roster: &Roster, member: &Member) -> bool {
+    let topology = roster.pool.topology();
+    topology.config.journal.flush_on_overflow && !topology.is_shared(&member.server)
 }
 
 pub struct Loss<'a> {
@@ -118,7 +120,7 @@ impl Loss<'_> {
     async fn flush(&self, list: List) -> Result<bool, Error> {
         let Self { roster, member } = *self;
         let (pool, config) = (&roster.pool, roster.pool.config());
-        if !may_flush(&config) {
+        if !may_flush(roster, member) {
             warn!(pool = config.name, server = member.label(), "{NOT_FLUSHED}");
             return Ok(true);
         }
@@ -192,7 +194,7 @@ impl Loss<'_> {
             !pool.is_placed(&topology, topology.layouts(), key.as_key(), &holder.server)
         };
         // On a shared server such a key may be another application's.
-        if pool.config().shared_servers {
+        if pool.topology().is_shared(&holder.server) {
             return Ok(());
         }
         match listing::delete(roster, holder, is_copy).await {

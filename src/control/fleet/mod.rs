@@ -11,7 +11,7 @@
 //! | `loner` | lets a proxy that is alone write to a key's copies without checks |
 //! | `rollout` | agrees on a layout with the other proxies, and puts it in force |
 
-mod arranger;
+pub mod arranger;
 pub mod census;
 mod changes;
 mod counters;

@@ -30,7 +30,8 @@ impl Notices<'_> {
     }
 
     pub async fn read(&self, copies: &mut BTreeMap<Id, Copy>) -> Result<(), Error> {
-        let (channels, began) = (self.roster.fleet.channels(&self.member.post), Instant::now());
+        let Member { post, server, .. } = self.member;
+        let (channels, began) = (self.roster.fleet.channels(post, server), Instant::now());
         copies.retain(|channel, _| channels.contains(channel));
         let stamp = async |&channel: &Id| {
             let (key, items) = (keys::stamp(channel), self.items());
@@ -76,6 +77,8 @@ impl Notices<'_> {
                 fleet.update(|board| board.learn(notice, before, Instant::now()));
             }
         }
+        post.readings.update(|count| count + 1);
+        fleet.read_anew.notify_one();
         let replace = Item::replacing(item.as_ref());
         copies.insert(channel, Copy { stamp, notice, replace, read_at: began, checked_at: began });
     }

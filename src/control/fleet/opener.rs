@@ -74,9 +74,15 @@ impl Opener<'_> {
         }
         let ids = missed.post.id.get().zip(holder.post.id.get()).zip(fleet.id());
         let ((missed_id, holder_id), fleet_id) = ids.ok_or(Failure::Ejected)?;
-        let writer = Some(fleet.me);
-        let list =
-            |id| List { id, missed: missed_id, holder: holder_id, writer, state: ListState::Open };
+        let (writer, spare) = (Some(fleet.me), pool.topology().spare_id());
+        let list = |id| List {
+            id,
+            missed: missed_id,
+            holder: holder_id,
+            writer,
+            state: ListState::Open,
+            spare,
+        };
         // Proxies that restart during a long outage leave their lists behind.
         let lists =
             fleet.lists_for(&missed.post).into_iter().filter(|(it, _)| it.holder == holder_id);
@@ -85,8 +91,11 @@ impl Opener<'_> {
         let (id, round, is_known) = match self.find(holder_id, is_shared).await? {
             Some((id, round, since)) => (id, round, since.elapsed() > SPREAD),
             None => {
-                self.create(is_shared.then(|| keys::opening(fleet_id, missed_id, holder_id)))
-                    .await?
+                self.create(
+                    is_shared
+                        .then(|| keys::opening(spare.unwrap_or(fleet_id), missed_id, holder_id)),
+                )
+                .await?
             }
         };
         if fleet.post(list(id)) || !is_known {
@@ -139,6 +148,7 @@ impl Opener<'_> {
     async fn find(&self, holder: Id, is_shared: bool) -> Result<Option<(Id, u64, Instant)>, Error> {
         for (list, since) in self.roster.fleet.lists_for(&self.missed.post) {
             if (list.holder, list.state) == (holder, ListState::Open)
+                && list.spare == self.roster.pool.topology().spare_id()
                 && (is_shared || list.writer == Some(self.roster.fleet.me))
                 && let Some(head) = read_head(self.roster, self.holder, list).await?
                 && !head.closed

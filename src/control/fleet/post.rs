@@ -55,12 +55,16 @@ pub struct Post {
     pub home: Cell<Option<Id>>,
     /// Locked for an exchange.
     pub copies: Mutex<BTreeMap<Id, Copy>>,
+    /// How often a notice has been read from it in full.
+    pub readings: Cell<u64>,
     pub counts: RefCell<BTreeMap<Camp, Count>>,
     /// It is not known whether a counter has this proxy in it.
     pub is_miscounted: Cell<bool>,
     pub errands: Errands,
     /// How many of its items were the fleet's at the last exchange, hints apart.
     pub items: Cell<u64>,
+    /// It has the plan of the listener's routes.
+    pub has_routes: Cell<bool>,
     /// It has the item that says that this proxy is alone.
     pub shows_alone: Cell<bool>,
     /// When the last exchange began, if it went well and has not yet served as a probe.

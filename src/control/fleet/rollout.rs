@@ -162,10 +162,8 @@ impl Rollout {
         let _ = timeout(TICK, courier::announce(&self.roster)).await;
         fleet.is_on.set(false);
         fleet.update(|board| std::mem::take(board).plan().is_some());
-        for member in self.roster.all() {
-            member.post.id.set(None);
-            member.post.counts.take();
-        }
+        self.roster.own().iter().for_each(|member| member.post.id.set(None));
+        self.roster.all().iter().for_each(|member| drop(member.post.counts.take()));
         self.roster.pool.set_company(false);
         self.roster.pool.report().fleet.size = 0;
     }

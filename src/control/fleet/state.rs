@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::Instant;
+use tokio::{sync::Notify, time::Instant};
 
 use super::{
     changes::{Changes, Subscription},
@@ -33,6 +33,8 @@ pub struct Fleet {
     pub founded: Cell<Option<Camp>>,
     /// What it knew of the counters on servers that have just left. It may still be in them when one returns.
     left_counts: RefCell<BTreeMap<Id, BTreeMap<Camp, Count>>>,
+    /// Rung when a notice has been read in full, as it is after each new stamp.
+    pub read_anew: Notify,
     board: RefCell<Board>,
     changes: Changes,
     random: RefCell<fastrand::Rng>,
@@ -72,6 +74,7 @@ impl Fleet {
             settles_at,
             founded,
             left_counts,
+            read_anew: Notify::new(),
             board,
             changes,
             random: random.into(),
@@ -153,12 +156,16 @@ impl Fleet {
 
     /// The channels on a server: one for the fleet's name, and one for each layout that the server is part of.
     /// A proxy that knows any of those layouts thus finds the notice.
-    pub fn channels(&self, post: &Post) -> BTreeSet<Id> {
-        let board = self.board();
+    pub fn channels(&self, post: &Post, server: &Server) -> BTreeSet<Id> {
+        let (board, id) = (self.board(), post.id.get());
         let wished = board.wishes().map(|(wish, _)| &wish.layout);
         let layouts = board.plan().into_iter().flat_map(|plan| plan.layouts()).chain(wished);
+        if let Some(id) = id.filter(|_| server.is_spare) {
+            let channels = layouts.map(|layout| layout.shape).chain(self.named.get());
+            return channels.map(|channel| keys::channel_on_spare(channel, id)).collect();
+        }
         let of_layouts = layouts.filter_map(|layout| {
-            Some(keys::channel_of_layout(layout.shape, &layout.seat(post.id.get()?)?.name))
+            Some(keys::channel_of_layout(layout.shape, &layout.seat(id?)?.name))
         });
         of_layouts.chain(self.named.get()).chain(post.home.get()).collect()
     }
@@ -178,6 +185,14 @@ impl Fleet {
     /// A lone proxy needs no replay of its own hints, since its journal has the same keys.
     pub fn is_private(&self, list: &List) -> bool {
         list.writer == Some(self.me) && !self.pool.has_company()
+    }
+
+    /// Whether some proxy has passed the server, and written its keys to other stand-ins than this one would.
+    pub fn is_disputed(&self, post: &Post) -> bool {
+        let mut lists = self.lists_for(post).into_iter();
+        lists.any(|(list, _)| {
+            list.spare != self.pool.topology().spare_id() && !self.is_private(&list)
+        })
     }
 
     /// This proxy's journal no longer has all that it has hinted for the server, so only a replay will do.

@@ -109,3 +109,18 @@ pub fn fill(shape: Id, server: Id) -> KeyBuf {
 pub fn alone(fleet: Id) -> KeyBuf {
     key("alone", fleet)
 }
+
+/// A spare's server is not in the layout or the fleet that `channel` is for, and may serve several.
+pub fn channel_on_spare(channel: Id, server: Id) -> Id {
+    Id::of(format!("spare {channel} {server}"))
+}
+
+/// See [`RoutePlan`](super::RoutePlan).
+pub fn routes(fleet: Id, listener: Id) -> KeyBuf {
+    key("routes", Id::of(format!("{fleet} {listener}")))
+}
+
+/// While routes are about to change, each proxy renews this for the table in its own file.
+pub fn routed(fleet: Id, listener: Id, table: Id) -> KeyBuf {
+    key("routed", Id::of(format!("{fleet} {listener} {table}")))
+}

@@ -14,6 +14,9 @@ pub struct List {
     /// The proxy that writes to it, if there is only one.
     pub writer: Option<Id>,
     pub state: ListState,
+    /// Its writers' spare, if they have one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub spare: Option<Id>,
 }
 
 /// A list only ever moves down these.
@@ -35,7 +38,12 @@ impl List {
     /// All that two copies of one list know, whichever way round they meet.
     pub(super) fn merged(self, other: Self) -> Self {
         let writer = self.writer.filter(|_| self.writer == other.writer);
-        Self { writer, state: self.state.max(other.state), ..self }
+        Self {
+            writer,
+            spare: self.spare.max(other.spare),
+            state: self.state.max(other.state),
+            ..self
+        }
     }
 
     /// What has yet to be done about it, if anything.

@@ -14,6 +14,7 @@ mod list;
 mod notice;
 mod plan;
 mod replica_items;
+mod route_plan;
 #[cfg(test)]
 mod tests;
 mod writers;
@@ -27,6 +28,7 @@ pub use list::{List, ListState};
 pub use notice::{Notice, Wish};
 pub use plan::Plan;
 pub use replica_items::{Fill, Note};
+pub use route_plan::{RoutePlan, Routes};
 pub use writers::{Slip, Writer, Writers};
 
 use std::time::Duration;

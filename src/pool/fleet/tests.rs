@@ -22,7 +22,14 @@ fn layout(names: &str) -> Description {
 }
 
 fn list(id: u64, writer: u64, state: ListState) -> List {
-    List { id: Id(id), missed: Id(10), holder: Id(11), writer: Some(Id(writer)), state }
+    List {
+        id: Id(id),
+        missed: Id(10),
+        holder: Id(11),
+        writer: Some(Id(writer)),
+        state,
+        spare: None,
+    }
 }
 
 #[test]

@@ -18,6 +18,9 @@ pub struct Scenario {
     pub restarts: bool,
     /// `fleet_wait` is shorter than some proxies take to get a file.
     pub leaves_behind: bool,
+    /// The servers that no list has are a spare, for every proxy or for those of every other host.
+    pub spare: bool,
+    pub spare_for_some: bool,
     pub without_hints: bool,
     pub without_joint_switch: bool,
     pub without_checks: bool,

@@ -105,6 +105,24 @@ fn overlapping_outages_bring_no_old_value() {
     assert_promise_kept(&simulate("cuts and kills", outages(), has_replayed));
 }
 
+/// It stands in only when every copy is out, so one copy shows most.
+#[test]
+fn spare_brings_no_old_value_whether_or_not_every_proxy_has_it() {
+    let kinds = [
+        ("a spare", Scenario { spare: true, ..outages() }),
+        (
+            "a spare, losses and reloads",
+            Scenario { spare: true, losses: true, reloads: true, ..outages() },
+        ),
+        ("a spare for some", Scenario { spare_for_some: true, ..outages() }),
+    ];
+    let mut total = Tally::default();
+    for (kind, scenario) in kinds {
+        total.add(kind, simulate_with(1, kind, scenario, has_replayed));
+    }
+    assert_promise_kept(&total);
+}
+
 #[test]
 fn lost_hints_and_notices_bring_no_old_value() {
     let scenario = Scenario { losses: true, ..outages() };

@@ -183,7 +183,12 @@ impl World {
         };
         let name = format!("{number}.{}", host.lives.replace(host.lives.get() + 1));
         info!(proxy = %name, file = first_file, "starts");
-        let proxy = Proxy::start(&name, self.file_of(number, first_file), environment);
+        let proxy = Proxy::start_with_spare(
+            &name,
+            self.file_of(number, first_file),
+            self.spare_of(number),
+            environment,
+        );
         host.proxy.replace(Some(proxy.clone()));
         host.loaded.set(Instant::now());
         if first_file != file {
@@ -259,6 +264,18 @@ impl World {
         let late = self.network.late_writes.borrow();
         self.scenario.copies > 1
             && late.iter().any(|(its_key, late)| its_key == key && value.contains(late.as_str()))
+    }
+
+    fn spare_of(&self, host: usize) -> Option<PoolConfig> {
+        let is_free =
+            |server: &usize| self.lists.iter().flatten().all(|(listed, _)| listed != server);
+        let list = List::from_iter((0..SERVERS).filter(is_free).map(|server| (server, 1)));
+        let has_spare =
+            self.scenario.spare || (self.scenario.spare_for_some && host.is_multiple_of(2));
+        (has_spare && !list.is_empty()).then(|| PoolConfig {
+            is_only_a_spare: true,
+            ..proxy::settings(&list, "fleet = false")
+        })
     }
 
     /// A host's zone may have no servers.

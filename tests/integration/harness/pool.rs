@@ -17,6 +17,8 @@ pub struct Pool {
     servers: Vec<(String, String)>,
     settings: BTreeMap<&'static str, Value>,
     process_settings: BTreeMap<&'static str, Value>,
+    /// Those that follow it in the file.
+    others: Vec<Self>,
 }
 
 impl Pool {
@@ -32,6 +34,7 @@ impl Pool {
             ]),
             process_settings: BTreeMap::from([("threads", 2.into())]),
             port,
+            others: Vec::new(),
         };
         let names = ('a'..='z').map(String::from);
         names.zip(addresses).fold(pool, |pool, (name, address)| pool.server(&name, &address, 1))
@@ -42,6 +45,23 @@ impl Pool {
         self.name = name.into();
         self.process_settings.clear();
         self
+    }
+
+    /// Adds another pool to the file, or replaces the one of that name.
+    pub fn beside(self, other: Self) -> Self {
+        let mut pool = self.not_beside(&other.name);
+        pool.others.push(other);
+        pool
+    }
+
+    pub fn not_beside(mut self, name: &str) -> Self {
+        self.others.retain(|other| other.name != name);
+        self
+    }
+
+    /// Sets a key of the pool to a value that is written in TOML.
+    pub fn set_toml(self, key: &'static str, value: &str) -> Self {
+        self.set(key, value.parse::<Value>().unwrap())
     }
 
     /// The same servers and settings behind another port, for a second proxy.
@@ -121,7 +141,12 @@ impl Pool {
     pub fn routes(&self, keys: &[String]) -> Vec<Vec<String>> {
         let (mut config, mut input) =
             (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
-        write!(config, "{}", self.clone().unset("replicas")).unwrap();
+        write!(
+            config,
+            "{}",
+            Self { others: Vec::new(), ..self.clone() }.unset("replicas").unset("spare")
+        )
+        .unwrap();
         input.write_all(keys.join("\n").as_bytes()).unwrap();
         let mut command = mcring();
         command.args(["route", "--count", &self.servers.len().to_string(), "--config"]);
@@ -158,13 +183,13 @@ impl fmt::Display for Pool {
         for (key, value) in &self.settings {
             writeln!(out, "{key} = {value}")?;
         }
-        if self.settings.keys().any(|key| key.starts_with("discovery")) {
-            return Ok(());
+        if !self.settings.keys().any(|key| key.starts_with("discovery")) {
+            writeln!(out, "servers = [")?;
+            for (_, entry) in &self.servers {
+                writeln!(out, "  {entry},")?;
+            }
+            writeln!(out, "]")?;
         }
-        writeln!(out, "servers = [")?;
-        for (_, entry) in &self.servers {
-            writeln!(out, "  {entry},")?;
-        }
-        writeln!(out, "]")
+        self.others.iter().try_for_each(|other| other.fmt(out))
     }
 }

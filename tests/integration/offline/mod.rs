@@ -8,6 +8,7 @@ mod plan;
 mod positional;
 mod replicas;
 mod route;
+mod routes;
 mod saved_files;
 mod usage;
 

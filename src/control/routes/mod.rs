@@ -1,0 +1,16 @@
+//! Puts a listener's routes in force, so that no change of them brings an old value back.
+//!
+//! Two things could. While proxies have different files, one might write a key where another does not read it. So all
+//! serve by one table, and change it together (`rerouter`, `exchange`). And a pool that a key returns to may still have
+//! the item from before the key left. So that is deleted first (`purge`), or else at every write meanwhile (`wiring`).
+
+mod background;
+mod exchange;
+mod neighbours;
+mod purge;
+mod rerouter;
+mod wiring;
+mod wish;
+
+pub use neighbours::Neighbour;
+pub use rerouter::Rerouter;

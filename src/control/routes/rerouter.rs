@@ -1,0 +1,324 @@
+//! Stands between a listener's routes in the file and the routing that its workers go by.
+//!
+//! A proxy whose file has other routes than the plan adds a wish, and goes on serving by the plan. From then on every
+//! proxy's writes also delete the items that the wish would read. So the switch needs no agreed instant: whoever has
+//! yet to hear of it reads a little longer from the old pool, and leaves nothing old in the new one.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    rc::Rc,
+    sync::{Arc, mpsc},
+    time::Duration,
+};
+
+use futures_util::future::join_all;
+use tokio::{
+    sync::{Mutex, Notify, mpsc::UnboundedReceiver},
+    time::{Instant, sleep, timeout},
+};
+use tracing::{info, warn};
+
+use super::{
+    background::Background,
+    exchange::Exchange,
+    neighbours::{Neighbour, Neighbours},
+    purge::Purge,
+    wiring::Wiring,
+    wish::{HEARD, Others, Wish},
+};
+use crate::{
+    config::RouteTable,
+    control::{
+        Job,
+        fleet::{census::Census, courier},
+    },
+    pool::{
+        RoutesWait,
+        fleet::{Id, RoutePlan, Routes},
+        routing::Frontend,
+    },
+};
+
+/// Between two steps while routes are changing, and between two polls of the other proxies.
+const STEP: Duration = Duration::from_millis(25);
+const POLL: Duration = Duration::from_millis(500);
+/// How long a start or a reload waits for routes that no other proxy holds up.
+const LONE_EDIT: Duration = Duration::from_millis(3500);
+
+const LACKS_POOLS: &str = "the fleet's routes name pools that are not in this proxy's file, so their keys miss and \
+    cannot be written here; give it the file that the others have";
+
+pub struct Rerouter {
+    frontend: Arc<Frontend>,
+    state: Mutex<State>,
+    has_new_file: Notify,
+}
+
+struct State {
+    home: Neighbour,
+    neighbours: Neighbours,
+    /// The table in the file.
+    own: Routes,
+    /// How many files it has had.
+    files: u64,
+    plan: RoutePlan,
+    /// No server has been read yet, so the plan is only this proxy's.
+    is_provisional: bool,
+    exchange: Exchange,
+    /// Set while `own` is not in force.
+    wish: Option<Wish>,
+    /// What has to end before the switch to `own` from the table with this id.
+    preparing: Option<(Id, Job)>,
+    /// When the other proxies were last polled, and the tables that their files had.
+    polled: Option<(Instant, Option<Vec<Id>>)>,
+    /// Since when each wish in the plan has had no proxy.
+    deserted: BTreeMap<Id, Instant>,
+    /// The digest of the plan that the routing was made from, with the present file.
+    wired: Option<Option<Id>>,
+    missing: BTreeSet<String>,
+}
+
+impl Rerouter {
+    /// The listener has no routes until it is configured.
+    pub fn new(frontend: Arc<Frontend>, home: Neighbour) -> Self {
+        let plan = RoutePlan::plain(&home.config.name);
+        let state = State {
+            exchange: Exchange::new(home.roster.clone(), listener_of(&home)),
+            home,
+            neighbours: Neighbours::default(),
+            own: plan.current.clone(),
+            files: 0,
+            plan,
+            is_provisional: true,
+            wish: None,
+            preparing: None,
+            polled: None,
+            deserted: BTreeMap::new(),
+            wired: None,
+            missing: BTreeSet::new(),
+        };
+        Self { frontend, state: state.into(), has_new_file: Notify::new() }
+    }
+
+    /// The routes are in force on return, unless other proxies or a long purge hold them up.
+    pub async fn configure(&self, home: Neighbour, table: RouteTable, pools: &[Neighbour]) {
+        self.state.lock().await.take_file(home, Routes::new(table), pools);
+        let deadline = Instant::now() + LONE_EDIT;
+        loop {
+            let mut state = self.state.lock().await;
+            state.step(&self.frontend).await;
+            if state.wish.is_none() || state.is_held_up() || Instant::now() >= deadline {
+                return self.has_new_file.notify_one();
+            }
+            drop(state);
+            sleep(STEP).await;
+        }
+    }
+
+    /// `suspended` has the workers that wait to hear of the fleet's routes.
+    pub async fn run(self: Rc<Self>, mut suspended: UnboundedReceiver<mpsc::Sender<()>>) {
+        let roster = self.state.lock().await.home.roster.clone();
+        loop {
+            let is_changing = {
+                let state = self.state.lock().await;
+                state.wish.is_some() || !state.plan.wishes.is_empty()
+            };
+            let worker = tokio::select! {
+                () = roster.fleet.read_anew.notified() => None,
+                () = self.has_new_file.notified() => None,
+                () = sleep(STEP), if is_changing => None,
+                Some(worker) = suspended.recv() => Some(worker),
+            };
+            let mut state = self.state.lock().await;
+            worker.iter().for_each(|_| state.exchange.forget());
+            state.step(&self.frontend).await;
+        }
+    }
+}
+
+impl State {
+    fn take_file(&mut self, home: Neighbour, own: Routes, pools: &[Neighbour]) {
+        if home.config.name != self.home.config.name {
+            // The plan knows the pool by its old name.
+            self.plan = RoutePlan::plain(&home.config.name);
+            if own.id != self.plan.current.id {
+                self.plan.switch_to(&own);
+            }
+        }
+        if listener_of(&home) != self.exchange.listener() {
+            self.exchange = Exchange::new(home.roster.clone(), listener_of(&home));
+            self.is_provisional = true;
+        }
+        if own.id != self.own.id {
+            (self.wish, self.preparing, self.polled) = (None, None, None);
+        }
+        self.neighbours.set_file(pools);
+        self.files += 1;
+        (self.home, self.own, self.wired) = (home, own, None);
+    }
+
+    async fn step(&mut self, frontend: &Frontend) {
+        if self.own.id != self.plan.current.id && self.wish.is_none() {
+            // Only a fresh count shows that this proxy is alone.
+            let _ = timeout(POLL, courier::announce(&self.home.roster)).await;
+            Census::take(&self.home.roster);
+        }
+        self.read().await;
+        self.wire(frontend);
+        self.poll().await;
+        if self.own.id == self.plan.current.id {
+            (self.wish, self.preparing) = (None, None);
+        } else {
+            self.pursue_wish(frontend);
+        }
+        self.wire(frontend);
+        let is_stored = self.exchange.write(&self.plan).await && self.plan.has_wish(self.own.id);
+        if let Some(wish) = &mut self.wish {
+            wish.stored_at = is_stored.then(|| wish.stored_at.unwrap_or_else(Instant::now));
+        }
+        self.report();
+    }
+
+    async fn read(&mut self) {
+        let Some(plans) = self.exchange.read().await else { return };
+        let (before, mut gives_way) =
+            (self.plan.current.id, std::mem::take(&mut self.is_provisional));
+        for plan in plans {
+            if std::mem::take(&mut gives_way) || plan.is_further_than(&self.plan) {
+                self.plan.give_way_to(plan);
+            }
+        }
+        if self.plan.current.id != before {
+            self.wish = None;
+            if self.wired.is_some() {
+                self.log_switch();
+            }
+        }
+    }
+
+    /// While any table waits, finds out which ones the other proxies have, and drops the wishes that none has.
+    async fn poll(&mut self) {
+        let (began, pool) = (Instant::now(), self.home.pool());
+        if self.plan.wishes.is_empty() {
+            return (self.polled, self.deserted) = Default::default();
+        }
+        if self.polled.as_ref().is_some_and(|(at, _)| began < *at + POLL) {
+            return;
+        }
+        let tables = self.plan.wishes.iter().chain([&self.plan.current]).map(|routes| routes.id);
+        let others: Vec<_> = tables.filter(|&id| id != self.own.id).collect();
+        let held = self.exchange.poll(self.own.id, &others).await;
+        let is_deserted =
+            |id: &Id| held.as_ref().map_or(!pool.has_company(), |held| !held.contains(id));
+        let since = |id: Id| (id, self.deserted.get(&id).copied().unwrap_or(began));
+        self.deserted = others.into_iter().filter(is_deserted).map(since).collect();
+        for (&table, _) in self.deserted.iter().filter(|(_, since)| began >= **since + HEARD) {
+            self.plan.drop_wish(table);
+        }
+        self.polled = Some((began, held));
+    }
+
+    fn others(&self) -> Others {
+        match &self.polled {
+            _ if !self.home.pool().has_company() => Others::None,
+            Some((_, Some(held))) if held.contains(&self.plan.current.id) => Others::Opposed,
+            Some((at, Some(_))) => Others::AgreedAt(*at),
+            _ => Others::Unknown,
+        }
+    }
+
+    /// Whether the wish has a long wait ahead, and clients can be served meanwhile. What seems to oppose it may be
+    /// only the proxy that this one has replaced.
+    fn is_held_up(&self) -> bool {
+        let is_counted = self.home.pool().report().fleet.size > 1;
+        matches!(self.others(), Others::Opposed) && is_counted && self.missing.is_empty()
+    }
+
+    fn pursue_wish(&mut self, frontend: &Frontend) {
+        let (now, others, current) = (Instant::now(), self.others(), self.plan.current.id);
+        if !matches!(others, Others::None) {
+            self.plan.add_wish(&self.own);
+        }
+        let (has_left, limit) = (self.plan.has_left(self.own.id), self.home.config.fleet_wait);
+        if !self.wish.get_or_insert_with(|| Wish::new(now)).is_due(others, has_left, limit, now) {
+            return self.preparing = None;
+        }
+        if self.preparing.as_ref().is_none_or(|(from, _)| *from != current) {
+            self.preparing = self.prepare(frontend).map(|task| (current, task));
+        }
+        if self.preparing.as_ref().is_none_or(|(_, task)| task.is_finished()) {
+            let is_first = self.is_first_to_serve();
+            self.plan.switch_to(&self.own);
+            if is_first && !self.home.may_be_swept() {
+                // No proxy has left anything there, which is not worth a delete at every write for good.
+                self.plan.forget_left();
+            }
+            (self.wish, self.preparing) = (None, None);
+            self.log_switch();
+        }
+    }
+
+    /// Whether this proxy is starting, and has found no trace of another on the servers.
+    fn is_first_to_serve(&self) -> bool {
+        let fleet = &self.home.roster.fleet;
+        self.files == 1
+            && self.plan.digest().is_none()
+            && (!fleet.is_on.get() || fleet.founded.get().is_some())
+    }
+
+    /// Starts what has to be done before the switch, if there is anything.
+    fn prepare(&self, frontend: &Frontend) -> Option<Job> {
+        let purges = Purge::all(&self.home, &self.neighbours, &self.plan, &self.own.table);
+        let background = Background::of(frontend);
+        (!purges.is_empty() || !background.is_done()).then(|| {
+            Job::start(async move {
+                background.wait().await;
+                join_all(purges.into_iter().map(Purge::run)).await;
+            })
+        })
+    }
+
+    /// Gives the workers a routing for the plan and the file as they are.
+    fn wire(&mut self, frontend: &Frontend) {
+        if self.wired.replace(self.plan.digest()) == Some(self.plan.digest()) {
+            return;
+        }
+        let (routing, missing) =
+            Wiring::routing(self.home.pool(), &self.neighbours, &self.plan, &self.own);
+        self.neighbours.keep_for(&routing);
+        frontend.publish(routing);
+        self.missing = missing;
+    }
+
+    fn log_switch(&self) {
+        let prefixes = self.plan.current.table.iter().count() - 1;
+        info!(pool = self.home.config.name, prefixes, "new routes are in force");
+        self.home.pool().report().history.record("new routes are in force".to_owned());
+    }
+
+    /// Tells operators why the file's routes are not in force.
+    fn report(&mut self) {
+        let wait = match (&self.wish, &self.preparing) {
+            (None, _) => None,
+            (_, Some(_)) => Some(RoutesWait::Purge),
+            _ => Some(RoutesWait::Fleet),
+        };
+        let is_opposed = matches!(self.others(), Others::Opposed);
+        let (pool, mut report) = (&self.home.config.name, self.home.pool().report());
+        report.routes_wait_for = wait;
+        let has_others = is_opposed && report.fleet.size > 1;
+        if !self.wish.as_mut().is_some_and(|wish| has_others && wish.is_news()) {
+            return;
+        }
+        info!(pool, "routes are waiting for the rest of the fleet");
+        report.history.record("routes are waiting for the rest of the fleet".to_owned());
+        if !self.missing.is_empty() {
+            warn!(pool, missing = ?self.missing, "{LACKS_POOLS}");
+        }
+    }
+}
+
+/// Proxies agree on their routes if they give the pool, and the fleet, the same name.
+fn listener_of(home: &Neighbour) -> Id {
+    Id::of(format!("{}\n{}", home.config.name, home.config.fleet.name().unwrap_or_default()))
+}

@@ -1,0 +1,269 @@
+//! The routes that the proxies behind one listener have agreed to serve by, and where earlier routes have left items.
+//!
+//! Any proxy may make a change. Each change counts the plan up, and of two plans the one that has come further wins.
+//! Whoever has lost finds its change missing, and makes it again.
+
+use std::{cmp::Ordering, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Flaw, Id,
+    format::{read_json, write_json},
+};
+use crate::config::{Leg, Legs, PrefixMap, RouteTable, is_prefix, plain_table};
+
+const KIND: &str = "routes";
+const MAX_WISHES: usize = 3;
+const MAX_EARLIER: usize = 16;
+/// Beyond this, only what the last switch has left is remembered.
+const MAX_LEFT_BYTES: usize = 256 << 10;
+
+/// A table, and what every proxy calls it.
+#[derive(Clone, Debug)]
+pub struct Routes {
+    pub id: Id,
+    pub table: Arc<RouteTable>,
+}
+
+#[derive(Clone, Debug)]
+pub struct RoutePlan {
+    /// A plan with the number 0 says nothing, and is not stored.
+    number: u32,
+    pub current: Routes,
+    /// Tables that are in some proxy's file, and not in force.
+    pub wishes: Vec<Routes>,
+    /// For each key, the items that were once written and are not now. They may be old.
+    pub left: Arc<PrefixMap<Vec<Leg>>>,
+    /// The tables that have been in force, newest first.
+    earlier: Vec<Id>,
+    /// Of all the rest.
+    digest: Id,
+}
+
+type Entries<T> = Vec<(String, T)>;
+
+#[derive(Serialize, Deserialize)]
+struct Written {
+    number: u32,
+    current: Entries<Legs>,
+    wishes: Vec<Entries<Legs>>,
+    left: Entries<Vec<Leg>>,
+    earlier: Vec<Id>,
+}
+
+impl Routes {
+    pub fn new(table: RouteTable) -> Self {
+        Self { id: Id::of(json(&table)), table: table.into() }
+    }
+}
+
+impl RoutePlan {
+    /// For a listener that has never had routes.
+    pub fn plain(pool: &str) -> Self {
+        let (current, left) =
+            (Routes::new(plain_table(pool)), PrefixMap::new(Vec::new(), []).into());
+        Self { number: 0, current, wishes: Vec::new(), left, earlier: Vec::new(), digest: Id(0) }
+    }
+
+    /// The same for plans that are alike. `None` if there is nothing to store.
+    pub fn digest(&self) -> Option<Id> {
+        (self.number > 0).then_some(self.digest)
+    }
+
+    pub fn is_further_than(&self, other: &Self) -> bool {
+        (self.number, self.digest).cmp(&(other.number, other.digest)) == Ordering::Greater
+    }
+
+    pub fn has_wish(&self, table: Id) -> bool {
+        self.wishes.iter().any(|wish| wish.id == table)
+    }
+
+    pub fn has_left(&self, table: Id) -> bool {
+        self.earlier.contains(&table)
+    }
+
+    /// Does nothing while there is no room for it.
+    pub fn add_wish(&mut self, routes: &Routes) {
+        if !self.has_wish(routes.id) && self.wishes.len() < MAX_WISHES {
+            self.wishes.push(routes.clone());
+            self.count_change();
+        }
+    }
+
+    pub fn drop_wish(&mut self, table: Id) {
+        if self.has_wish(table) {
+            self.wishes.retain(|wish| wish.id != table);
+            self.count_change();
+        }
+    }
+
+    /// Whatever has been left where `routes` lead must have been dealt with.
+    pub fn switch_to(&mut self, routes: &Routes) {
+        let before = std::mem::replace(&mut self.current, routes.clone());
+        self.wishes.retain(|wish| wish.id != routes.id);
+        self.earlier.retain(|&id| id != before.id && id != routes.id);
+        self.earlier.insert(0, before.id);
+        self.earlier.truncate(MAX_EARLIER);
+        self.left = self.left_after(&before).into();
+        self.count_change();
+    }
+
+    pub fn forget_left(&mut self) {
+        self.left = PrefixMap::new(Vec::new(), []).into();
+        self.count_change();
+    }
+
+    /// Gives way to `other`, which may not know of the routes that this proxy has been serving by.
+    pub fn give_way_to(&mut self, other: Self) {
+        let before = std::mem::replace(self, other).current;
+        let left = self.left_after(&before);
+        if left != *self.left {
+            self.left = left.into();
+            self.count_change();
+        }
+    }
+
+    fn left_after(&self, before: &Routes) -> PrefixMap<Vec<Leg>> {
+        let without_current = |used: PrefixMap<Vec<Leg>>| {
+            used.overlay(&self.current.table, |used, current| {
+                let mut left: Vec<_> =
+                    used.iter().filter(|leg| !current.has(leg)).cloned().collect();
+                left.sort();
+                left.dedup();
+                left
+            })
+        };
+        let all =
+            |left: &Vec<Leg>, before: &Legs| left.iter().chain(before.iter()).cloned().collect();
+        let left = without_current(self.left.overlay(&before.table, all));
+        match json(&left).len() <= MAX_LEFT_BYTES {
+            true => left,
+            false => without_current(before.table.map(|before| all(&Vec::new(), before))),
+        }
+    }
+
+    fn count_change(&mut self) {
+        self.number = self.number.saturating_add(1);
+        self.digest = Id::of(self.to_bytes());
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let written = Written {
+            number: self.number,
+            current: entries(&self.current.table),
+            wishes: self.wishes.iter().map(|wish| entries(&wish.table)).collect(),
+            left: entries(&self.left),
+            earlier: self.earlier.clone(),
+        };
+        write_json(KIND, &written)
+    }
+
+    pub fn parse(item: &[u8]) -> Result<Self, Flaw> {
+        let Written { number, current, wishes, left, earlier } = read_json(KIND, item)?;
+        // The fleet has to be able to count on from any plan.
+        let is_countable = (1..u32::MAX / 2).contains(&number);
+        if !is_countable || wishes.len() > MAX_WISHES || earlier.len() > MAX_EARLIER {
+            return Err(Flaw::Damaged);
+        }
+        let routes = |entries| {
+            let is_sound = |legs: &Legs, prefix: &str| {
+                !(legs.writes.is_empty() || legs.reads.is_empty()) && all_fit(legs.iter(), prefix)
+            };
+            map(entries, is_sound).map(Routes::new)
+        };
+        let plan = Self {
+            number,
+            current: routes(current)?,
+            wishes: wishes.into_iter().map(routes).collect::<Result<_, _>>()?,
+            left: map(left, |legs, prefix| all_fit(legs.iter(), prefix))?.into(),
+            earlier,
+            digest: Id(0),
+        };
+        Ok(Self { digest: Id::of(plan.to_bytes()), ..plan })
+    }
+}
+
+fn all_fit<'a>(mut legs: impl Iterator<Item = &'a Leg>, prefix: &str) -> bool {
+    legs.all(|leg| prefix.is_char_boundary(leg.strip))
+}
+
+fn entries<T: Clone>(map: &PrefixMap<T>) -> Entries<T> {
+    map.iter().map(|(prefix, value)| (prefix.to_owned(), value.clone())).collect()
+}
+
+fn json<T: Serialize>(map: &PrefixMap<T>) -> Vec<u8> {
+    serde_json::to_vec(&map.iter().collect::<Vec<_>>()).unwrap_or_default()
+}
+
+fn map<T: PartialEq>(
+    entries: Entries<T>,
+    is_sound: impl Fn(&T, &str) -> bool,
+) -> Result<PrefixMap<T>, Flaw> {
+    if !entries.iter().all(|(prefix, value)| is_prefix(prefix) && is_sound(value, prefix)) {
+        return Err(Flaw::Damaged);
+    }
+    let mut entries = entries.into_iter();
+    let (_, rest) = entries.next().filter(|(prefix, _)| prefix.is_empty()).ok_or(Flaw::Damaged)?;
+    Ok(PrefixMap::new(rest, entries).simplified())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn routes(entries: &[(&str, &str)]) -> Routes {
+        let entries = entries.iter().map(|&(prefix, pool)| (prefix.into(), Legs::only(pool, 0)));
+        Routes::new(PrefixMap::new(Legs::only("main", 0), entries).simplified())
+    }
+
+    fn left<'a>(plan: &'a RoutePlan, key: &str) -> Vec<&'a str> {
+        plan.left.get(key.as_bytes()).iter().map(|leg| leg.pool.as_str()).collect()
+    }
+
+    #[test]
+    fn plan_remembers_each_pool_that_a_key_has_left_until_the_key_returns() {
+        let mut plan = RoutePlan::plain("main");
+        plan.switch_to(&routes(&[("a", "one"), ("ab", "main")]));
+        assert_eq!(["a", "ab", "b"].map(|key| left(&plan, key)), [vec!["main"], vec![], vec![]]);
+        plan.switch_to(&routes(&[("a", "two")]));
+        assert_eq!(["a", "ab"].map(|key| left(&plan, key)), [vec!["main", "one"], vec!["main"]]);
+        plan.switch_to(&routes(&[]));
+        assert_eq!(["a", "ab"].map(|key| left(&plan, key)), [vec!["one", "two"], vec!["two"]]);
+    }
+
+    #[test]
+    fn proxy_that_gives_way_tells_where_it_has_been_writing() {
+        let (mut own, mut fleets) = (RoutePlan::plain("main"), RoutePlan::plain("main"));
+        own.switch_to(&routes(&[("a", "one")]));
+        fleets.switch_to(&routes(&[("a", "two")]));
+        own.give_way_to(fleets.clone());
+        assert_eq!((own.current.id, left(&own, "a")), (fleets.current.id, vec!["main", "one"]));
+        assert!(own.is_further_than(&fleets));
+        fleets.give_way_to(own.clone());
+        assert_eq!(fleets.digest(), own.digest());
+    }
+
+    #[test]
+    fn plan_is_stored_in_the_documented_form() {
+        let mut plan = RoutePlan::plain("main");
+        plan.switch_to(&routes(&[("a", "one")]));
+        let item = r#"mcring routes 1
+{"number":1,"current":[["",{"writes":[["main",0]],"reads":[["main",0]]}],["a",{"writes":[["one",0]],"reads":[["one",0]]}]],"wishes":[],"left":[["",[]],["a",[["main",0]]]],"earlier":["EARLIER"]}"#;
+        let plain = Id::of(r#"[["",{"writes":[["main",0]],"reads":[["main",0]]}]]"#);
+        let item = item.replace("EARLIER", &plain.to_string());
+        assert_eq!(String::from_utf8(plan.to_bytes()).unwrap(), item);
+        assert_eq!(RoutePlan::parse(item.as_bytes()).unwrap().digest(), plan.digest());
+        let faults = [
+            (r#""number":1"#, r#""number":4294967295"#),
+            (r#""writes":[["one",0]]"#, r#""writes":[]"#),
+            (r#""writes":[["one",0]]"#, r#""writes":[["one",2]]"#),
+            (r#"["",[]],"#, ""),
+            (r#"["a",{"#, r#"["a b",{"#),
+        ];
+        for (sound, damaged) in faults {
+            let parsed = RoutePlan::parse(item.replace(sound, damaged).as_bytes());
+            assert_eq!(parsed.err(), Some(Flaw::Damaged), "{damaged}");
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! The [`Transport`] that a worker gives its procedures.
+//!
+//! What they send is batched with its clients' other requests, on the connection that their own client uses.
+
+use std::{cell::RefCell, rc::Rc, time::Duration};
+
+use futures_util::future::LocalBoxFuture;
+use tokio::{runtime::Handle, sync::oneshot};
+
+use super::{
+    lease::Lease,
+    tag::{Askers, Tag},
+};
+use crate::{
+    pool::{Pool, Server, ServerId},
+    protocol::{Answer, Ask, Failure, KeyBuf, Op, OwnedCommand},
+    request::{self, Following, Transport},
+    telemetry::Copies,
+};
+
+/// A procedure's request that has yet to be put on an upstream.
+pub struct Call {
+    /// Of the client that the procedure works for.
+    pub session: u32,
+    pub lease: Rc<Lease>,
+    pub server: ServerId,
+    pub ask: Ask,
+    pub answer: oneshot::Sender<Answer>,
+}
+
+/// The reads of the fleet's items in one turn. Every hint ends with a read of its list's head, and one read that
+/// follows them all does for all.
+#[derive(Default)]
+pub struct SharedReads(Vec<(Option<usize>, OwnedCommand, Askers)>);
+
+impl SharedReads {
+    pub fn can_share(command: &OwnedCommand) -> bool {
+        command.op == Op::Get { cas: false } && command.key.as_key().is_reserved()
+    }
+
+    pub fn add(
+        &mut self,
+        upstream: Option<usize>,
+        read: OwnedCommand,
+        asker: oneshot::Sender<Answer>,
+    ) {
+        match self.0.iter_mut().find(|(to, same, _)| *to == upstream && same.key == read.key) {
+            Some((_, _, askers)) => askers.0.push(asker),
+            None => self.0.push((upstream, read, Askers(vec![asker]))),
+        }
+    }
+
+    pub fn into_requests(self) -> impl Iterator<Item = (Option<usize>, Ask, Tag)> {
+        self.0
+            .into_iter()
+            .map(|(to, read, askers)| (to, Ask::Command(read), Tag::Procedures(askers.into())))
+    }
+}
+
+/// What the procedures reach the world through.
+pub struct Outside {
+    pub calls: RefCell<Vec<Call>>,
+    /// Procedures that others have started, and that no client waits for.
+    pub started: RefCell<Vec<LocalBoxFuture<'static, ()>>>,
+    /// Has the timers.
+    pub runtime: Handle,
+    pub backlog_limit: usize,
+}
+
+/// One client's connections to one pool.
+#[derive(Clone)]
+pub struct Connections {
+    pub lease: Rc<Lease>,
+    pub outside: Rc<Outside>,
+    pub session: u32,
+}
+
+impl Transport for Connections {
+    fn pool(&self) -> &Pool {
+        &self.lease.pool
+    }
+
+    async fn send(&self, server: &Server, ask: Ask) -> Answer {
+        let (answer, answered) = oneshot::channel();
+        let call = Call {
+            session: self.session,
+            lease: self.lease.clone(),
+            server: server.id,
+            ask,
+            answer,
+        };
+        self.outside.calls.borrow_mut().push(call);
+        // A call is dropped unsent if the worker has no upstream for its server.
+        answered.await.unwrap_or(Err(Failure::Ejected.into()))
+    }
+
+    async fn sleep(&self, time: Duration) {
+        let timer = {
+            let _entered = self.outside.runtime.enter();
+            tokio::time::sleep(time)
+        };
+        timer.await;
+    }
+}
+
+impl Following for Connections {
+    fn limit(&self) -> usize {
+        self.outside.backlog_limit
+    }
+
+    fn stats(&self) -> &Copies {
+        &self.lease.stats().copies
+    }
+
+    fn start(&self, key: KeyBuf) {
+        let io = self.clone();
+        self.outside
+            .started
+            .borrow_mut()
+            .push(Box::pin(async move { request::catch_up(&io, &key).await }));
+    }
+}

@@ -1,0 +1,139 @@
+//! One worker's view of one listener: its routing, and the routers of the pools that this reaches.
+
+use std::{rc::Rc, sync::Arc};
+
+use slab::Slab;
+use tokio::sync::watch;
+
+use super::{
+    lease::{Lease, Reach},
+    router::Router,
+};
+use crate::{
+    pool::{
+        Pool, Topology,
+        routing::{Destination, Frontend, Part, Routing},
+    },
+    protocol::{Key, Limits},
+};
+
+/// The topology of each pool that a listener reaches, at one moment. It is counted without touching a cache line
+/// that other workers use.
+pub struct Hold {
+    reach: Rc<Reach>,
+    topologies: Vec<Arc<Topology>>,
+}
+
+pub struct Front {
+    pub frontend: Arc<Frontend>,
+    changes: watch::Receiver<Arc<Routing>>,
+    pub reach: Rc<Reach>,
+    /// The router of the listener's own pool.
+    home: usize,
+    pub hold: Rc<Hold>,
+    /// Counts the holds.
+    pub version: u64,
+    /// With the largest `max_value_size` of the pools that answer.
+    pub limits: Limits,
+    pub sessions: usize,
+    pub draining: bool,
+}
+
+/// All that a session routes by.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub front: &'a Front,
+    pub home: &'a Router,
+    routers: &'a Slab<Router>,
+}
+
+impl Hold {
+    pub fn topology(&self, router: u32) -> Option<&Arc<Topology>> {
+        self.topologies.get(self.reach.leases.iter().position(|lease| lease.router == router)?)
+    }
+}
+
+impl Front {
+    /// It routes nothing until it has taken up its routing and its topologies.
+    pub fn new(frontend: Arc<Frontend>, home: Rc<Lease>) -> Self {
+        let mut changes = frontend.subscribe();
+        changes.mark_changed();
+        let reach = Rc::new(Reach { routing: frontend.routing(), leases: vec![home.clone()] });
+        Self {
+            frontend,
+            changes,
+            home: home.router as usize,
+            hold: Rc::new(Hold { reach: reach.clone(), topologies: Vec::new() }),
+            reach,
+            version: 0,
+            limits: Limits { max_value_size: 0, max_retrieval: 0, allow_flush: false },
+            sessions: 0,
+            draining: false,
+        }
+    }
+
+    #[inline]
+    pub fn is_outdated(&self) -> bool {
+        self.changes.has_changed().unwrap_or(false)
+    }
+
+    pub fn take_up_routing(&mut self, mut lease: impl FnMut(&Arc<Pool>) -> Rc<Lease>) {
+        let routing = self.changes.borrow_and_update().clone();
+        let leases = routing.pools.iter().map(|(pool, _)| lease(pool)).collect();
+        self.reach = Rc::new(Reach { routing, leases });
+    }
+
+    /// Call it after its routing, or any router, has been refreshed.
+    pub fn take_up_topologies(&mut self, routers: &Slab<Router>) {
+        let own = || self.reach.leases.iter().filter_map(|it| routers.get(it.router as usize));
+        let is_held =
+            |(router, held): (&Router, &Arc<Topology>)| Arc::ptr_eq(router.topology(), held);
+        if self.version > 0
+            && Rc::ptr_eq(&self.reach, &self.hold.reach)
+            && own().zip(&self.hold.topologies).all(is_held)
+        {
+            return;
+        }
+        let answering =
+            own().zip(&self.reach.routing.pools).filter(|(_, it)| it.1 == Part::Answers);
+        let widest = |home: Limits, other: Limits| Limits {
+            max_value_size: home.max_value_size.max(other.max_value_size),
+            ..home
+        };
+        self.limits =
+            answering.map(|(router, _)| router.limits).reduce(widest).unwrap_or(self.limits);
+        let topologies = own().map(|router| router.topology().clone()).collect();
+        self.hold = Rc::new(Hold { reach: self.reach.clone(), topologies });
+        self.version += 1;
+    }
+}
+
+impl<'a> View<'a> {
+    #[inline]
+    pub fn new(front: &'a Front, routers: &'a Slab<Router>) -> Option<Self> {
+        Some(Self { front, home: routers.get(front.home)?, routers })
+    }
+
+    /// The routers of other pools are checked as requests come to them, since there may be hundreds.
+    #[inline]
+    pub fn is_outdated(self) -> bool {
+        self.front.is_outdated() || self.home.is_outdated()
+    }
+
+    /// `None` for a listener with no routes and no mirror.
+    #[inline]
+    pub fn destination(self, key: Key<'_>) -> Option<&'a Destination> {
+        Some(self.front.reach.routing.destinations.as_ref()?.get(key.bytes()))
+    }
+
+    /// Of the pool at this position in the routing.
+    #[inline]
+    pub fn router_of(self, pool: usize) -> Option<&'a Router> {
+        self.router(self.front.reach.leases.get(pool)?.router)
+    }
+
+    #[inline]
+    pub fn router(self, id: u32) -> Option<&'a Router> {
+        self.routers.get(id as usize)
+    }
+}

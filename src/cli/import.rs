@@ -27,12 +27,16 @@ pub(super) struct Import {
     /// For mcrouter's file: its flag of this name, which routes the keys that have no routing prefix
     #[arg(long, value_name = "/REGION/CLUSTER/")]
     route_prefix: Option<RoutingPrefix>,
+    /// For mcrouter's file: keep sharded copies as separate pools, which running mcrouters can share
+    #[arg(long)]
+    keep_pools: bool,
 }
 
 impl Import {
     pub fn run(self) -> Result<(), Failure> {
-        let flags = McrouterFlags { listen: self.listen, route_prefix: self.route_prefix };
-        let imported = config::import(&config::read(&self.file)?, &self.file, &flags)?;
+        let Self { file, listen, route_prefix, keep_pools } = self;
+        let flags = McrouterFlags { listen, route_prefix, keep_pools };
+        let imported = config::import(&config::read(&file)?, &file, &flags)?;
         for difference in &imported.differences {
             note("warning", difference);
         }

@@ -152,11 +152,12 @@ impl<'a> Change<'a> {
         )
     }
 
-    /// What `hash % N` would move, with the servers in the file's order and a slot for each unit of weight.
+    /// What `hash % N` would move, with the owners in the file's order and a slot for each unit of weight.
     pub fn moved_by_modulo(&self) -> f64 {
-        let (old_slots, old_count) = slots(self.servers.iter().filter_map(|server| server.old));
-        let (new_slots, new_count) =
-            slots(self.rows.iter().filter_map(|&row| self.servers[row].new));
+        let before = self.servers.iter().filter_map(|server| server.old);
+        let after = self.rows.iter().filter_map(|&row| self.servers[row].new);
+        let (old_slots, old_count) = slots(before.take(self.old.owners()));
+        let (new_slots, new_count) = slots(after.take(self.new.owners()));
         // A hash can have a given pair of remainders only if they agree modulo the common divisor, and all
         // such pairs are equally likely.
         let divisor = gcd(old_count, new_count).max(1);

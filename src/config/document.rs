@@ -47,9 +47,11 @@ fn line_index(text: &str, offset: usize) -> usize {
 fn syntax_hint(text: &str, offset: usize) -> &'static str {
     let line = text.lines().nth(line_index(text, offset)).unwrap_or_default();
     let code = line.split('#').next().unwrap_or_default().trim_matches([' ', '\t']);
+    // mcrouter's file may open with a comment, and take its pools from another file.
+    let is_json = code.starts_with('{') || text.trim_start().starts_with(['{', '/']);
     if code.contains(char::REPLACEMENT_CHARACTER) {
         "; the line is not UTF-8, so save the file as UTF-8"
-    } else if code.starts_with('{') && text.contains("\"pools\"") {
+    } else if is_json && ["\"pools\"", "\"route"].iter().any(|member| text.contains(member)) {
         "; if this is mcrouter's JSON, convert it with `mcring import`"
     } else if code.ends_with(':') {
         "; if this is twemproxy's YAML, convert it with `mcring import`"

@@ -21,6 +21,7 @@ pub(super) const POOL: &[&str] = &[
     "hash",
     "hash_tag",
     "salt",
+    "owners",
     "points_per_weight",
     "replicas",
     "routes",

@@ -152,6 +152,11 @@ impl PoolConfig {
         self.servers.iter().filter(|server| server.weight > 0.0)
     }
 
+    /// The servers that own keys, and then those that only hold replicas and stand in.
+    pub(super) fn split_at_owners(&self) -> (&[ServerConfig], &[ServerConfig]) {
+        self.servers.split_at(self.scheme.owners_among(self.servers.len()))
+    }
+
     /// Each server's zone, as far as placement heeds it. With one copy it heeds none.
     pub fn zones(&self) -> Vec<Option<&str>> {
         let matter = self.copies() > 1;

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{PoolConfig, Replicas};
+use super::{PoolConfig, Replicas, ServerConfig};
 
 /// A zone with less than this part of the weight that its copies call for is clearly too small.
 const ENOUGH_ROOM: f64 = 0.85;
@@ -30,7 +30,14 @@ pub(crate) fn replica_warnings(pool: &PoolConfig) -> Vec<String> {
     if let Some(discovery) = pool.discovery.as_ref().filter(|_| pool.servers.is_empty()) {
         zones.extend(discovery.sources.iter().map(|it| (it.zone.as_deref(), Size::default())));
     }
-    let checks = [too_few_servers, too_few_copies, small_zone, zoneless_servers, no_local_server];
+    let checks = [
+        too_few_servers,
+        too_few_copies,
+        idle_servers,
+        small_zone,
+        zoneless_servers,
+        no_local_server,
+    ];
     let warnings = checks.iter().filter_map(|check| check(pool, &zones));
     warnings.map(|warning| format!("pool {:?}: {warning}", pool.name)).collect()
 }
@@ -59,6 +66,30 @@ fn too_few_copies(pool: &PoolConfig, zones: &Zones<'_>) -> Option<String> {
         )),
         _ => None,
     }
+}
+
+/// A server after the owners has only replicas, and those go to other zones than the owner's as long as there are any.
+fn idle_servers(pool: &PoolConfig, zones: &Zones<'_>) -> Option<String> {
+    let ((owners, others), copies) = (pool.split_at_owners(), pool.copies());
+    let is_serving = |server: &&ServerConfig| server.weight > 0.0;
+    let is_idle = |server: &&ServerConfig| {
+        let is_beside = |owner: &ServerConfig| owner.zone == server.zone;
+        copies == 1 || copies <= zones.len() && owners.iter().filter(is_serving).all(is_beside)
+    };
+    let mut idle = others.iter().filter(is_serving).filter(is_idle);
+    let (label, count) = (&idle.next()?.label, owners.len());
+    let subject = match idle.count() {
+        0 => format!("{label:?} holds"),
+        more => format!("{label:?} and {more} more hold"),
+    };
+    let (cause, advice) = match copies {
+        1 => ("each key has one copy", "replicas"),
+        _ => ("replicas go to other zones than the owners'", "replicas, or correct the zones"),
+    };
+    Some(format!(
+        "{subject} no keys while every server is up, because owners = {count} and {cause}; \
+         raise owners or {advice}"
+    ))
 }
 
 fn small_zone(pool: &PoolConfig, zones: &Zones<'_>) -> Option<String> {

@@ -1,7 +1,7 @@
 //! The edits that move far more keys than they need to, under a scheme that goes by position in the list.
 //!
 //! Appending a server, dropping the last and replacing one in place all leave the other servers in their positions.
-//! That is cheap, except that `mcrouter-crc32` cannot change its size.
+//! That is cheap, except that `mcrouter-crc32` cannot change its number of owners.
 
 use std::fmt;
 
@@ -20,7 +20,7 @@ impl Reshuffle {
     pub(super) fn of<'a>(
         old: &PoolConfig,
         new: &PoolConfig,
-        mut shifted: impl Iterator<Item = (&'a str, (usize, usize))>,
+        shifted: impl Iterator<Item = (&'a str, (usize, usize))>,
     ) -> Option<Self> {
         let (kind, name) = (new.scheme.kind, new.scheme.kind.name());
         let (before, after) = (old.servers.len(), new.servers.len());
@@ -30,14 +30,20 @@ impl Reshuffle {
         if let Some(reshuffle) = Self::of_salt(old, new) {
             return Some(reshuffle);
         }
+        let (before, after) = (old.scheme.owners_among(before), new.scheme.owners_among(after));
+        let has_owners = old.scheme.owners.or(new.scheme.owners).is_some();
         if kind == Kind::McrouterCrc32 && before != after {
+            let servers = if has_owners { "owners" } else { "servers" };
             return Some(Self {
                 cause: format!(
-                    "under {name}, going from {before} to {after} servers reshuffles the keys of them all"
+                    "under {name}, going from {before} to {after} {servers} reshuffles the keys of them all"
                 ),
                 advice: "change to placement \"ring\" in the same edit, so that later edits move few",
             });
         }
+        // After the owners, a position places only replicas.
+        let mut shifted =
+            shifted.filter(|&(_, (from, to))| from <= before || to <= after || new.copies() > 1);
         let (title, (from, to)) = shifted.next()?;
         let others = match shifted.count() {
             0 => String::new(),
@@ -50,6 +56,9 @@ impl Reshuffle {
         let advice = match kind {
             _ if new.discovery.is_some() => {
                 "discovery cannot keep a server in its position, so change to placement \"ring\""
+            }
+            _ if has_owners => {
+                "keys and replicas go by position, so replace servers in place, or change to placement \"ring\""
             }
             Kind::McrouterCh3 => {
                 "keys go by position, so add and remove servers only at the end, or retire one in place with weight = 0"

@@ -1,7 +1,7 @@
 //! Reads the settings that say how a pool places its keys.
 
 use super::{error::Result, text::check_decoded, value::Table};
-use crate::placement::{KeyHash, Kind, Scheme};
+use crate::placement::{KeyHash, Kind, MAX_SERVERS, Scheme};
 
 pub(super) fn parse(table: &Table<'_>) -> Result<Scheme> {
     let mut scheme = Scheme::default();
@@ -29,6 +29,15 @@ pub(super) fn parse(table: &Table<'_>) -> Result<Scheme> {
         check_decoded(text)
             .and_then(|text| scheme.set_salt(text))
             .map_err(|cause| value.error(cause))?;
+    }
+    if let Some(value) = table.get("owners") {
+        scheme.set_owners(value.whole(1..=MAX_SERVERS)?).map_err(|cause| value.error(cause))?;
+        if table.get("discovery").is_some() {
+            return Err(value.error(
+                "it counts the first servers in the file, and discovery lists none there; \
+                 remove it, or list the servers",
+            ));
+        }
     }
     Ok(scheme)
 }

@@ -67,7 +67,7 @@ fn starved_servers(pool: &PoolConfig) -> Option<String> {
         return None;
     }
     let shares = pool.placement().shares();
-    let servers = pool.servers.iter().zip(shares);
+    let servers = pool.split_at_owners().0.iter().zip(shares);
     let starved = servers.filter(|(server, share)| *share == 0.0 && server.weight > 0.0);
     let labels: Vec<String> = starved.map(|(server, _)| format!("{:?}", server.label)).collect();
     (!labels.is_empty()).then(|| {
@@ -83,14 +83,15 @@ fn unheeded_weights(pool: &PoolConfig) -> Option<String> {
     if pool.scheme.kind != Kind::McrouterCh3 || pool.servers.is_empty() {
         return None;
     }
-    let total: f64 = pool.servers.iter().map(|server| server.weight).sum();
+    let (owners, others) = pool.split_at_owners();
+    let total: f64 = owners.iter().map(|server| server.weight).sum();
     if total == 0.0 {
-        return Some(
-            "every server has weight 0, so all own keys and none stands in for another; give those in use weight 1"
-                .into(),
-        );
+        let each = if others.is_empty() { "server" } else { "owner" };
+        return Some(format!(
+            "every {each} has weight 0, so all own keys and none stands in for another; give those in use weight 1"
+        ));
     }
-    let servers = pool.servers.iter().zip(pool.placement().shares());
+    let servers = owners.iter().zip(pool.placement().shares());
     let (server, share) = servers.min_by(|a, b| a.0.weight.total_cmp(&b.0.weight))?;
     let due = server.weight / total;
     (share - due >= NOTABLE_DRIFT).then(|| {
@@ -107,7 +108,7 @@ fn unheeded_weights(pool: &PoolConfig) -> Option<String> {
 fn retired_copies(pool: &PoolConfig) -> Option<String> {
     let Replicas::Count(count) = pool.replicas else { return None };
     let serving = pool.servers.iter().filter(|server| server.weight > 0.0).count().max(1);
-    (pool.copies() > serving).then(|| {
+    (count.min(pool.servers.len()) > serving).then(|| {
         format!(
             "replicas = {count}, but a server of weight 0 takes no copies, so each key has only {serving}; \
              add servers, or lower replicas"
@@ -120,6 +121,9 @@ fn unstable_edits(pool: &PoolConfig) -> Option<String> {
     let effect = match pool.scheme.kind {
         Kind::Ring { .. } | Kind::Pymemcache => return None,
         Kind::TwemproxyModula(_) => "adding or removing a server moves most keys",
+        _ if pool.scheme.owners.is_some() => {
+            "sorting the list, or adding or removing a server anywhere but at its end, moves keys or replicas"
+        }
         Kind::McrouterCrc32 => "adding or removing a server, or sorting the list, moves most keys",
         Kind::McrouterCh3 | Kind::MemcachedJump => {
             "sorting the list, or adding or removing a server anywhere but at its end, moves keys"

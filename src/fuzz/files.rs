@@ -70,8 +70,16 @@ fn however_saved<T: PartialEq + Debug>(
     if let Err(error) = &result {
         let message = error.to_string();
         // An import may fail on its own output only because of a limit, never because that is malformed.
-        let is_malformed =
-            ["invalid TOML", "unknown key", "circle", "spare:", "there is no pool", "duplicate"];
+        let is_malformed = [
+            "invalid TOML",
+            "unknown key",
+            "circle",
+            "spare:",
+            "there is no pool",
+            "duplicate",
+            "owners:",
+            "owners =",
+        ];
         let of_output = message.split_once("the converted file:").unwrap_or_default().1;
         assert!(!is_malformed.iter().any(|fault| of_output.contains(fault)), "{message}");
         assert_one_line(&message);
@@ -107,6 +115,7 @@ fn assert_usable(pool: &PoolConfig) {
         assert!((placement.shares().iter().sum::<f64>() - 1.0).abs() < 1e-6);
         let order: Vec<usize> = placement.failover(b"{key}").collect();
         assert_eq!(order[0], placement.owner(b"{key}"));
+        assert!(order[0] < pool.scheme.owners.unwrap_or(pool.servers.len()));
         assert!(order.iter().all(|&server| labels.remove(&pool.servers[server].label)));
     }
 }

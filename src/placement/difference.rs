@@ -68,9 +68,9 @@ pub(crate) fn stretches<'a>(
     }))
 }
 
-/// Whether both placements go by position, and give every key the same one.
+/// Whether both placements go by position, and give every key's owner the same one.
 pub(crate) fn same_positions(old: &Placement, new: &Placement) -> bool {
-    matches!((&old.lookup, &new.lookup), (Lookup::Positional(a), Lookup::Positional(b)) if a == b)
+    matches!((&old.lookup, &new.lookup), (Lookup::Positional(a), Lookup::Positional(b)) if a.owns_like(b))
 }
 
 /// The old and new owners of a fixed sample of keys, none of which has a hash tag.

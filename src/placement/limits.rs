@@ -21,6 +21,8 @@ pub(super) enum Flaw {
          use smaller weights (only their ratios matter) or lower points_per_weight"
     )]
     TooManyPoints(u64),
+    #[error("owners = {owners}, but the list has only {servers}; lower owners, or add servers")]
+    TooManyOwners { owners: usize, servers: usize },
     #[error("the weight of {label:?} must be {expected}")]
     Weight { server: usize, label: String, expected: &'static str },
     #[error(
@@ -34,7 +36,10 @@ impl RingError {
     pub(crate) fn server(&self) -> Option<usize> {
         match self.0 {
             Flaw::Weight { server, .. } | Flaw::Duplicate { server, .. } => Some(server),
-            Flaw::Empty | Flaw::TooManyServers(_) | Flaw::TooManyPoints(_) => None,
+            Flaw::Empty
+            | Flaw::TooManyServers(_)
+            | Flaw::TooManyOwners { .. }
+            | Flaw::TooManyPoints(_) => None,
         }
     }
 }

@@ -95,7 +95,7 @@ impl Placement {
                 Projection::Ketama(hash),
             )
         };
-        let salt = scheme.salt.as_ref();
+        let (salt, owners) = (scheme.salt.as_ref(), scheme.owners_among(members.len()));
         let lookup = match scheme.kind {
             Kind::Ring { points_per_weight } => Lookup::Circle(
                 points::circle(&identities, &weights, points_per_weight, &precedence),
@@ -116,10 +116,10 @@ impl Placement {
                 Lookup::Modula(Modula::new(&identities, &weights, &precedence, hash))
             }
             Kind::Pymemcache => Lookup::Rendezvous(Rendezvous::new(&identities, &precedence)),
-            Kind::McrouterCh3 => Lookup::Positional(Positional::ch3(&weights, salt)),
-            Kind::McrouterCrc32 => Lookup::Positional(Positional::crc32(&weights, salt)),
+            Kind::McrouterCh3 => Lookup::Positional(Positional::ch3(&weights, owners, salt)),
+            Kind::McrouterCrc32 => Lookup::Positional(Positional::crc32(&weights, owners, salt)),
             Kind::MemcachedJump => {
-                Lookup::Positional(Positional::jump(&weights, salt, scheme.hash_tag))
+                Lookup::Positional(Positional::jump(&weights, owners, salt, scheme.hash_tag))
             }
         };
         Self {
@@ -140,6 +140,14 @@ impl Placement {
     #[inline]
     pub fn replicas(&self) -> usize {
         self.replicas.count
+    }
+
+    /// How many servers, from the start of the list, can own keys.
+    pub fn owners(&self) -> usize {
+        match &self.lookup {
+            Lookup::Positional(positional) => positional.owner_weights().len(),
+            _ => self.servers,
+        }
     }
 
     /// The servers that hold `key`: its owner, and then its replicas.
@@ -171,7 +179,7 @@ impl Placement {
         }
     }
 
-    /// Every server that can own keys, once each: the owner of `key`, then its stand-ins. Allocates nothing.
+    /// Every server that can hold keys, once each: the owner of `key`, then its stand-ins. Allocates nothing.
     #[inline]
     pub fn failover<'a>(&'a self, key: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
         let key = self.hashed_part(key);

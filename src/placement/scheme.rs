@@ -20,6 +20,8 @@ pub(crate) struct Scheme {
     pub kind: Kind,
     pub hash_tag: Option<HashTag>,
     pub salt: Option<Salt>,
+    /// Only so many servers, the first in the list, own keys. The others hold replicas and stand in.
+    pub owners: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -116,13 +118,16 @@ impl Default for Scheme {
     }
 }
 
-/// Proxies of every release name a sweep's lease by this text, so a scheme with no salt does not mention one.
+/// Proxies of every release name a sweep's lease by this text, so it mentions a salt and owners only if they are set.
 impl fmt::Debug for Scheme {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut fields = f.debug_struct("Scheme");
         fields.field("kind", &self.kind).field("hash_tag", &self.hash_tag);
         if let Some(salt) = &self.salt {
             fields.field("salt", &format_args!("{salt}"));
+        }
+        if let Some(owners) = &self.owners {
+            fields.field("owners", owners);
         }
         fields.finish()
     }
@@ -144,14 +149,19 @@ impl fmt::Display for Scheme {
             (Some(tag), None) => write!(f, " with hash tag {tag}"),
             (None, Some(salt)) => write!(f, " with salt {salt}"),
             (Some(tag), Some(salt)) => write!(f, " with hash tag {tag} and salt {salt}"),
+        }?;
+        match self.owners {
+            None => Ok(()),
+            Some(1) => f.write_str(" over the first server"),
+            Some(owners) => write!(f, " over the first {owners} servers"),
         }
     }
 }
 
 impl Scheme {
-    /// With no hash tag and no salt.
+    /// With no hash tag and no salt, and every server an owner.
     pub fn of(kind: Kind) -> Self {
-        Self { kind, hash_tag: None, salt: None }
+        Self { kind, hash_tag: None, salt: None, owners: None }
     }
 
     /// Refuses a tag that is malformed, or that this kind of scheme cannot use.
@@ -165,14 +175,33 @@ impl Scheme {
 
     /// Refuses a salt that is too long, or that this kind of scheme cannot use.
     pub fn set_salt(&mut self, text: &str) -> Result<(), &'static str> {
-        if !self.kind.is_positional() {
-            return Err("it applies only to mcrouter-ch3, mcrouter-crc32 and memcached-jump; \
-                 remove it, or set placement to one of them");
-        }
+        self.require_positional()?;
         // mcrouter appends its salt, so an empty one is none. memcached makes a seed even of that.
         let is_none = text.is_empty() && self.kind.is_mcrouters();
         self.salt = Some(Salt::new(text)?).filter(|_| !is_none);
         Ok(())
+    }
+
+    /// Refuses none at all, and a kind of scheme that knows no order. [`Self::check`] refuses too many.
+    pub fn set_owners(&mut self, count: usize) -> Result<(), &'static str> {
+        self.require_positional()?;
+        if count == 0 {
+            return Err("at least one server must own the keys");
+        }
+        self.owners = Some(count);
+        Ok(())
+    }
+
+    /// How many of a list of `servers` own keys.
+    pub fn owners_among(&self, servers: usize) -> usize {
+        self.owners.map_or(servers, |owners| owners.min(servers))
+    }
+
+    fn require_positional(&self) -> Result<(), &'static str> {
+        self.kind.is_positional().then_some(()).ok_or(
+            "it applies only to mcrouter-ch3, mcrouter-crc32 and memcached-jump; \
+             remove it, or set placement to one of them",
+        )
     }
 
     /// The text that is hashed to place `member`. A name always takes the place of the address.
@@ -201,6 +230,9 @@ impl Scheme {
             0 => return Err(RingError(Flaw::Empty)),
             1..=MAX_SERVERS => {}
             count => return Err(RingError(Flaw::TooManyServers(count))),
+        }
+        if let Some(owners) = self.owners.filter(|&owners| owners > members.len()) {
+            return Err(RingError(Flaw::TooManyOwners { owners, servers: members.len() }));
         }
         let mut identities = HashSet::new();
         for (server, member) in members.iter().enumerate() {

@@ -6,6 +6,7 @@ use super::{
     aliases::{self, Alias, RoutingPrefix},
     budget::Budget,
     json::Json,
+    layout::Apart,
     macros,
     notes::Notes,
     pools::{Endpoint, Server},
@@ -21,11 +22,13 @@ const MAX_OUTPUT: usize = 4 << 20;
 const MAX_STEPS: usize = 2_000_000;
 const MEMBERS: &str = "pools route routes named_handles macros";
 
-/// What mcrouter is told on its command line.
+/// What an import is told besides mcrouter's file, which is mostly what mcrouter has on its command line.
 #[derive(Default, PartialEq)]
 pub(crate) struct McrouterFlags {
     pub listen: Option<Address>,
     pub route_prefix: Option<RoutingPrefix>,
+    /// Sharded copies stay separate pools, each placed as mcrouter places it.
+    pub keep_pools: bool,
 }
 
 /// Whether `text` is meant for mcrouter, even if it is broken or a template. twemproxy's pools may be JSON too, and
@@ -51,15 +54,11 @@ pub(in crate::config) fn convert(
     let file = macros::expand(&syntax::parse(text, origin, &notes)?, &constants, &notes)?;
     notes.unread(&file, "the file", MEMBERS);
 
-    let budget = Budget::new(
-        MAX_STEPS,
-        "the prefixes and handles here multiply into too many routes to import",
-    );
-    let (mut reader, mut routes) = (Reader::new(&file, &notes)?, Routes::new(&budget, &notes));
-    match (file.get("route"), file.get("routes")) {
+    let (budget, mut reader) = (new_budget(), Reader::new(&file, &notes)?);
+    let (only, listed);
+    let (default, aliases) = match (file.get("route"), file.get("routes")) {
         (Some(route), None) => {
-            let alias =
-                [Alias { prefix: assumed, line: route.line.clone(), route: reader.one(route)? }];
+            only = [Alias { prefix: assumed, line: route.line.clone(), route: reader.one(route)? }];
             if flags.route_prefix.is_none() {
                 notes.add(
                     &file.line,
@@ -67,11 +66,11 @@ pub(in crate::config) fn convert(
                      one, give mcrouter's --route-prefix",
                 );
             }
-            routes.add_all(&alias[0], if flags.route_prefix.is_some() { &alias } else { &[] })?;
+            (&only[0], if flags.route_prefix.is_some() { &only[..] } else { &[] })
         }
         (None, Some(written)) => {
-            let aliases = aliases::read(written, &mut reader, &notes)?;
-            routes.add_all(default_alias(written, &aliases, flags, &routes, &notes)?, &aliases)?;
+            listed = aliases::read(written, &mut reader, &notes)?;
+            (default_alias(written, &listed, flags, &budget, &notes)?, &listed[..])
         }
         (Some(_), Some(both)) => {
             return Err(both.error("a file has either \"route\" or \"routes\"; remove one"));
@@ -82,7 +81,10 @@ pub(in crate::config) fn convert(
              \"PoolRoute|NAME\"",
             ));
         }
-    }
+    };
+    let apart = if flags.keep_pools { Apart::All } else { used_alone(default, aliases)? };
+    let mut routes = Routes::new(apart, &budget, &notes);
+    routes.add_all(default, aliases)?;
     reader.note_unused();
     let empty_pool = reader.pools.review();
     if routes.roster.entries.is_empty() {
@@ -115,12 +117,24 @@ pub(in crate::config) fn convert(
     Ok(Imported::checked(toml, differences, origin)?.0)
 }
 
+fn new_budget() -> Budget {
+    Budget::new(MAX_STEPS, "the prefixes and handles here multiply into too many routes to import")
+}
+
+/// The copies that one route would join and another uses in some other way. Only a trial of all the routes shows them.
+fn used_alone(default: &Alias, aliases: &[Alias]) -> Result<Apart> {
+    let (budget, notes) = (new_budget(), Notes::default());
+    let mut trial = Routes::new(Apart::With(HashSet::new()), &budget, &notes);
+    trial.add_all(default, aliases)?;
+    Ok(Apart::With(trial.roster.contested()))
+}
+
 /// The route of keys that have no routing prefix.
 fn default_alias<'a>(
     written: &Json,
     aliases: &'a [Alias],
     flags: &McrouterFlags,
-    routes: &Routes<'_>,
+    budget: &Budget,
     notes: &Notes,
 ) -> Result<&'a Alias> {
     let wanted = flags.route_prefix.clone().unwrap_or_default();
@@ -138,7 +152,7 @@ fn default_alias<'a>(
         };
         return found.ok_or_else(missing);
     }
-    let alias = if found.is_some() { found } else { routes.likely_default(aliases)? };
+    let alias = if found.is_some() { found } else { Routes::likely_default(aliases, budget)? };
     let alias = alias.ok_or_else(|| {
         written.error("no route has an alias; add one, such as \"/region/cluster/\"")
     })?;

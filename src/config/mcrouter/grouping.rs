@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::{layout::Copies, walk::Branch};
 
 /// Single servers become replicas of each other, and so do sharded copies on the same servers. Sharded copies on
-/// servers of their own stay apart, since no placement over all those servers finds the keys. No two of the results
+/// servers of their own stay apart, and are left to `copies`. No two of the results
 /// share a server, and the first comes from the first branch.
 ///
 /// `read` has the servers that reads go to. A server from another pool that is only written to, or that each host has

@@ -12,6 +12,8 @@ use crate::config::{
 /// What mcrouter fills a short list of weights with.
 const MISSING_WEIGHT: f64 = 0.5;
 const MAX_SALT: usize = 255;
+/// The placement for mcrouter's default function, and the only one that takes weights.
+pub(super) const CH3: &str = "mcrouter-ch3";
 
 /// One of the functions that mcring has a placement for.
 #[derive(Clone, PartialEq)]
@@ -64,7 +66,7 @@ pub(super) fn of_pool_route(
 pub(super) fn choice(settings: &Json, children: usize, notes: &Notes) -> Result<Choice> {
     let function = settings.optional("hash_func", Json::text)?.map_or("Ch3", |name| name);
     let placement = match function {
-        "Ch3" | "WeightedCh3" => "mcrouter-ch3",
+        "Ch3" | "WeightedCh3" => CH3,
         "Crc32" => "mcrouter-crc32",
         "Latest" | "LoadBalancer" => return Ok(Choice::Any),
         "ConstShard" | "Rendezvous" | "WeightedRendezvous" | "WeightedCh3Rv" => {

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, rc::Rc};
 
 use super::{hashing::Hashing, pools::Server};
-use crate::config::error::clip;
+use crate::config::{error::clip, pasted::Stray};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Copies {
@@ -18,6 +18,23 @@ pub(super) struct Layout {
     /// `None` is the default ring.
     pub hashing: Option<Hashing>,
     pub copies: Copies,
+    pub joined: Option<Joined>,
+}
+
+/// Marks a layout that is made of several of mcrouter's sharded copies.
+#[derive(Clone)]
+pub(super) struct Joined {
+    /// How many servers the copy has that was read first. They lead the list.
+    pub owners: usize,
+    /// One for each server. Each copy is a zone.
+    pub zones: Vec<Rc<str>>,
+}
+
+/// The sharded copies that stay pools of their own, even if they could be joined.
+pub(super) enum Apart {
+    All,
+    /// Those that have one of these servers.
+    With(HashSet<usize>),
 }
 
 /// What happens to the keys of a server that is ejected.
@@ -64,6 +81,20 @@ impl Layout {
         self.servers.iter().all(|server| server.is_local())
     }
 
+    /// That of the server at `index`, if they have weights.
+    pub fn weight(&self, index: usize) -> Option<f64> {
+        self.hashing.as_ref()?.weights.get(index).copied()
+    }
+
+    pub fn zone(&self, index: usize) -> Option<Rc<str>> {
+        self.joined.as_ref()?.zones.get(index).cloned()
+    }
+
+    /// All the servers, or those of the first copy if several were joined.
+    pub fn owners(&self) -> &[Rc<Server>] {
+        self.joined.as_ref().map_or(&self.servers, |joined| &self.servers[..joined.owners])
+    }
+
     /// In milliseconds.
     pub fn timeout(&self) -> Option<i64> {
         self.servers.iter().filter_map(|server| server.timeout).max()
@@ -71,27 +102,38 @@ impl Layout {
 
     /// What a note calls it. Two copies can come from the same pools, and then a server tells them apart.
     pub fn describe(&self) -> String {
-        match self.sources()[..] {
+        match sources(&self.servers)[..] {
             [name] => format!("pool {:?}", clip(name)),
             _ => format!("the group of servers that starts with {}", self.first().endpoint),
         }
     }
+}
 
-    /// The names of the pools in mcrouter's file that its servers come from.
-    pub fn sources(&self) -> Vec<&str> {
-        let mut seen = HashSet::new();
-        self.servers.iter().map(|server| &*server.pool).filter(|name| seen.insert(*name)).collect()
-    }
+/// The names of the pools in mcrouter's file that these servers come from.
+pub(super) fn sources(servers: &[Rc<Server>]) -> Vec<&str> {
+    let mut seen = HashSet::new();
+    servers.iter().map(|server| &*server.pool).filter(|name| seen.insert(*name)).collect()
+}
+
+/// The name of one of mcrouter's pools, as a part of the name of a pool or a zone.
+pub(super) fn plain(name: &str) -> String {
+    let is_plain = |character: char| {
+        !character.is_control()
+            && !character.is_whitespace()
+            && Stray::of(character).is_none()
+            && character != char::REPLACEMENT_CHARACTER
+    };
+    clip(name).replace(|character| !is_plain(character), "_")
 }
 
 impl PartialEq for Layout {
     fn eq(&self, other: &Self) -> bool {
         let placed = |layout: &Self| {
-            let mut ids: Vec<_> = layout.ids().collect();
+            let mut ids: Vec<_> = layout.ids().zip((0..).map(|index| layout.zone(index))).collect();
             if layout.hashing.is_none() {
                 ids.sort_unstable();
             }
-            (ids, layout.first().tls, layout.timeout())
+            (ids, layout.owners().len(), layout.first().tls, layout.timeout())
         };
         (self.servers.len(), self.copies, &self.hashing)
             == (other.servers.len(), other.copies, &other.hashing)

@@ -7,6 +7,7 @@
 mod aliases;
 mod budget;
 mod convert;
+mod copies;
 mod grouping;
 mod handle;
 mod hashing;

@@ -5,6 +5,7 @@
 use std::{collections::HashSet, rc::Rc};
 
 use super::{
+    copies,
     grouping::group,
     handle::Handle,
     layout::{Copies, Layout, OnEject, Pool, Target},
@@ -31,10 +32,15 @@ pub(super) fn target(route: &Rc<Handle>, walk: Walk<'_>) -> Result<Target> {
     if let (Some(first), Some(leader)) = (groups.first_mut(), leader) {
         first.shadow = first.shadow.take().or(leader.shadow.clone());
     }
-    let mut target = Target::default();
-    for mut group in groups {
+    for group in &mut groups {
         walk.budget.spend(reached.len(), &route.line)?;
         adopt_hashing(&mut group.layout, &reached);
+    }
+    if leader.is_some() {
+        groups = copies::join(groups, &read, &route.line, walk);
+    }
+    let mut target = Target::default();
+    for group in groups {
         target.writes.push(pool(group, &written, walk)?);
     }
     if leader.is_none() {
@@ -167,6 +173,7 @@ fn explain(route: &Handle, target: &Target, read: &HashSet<usize>, walk: Walk<'_
     }
     match first.layout.copies {
         Copies::Count(1) => {}
+        _ if first.layout.joined.is_some() => {}
         Copies::All
             if first.layout.hashing.as_ref().is_none_or(|hashing| hashing.salt.is_empty()) =>
         {

@@ -5,14 +5,13 @@ use std::collections::{HashMap, HashSet};
 
 use super::{
     budget::Budget,
-    layout::{Layout, OnEject, Pool},
+    layout::{Layout, OnEject, Pool, plain, sources},
     notes::Notes,
     pools::Server,
 };
 use crate::config::{
     error::{Result, clip},
     names::check_name,
-    pasted::Stray,
 };
 
 const MAX_POOLS: usize = 256;
@@ -103,6 +102,15 @@ impl<'a> Roster<'a> {
         }
     }
 
+    /// The servers of the joined copies that have a server in common with another pool.
+    pub fn contested(&self) -> HashSet<usize> {
+        let layouts = || self.entries.iter().map(|entry| &entry.layout);
+        let mut seen = HashSet::new();
+        let shared = layouts().flat_map(Layout::ids).filter(|&id| !seen.insert(id)).collect();
+        let contested = layouts().filter(|layout| layout.joined.is_some() && layout.meets(&shared));
+        contested.flat_map(Layout::ids).collect()
+    }
+
     /// A use with no spare loses nothing by having one.
     fn suits(&self, entry: &Entry, pool: &Pool) -> bool {
         let layout = |index: usize| &self.entries[index].layout;
@@ -128,18 +136,8 @@ impl<'a> Roster<'a> {
     }
 
     fn name(&self, layout: &Layout) -> String {
-        let sources = layout.sources();
-        let is_plain = |character: char| {
-            !character.is_control()
-                && !character.is_whitespace()
-                && Stray::of(character).is_none()
-                && character != char::REPLACEMENT_CHARACTER
-        };
-        let words: Vec<_> = sources
-            .iter()
-            .take(3)
-            .map(|name| clip(name).replace(|character| !is_plain(character), "_"))
-            .collect();
+        // Joined copies keep the name of the first, so that a reload can go from one conversion to the other.
+        let words: Vec<_> = sources(layout.owners()).into_iter().take(3).map(plain).collect();
         let stem = words.join("-");
         let stem = check_name(clip(&stem)).unwrap_or("pool");
         let mut names =
@@ -147,7 +145,7 @@ impl<'a> Roster<'a> {
         let name = names
             .find(|name| self.entries.iter().all(|entry| entry.name != *name))
             .unwrap_or_default();
-        for source in sources.into_iter().filter(|&source| source != name) {
+        for source in sources(&layout.servers).into_iter().filter(|&source| source != name) {
             let line = &layout.first().line;
             self.notes.add(
                 line,

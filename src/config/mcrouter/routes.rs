@@ -9,6 +9,7 @@ use super::{
     aliases::{Alias, spellings},
     budget::Budget,
     handle::{Handle, Kind},
+    layout::Apart,
     notes::Notes,
     purpose,
     roster::Roster,
@@ -33,16 +34,18 @@ pub(super) struct Routes<'a> {
     pub by_prefix: BTreeMap<String, Route>,
     /// By handle and key prefix, each with whether its servers want the routing prefix.
     known: HashMap<(*const Handle, Rc<str>), (Route, bool)>,
+    apart: Apart,
     budget: &'a Budget,
     notes: &'a Notes,
 }
 
 impl<'a> Routes<'a> {
-    pub fn new(budget: &'a Budget, notes: &'a Notes) -> Self {
+    pub fn new(apart: Apart, budget: &'a Budget, notes: &'a Notes) -> Self {
         Self {
             roster: Roster::new(budget, notes),
             by_prefix: BTreeMap::new(),
             known: HashMap::new(),
+            apart,
             budget,
             notes,
         }
@@ -63,8 +66,8 @@ impl<'a> Routes<'a> {
 
     /// The alias to assume for keys with no routing prefix. One that reads far from where it writes is meant for
     /// another site, and the pool that it reads is this site's.
-    pub fn likely_default<'b>(&self, aliases: &'b [Alias]) -> Result<Option<&'b Alias>> {
-        let walk = Walk { prefix: "", budget: self.budget, notes: &Notes::default() };
+    pub fn likely_default<'b>(aliases: &'b [Alias], budget: &Budget) -> Result<Option<&'b Alias>> {
+        let walk = Walk { prefix: "", apart: &Apart::All, budget, notes: &Notes::default() };
         let (mut plain, mut near, mut seen) = (Vec::new(), None, BTreeSet::new());
         for alias in aliases.iter().filter(|alias| seen.insert(Rc::as_ptr(&alias.route))) {
             let target = purpose::target(&alias.route, walk)?;
@@ -148,8 +151,8 @@ impl<'a> Routes<'a> {
             self.budget.spend(known.0.pools.len(), &handle.line)?;
             return Ok(known.clone());
         }
-        let target =
-            purpose::target(handle, Walk { prefix, budget: self.budget, notes: self.notes })?;
+        let walk = Walk { prefix, apart: &self.apart, budget: self.budget, notes: self.notes };
+        let target = purpose::target(handle, walk)?;
         let pools =
             target.writes.iter().map(|pool| self.roster.add(pool, &[])).collect::<Result<_>>()?;
         let read_from =

@@ -14,7 +14,7 @@ const KEYS: [&str; 6] = ["one", "two", "p:three", "p:four", "p:q:five", "six"];
 
 fn route(rng: &mut Rng, depth: u8) -> Value {
     let pool = rng.usize(..POOLS.len()).to_string();
-    let (kind, salt) = (rng.u8(..if depth == 0 { 2 } else { 12 }), ["", "", "x"][rng.usize(..3)]);
+    let (kind, salt) = (rng.u8(..if depth == 0 { 2 } else { 13 }), ["", "", "x"][rng.usize(..3)]);
     let mut child = || route(rng, depth.saturating_sub(1));
     let spread = |kind| json!({"type": kind, "children": format!("Pool|{pool}")});
     match kind {
@@ -33,6 +33,10 @@ fn route(rng: &mut Rng, depth: u8) -> Value {
             let shadow =
                 json!({"target": child(), "index_range": [0, 9], "key_fraction_range": [0, 1]});
             json!({"type": "PoolRoute", "pool": pool, "shadows": [shadow]})
+        }
+        10 => {
+            let copies = json!([route(rng, 0), route(rng, 0), route(rng, 0)]);
+            json!({"type": "AllSyncRoute", "children": copies})
         }
         _ => {
             json!({"type": "OperationSelectorRoute", "operation_policies": {"get": child(), "delete": child()}, "default_policy": child()})
@@ -94,12 +98,13 @@ fn any_tree_converts_and_keeps_its_keys_and_servers_or_says_otherwise() {
     let pools = POOLS.iter().enumerate().map(|(name, ports)| {
         (name.to_string(), json!({"servers": Vec::from_iter(ports.iter().map(address))}))
     });
-    let (pools, mut warm) = (Value::from_iter(pools), 0);
-    let trees = 120;
+    let (pools, mut warm, mut joined) = (Value::from_iter(pools), 0, 0);
+    let trees = 150;
     for seed in 0..trees {
         let route = route(&mut Rng::with_seed(seed), 1 + seed as u8 % 3);
         let text = json!({"pools": pools, "route": route}).to_string();
-        let imported = convert(&text, Path::new("file"), &McrouterFlags::default())
+        let flags = McrouterFlags { keep_pools: seed % 5 == 0, ..McrouterFlags::default() };
+        let imported = convert(&text, Path::new("file"), &flags)
             .unwrap_or_else(|error| panic!("{error}: {route}"));
         let (toml, notes) = (imported.toml.unwrap(), imported.differences.join("\n"));
         for (name, ports) in POOLS.iter().enumerate() {
@@ -117,6 +122,17 @@ fn any_tree_converts_and_keeps_its_keys_and_servers_or_says_otherwise() {
         for key in KEYS {
             let (pool, stored) =
                 (pool_of(&config, key), Vec::from_iter(stored(&route, key).iter().map(address)));
+            if pool.scheme.owners.is_some() {
+                // The owner is warm, each of mcrouter's copies still has the key, and no other pool has its servers.
+                let copies = pool.placement().copies(key.as_bytes());
+                let copies = Vec::from_iter(copies.iter().map(|&server| &pool.servers[server]));
+                let zones = BTreeSet::from_iter(pool.servers.iter().map(|server| &server.zone));
+                assert!(stored.contains(&copies[0].label), "{key} in {route}\n{toml}");
+                assert_eq!(BTreeSet::from_iter(copies.iter().map(|server| &server.zone)), zones);
+                assert!(!flags.keep_pools && !pool.shared_servers, "{route}\n{toml}");
+                joined += 1;
+                continue;
+            }
             let mut copies = match pool.copies() == pool.servers.len() {
                 true => Vec::from_iter(0..pool.copies()),
                 false => pool.placement().failover(key.as_bytes()).take(pool.copies()).collect(),
@@ -129,4 +145,5 @@ fn any_tree_converts_and_keeps_its_keys_and_servers_or_says_otherwise() {
         }
     }
     assert!(warm > trees * 2 / 3, "only {warm} were warm");
+    assert!(joined > 30, "only {joined} keys were in joined copies");
 }

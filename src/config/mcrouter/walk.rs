@@ -7,7 +7,7 @@ use super::{
     handle::{Handle, Kind},
     hashing::Hashing,
     json::Line,
-    layout::{Copies, Layout},
+    layout::{Apart, Copies, Layout},
     notes::Notes,
     pools::Server,
 };
@@ -36,6 +36,7 @@ pub(super) struct Fallback {
 #[derive(Clone, Copy)]
 pub(super) struct Walk<'a> {
     pub prefix: &'a str,
+    pub apart: &'a Apart,
     pub budget: &'a Budget,
     pub notes: &'a Notes,
 }
@@ -178,6 +179,7 @@ impl Walk<'_> {
                 hashing: hashing.filter(|_| servers.len() > 1),
                 servers,
                 copies: Copies::Count(1),
+                joined: None,
             },
             fallbacks: parts.iter().flat_map(|part| &part.fallbacks).cloned().collect(),
             lifetime: parts.iter().find_map(|part| part.lifetime.clone()),
@@ -211,7 +213,7 @@ impl Branch {
     fn of(server: &Rc<Server>) -> Self {
         // Outside a hash, a name from DNS stands for servers that are each sent every key.
         let copies = if server.is_discovered() { Copies::All } else { Copies::Count(1) };
-        let layout = Layout { servers: vec![server.clone()], hashing: None, copies };
+        let layout = Layout { servers: vec![server.clone()], hashing: None, copies, joined: None };
         Self { layout, fallbacks: Vec::new(), lifetime: None, shadow: None }
     }
 }

@@ -87,6 +87,12 @@ impl Writer<'_> {
             if !hashing.salt.is_empty() {
                 self.line(format_args!("salt = {}", quote(&hashing.salt)));
             }
+            if let Some(joined) = &layout.joined {
+                self.line(format_args!(
+                    "owners = {}  # the copy that mcrouter read first; the servers after it hold replicas",
+                    joined.owners
+                ));
+            }
         }
         if let Endpoint::Srv(name) = &layout.first().endpoint {
             self.line(format_args!("discovery.srv = {}", quote(name)));
@@ -94,11 +100,11 @@ impl Writer<'_> {
             self.line("servers = [");
             for (index, server) in layout.servers.iter().enumerate() {
                 let address = quote(&server.endpoint);
-                match layout.hashing.as_ref().and_then(|hashing| hashing.weights.get(index)) {
-                    Some(weight) => {
-                        self.line(format_args!("  {{ address = {address}, weight = {weight:?} }},"))
-                    }
-                    None => self.line(format_args!("  {address},")),
+                let weight = layout.weight(index).map(|weight| format!(", weight = {weight:?}"));
+                let zone = layout.zone(index).map(|zone| format!(", zone = {}", quote(zone)));
+                match String::from_iter(weight.into_iter().chain(zone)).as_str() {
+                    "" => self.line(format_args!("  {address},")),
+                    more => self.line(format_args!("  {{ address = {address}{more} }},")),
                 }
             }
             self.line("]");

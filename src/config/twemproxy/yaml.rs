@@ -57,7 +57,8 @@ pub(super) fn parse<'a>(text: &'a str, origin: &'a Path) -> Result<Vec<Pool<'a>>
     let mut reader = Reader { events: Parser::new_from_str(text), text, origin, line: 1 };
     if !matches!(reader.next()?, Token::Mapping) {
         return Err(reader.error(
-            "expected twemproxy's pools: each a name and a colon, with its keys indented below",
+            "expected twemproxy's pools, each a name and a colon with its keys indented below, \
+             or mcrouter's JSON, with \"pools\" and a \"route\"",
         ));
     }
     let pools = reader.mapping(|reader, name| match reader.next()? {

@@ -1,6 +1,7 @@
 //! The schemes that know a server only by its position in the list: mcrouter's two, and that of memcached's proxy.
 //!
-//! Those programs give a key an owner and nothing more. The order of its stand-ins is mcring's own.
+//! Those programs give a key an owner and nothing more. The order of its stand-ins is mcring's own, and takes in
+//! the servers that are listed after the owners.
 
 mod ch3;
 mod jump;
@@ -15,10 +16,12 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 pub(super) use self::stand_ins::StandIns;
 use super::{HashTag, Salt};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub(super) struct Positional {
     function: Function,
     weights: Box<[f64]>,
+    /// The function sees only so many servers. It is at most the number of weights.
+    owners: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -29,18 +32,27 @@ enum Function {
 }
 
 impl Positional {
-    pub fn ch3(weights: &[f64], salt: Option<&Salt>) -> Self {
-        let is_weighted = weights.iter().any(|&weight| weight != 1.0);
-        Self { function: Function::Ch3 { salt: bytes(salt), is_weighted }, weights: weights.into() }
+    pub fn ch3(weights: &[f64], owners: usize, salt: Option<&Salt>) -> Self {
+        let is_weighted = weights.iter().take(owners).any(|&weight| weight != 1.0);
+        Self {
+            function: Function::Ch3 { salt: bytes(salt), is_weighted },
+            weights: weights.into(),
+            owners,
+        }
     }
 
-    pub fn crc32(weights: &[f64], salt: Option<&Salt>) -> Self {
-        Self { function: Function::Crc32 { salt: bytes(salt) }, weights: weights.into() }
+    pub fn crc32(weights: &[f64], owners: usize, salt: Option<&Salt>) -> Self {
+        Self { function: Function::Crc32 { salt: bytes(salt) }, weights: weights.into(), owners }
     }
 
-    pub fn jump(weights: &[f64], salt: Option<&Salt>, hash_tag: Option<HashTag>) -> Self {
+    pub fn jump(
+        weights: &[f64],
+        owners: usize,
+        salt: Option<&Salt>,
+        hash_tag: Option<HashTag>,
+    ) -> Self {
         let seed = salt.map_or(0, |salt| xxh3_64(salt.as_str().as_bytes()));
-        Self { function: Function::Jump { seed, hash_tag }, weights: weights.into() }
+        Self { function: Function::Jump { seed, hash_tag }, weights: weights.into(), owners }
     }
 
     pub fn owner(&self, key: &[u8]) -> usize {
@@ -63,10 +75,19 @@ impl Positional {
         matches!(self.function, Function::Ch3 { is_weighted: true, .. })
     }
 
-    /// The fraction of all keys that each server owns.
+    pub fn owner_weights(&self) -> &[f64] {
+        &self.weights[..self.owners]
+    }
+
+    /// Whether every key has its owner in the same position under both.
+    pub fn owns_like(&self, other: &Self) -> bool {
+        (&self.function, self.owner_weights()) == (&other.function, other.owner_weights())
+    }
+
+    /// The fraction of all keys that each of the owners has.
     pub fn shares(&self) -> impl Iterator<Item = f64> {
         // With equal weights of 1, which the other functions have, this gives equal shares.
-        ch3::shares(&self.weights)
+        ch3::shares(self.owner_weights())
     }
 
     fn hashed_part<'k>(&self, key: &'k [u8]) -> &'k [u8] {
@@ -79,10 +100,10 @@ impl Positional {
     }
 
     fn owner_of_part(&self, part: &[u8]) -> usize {
-        let servers = self.weights.len();
+        let servers = self.owners;
         match &self.function {
             Function::Ch3 { salt, is_weighted: true } => {
-                ch3::weighted(ch3::salted(part, salt), &self.weights)
+                ch3::weighted(ch3::salted(part, salt), self.owner_weights())
             }
             Function::Ch3 { salt, .. } if salt.is_empty() => ch3::unweighted(part, servers),
             Function::Ch3 { salt, .. } => ch3::unweighted(&ch3::salted(part, salt), servers),

@@ -200,3 +200,39 @@ fn a_salt_is_shown_as_a_line_of_plain_text_that_toml_reads_back() {
     assert_eq!(shown, r#"" \u00E9\"\\\u000A\u001B[2J\u202E\U0001F9C2""#);
     assert_eq!(shown.parse::<toml::Value>().unwrap().as_str(), Some(salt));
 }
+
+fn with_owners(mut scheme: Scheme, owners: usize, weights: &[f64]) -> Placement {
+    scheme.set_owners(owners).unwrap();
+    place_by(&scheme, weights)
+}
+
+#[test]
+fn the_owners_place_keys_as_if_they_were_the_whole_list() {
+    for (kind, weights) in [
+        (CH3, [1.0, 1.0, 1.0, 0.5, 0.1]),
+        (CH3, [0.5, 0.0, 1.0, 1.0, 1.0]),
+        (CRC32, [1.0; 5]),
+        (JUMP, [1.0; 5]),
+    ] {
+        let salted = scheme(kind, Some("s1"), None);
+        let (alone, all) = (place_by(&salted, &weights[..3]), place_by(&salted, &weights));
+        let [three, five] = [3, 5].map(|owners| with_owners(salted.clone(), owners, &weights));
+        assert_eq!(three.shares(), [alone.shares(), vec![0.0; 2]].concat());
+        for key in keys(300) {
+            let mut among_owners = order(&three, &key);
+            assert!(among_owners.contains(&3) && among_owners.contains(&4));
+            among_owners.retain(|&server| server < 3);
+            assert_eq!(among_owners, order(&alone, &key));
+            assert_eq!(order(&five, &key), order(&all, &key));
+        }
+    }
+}
+
+#[test]
+fn each_zone_after_the_owners_holds_one_copy_spread_by_its_weights() {
+    let (weights, zones) = ([1.0, 1.0, 1.0, 0.5, 0.5, 1.0], ["a", "a", "b", "b", "b", "c"]);
+    let placement = with_owners(Scheme::of(CH3), 2, &weights).with_replicas(3, &zones.map(Some));
+    let held = keys(4000).flat_map(|key| placement.copies(&key));
+    assert_spread(held, &[0.5, 0.5, 0.5, 0.25, 0.25, 1.0], 0.01);
+    assert!(keys(200).all(|key| placement.copies(&key)[0] < 2));
+}

@@ -63,11 +63,13 @@ impl Description {
         if !scheme.kind.depends_on_order() {
             ordered.sort_by_key(|seat| &seat.name);
         }
-        let Placing { placement, hash, points_per_weight, hash_tag, salt } = (&scheme).into();
+        let Placing { placement, hash, points_per_weight, hash_tag, salt, owners } =
+            (&scheme).into();
         let (hash, hash_tag) = (hash.unwrap_or_default(), hash_tag.unwrap_or_default());
         let mut text = format!("{placement} {hash} {} {hash_tag}", points_per_weight.unwrap_or(0));
         // By its id, since a salt may hold anything, and could otherwise pass for the lines of servers.
         text.extend(salt.map(|salt| format!(" {}", Id::of(salt))));
+        text.extend(owners.map(|owners| format!("\nowners {owners}")));
         text.extend(ordered.iter().map(|seat| format!("\n{} {}", seat.weight, seat.name)));
         text.extend(
             ordered.iter().filter(|_| by_address).map(|seat| format!("\n{}", seat.address)),
@@ -131,10 +133,13 @@ struct Placing {
     /// Left out of a layout that has none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     salt: Option<String>,
+    /// Left out of a layout that does not set it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    owners: Option<usize>,
 }
 
 impl From<&Scheme> for Placing {
-    fn from(Scheme { kind, hash_tag, salt }: &Scheme) -> Self {
+    fn from(Scheme { kind, hash_tag, salt, owners }: &Scheme) -> Self {
         Self {
             placement: kind.name().to_owned(),
             hash: kind.hash().map(|hash| hash.name().to_owned()),
@@ -144,6 +149,7 @@ impl From<&Scheme> for Placing {
             },
             hash_tag: hash_tag.map(|tag| tag.to_string()),
             salt: salt.as_ref().map(|salt| salt.as_str().to_owned()),
+            owners: *owners,
         }
     }
 }
@@ -164,6 +170,7 @@ impl Placing {
         let mut scheme = Scheme::of(kind);
         self.hash_tag.iter().try_for_each(|tag| scheme.set_hash_tag(tag)).ok()?;
         self.salt.iter().try_for_each(|salt| scheme.set_salt(salt)).ok()?;
+        self.owners.iter().try_for_each(|&count| scheme.set_owners(count)).ok()?;
         Some(scheme)
     }
 }

@@ -1,6 +1,7 @@
 //! Editing the pool while it is warm: hits are kept, and no old value comes back.
 
 mod apart;
+mod imported;
 mod odd_servers;
 mod positional;
 mod trouble;

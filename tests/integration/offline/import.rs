@@ -106,7 +106,8 @@ fn a_bad_file_is_refused_at_its_line() {
         import(&format!("{POOL}{line}\n"))
             .assert_refused(1, &format!("nutcracker.yml:5: …{parts}"));
     }
-    import("").assert_refused(1, "expected twemproxy's pools");
+    import("").assert_refused(1, "the file is empty; give twemproxy's YAML or mcrouter's JSON");
+    import("# none").assert_refused(1, "expected twemproxy's pools…or mcrouter's JSON");
     import("main:\n  listen: 127.0.0.1:1\n")
         .assert_refused(1, "nutcracker.yml:1: …no list of servers");
     import(&(POOL.replace("main", "first") + POOL))

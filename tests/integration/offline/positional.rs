@@ -23,6 +23,29 @@ fn weighted(scheme: &str, weights: &[f64]) -> String {
     format!("{scheme}servers = [{}]\n", (1..).zip(weights).map(entry).collect::<Vec<_>>().join(","))
 }
 
+/// Under `mcrouter-crc32`, with a letter for each server's zone.
+fn zoned(zones: &str) -> String {
+    let entry = |(number, zone)| {
+        format!("{{ address = 'cache-{number}.example:11211', zone = '{zone}' }},")
+    };
+    format!("{CRC32}servers = [{}]\n", String::from_iter((1..).zip(zones.chars()).map(entry)))
+}
+
+#[test]
+fn servers_after_the_owners_own_nothing_and_move_no_owner() {
+    let with = |zones, owners| format!("{}replicas = 2\nowners = {owners}", zoned(zones));
+    let shares = "over the first 2 servers, replicas 2…50.00%…50.00%…0.00%…100.00%";
+    assert_in_order(&check(&with("aab", 2)).success(), shares);
+
+    let plan = |old: &str, new: &str| edit(old, new).run("plan old.toml new.toml");
+    for old in [servers(1..=2) + CRC32, with("aab", 2)] {
+        let ran = plan(&old, &with("aabb", 2));
+        assert_eq!(ran.err, "");
+        assert_in_order(&ran.success(), "every key keeps its owner…of copies must be made");
+    }
+    assert_in_order(&plan(&with("aab", 1), &with("aab", 2)).err, "from 1 to 2 owners reshuffles");
+}
+
 #[test]
 fn settings_that_a_scheme_cannot_use_are_refused() {
     let with = |scheme: &str, setting: &str| format!("{scheme}{}{setting}", servers([1]));
@@ -31,6 +54,10 @@ fn settings_that_a_scheme_cannot_use_are_refused() {
         (with(CH3, "salt = 7"), ":5: salt: expected a string in quotes"),
         (with(CH3, &format!("salt = '{}'", "s".repeat(256))), ":5: salt: …limit of 255 bytes"),
         (with(CH3, "salt = '\u{FFFD}'"), ":5: salt: …not UTF-8"),
+        (with("", "owners = 1"), ":4: owners: it applies only to mcrouter-ch3…remove it"),
+        (with(CH3, "owners = 0"), ":5: owners: expected a whole number from 1"),
+        (with(CH3, "owners = 2"), ":4: …owners = 2, but the list has only 1"),
+        (format!("{CH3}discovery.srv = 'a.example'\nowners = 1"), ":5: owners: …list the servers"),
         (with(CH3, "hash_tag = '{}'"), ":5: hash_tag: mcrouter has no hash tags"),
         (with(CRC32, "hash_tag = '{}'"), ":5: hash_tag: mcrouter has no hash tags"),
         (with(JUMP, "hash = 'md5'"), ":5: hash: it applies only to the twemproxy schemes"),
@@ -69,6 +96,9 @@ fn traps_draw_a_warning_and_still_succeed() {
         (weighted(CH3, &[0.1, 0.0]), "too small…\"cache-2.example:11211\" owns 10.20% of the keys"),
         (weighted(CH3, &[0.0, 0.0]), "every server has weight 0"),
         (weighted(CH3, &[1.0, 0.0, 1.0]) + "replicas = 3", "each key has only 2"),
+        (weighted(CH3, &[0.0, 1.0]) + "owners = 1", "every owner has weight 0"),
+        (servers(1..=3) + JUMP + "owners = 1", "\"cache-2.example:11211\" and 1 more hold no keys"),
+        (zoned("aba") + "owners = 1\nreplicas = 2", "\"cache-3.example:11211\" holds no keys"),
     ] {
         let ran = check(&settings);
         assert_in_order(&ran.err, &format!("warning: pool \"main\": …{parts}"));

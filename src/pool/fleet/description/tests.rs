@@ -74,3 +74,21 @@ fn a_layout_that_no_file_could_give_is_refused() {
         assert!(serde_json::from_value::<Description>(layout).is_err(), "{changes}");
     }
 }
+
+#[test]
+fn owners_are_part_of_the_shape_and_are_read_only_if_a_file_could_have_them() {
+    let servers = [('a', 1.0), ('b', 1.0)];
+    let owned = layout("placement = 'mcrouter-ch3'\nowners = 1", &servers);
+    assert_eq!(owned.shape, Id::of("mcrouter-ch3  0 \nowners 1\n1 a\n1 b"));
+    let read = |layout: &Description, owners: Value| {
+        let mut written = serde_json::to_value(layout).unwrap();
+        written["owners"] = owners;
+        serde_json::from_value::<Description>(written).ok().map(|read| (read.id, read.scheme))
+    };
+    assert_eq!(serde_json::to_value(&owned).unwrap()["owners"], 1);
+    assert_eq!(read(&owned, json!(1)), Some((owned.id, owned.scheme.clone())));
+    for owners in [json!(0), json!(3), json!(-1), json!(1.5), json!("1"), json!(u64::MAX)] {
+        assert_eq!(read(&owned, owners.clone()), None, "{owners}");
+    }
+    assert_eq!(read(&layout("", &servers), json!(1)), None);
+}

@@ -50,44 +50,11 @@ fn replicas_are_owned_by_the_server_that_had_the_counters() {
 }
 
 #[test]
-fn of_two_sharded_copies_the_one_that_is_read_first_stays_warm() {
-    let copy = |pool, salt| json!({"type": "PoolRoute", "pool": pool, "hash": {"salt": salt}});
-    let route = by_command(
-        with_children("MissFailoverRoute", json!([copy("b", "two"), copy("a", "one")])),
-        with_children("AllSyncRoute", json!([copy("a", "one"), copy("b", "two")])),
-    );
-    let changes = toml! {
-        a.salt = "one"
-        b = { salt = "two", health = false, routes = [{ prefix = "", pool = ["b", "a"] }] }
-    };
-    convert(file(&route))
-        .assert(sharded("a b", changes), "pool \"b\" is the one copy that is kept warm");
-
-    let route = with_children("AllSyncRoute", json!([copy("a", "one"), copy("a", "two")]));
+fn two_salts_over_the_same_servers_become_replicas() {
+    let copy = |salt| json!({"type": "PoolRoute", "pool": "a", "hash": {"salt": salt}});
+    let route = with_children("AllSyncRoute", json!([copy("one"), copy("two")]));
     let changes = toml! { a = { salt = "one", replicas = "all", health = false } };
     convert(file(&route)).assert(sharded("a", changes), "only the first copy is sure to be warm");
-}
-
-#[test]
-fn a_hash_over_replicated_groups_becomes_sharded_copies() {
-    let group = |pool| {
-        by_command(
-            json!(format!("RandomRoute|Pool|{pool}")),
-            json!(format!("AllSyncRoute|Pool|{pool}")),
-        )
-    };
-    let expected = toml! {
-        [a-b]
-        routes = [{ prefix = "", pool = ["a-b", "a-b-2"] }]
-        placement = "mcrouter-ch3"
-        servers = ["a1.example:1", "b1.example:1"]
-        [a-b-2]
-        placement = "mcrouter-ch3"
-        servers = ["a2.example:1", "b2.example:1"]
-        health.on_eject = "fail"
-    };
-    convert(file(&with_children("HashRoute", json!([group("a"), group("b")]))))
-        .assert(expected, "kept warm");
 }
 
 #[test]

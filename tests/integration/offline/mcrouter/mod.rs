@@ -1,5 +1,6 @@
 //! `mcring import`, on mcrouter's files.
 
+mod copies;
 mod handles;
 mod macros;
 mod prefixes;

@@ -66,10 +66,15 @@ fn a_mistake_is_refused_at_its_line() {
             .assert_refused(1, &format!("file:2: …{message}"));
     }
     import(file(&json!("NullRoute"))).assert_refused(1, "no route reaches a server");
-    Folder::new()
-        .with("file", file(&json!("PoolRoute|a")).to_string())
-        .run("check -c file")
-        .assert_refused(1, "mcrouter's JSON");
+}
+
+#[test]
+fn check_suggests_an_import_for_mcrouters_file() {
+    let json = file(&json!("PoolRoute|a"));
+    for text in [json.to_string(), format!("// Ours\n{json:#}"), format!("/* Ours */ {json:#}")] {
+        let ran = Folder::new().with("file", text).run("check -c file");
+        ran.assert_refused(1, "mcrouter's JSON, convert it with `mcring import`");
+    }
 }
 
 /// Forty definitions, each of which `define` makes of the name of the next.

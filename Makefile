@@ -22,7 +22,8 @@ test: rust memcached ## Run the unit and black-box tests
 # The tests that run again on each release, and on a pool that mixes them.
 ON_EACH_RELEASE := differential:: old_values:: handover:: one_path:: keyless:: versions:: agents:: dns::identity:: \
   fleet::outages::proxy_that_starts fleet::losses::flush_that fleet::roll_outs::counters fleet::roll_outs::copy_of \
-  replicas::commands:: replicas::refills::rolling_restart replicas::races::no_refill_brings
+  replicas::commands:: replicas::refills::rolling_restart replicas::races::no_refill_brings \
+  routes::edits::stripped routes::mirror::same_share routes::spare::hints
 
 .PHONY: test-versions
 test-versions: rust memcached releases ## Test on memcached 1.6.9, on the newest, and on a mixed pool

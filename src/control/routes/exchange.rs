@@ -62,9 +62,6 @@ impl Exchange {
         let read = async |member: Rc<Member>| {
             let (items, read_at) =
                 (Items(roster, &member.server), (fleet, member.post.readings.get()));
-            if self.copies.get(&member.server.id).is_some_and(|copy| copy.read_at == read_at) {
-                return None;
-            }
             let item = patiently(items.or_discard(&key, items.get(&key))).await?;
             member.post.has_routes.set(item.is_some());
             let plan = item.and_then(|item| {
@@ -78,8 +75,7 @@ impl Exchange {
             });
             Some((member.server.id, read_at, plan))
         };
-        let found: Vec<_> =
-            join_all(self.holders().map(read)).await.into_iter().flatten().collect();
+        let found: Vec<_> = join_all(self.unread().map(read)).await.into_iter().flatten().collect();
         for (server, read_at, plan) in &found {
             self.copies.insert(
                 *server,
@@ -138,6 +134,18 @@ impl Exchange {
         let answers: Vec<_> =
             join_all(self.holders().map(poll)).await.into_iter().flatten().collect();
         (!answers.is_empty()).then(|| answers.into_iter().flatten().flatten().collect())
+    }
+
+    pub fn has_unread(&self) -> bool {
+        self.unread().next().is_some()
+    }
+
+    /// The servers whose notice has been read since their plan last was.
+    fn unread(&self) -> impl Iterator<Item = Rc<Member>> {
+        self.holders().filter(|member| {
+            let now = self.roster.fleet.id().map(|fleet| (fleet, member.post.readings.get()));
+            now.is_some() && self.copies.get(&member.server.id).map(|copy| copy.read_at) != now
+        })
     }
 
     fn holders(&self) -> impl Iterator<Item = Rc<Member>> + use<> {

@@ -7,6 +7,7 @@
 mod background;
 mod exchange;
 mod neighbours;
+mod poll;
 mod purge;
 mod rerouter;
 mod wiring;

@@ -5,7 +5,7 @@
 //! yet to hear of it reads a little longer from the old pool, and leaves nothing old in the new one.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     rc::Rc,
     sync::{Arc, mpsc},
     time::Duration,
@@ -22,9 +22,10 @@ use super::{
     background::Background,
     exchange::Exchange,
     neighbours::{Neighbour, Neighbours},
+    poll::Poll,
     purge::Purge,
     wiring::Wiring,
-    wish::{HEARD, Others, Wish},
+    wish::{Others, Wish},
 };
 use crate::{
     config::RouteTable,
@@ -39,9 +40,9 @@ use crate::{
     },
 };
 
-/// Between two steps while routes are changing, and between two polls of the other proxies.
+/// Between two steps while routes are changing, and after a read that has failed.
 const STEP: Duration = Duration::from_millis(25);
-const POLL: Duration = Duration::from_millis(500);
+const RETRY: Duration = Duration::from_millis(500);
 /// How long a start or a reload waits for routes that no other proxy holds up.
 const LONE_EDIT: Duration = Duration::from_millis(3500);
 
@@ -69,10 +70,7 @@ struct State {
     wish: Option<Wish>,
     /// What has to end before the switch to `own` from the table with this id.
     preparing: Option<(Id, Job)>,
-    /// When the other proxies were last polled, and the tables that their files had.
-    polled: Option<(Instant, Option<Vec<Id>>)>,
-    /// Since when each wish in the plan has had no proxy.
-    deserted: BTreeMap<Id, Instant>,
+    poll: Poll,
     /// The digest of the plan that the routing was made from, with the present file.
     wired: Option<Option<Id>>,
     missing: BTreeSet<String>,
@@ -92,8 +90,7 @@ impl Rerouter {
             is_provisional: true,
             wish: None,
             preparing: None,
-            polled: None,
-            deserted: BTreeMap::new(),
+            poll: Poll::default(),
             wired: None,
             missing: BTreeSet::new(),
         };
@@ -119,14 +116,11 @@ impl Rerouter {
     pub async fn run(self: Rc<Self>, mut suspended: UnboundedReceiver<mpsc::Sender<()>>) {
         let roster = self.state.lock().await.home.roster.clone();
         loop {
-            let is_changing = {
-                let state = self.state.lock().await;
-                state.wish.is_some() || !state.plan.wishes.is_empty()
-            };
+            let pause = self.state.lock().await.pause();
             let worker = tokio::select! {
                 () = roster.fleet.read_anew.notified() => None,
                 () = self.has_new_file.notified() => None,
-                () = sleep(STEP), if is_changing => None,
+                () = sleep(pause.unwrap_or_default()), if pause.is_some() => None,
                 Some(worker) = suspended.recv() => Some(worker),
             };
             let mut state = self.state.lock().await;
@@ -150,22 +144,29 @@ impl State {
             self.is_provisional = true;
         }
         if own.id != self.own.id {
-            (self.wish, self.preparing, self.polled) = (None, None, None);
+            (self.wish, self.preparing, self.poll) = Default::default();
         }
         self.neighbours.set_file(pools);
         self.files += 1;
         (self.home, self.own, self.wired) = (home, own, None);
     }
 
+    /// Until the next step. `None` if only news can call for one.
+    fn pause(&self) -> Option<Duration> {
+        let is_changing = self.wish.is_some() || !self.plan.wishes.is_empty();
+        is_changing.then_some(STEP).or(self.exchange.has_unread().then_some(RETRY))
+    }
+
     async fn step(&mut self, frontend: &Frontend) {
         if self.own.id != self.plan.current.id && self.wish.is_none() {
             // Only a fresh count shows that this proxy is alone.
-            let _ = timeout(POLL, courier::announce(&self.home.roster)).await;
+            let _ = timeout(RETRY, courier::announce(&self.home.roster)).await;
             Census::take(&self.home.roster);
         }
         self.read().await;
         self.wire(frontend);
-        self.poll().await;
+        let has_company = self.home.pool().has_company();
+        self.poll.run_if_due(&self.exchange, &mut self.plan, self.own.id, has_company).await;
         if self.own.id == self.plan.current.id {
             (self.wish, self.preparing) = (None, None);
         } else {
@@ -189,41 +190,18 @@ impl State {
             }
         }
         if self.plan.current.id != before {
-            self.wish = None;
+            (self.wish, self.poll) = Default::default();
             if self.wired.is_some() {
                 self.log_switch();
             }
         }
     }
 
-    /// While any table waits, finds out which ones the other proxies have, and drops the wishes that none has.
-    async fn poll(&mut self) {
-        let (began, pool) = (Instant::now(), self.home.pool());
-        if self.plan.wishes.is_empty() {
-            return (self.polled, self.deserted) = Default::default();
-        }
-        if self.polled.as_ref().is_some_and(|(at, _)| began < *at + POLL) {
-            return;
-        }
-        let tables = self.plan.wishes.iter().chain([&self.plan.current]).map(|routes| routes.id);
-        let others: Vec<_> = tables.filter(|&id| id != self.own.id).collect();
-        let held = self.exchange.poll(self.own.id, &others).await;
-        let is_deserted =
-            |id: &Id| held.as_ref().map_or(!pool.has_company(), |held| !held.contains(id));
-        let since = |id: Id| (id, self.deserted.get(&id).copied().unwrap_or(began));
-        self.deserted = others.into_iter().filter(is_deserted).map(since).collect();
-        for (&table, _) in self.deserted.iter().filter(|(_, since)| began >= **since + HEARD) {
-            self.plan.drop_wish(table);
-        }
-        self.polled = Some((began, held));
-    }
-
     fn others(&self) -> Others {
-        match &self.polled {
-            _ if !self.home.pool().has_company() => Others::None,
-            Some((_, Some(held))) if held.contains(&self.plan.current.id) => Others::Opposed,
-            Some((at, Some(_))) => Others::AgreedAt(*at),
-            _ => Others::Unknown,
+        if self.home.pool().has_company() {
+            self.poll.others(self.plan.current.id)
+        } else {
+            Others::None
         }
     }
 

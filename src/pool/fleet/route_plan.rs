@@ -1,9 +1,10 @@
 //! The routes that the proxies behind one listener have agreed to serve by, and where earlier routes have left items.
 //!
 //! Any proxy may make a change. Each change counts the plan up, and of two plans the one that has come further wins.
-//! Whoever has lost finds its change missing, and makes it again.
+//! Whoever has lost finds its change missing, and makes it again. A switch is never lost to a lesser change, since the
+//! writes that have followed it have left old values where the routes would go back to.
 
-use std::{cmp::Ordering, sync::Arc};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -28,7 +29,8 @@ pub struct Routes {
 
 #[derive(Clone, Debug)]
 pub struct RoutePlan {
-    /// A plan with the number 0 says nothing, and is not stored.
+    switches: u32,
+    /// Counts all changes. A plan that has had none says nothing, and is not stored.
     number: u32,
     pub current: Routes,
     /// Tables that are in some proxy's file, and not in force.
@@ -45,6 +47,7 @@ type Entries<T> = Vec<(String, T)>;
 
 #[derive(Serialize, Deserialize)]
 struct Written {
+    switches: u32,
     number: u32,
     current: Entries<Legs>,
     wishes: Vec<Entries<Legs>>,
@@ -63,7 +66,15 @@ impl RoutePlan {
     pub fn plain(pool: &str) -> Self {
         let (current, left) =
             (Routes::new(plain_table(pool)), PrefixMap::new(Vec::new(), []).into());
-        Self { number: 0, current, wishes: Vec::new(), left, earlier: Vec::new(), digest: Id(0) }
+        Self {
+            switches: 0,
+            number: 0,
+            current,
+            wishes: Vec::new(),
+            left,
+            earlier: Vec::new(),
+            digest: Id(0),
+        }
     }
 
     /// The same for plans that are alike. `None` if there is nothing to store.
@@ -72,7 +83,7 @@ impl RoutePlan {
     }
 
     pub fn is_further_than(&self, other: &Self) -> bool {
-        (self.number, self.digest).cmp(&(other.number, other.digest)) == Ordering::Greater
+        (self.switches, self.number, self.digest) > (other.switches, other.number, other.digest)
     }
 
     pub fn has_wish(&self, table: Id) -> bool {
@@ -106,6 +117,7 @@ impl RoutePlan {
         self.earlier.insert(0, before.id);
         self.earlier.truncate(MAX_EARLIER);
         self.left = self.left_after(&before).into();
+        self.switches = self.switches.saturating_add(1);
         self.count_change();
     }
 
@@ -150,6 +162,7 @@ impl RoutePlan {
 
     pub fn to_bytes(&self) -> Vec<u8> {
         let written = Written {
+            switches: self.switches,
             number: self.number,
             current: entries(&self.current.table),
             wishes: self.wishes.iter().map(|wish| entries(&wish.table)).collect(),
@@ -160,9 +173,9 @@ impl RoutePlan {
     }
 
     pub fn parse(item: &[u8]) -> Result<Self, Flaw> {
-        let Written { number, current, wishes, left, earlier } = read_json(KIND, item)?;
+        let Written { switches, number, current, wishes, left, earlier } = read_json(KIND, item)?;
         // The fleet has to be able to count on from any plan.
-        let is_countable = (1..u32::MAX / 2).contains(&number);
+        let is_countable = (1..u32::MAX / 2).contains(&number) && switches <= number;
         if !is_countable || wishes.len() > MAX_WISHES || earlier.len() > MAX_EARLIER {
             return Err(Flaw::Damaged);
         }
@@ -173,6 +186,7 @@ impl RoutePlan {
             map(entries, is_sound).map(Routes::new)
         };
         let plan = Self {
+            switches,
             number,
             current: routes(current)?,
             wishes: wishes.into_iter().map(routes).collect::<Result<_, _>>()?,
@@ -245,11 +259,19 @@ mod tests {
     }
 
     #[test]
+    fn switch_wins_over_any_number_of_lesser_changes() {
+        let (mut switched, mut busy) = (RoutePlan::plain("main"), RoutePlan::plain("main"));
+        switched.switch_to(&routes(&[("a", "one")]));
+        ["x", "y", "z"].iter().for_each(|prefix| busy.add_wish(&routes(&[(prefix, "one")])));
+        assert!(switched.is_further_than(&busy) && !busy.is_further_than(&switched));
+    }
+
+    #[test]
     fn plan_is_stored_in_the_documented_form() {
         let mut plan = RoutePlan::plain("main");
         plan.switch_to(&routes(&[("a", "one")]));
         let item = r#"mcring routes 1
-{"number":1,"current":[["",{"writes":[["main",0]],"reads":[["main",0]]}],["a",{"writes":[["one",0]],"reads":[["one",0]]}]],"wishes":[],"left":[["",[]],["a",[["main",0]]]],"earlier":["EARLIER"]}"#;
+{"switches":1,"number":1,"current":[["",{"writes":[["main",0]],"reads":[["main",0]]}],["a",{"writes":[["one",0]],"reads":[["one",0]]}]],"wishes":[],"left":[["",[]],["a",[["main",0]]]],"earlier":["EARLIER"]}"#;
         let plain = Id::of(r#"[["",{"writes":[["main",0]],"reads":[["main",0]]}]]"#);
         let item = item.replace("EARLIER", &plain.to_string());
         assert_eq!(String::from_utf8(plan.to_bytes()).unwrap(), item);

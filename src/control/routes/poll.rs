@@ -1,0 +1,60 @@
+//! While any table of routes waits, finds out which tables the other proxies have in their files.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{
+    exchange::Exchange,
+    wish::{HEARD, Others},
+};
+use crate::pool::fleet::{Id, RoutePlan};
+
+const EVERY: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Poll {
+    began: Option<Instant>,
+    /// The tables that others had then. `None` if no server answered.
+    held: Option<Vec<Id>>,
+    /// Since when each wish has had no proxy.
+    deserted: BTreeMap<Id, Instant>,
+}
+
+impl Poll {
+    /// Also says that this proxy has the table `own`, and takes the wishes that nobody has out of the plan.
+    pub async fn run_if_due(
+        &mut self,
+        exchange: &Exchange,
+        plan: &mut RoutePlan,
+        own: Id,
+        has_company: bool,
+    ) {
+        let began = Instant::now();
+        if plan.wishes.is_empty() {
+            return *self = Self::default();
+        }
+        if self.began.is_some_and(|last| began < last + EVERY) {
+            return;
+        }
+        let tables = plan.wishes.iter().chain([&plan.current]).map(|routes| routes.id);
+        let others: Vec<_> = tables.filter(|&id| id != own).collect();
+        let held = exchange.poll(own, &others).await;
+        let is_deserted = |id: &Id| held.as_ref().map_or(!has_company, |held| !held.contains(id));
+        let since = |id: Id| (id, self.deserted.get(&id).copied().unwrap_or(began));
+        let deserted: BTreeMap<_, _> = others.into_iter().filter(is_deserted).map(since).collect();
+        for (&table, _) in deserted.iter().filter(|(_, since)| began >= **since + HEARD) {
+            plan.drop_wish(table);
+        }
+        *self = Self { began: Some(began), held, deserted };
+    }
+
+    /// How they stand to leaving the table that is `current`.
+    pub fn others(&self, current: Id) -> Others {
+        match self.began.zip(self.held.as_ref()) {
+            Some((_, held)) if held.contains(&current) => Others::Opposed,
+            Some((began, _)) => Others::AgreedAt(began),
+            None => Others::Unknown,
+        }
+    }
+}

@@ -153,7 +153,7 @@ fn routes(out: &mut Exposition, pools: &[PoolView<'_>]) {
         |view| view.pool.stats.copies(),
     );
     metric("mirror_dropped_total", "Those of them that found no room, or failed.", |view| {
-        view.sum(|s| &s.copies.dropped)
+        view.pool.backlog.dropped()
     });
     metric(
         "mirror_backlog_bytes",

@@ -68,10 +68,7 @@ fn pool(watched: &Watched) -> Pool {
         zone: config.zone.clone(),
         refilling: servers.iter().any(|server| server.refill.is_some()),
         routing: routing(pool, config),
-        mirrored: Mirrored {
-            requests: pool.stats.copies(),
-            dropped: pool.stats.sum(|stats| &stats.copies.dropped),
-        },
+        mirrored: Mirrored { requests: pool.stats.copies(), dropped: pool.backlog.dropped() },
         clients: pool.stats.clients(),
         traffic: window.pool(),
         errors: Tally::of_pool(pool).errors,

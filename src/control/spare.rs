@@ -26,20 +26,13 @@ use crate::{
 pub struct Spare {
     roster: Rc<Roster>,
     membership: Rc<Membership>,
-    /// The pool's name, since one spare may serve several.
-    name: String,
     /// The spare, and how its servers are reached. `None` for a pool that has none.
     source: Option<(Arc<Pool>, Arc<Dialer>)>,
 }
 
 impl Spare {
-    pub fn new(of: &Controller, name: &str, source: Option<(Arc<Pool>, Arc<Dialer>)>) -> Self {
-        Self {
-            roster: of.roster.clone(),
-            membership: of.membership.clone(),
-            name: name.to_owned(),
-            source,
-        }
+    pub fn new(of: &Controller, source: Option<(Arc<Pool>, Arc<Dialer>)>) -> Self {
+        Self { roster: of.roster.clone(), membership: of.membership.clone(), source }
     }
 
     /// Keeps up with the spare's list for as long as this is polled.
@@ -77,7 +70,7 @@ impl Spare {
                 servers: members.iter().map(|it| it.server.clone()).collect(),
                 ..layout
             },
-            id: Id::of(format!("spare {} {shape}", self.name)),
+            id: Id::of(format!("spare {shape}")),
             is_shared: config.shared_servers || !config.is_only_a_spare,
         }));
     }
@@ -90,7 +83,7 @@ impl Spare {
         own: &Server,
         dialer: &Arc<Dialer>,
     ) -> Rc<Member> {
-        let name = format!("spare {} {}", self.name, spare.scheme.identity(&server.member()));
+        let name = format!("spare {}", spare.scheme.identity(&server.member()));
         let known = self.roster.find(Id::of(&name)).filter(|it| it.server.stats.is(&own.stats));
         let member = known.unwrap_or_else(|| self.membership.admit_spare(server, own, dialer));
         member.post.id.set(Some(Id::of(&name)));

@@ -123,15 +123,18 @@ impl Pools {
             };
             let by_name = old.iter().position(|running| running.config.name == pool.name);
             let known = by_name.or_else(|| old.iter().position(renamed));
-            self.update(known.map(|position| old.swap_remove(position)), pool, security)
+            self.update(known.map(|position| old.swap_remove(position)), pool, config, security)
         });
         self.running = join_all(each).await;
         self.link_spares().await;
-        let pools: Vec<_> =
-            self.running.iter().map(|it| Neighbour::new(&it.controller, &it.config)).collect();
+        let pools: Vec<_> = self
+            .running
+            .iter()
+            .map(|it| Neighbour::new(&it.controller, &it.config, config))
+            .collect();
         let rerouted = self.running.iter().zip(&pools).filter_map(|(running, home)| {
             let rerouter = &running.door.as_ref()?.rerouter;
-            Some(rerouter.configure(home.clone(), config.route_table(&running.config), &pools))
+            Some(rerouter.configure(home, &pools))
         });
         join_all(rerouted).await;
         for (running, listener) in self.running.iter_mut().zip(listeners) {
@@ -150,6 +153,7 @@ impl Pools {
         &self,
         known: Option<Running>,
         config: &PoolConfig,
+        file: &Config,
         mut security: Security,
     ) -> Running {
         let mut running = match known {
@@ -160,7 +164,7 @@ impl Pools {
             (Some(_), Some(_)) => {}
             (None, Some(_)) => {
                 let (pool, home) =
-                    (&running.controller.pool, Neighbour::new(&running.controller, config));
+                    (&running.controller.pool, Neighbour::new(&running.controller, config, file));
                 let (workers, handshakes) = (self.workers.clone(), self.handshakes.clone());
                 running.door =
                     Some(Door::new(pool, home, workers, handshakes, security.terms.clone()));
@@ -197,7 +201,7 @@ impl Pools {
             let name = running.config.spare.as_ref().map(|link| &link.pool);
             let spare = self.running.iter().find(|other| Some(&other.config.name) == name);
             let source = spare.map(|spare| (spare.controller.pool.clone(), spare.dialer.clone()));
-            Spare::new(&running.controller, &running.config.name, source)
+            Spare::new(&running.controller, source)
         };
         let spares: Vec<_> = self.running.iter().map(spare_of).collect();
         join_all(spares.iter().map(Spare::apply)).await;

@@ -1,7 +1,7 @@
 //! The pools behind one listener, and what each has to do for a key. Like a topology, a routing never changes; it
 //! is replaced.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak, mpsc};
+use std::sync::{Arc, mpsc};
 
 use tokio::sync::{
     mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel},
@@ -19,8 +19,6 @@ use crate::{
 pub struct Frontend {
     pub pool: Arc<Pool>,
     routing: watch::Sender<Arc<Routing>>,
-    /// Earlier routings in which some pool followed another.
-    replaced: Mutex<Vec<Weak<Routing>>>,
     catch_up: UnboundedSender<mpsc::Sender<()>>,
 }
 
@@ -145,15 +143,7 @@ impl Frontend {
     pub fn new(pool: Arc<Pool>) -> (Arc<Self>, UnboundedReceiver<mpsc::Sender<()>>) {
         let routing = Routing { pools: vec![(pool.clone(), Part::Answers)], destinations: None };
         let (catch_up, suspended) = unbounded_channel();
-        (
-            Arc::new(Self {
-                pool,
-                routing: watch::Sender::new(routing.into()),
-                replaced: Mutex::default(),
-                catch_up,
-            }),
-            suspended,
-        )
+        (Arc::new(Self { pool, routing: watch::Sender::new(routing.into()), catch_up }), suspended)
     }
 
     pub fn routing(&self) -> Arc<Routing> {
@@ -172,22 +162,7 @@ impl Frontend {
             || old.pools.iter().map(id).ne(new.pools.iter().map(id))
         {
             self.routing.send_replace(new.into());
-            let mut destinations = old.destinations.iter().flat_map(PrefixMap::values);
-            if destinations.any(|destination| !destination.followers.is_empty()) {
-                self.still_held().push(Arc::downgrade(&old));
-            }
         }
-    }
-
-    /// The earlier routings by which a write may yet join a backlog.
-    pub fn replaced(&self) -> Vec<Weak<Routing>> {
-        self.still_held().clone()
-    }
-
-    fn still_held(&self) -> MutexGuard<'_, Vec<Weak<Routing>>> {
-        let mut replaced = self.replaced.lock().unwrap_or_else(PoisonError::into_inner);
-        replaced.retain(|routing| routing.strong_count() > 0);
-        replaced
     }
 
     /// The process has been suspended, and the fleet may have changed its routes.

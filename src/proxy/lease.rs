@@ -1,17 +1,15 @@
 //! What keeps a worker's router in place while anything may still use it, after the routes that led there have gone.
 
-use std::{cell::Cell, rc::Rc, sync::Arc};
+use std::{cell::Cell, mem, rc::Rc, sync::Arc};
 
 use crate::{
     pool::{Pool, routing::Routing},
-    protocol::Outcome,
+    protocol::{Expiry, Outcome},
     telemetry::PoolStats,
 };
 
 /// The reads that a mirror may owe one worker.
 const MIRRORED_READS: usize = 8192;
-/// The second has yet to begin, and so does for any that come later.
-const BACKGROUND_FLUSHES: usize = 2;
 
 /// A router is dropped once nobody else has its lease.
 pub struct Lease {
@@ -19,7 +17,8 @@ pub struct Lease {
     pub pool: Arc<Pool>,
     worker: usize,
     mirrored_reads: Cell<usize>,
-    background_flushes: Cell<usize>,
+    /// `None` while no flush runs in the background.
+    waiting_flushes: Cell<Option<Flushes>>,
 }
 
 /// A listener's routing, with the lease of each of its pools.
@@ -31,31 +30,55 @@ pub struct Reach {
 /// A read that is on its way to a mirror.
 pub struct MirroredRead(Rc<Lease>);
 
-/// A flush that no client waits for.
-pub struct BackgroundFlush(pub Rc<Lease>);
+/// All that any number of flushes come to, as memcached keeps only the last delay.
+#[derive(Clone, Copy, Default)]
+struct Flushes {
+    at_once: bool,
+    then: Option<Expiry>,
+}
 
 impl Lease {
     pub fn new(router: usize, pool: Arc<Pool>, worker: usize) -> Rc<Self> {
-        let (mirrored_reads, background_flushes) = Default::default();
-        Rc::new(Self { router: router as u32, pool, worker, mirrored_reads, background_flushes })
+        let (mirrored_reads, waiting_flushes) = Default::default();
+        Rc::new(Self { router: router as u32, pool, worker, mirrored_reads, waiting_flushes })
     }
 
     #[inline]
     pub fn stats(&self) -> &PoolStats {
         self.pool.stats.worker(self.worker)
     }
+
+    /// For a flush that no client waits for. Returns whether the caller has to start taking them.
+    pub fn add_flush(&self, delay: Expiry) -> bool {
+        let before = self.waiting_flushes.get();
+        let at_once = delay.0 <= 0 || before.is_some_and(|before| before.at_once);
+        self.waiting_flushes.set(Some(Flushes { at_once, then: (delay.0 > 0).then_some(delay) }));
+        before.is_none()
+    }
+
+    /// The delay of the next one.
+    pub fn take_flush(&self) -> Option<Expiry> {
+        let mut flushes = self.waiting_flushes.take()?;
+        let next = if mem::take(&mut flushes.at_once) { Expiry(0) } else { flushes.then.take()? };
+        self.waiting_flushes.set(Some(flushes));
+        Some(next)
+    }
 }
 
 impl MirroredRead {
     /// `None` if the mirror owes too many.
     pub fn begin(lease: &Rc<Lease>) -> Option<Self> {
-        take_one(&lease.mirrored_reads, MIRRORED_READS).then(|| Self(lease.clone()))
+        (lease.mirrored_reads.get() < MIRRORED_READS).then(|| {
+            lease.mirrored_reads.update(|count| count + 1);
+            Self(lease.clone())
+        })
     }
 
     pub fn end(self, outcome: Outcome<'_>) {
-        let copies = &self.0.stats().copies;
-        copies.lookups.record(outcome);
-        copies.dropped.add(matches!(outcome, Outcome::Failed(_) | Outcome::Refused(..)).into());
+        self.0.stats().copies.lookups.record(outcome);
+        if let Outcome::Failed(_) | Outcome::Refused(..) = outcome {
+            self.0.pool.backlog.count_dropped();
+        }
     }
 }
 
@@ -63,23 +86,4 @@ impl Drop for MirroredRead {
     fn drop(&mut self) {
         self.0.mirrored_reads.update(|count| count - 1);
     }
-}
-
-impl BackgroundFlush {
-    /// `None` if one that is waiting will do.
-    pub fn begin(lease: &Rc<Lease>) -> Option<Self> {
-        take_one(&lease.background_flushes, BACKGROUND_FLUSHES).then(|| Self(lease.clone()))
-    }
-}
-
-impl Drop for BackgroundFlush {
-    fn drop(&mut self) {
-        self.0.background_flushes.update(|count| count - 1);
-    }
-}
-
-fn take_one(count: &Cell<usize>, limit: usize) -> bool {
-    let has_room = count.get() < limit;
-    count.update(|count| count + usize::from(has_room));
-    has_room
 }

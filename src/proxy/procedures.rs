@@ -18,7 +18,7 @@ use futures_util::{
 
 use super::{
     calls::{Call, Connections, Outside},
-    lease::{BackgroundFlush, Lease, Reach},
+    lease::{Lease, Reach},
     mailbox::Mailbox,
     shared::Shared,
     tag::Ticket,
@@ -94,7 +94,7 @@ impl Procedures {
         command: OwnedCommand,
         given: Key<'_>,
         followers: &[Follower],
-        reach: &Rc<Reach>,
+        reach: &Reach,
         ticket: Ticket,
     ) {
         let branch = |&follower: &Follower| {
@@ -104,18 +104,16 @@ impl Procedures {
             Some(Branch { io, follower, key, is_copied })
         };
         let branches: Vec<_> = followers.iter().filter_map(branch).collect();
-        let (io, reach) = (self.connections(lease, ticket), reach.clone());
+        let io = self.connections(lease, ticket);
         self.push(async move {
             let answer = request::fan_out(&io, &command, &branches).await;
-            // New routes wait for the writes of this routing.
-            drop(reach);
             Finished { ticket, key: Some(command.key), answer }
         });
     }
 
     /// Has the control thread flush every pool that allows it. The client waits only for those that answer it.
     pub fn flush(&mut self, reach: &Reach, delay: Expiry, ticket: Ticket) {
-        let flush = move |lease: Rc<Lease>| async move {
+        let flush = |lease: Rc<Lease>, delay| async move {
             if !lease.pool.config().allow_flush {
                 return Err(Error::Refused(OwnedReply::flush_not_allowed()));
             }
@@ -125,13 +123,17 @@ impl Procedures {
         let mut awaited = Vec::new();
         for (lease, (_, part)) in reach.leases.iter().zip(&reach.routing.pools) {
             match part {
-                Part::Answers => awaited.push(flush(lease.clone())),
-                Part::Follows | Part::Mirrors => {
-                    let Some(begun) = BackgroundFlush::begin(lease) else { continue };
-                    self.background
-                        .push(Box::pin(async move { _ = (flush(begun.0.clone()).await, begun) }));
+                Part::Answers => awaited.push(flush(lease.clone(), delay)),
+                Part::Follows | Part::Mirrors if lease.add_flush(delay) => {
+                    let lease = lease.clone();
+                    self.background.push(Box::pin(async move {
+                        while let Some(delay) = lease.take_flush() {
+                            // A server that it misses is flushed before it serves again.
+                            let _ = flush(lease.clone(), delay).await;
+                        }
+                    }));
                 }
-                Part::Clears => {}
+                Part::Follows | Part::Mirrors | Part::Clears => {}
             }
         }
         self.push(async move {

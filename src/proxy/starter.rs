@@ -180,9 +180,10 @@ impl<'a> Starter<'a> {
         let is_sent = upstream.zip(MirroredRead::begin(&router.lease)).is_some_and(|(to, tag)| {
             self.upstreams.send(to, read, self.source, Tag::Mirror(tag), self.now).is_ok()
         });
-        let copies = &router.stats().copies;
-        copies.commands[read.op.index()].add(1);
-        copies.dropped.add((!is_sent).into());
+        router.stats().copies.commands[read.op.index()].add(1);
+        if !is_sent {
+            router.pool.backlog.count_dropped();
+        }
     }
 
     /// Returns the number of the reply slot.

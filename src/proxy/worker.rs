@@ -63,6 +63,8 @@ pub struct Worker {
     account: Account,
     shedding: Throttle,
     next_tick: Instant,
+    /// When it last found that it had been suspended.
+    resumed_at: Option<Instant>,
     stopped: bool,
 }
 
@@ -102,6 +104,7 @@ impl Worker {
             shared,
             shedding: Throttle::default(),
             next_tick: now,
+            resumed_at: None,
             stopped: false,
         })
     }
@@ -143,9 +146,13 @@ impl Worker {
     /// piled up meanwhile must not be routed by the old one.
     #[cold]
     fn catch_up_if_suspended(&mut self) {
-        if self.context.now < self.next_tick + SUSPENDED {
-            return;
+        if self.context.now >= self.next_tick + SUSPENDED {
+            self.resumed_at = Some(self.context.now);
+            self.catch_up();
         }
+    }
+
+    fn catch_up(&mut self) {
         let (done, all_done) = mpsc::channel();
         for (_, router) in &self.clients.routers {
             router.pool.tell(pool::Event::CatchUp(done.clone()));
@@ -385,6 +392,10 @@ impl Worker {
             let home = lease(&mut self.clients.routers, pool, &self.shared, self.index);
             let front = self.clients.fronts.insert(Front::new(frontend.clone(), home));
             self.refresh_outdated();
+            // It had no pool to ask then.
+            if self.resumed_at.is_some_and(|at| self.context.now < at + 2 * SUSPENDED) {
+                self.catch_up();
+            }
             front
         });
         let largest = self.clients.fronts.get(front).map_or(0, |it| it.limits.max_value_size);

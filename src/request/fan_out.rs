@@ -6,10 +6,7 @@
 
 use tokio::sync::oneshot;
 
-use super::{
-    Transport,
-    procedure::{run, run_then},
-};
+use super::{Transport, procedure::run_then};
 use crate::{
     pool::{
         Pushed,
@@ -26,7 +23,7 @@ pub trait Following: Transport {
 
     fn stats(&self) -> &Copies;
 
-    /// Has [`catch_up`] run for `key`, with nobody waiting for it.
+    /// Has [`catch_up`](super::catch_up) run for `key`, with nobody waiting for it.
     fn start(&self, key: KeyBuf);
 }
 
@@ -81,38 +78,12 @@ impl<T: Following> Branch<T> {
         match pool.backlog.push(write, waiter, self.io.limit()) {
             Pushed::First => self.io.start(self.key.clone()),
             Pushed::Queued => {}
-            Pushed::Deleted => stats.dropped.add(1),
             Pushed::Dropped => {
-                stats.dropped.add(1);
                 for place in pool.topology().places(key).iter() {
                     pool.journal.mark_stale(place.server, key, None);
                 }
             }
         }
         made
-    }
-}
-
-/// Makes the writes that the pool's backlog has for `key`.
-pub async fn catch_up(io: &impl Following, key: &KeyBuf) {
-    let backlog = &io.pool().backlog;
-    let delete = async || Box::pin(run(io, &Command::delete(key.as_key()).into())).await;
-    while let Some(write) = backlog.next(key) {
-        let mut answer = Ok(None);
-        if !backlog.is_flushed(&write) {
-            answer = run(io, &write.command).await;
-        }
-        // It came before a flush, and may have been held up until after that.
-        if backlog.is_flushed(&write) {
-            answer = delete().await;
-        }
-        // A server that refuses a command keeps the item that it had.
-        if matches!(&answer, Err(error) if error.is_final()) {
-            io.stats().dropped.add(1);
-            answer = delete().await;
-        } else {
-            io.stats().dropped.add(answer.is_err().into());
-        }
-        backlog.finish(write, answer.is_ok());
     }
 }

@@ -32,10 +32,10 @@ mod update;
 mod write;
 
 pub use clean::delete_if_stale;
-pub use fan_out::{Branch, Following, catch_up, fan_out};
+pub use fan_out::{Branch, Following, fan_out};
 pub use hint::Hint;
 pub use move_item::move_item;
-pub use procedure::{lock, run, settled_topology};
+pub use procedure::{catch_up, lock, run, settled_topology};
 pub use read::{Look, Next, Onward};
 pub use replicas::{Refilled, refill};
 pub use route::{Route, route};

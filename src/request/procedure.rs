@@ -20,9 +20,39 @@ pub(super) async fn run_then(
     then: impl FnOnce(&Answer),
 ) -> Answer {
     let _locked = lock(io.pool(), &command.key).await;
+    if io.pool().backlog.has(command.key.as_key()) {
+        for _ in 0..io.pool().backlog.hurry(&command.key) {
+            Box::pin(make_next_write(io, &command.key)).await;
+        }
+    }
     let answer = run_locked(io, command).await;
     then(&answer);
     answer
+}
+
+/// Makes the writes that the pool's backlog has for `key`, unless a client's request for it does.
+pub async fn catch_up(io: &impl Transport, key: &KeyBuf) {
+    loop {
+        let _locked = lock(io.pool(), key).await;
+        make_next_write(io, key).await;
+        if io.pool().backlog.remove_if_empty(key) {
+            return;
+        }
+    }
+}
+
+async fn make_next_write(io: &impl Transport, key: &KeyBuf) {
+    let backlog = &io.pool().backlog;
+    let Some(write) = backlog.next(key) else { return };
+    let mut answer = run_locked(io, &write.command).await;
+    if let Err(error) = &answer {
+        backlog.count_dropped();
+        // A server that refuses a command keeps the item that it had.
+        if error.is_final() {
+            answer = Box::pin(run_locked(io, &Command::delete(key.as_key()).into())).await;
+        }
+    }
+    backlog.finish(write, answer.is_ok());
 }
 
 async fn run_locked(io: &impl Transport, command: &OwnedCommand) -> Answer {

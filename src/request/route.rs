@@ -33,6 +33,8 @@ pub fn route(pool: &Pool, topology: &Topology, command: &Command<'_>) -> Route {
     match topology.only_place(command.key) {
         _ if command.key.is_reserved() && command.op.effect().writes() => Route::Reserved,
         _ if command.key.is_reserved() => Route::Miss,
+        // Writes that it has been sent as a follower come first.
+        _ if pool.backlog.has(command.key) => Route::Procedure { is_heavy: true },
         Some((position, owner)) if !pool.journal.is_stale(owner, command.key) => {
             Route::Direct(position)
         }

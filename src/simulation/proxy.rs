@@ -94,9 +94,7 @@ impl Proxy {
             if let Some(spare) = spare {
                 let its_own = Controller::start(&spare, Arc::default(), environment);
                 its_own.configure(&spare).await;
-                Spare::new(controller, "main", Some((its_own.pool.clone(), Arc::default())))
-                    .apply()
-                    .await;
+                Spare::new(controller, Some((its_own.pool.clone(), Arc::default()))).apply().await;
             }
             info!("takes clients");
             proxy.has_joined.set(true);

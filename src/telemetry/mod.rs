@@ -73,8 +73,6 @@ pub struct Copies {
     /// In the order of [`Op::NAMES`].
     pub commands: [Counter; Op::NAMES.len()],
     pub lookups: Lookups,
-    /// Those of them that found no room, or that failed.
-    pub dropped: Counter,
 }
 
 /// What one server was asked and how it did.

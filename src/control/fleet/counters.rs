@@ -22,7 +22,10 @@ impl Counters<'_> {
 
     pub async fn read(&self) -> Result<(), Error> {
         let (fleet, post) = (&self.roster.fleet, &self.member.post);
-        let Some(id) = post.id.get() else { return Ok(()) };
+        // The counters of two pools that share a spare could have the same key.
+        let Some(id) = post.id.get().filter(|_| !self.member.server.is_spare) else {
+            return Ok(());
+        };
         if post.counts.borrow().is_empty() {
             post.counts.replace(fleet.take_counts(id));
         }

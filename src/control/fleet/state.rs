@@ -161,7 +161,7 @@ impl Fleet {
         let wished = board.wishes().map(|(wish, _)| &wish.layout);
         let layouts = board.plan().into_iter().flat_map(|plan| plan.layouts()).chain(wished);
         if let Some(id) = id.filter(|_| server.is_spare) {
-            let channels = layouts.map(|layout| layout.shape).chain(self.named.get());
+            let channels = layouts.map(keys::channel_of_addresses).chain(self.named.get());
             return channels.map(|channel| keys::channel_on_spare(channel, id)).collect();
         }
         let of_layouts = layouts.filter_map(|layout| {

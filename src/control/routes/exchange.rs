@@ -117,18 +117,19 @@ impl Exchange {
         self.copies.values().any(|copy| copy.digest == digest)
     }
 
-    /// Says that this proxy's file has the table `own`. Returns those of `others` that some proxy's file has, unless
-    /// no server has answered.
-    pub async fn poll(&self, own: Id, others: &[Id]) -> Option<Vec<Id>> {
+    /// Makes this proxy's `own` claims. Returns those of `others` that some proxy makes, unless no server has answered.
+    pub async fn poll(&self, own: &[Id], others: &[Id]) -> Option<Vec<Id>> {
         let (roster, fleet) = (&*self.roster, self.roster.fleet.id()?);
         let key = |table| keys::routed(fleet, self.listener, table);
         let poll = async |member: Rc<Member>| {
             let items = Items(roster, &member.server);
             let find =
                 async |&table: &Id| Some(patiently(items.get(&key(table))).await?.map(|_| table));
-            let (own, found) = (key(own), join_all(others.iter().map(find)));
+            let claim = async |&id: &Id| {
+                patiently(items.store(StoreVerb::Set, &key(id), b"", CLAIM_LIFE)).await
+            };
             let (_, found) =
-                join(patiently(items.store(StoreVerb::Set, &own, b"", CLAIM_LIFE)), found).await;
+                join(join_all(own.iter().map(claim)), join_all(others.iter().map(find))).await;
             found.into_iter().collect::<Option<Vec<_>>>()
         };
         let answers: Vec<_> =
@@ -136,15 +137,22 @@ impl Exchange {
         (!answers.is_empty()).then(|| answers.into_iter().flatten().flatten().collect())
     }
 
+    /// Whether a read has failed, on a server that is worth asking again.
     pub fn has_unread(&self) -> bool {
-        self.unread().next().is_some()
+        self.unread().any(|member| member.is_healthy())
     }
 
-    /// The servers whose notice has been read since their plan last was.
+    /// The servers whose notice has been read since their plan last was. One that is about to be readmitted is among them.
     fn unread(&self) -> impl Iterator<Item = Rc<Member>> {
-        self.holders().filter(|member| {
-            let now = self.roster.fleet.id().map(|fleet| (fleet, member.post.readings.get()));
-            now.is_some() && self.copies.get(&member.server.id).map(|copy| copy.read_at) != now
+        self.roster.all().into_iter().filter(|member| {
+            let (known, readings) =
+                (self.copies.get(&member.server.id), member.post.readings.get());
+            let now = self.roster.fleet.id().map(|fleet| (fleet, readings));
+            let may_answer = member.is_healthy() || member.post.heard.get().is_some();
+            may_answer
+                && member.post.is_proven()
+                && member.server.keeps_notices()
+                && now.is_some_and(|now| known.is_none_or(|copy| copy.read_at != now))
         })
     }
 

@@ -4,7 +4,6 @@
 //! serve by one table, and change it together (`rerouter`, `exchange`). And a pool that a key returns to may still have
 //! the item from before the key left. So that is deleted first (`purge`), or else at every write meanwhile (`wiring`).
 
-mod background;
 mod exchange;
 mod neighbours;
 mod poll;

@@ -3,9 +3,13 @@
 use std::{collections::BTreeMap, rc::Rc, sync::Arc};
 
 use crate::{
-    config::PoolConfig,
+    config::{Config, PoolConfig, RouteTable},
     control::{Controller, roster::Roster},
-    pool::{Pool, routing::Routing},
+    pool::{
+        Pool,
+        fleet::{Description, Id, RoutePlan},
+        routing::Routing,
+    },
 };
 
 #[derive(Clone)]
@@ -13,6 +17,8 @@ pub struct Neighbour {
     pub(super) roster: Rc<Roster>,
     /// As the file gives them, or last did.
     pub(super) config: Rc<PoolConfig>,
+    /// Of its listener, if it has one.
+    pub(super) table: Option<Rc<RouteTable>>,
     /// If not, it runs on only for as long as the routes in force name it.
     pub(super) is_in_file: bool,
 }
@@ -21,8 +27,23 @@ pub struct Neighbour {
 pub(super) struct Neighbours(BTreeMap<String, Neighbour>);
 
 impl Neighbour {
-    pub fn new(controller: &Controller, config: &PoolConfig) -> Self {
-        Self { roster: controller.roster.clone(), config: config.clone().into(), is_in_file: true }
+    /// For the pool that `file` gives as `config`.
+    pub fn new(controller: &Controller, config: &PoolConfig, file: &Config) -> Self {
+        let table = config.listen.is_some().then(|| file.route_table(config).into());
+        Self {
+            roster: controller.roster.clone(),
+            config: config.clone().into(),
+            table,
+            is_in_file: true,
+        }
+    }
+
+    /// What its keys' places depend on, which a new name does not change.
+    fn fingerprint(&self) -> Id {
+        match &self.config.discovery {
+            Some(discovery) => Id::of(format!("{discovery} {}", self.config.scheme)),
+            None => Description::of(&self.config, (0..).map(Id), true).shape,
+        }
     }
 
     pub(super) fn pool(&self) -> &Arc<Pool> {
@@ -50,6 +71,30 @@ impl Neighbours {
 
     pub fn get(&self, name: &str) -> Option<&Neighbour> {
         self.0.get(name)
+    }
+
+    pub fn can_answer(&self, table: &RouteTable) -> bool {
+        let mut answering = table
+            .values()
+            .flat_map(|legs| legs.writes.first().into_iter().chain(legs.reads.first()));
+        answering.all(|leg| self.0.contains_key(&leg.pool))
+    }
+
+    pub fn fingerprint(&self, name: &str) -> Option<Id> {
+        self.get(name).map(Neighbour::fingerprint)
+    }
+
+    /// `plan`, with the names that this file has for its pools.
+    pub fn in_own_names(&self, plan: &RoutePlan) -> RoutePlan {
+        let gone = plan
+            .fingerprints
+            .iter()
+            .filter(|(name, _)| !self.get(name).is_some_and(|it| it.is_in_file));
+        let renamed = gone.filter_map(|(old, &fingerprint)| {
+            let new = self.in_file().find(|pool| pool.fingerprint() == fingerprint)?;
+            Some((old.as_str(), new.config.name.as_str()))
+        });
+        plan.renamed(&renamed.collect())
     }
 
     pub fn in_file(&self) -> impl Iterator<Item = &Neighbour> {

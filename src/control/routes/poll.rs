@@ -6,6 +6,7 @@ use tokio::time::Instant;
 
 use super::{
     exchange::Exchange,
+    neighbours::Neighbours,
     wish::{HEARD, Others},
 };
 use crate::pool::fleet::{Id, RoutePlan};
@@ -15,19 +16,21 @@ const EVERY: Duration = Duration::from_millis(500);
 #[derive(Default)]
 pub struct Poll {
     began: Option<Instant>,
-    /// The tables that others had then. `None` if no server answered.
+    /// What others claimed then. `None` if no server answered.
     held: Option<Vec<Id>>,
     /// Since when each wish has had no proxy.
     deserted: BTreeMap<Id, Instant>,
 }
 
 impl Poll {
-    /// Also says that this proxy has the table `own`, and takes the wishes that nobody has out of the plan.
+    /// Also says that this proxy has the table `own`, and which wishes it could not follow. It takes the wishes that
+    /// nobody has out of the plan.
     pub async fn run_if_due(
         &mut self,
         exchange: &Exchange,
         plan: &mut RoutePlan,
         own: Id,
+        neighbours: &Neighbours,
         has_company: bool,
     ) {
         let began = Instant::now();
@@ -39,7 +42,9 @@ impl Poll {
         }
         let tables = plan.wishes.iter().chain([&plan.current]).map(|routes| routes.id);
         let others: Vec<_> = tables.filter(|&id| id != own).collect();
-        let held = exchange.poll(own, &others).await;
+        let out_of_reach = plan.wishes.iter().filter(|wish| !neighbours.can_answer(&wish.table));
+        let claims: Vec<_> = out_of_reach.map(|wish| veto(wish.id)).chain([own]).collect();
+        let held = exchange.poll(&claims, &[&others[..], &[veto(own)]].concat()).await;
         let is_deserted = |id: &Id| held.as_ref().map_or(!has_company, |held| !held.contains(id));
         let since = |id: Id| (id, self.deserted.get(&id).copied().unwrap_or(began));
         let deserted: BTreeMap<_, _> = others.into_iter().filter(is_deserted).map(since).collect();
@@ -49,12 +54,19 @@ impl Poll {
         *self = Self { began: Some(began), held, deserted };
     }
 
-    /// How they stand to leaving the table that is `current`.
-    pub fn others(&self, current: Id) -> Others {
+    /// How they stand to a switch from the table that is `current` to this proxy's `own`.
+    pub fn others(&self, current: Id, own: Id) -> Others {
         match self.began.zip(self.held.as_ref()) {
-            Some((_, held)) if held.contains(&current) => Others::Opposed,
+            Some((_, held)) if held.contains(&current) => {
+                Others::Opposed { can_follow: !held.contains(&veto(own)) }
+            }
             Some((began, _)) => Others::AgreedAt(began),
             None => Others::Unknown,
         }
     }
+}
+
+/// The claim of a proxy that lacks a pool which would answer under `table`.
+fn veto(table: Id) -> Id {
+    Id::of(format!("veto {table}"))
 }

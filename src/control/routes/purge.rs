@@ -10,7 +10,7 @@ use tracing::{info, warn};
 
 use super::neighbours::{Neighbour, Neighbours};
 use crate::{
-    config::{Leg, PrefixMap, RouteTable},
+    config::{Leg, Legs, PrefixMap, RouteTable},
     control::{
         fleet::loss,
         listing::{self, Obstacle},
@@ -52,6 +52,9 @@ impl Purge {
         let returning = Rc::new(plan.left.overlay(table, |left, legs| -> Vec<Leg> {
             left.iter().filter(|leg| legs.has(leg)).cloned().collect()
         }));
+        let staying = plan.left.overlay(table, |left, legs| -> Vec<Leg> {
+            legs.iter().filter(|leg| !left.contains(leg)).cloned().collect()
+        });
         let mut pools = BTreeMap::<&str, Vec<String>>::new();
         for (prefix, legs) in returning.iter() {
             for leg in legs {
@@ -63,7 +66,7 @@ impl Purge {
             let pool = neighbours.get(name)?;
             stripped.sort();
             stripped.dedup();
-            let has_other_users = has_other_users(pool, neighbours, stripped.len());
+            let has_other_users = has_other_users(pool, home, neighbours, &staying);
             let (pool, home, returning) = (pool.clone(), home.clone(), returning.clone());
             Some(Self { pool, home, returning, stripped, has_other_users })
         };
@@ -177,16 +180,23 @@ impl Purge {
     }
 }
 
-/// Whether anything in the file uses `pool`, beside that many `routes`.
-fn has_other_users(pool: &Neighbour, neighbours: &Neighbours, routes: usize) -> bool {
+/// Whether anything in the file uses `pool`, beside the keys that return to it. The listener of `home` has those
+/// other legs.
+fn has_other_users(
+    pool: &Neighbour,
+    home: &Neighbour,
+    neighbours: &Neighbours,
+    others: &PrefixMap<Vec<Leg>>,
+) -> bool {
     let name = &pool.config.name;
     let uses = |user: &Neighbour| {
         let config = &user.config;
-        let in_routes = config.routes.iter().filter(|route| {
-            route.pools.iter().chain(&route.read_from).any(|link| link.pool == *name)
-        });
-        let others = config.mirror.iter().map(|mirror| &mirror.to).chain(&config.spare);
-        in_routes.count() + others.filter(|link| link.pool == *name).count()
+        let table = user.table.as_deref().filter(|_| config.name != home.config.name);
+        let mut links = config.mirror.iter().map(|mirror| &mirror.to).chain(&config.spare);
+        let mut legs = table.into_iter().flat_map(PrefixMap::values).flat_map(Legs::iter);
+        links.any(|link| link.pool == *name) || legs.any(|leg| leg.pool == *name)
     };
-    pool.config.listen.is_some() || neighbours.in_file().map(uses).sum::<usize>() > routes
+    pool.config.listen.is_some()
+        || others.values().flatten().any(|leg| leg.pool == *name)
+        || neighbours.in_file().any(uses)
 }

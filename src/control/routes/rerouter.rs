@@ -19,7 +19,6 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{
-    background::Background,
     exchange::Exchange,
     neighbours::{Neighbour, Neighbours},
     poll::Poll,
@@ -28,7 +27,6 @@ use super::{
     wish::{Others, Wish},
 };
 use crate::{
-    config::RouteTable,
     control::{
         Job,
         fleet::{census::Census, courier},
@@ -68,8 +66,8 @@ struct State {
     exchange: Exchange,
     /// Set while `own` is not in force.
     wish: Option<Wish>,
-    /// What has to end before the switch to `own` from the table with this id.
-    preparing: Option<(Id, Job)>,
+    /// The purges that have to end before the switch to `own` from the table with this id.
+    purging: Option<(Id, Job)>,
     poll: Poll,
     /// The digest of the plan that the routing was made from, with the present file.
     wired: Option<Option<Id>>,
@@ -89,7 +87,7 @@ impl Rerouter {
             plan,
             is_provisional: true,
             wish: None,
-            preparing: None,
+            purging: None,
             poll: Poll::default(),
             wired: None,
             missing: BTreeSet::new(),
@@ -98,8 +96,9 @@ impl Rerouter {
     }
 
     /// The routes are in force on return, unless other proxies or a long purge hold them up.
-    pub async fn configure(&self, home: Neighbour, table: RouteTable, pools: &[Neighbour]) {
-        self.state.lock().await.take_file(home, Routes::new(table), pools);
+    pub async fn configure(&self, home: &Neighbour, pools: &[Neighbour]) {
+        let Some(table) = home.table.as_deref() else { return };
+        self.state.lock().await.take_file(home.clone(), Routes::new(table.clone()), pools);
         let deadline = Instant::now() + LONE_EDIT;
         loop {
             let mut state = self.state.lock().await;
@@ -133,18 +132,14 @@ impl Rerouter {
 impl State {
     fn take_file(&mut self, home: Neighbour, own: Routes, pools: &[Neighbour]) {
         if home.config.name != self.home.config.name {
-            // The plan knows the pool by its old name.
-            self.plan = RoutePlan::plain(&home.config.name);
-            if own.id != self.plan.current.id {
-                self.plan.switch_to(&own);
-            }
+            self.plan = self.plan.renamed(&[(&*self.home.config.name, &*home.config.name)].into());
         }
         if listener_of(&home) != self.exchange.listener() {
             self.exchange = Exchange::new(home.roster.clone(), listener_of(&home));
             self.is_provisional = true;
         }
         if own.id != self.own.id {
-            (self.wish, self.preparing, self.poll) = Default::default();
+            (self.wish, self.purging, self.poll) = Default::default();
         }
         self.neighbours.set_file(pools);
         self.files += 1;
@@ -166,11 +161,13 @@ impl State {
         self.read().await;
         self.wire(frontend);
         let has_company = self.home.pool().has_company();
-        self.poll.run_if_due(&self.exchange, &mut self.plan, self.own.id, has_company).await;
+        self.poll
+            .run_if_due(&self.exchange, &mut self.plan, self.own.id, &self.neighbours, has_company)
+            .await;
         if self.own.id == self.plan.current.id {
-            (self.wish, self.preparing) = (None, None);
+            (self.wish, self.purging) = (None, None);
         } else {
-            self.pursue_wish(frontend);
+            self.pursue_wish();
         }
         self.wire(frontend);
         let is_stored = self.exchange.write(&self.plan).await && self.plan.has_wish(self.own.id);
@@ -199,7 +196,7 @@ impl State {
 
     fn others(&self) -> Others {
         if self.home.pool().has_company() {
-            self.poll.others(self.plan.current.id)
+            self.poll.others(self.plan.current.id, self.own.id)
         } else {
             Others::None
         }
@@ -209,31 +206,37 @@ impl State {
     /// only the proxy that this one has replaced.
     fn is_held_up(&self) -> bool {
         let is_counted = self.home.pool().report().fleet.size > 1;
-        matches!(self.others(), Others::Opposed) && is_counted && self.missing.is_empty()
+        matches!(self.others(), Others::Opposed { .. }) && is_counted && self.missing.is_empty()
     }
 
-    fn pursue_wish(&mut self, frontend: &Frontend) {
+    fn pursue_wish(&mut self) {
         let (now, others, current) = (Instant::now(), self.others(), self.plan.current.id);
         if !matches!(others, Others::None) {
             self.plan.add_wish(&self.own);
         }
         let (has_left, limit) = (self.plan.has_left(self.own.id), self.home.config.fleet_wait);
         if !self.wish.get_or_insert_with(|| Wish::new(now)).is_due(others, has_left, limit, now) {
-            return self.preparing = None;
+            return self.purging = None;
         }
-        if self.preparing.as_ref().is_none_or(|(from, _)| *from != current) {
-            self.preparing = self.prepare(frontend).map(|task| (current, task));
+        if self.purging.as_ref().is_none_or(|(from, _)| *from != current) {
+            self.purging = self.start_purges().map(|task| (current, task));
         }
-        if self.preparing.as_ref().is_none_or(|(_, task)| task.is_finished()) {
-            let is_first = self.is_first_to_serve();
-            self.plan.switch_to(&self.own);
-            if is_first && !self.home.may_be_swept() {
-                // No proxy has left anything there, which is not worth a delete at every write for good.
-                self.plan.forget_left();
-            }
-            (self.wish, self.preparing) = (None, None);
-            self.log_switch();
+        if self.purging.as_ref().is_none_or(|(_, task)| task.is_finished()) {
+            self.switch();
         }
+    }
+
+    fn switch(&mut self) {
+        let is_first = self.is_first_to_serve();
+        self.plan = self.neighbours.in_own_names(&self.plan);
+        self.plan.switch_to(&self.own);
+        if is_first && !self.home.may_be_swept() {
+            // No proxy has left anything there, which is not worth a delete at every write for good.
+            self.plan.forget_left();
+        }
+        self.plan.identify_pools(|name| self.neighbours.fingerprint(name));
+        (self.wish, self.purging) = (None, None);
+        self.log_switch();
     }
 
     /// Whether this proxy is starting, and has found no trace of another on the servers.
@@ -244,16 +247,13 @@ impl State {
             && (!fleet.is_on.get() || fleet.founded.get().is_some())
     }
 
-    /// Starts what has to be done before the switch, if there is anything.
-    fn prepare(&self, frontend: &Frontend) -> Option<Job> {
-        let purges = Purge::all(&self.home, &self.neighbours, &self.plan, &self.own.table);
-        let background = Background::of(frontend);
-        (!purges.is_empty() || !background.is_done()).then(|| {
-            Job::start(async move {
-                background.wait().await;
-                join_all(purges.into_iter().map(Purge::run)).await;
-            })
-        })
+    /// `None` if no key returns to a pool.
+    fn start_purges(&self) -> Option<Job> {
+        let plan = self.neighbours.in_own_names(&self.plan);
+        let purges = Purge::all(&self.home, &self.neighbours, &plan, &self.own.table);
+        let is_any = !purges.is_empty();
+        is_any
+            .then(|| Job::start(async { drop(join_all(purges.into_iter().map(Purge::run)).await) }))
     }
 
     /// Gives the workers a routing for the plan and the file as they are.
@@ -261,8 +261,9 @@ impl State {
         if self.wired.replace(self.plan.digest()) == Some(self.plan.digest()) {
             return;
         }
+        let plan = self.neighbours.in_own_names(&self.plan);
         let (routing, missing) =
-            Wiring::routing(self.home.pool(), &self.neighbours, &self.plan, &self.own);
+            Wiring::routing(self.home.pool(), &self.neighbours, &plan, &self.own);
         self.neighbours.keep_for(&routing);
         frontend.publish(routing);
         self.missing = missing;
@@ -276,12 +277,12 @@ impl State {
 
     /// Tells operators why the file's routes are not in force.
     fn report(&mut self) {
-        let wait = match (&self.wish, &self.preparing) {
+        let wait = match (&self.wish, &self.purging) {
             (None, _) => None,
             (_, Some(_)) => Some(RoutesWait::Purge),
             _ => Some(RoutesWait::Fleet),
         };
-        let is_opposed = matches!(self.others(), Others::Opposed);
+        let is_opposed = matches!(self.others(), Others::Opposed { .. });
         let (pool, mut report) = (&self.home.config.name, self.home.pool().report());
         report.routes_wait_for = wait;
         let has_others = is_opposed && report.fleet.size > 1;

@@ -25,7 +25,10 @@ pub enum Others {
     Unknown,
     /// At this time none had.
     AgreedAt(Instant),
-    Opposed,
+    /// Some have it. They `can_follow` if they have the pools of the wish.
+    Opposed {
+        can_follow: bool,
+    },
 }
 
 impl Wish {
@@ -45,7 +48,9 @@ impl Wish {
             Others::None => true,
             Others::Unknown => false,
             Others::AgreedAt(time) => was_heard(time),
-            Others::Opposed => !has_left && now >= self.since + limit && was_heard(now),
+            Others::Opposed { can_follow } => {
+                can_follow && !has_left && now >= self.since + limit && was_heard(now)
+            }
         }
     }
 }
@@ -69,11 +74,13 @@ mod tests {
     }
 
     #[test]
-    fn only_new_routes_go_ahead_against_other_proxies() {
+    fn only_new_routes_that_all_can_follow_go_ahead_against_other_proxies() {
         let start = Instant::now();
         let wish = Wish { stored_at: Some(start), ..Wish::new(start) };
-        assert!(!wish.is_due(Others::Opposed, false, LIMIT, start + LIMIT / 2));
-        assert!(wish.is_due(Others::Opposed, false, LIMIT, start + LIMIT));
-        assert!(!wish.is_due(Others::Opposed, true, LIMIT, start + 2 * LIMIT));
+        let [able, unable] = [true, false].map(|can_follow| Others::Opposed { can_follow });
+        assert!(!wish.is_due(unable, false, LIMIT, start + 2 * LIMIT));
+        assert!(!wish.is_due(able, false, LIMIT, start + LIMIT / 2));
+        assert!(wish.is_due(able, false, LIMIT, start + LIMIT));
+        assert!(!wish.is_due(able, true, LIMIT, start + 2 * LIMIT));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::{Camp, Id, format::FORMAT};
+use super::{Camp, Description, Id, format::FORMAT};
 use crate::protocol::{Key, KeyBuf};
 
 fn key(kind: &str, name: impl Display) -> KeyBuf {
@@ -108,6 +108,13 @@ pub fn fill(shape: Id, server: Id) -> KeyBuf {
 /// Kept by the fleet's only proxy, while that writes to a key's copies without checks.
 pub fn alone(fleet: Id) -> KeyBuf {
     key("alone", fleet)
+}
+
+/// On a spare that several pools share, only their addresses tell apart those whose servers have the same names.
+pub fn channel_of_addresses(layout: &Description) -> Id {
+    let mut addresses: Vec<_> = layout.servers.iter().map(|seat| seat.address.as_str()).collect();
+    addresses.sort_unstable();
+    Id::of(format!("{} {}", layout.shape, addresses.join(" ")))
 }
 
 /// A spare's server is not in the layout or the fleet that `channel` is for, and may serve several.

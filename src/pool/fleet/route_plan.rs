@@ -4,7 +4,10 @@
 //! Whoever has lost finds its change missing, and makes it again. A switch is never lost to a lesser change, since the
 //! writes that have followed it have left old values where the routes would go back to.
 
-use std::sync::Arc;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +40,8 @@ pub struct RoutePlan {
     pub wishes: Vec<Routes>,
     /// For each key, the items that were once written and are not now. They may be old.
     pub left: Arc<PrefixMap<Vec<Leg>>>,
+    /// Of the pools in `current` and `left`, by which one is known again under another name.
+    pub fingerprints: BTreeMap<String, Id>,
     /// The tables that have been in force, newest first.
     earlier: Vec<Id>,
     /// Of all the rest.
@@ -52,6 +57,7 @@ struct Written {
     current: Entries<Legs>,
     wishes: Vec<Entries<Legs>>,
     left: Entries<Vec<Leg>>,
+    pools: BTreeMap<String, Id>,
     earlier: Vec<Id>,
 }
 
@@ -72,6 +78,7 @@ impl RoutePlan {
             current,
             wishes: Vec::new(),
             left,
+            fingerprints: BTreeMap::new(),
             earlier: Vec::new(),
             digest: Id(0),
         }
@@ -121,6 +128,43 @@ impl RoutePlan {
         self.count_change();
     }
 
+    /// Takes note of the pools' fingerprints, and keeps those of the ones that `fingerprint` does not know.
+    pub fn identify_pools(&mut self, fingerprint: impl Fn(&str) -> Option<Id>) {
+        let legs =
+            self.current.table.values().flat_map(Legs::iter).chain(self.left.values().flatten());
+        let names: BTreeSet<_> = legs.map(|leg| &leg.pool).collect();
+        let known = |name: &String| {
+            Some((name.clone(), fingerprint(name).or(self.fingerprints.get(name).copied())?))
+        };
+        self.fingerprints = names.into_iter().filter_map(known).collect();
+        self.count_change();
+    }
+
+    /// The same plan, with other `names` for some of the pools in `current` and `left`.
+    pub fn renamed(&self, names: &BTreeMap<&str, &str>) -> Self {
+        if names.is_empty() {
+            return self.clone();
+        }
+        let rename = |legs: &Vec<Leg>| -> Vec<Leg> {
+            let name = |leg: &Leg| {
+                names.get(&*leg.pool).map_or_else(|| leg.pool.clone(), ToString::to_string)
+            };
+            legs.iter().map(|leg| Leg { pool: name(leg), ..*leg }).collect()
+        };
+        let table = self
+            .current
+            .table
+            .map(|legs| Legs { writes: rename(&legs.writes), reads: rename(&legs.reads) });
+        let mut plan = Self {
+            current: Routes::new(table.simplified()),
+            left: self.left.map(rename).into(),
+            ..self.clone()
+        };
+        plan.left = plan.left_after(&plan.current).into();
+        plan.digest = Id::of(plan.to_bytes());
+        plan
+    }
+
     pub fn forget_left(&mut self) {
         self.left = PrefixMap::new(Vec::new(), []).into();
         self.count_change();
@@ -167,13 +211,15 @@ impl RoutePlan {
             current: entries(&self.current.table),
             wishes: self.wishes.iter().map(|wish| entries(&wish.table)).collect(),
             left: entries(&self.left),
+            pools: self.fingerprints.clone(),
             earlier: self.earlier.clone(),
         };
         write_json(KIND, &written)
     }
 
     pub fn parse(item: &[u8]) -> Result<Self, Flaw> {
-        let Written { switches, number, current, wishes, left, earlier } = read_json(KIND, item)?;
+        let Written { switches, number, current, wishes, left, pools, earlier } =
+            read_json(KIND, item)?;
         // The fleet has to be able to count on from any plan.
         let is_countable = (1..u32::MAX / 2).contains(&number) && switches <= number;
         if !is_countable || wishes.len() > MAX_WISHES || earlier.len() > MAX_EARLIER {
@@ -191,6 +237,7 @@ impl RoutePlan {
             current: routes(current)?,
             wishes: wishes.into_iter().map(routes).collect::<Result<_, _>>()?,
             left: map(left, |legs, prefix| all_fit(legs.iter(), prefix))?.into(),
+            fingerprints: pools,
             earlier,
             digest: Id(0),
         };
@@ -271,7 +318,7 @@ mod tests {
         let mut plan = RoutePlan::plain("main");
         plan.switch_to(&routes(&[("a", "one")]));
         let item = r#"mcring routes 1
-{"switches":1,"number":1,"current":[["",{"writes":[["main",0]],"reads":[["main",0]]}],["a",{"writes":[["one",0]],"reads":[["one",0]]}]],"wishes":[],"left":[["",[]],["a",[["main",0]]]],"earlier":["EARLIER"]}"#;
+{"switches":1,"number":1,"current":[["",{"writes":[["main",0]],"reads":[["main",0]]}],["a",{"writes":[["one",0]],"reads":[["one",0]]}]],"wishes":[],"left":[["",[]],["a",[["main",0]]]],"pools":{},"earlier":["EARLIER"]}"#;
         let plain = Id::of(r#"[["",{"writes":[["main",0]],"reads":[["main",0]]}]]"#);
         let item = item.replace("EARLIER", &plain.to_string());
         assert_eq!(String::from_utf8(plan.to_bytes()).unwrap(), item);

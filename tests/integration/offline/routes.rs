@@ -127,7 +127,7 @@ fn plan_says_which_prefixes_move_and_whether_they_stay_warm() {
     };
     let new = file(&routes("'two'", "'one'"), "").read("p.toml");
     let folder = file(&routes("['one', 'two']", "'main'"), "").with("new.toml", new);
-    let parts = "pool main: 0…keys that begin with \"a:\" go from pool one to pool two, which has been getting their writes…\
+    let parts = "pool main: …keys that begin with \"a:\" go from pool one to pool two, which has been getting their writes…\
         keys that begin with \"b:\" go from pool main to pool one, and start cold";
     assert_in_order(&folder.run("plan p.toml new.toml").success(), parts);
     let plan: Value =

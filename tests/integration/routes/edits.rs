@@ -1,6 +1,9 @@
 //! Routes change under running proxies, and between their lives, and no old value comes back.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::{
+    sync::atomic::{AtomicU64, Ordering::SeqCst},
+    time::Instant,
+};
 
 use super::{Behind, Home, prefixed};
 use crate::harness::{Pool, Proxy, Signal, eventually, under_load};
@@ -170,4 +173,71 @@ fn new_routes_go_ahead_after_fleet_wait_and_the_rest_follow() {
         one.client().get("a:k").is_some()
     });
     assert_eq!(first.client().get("a:k").as_deref(), Some("v"));
+}
+
+#[test]
+fn pools_are_known_again_under_new_names() {
+    let (home, one) = (Home::start(), Behind::start("one"));
+    let as_core = |file: Pool| file.second("core").set_process("threads", 2);
+    let to_uno = home.file("{ prefix = 'a:', pool = 'uno' }", &[]).beside(one.pool().second("uno"));
+    let files = [
+        home.file("", &[]),
+        home.file(TO_ONE, &[&one]),
+        as_core(home.file("", &[])),
+        as_core(to_uno),
+    ];
+    assert_no_old_value(&files, reload);
+}
+
+#[test]
+fn stripped_prefix_that_returns_costs_no_other_route_its_items() {
+    let (home, mid, deep) = (Home::start(), Behind::start("mid"), Behind::start("deep"));
+    let inner = mid.pool().set_toml("routes", "[{ prefix = '', pool = 'deep' }]");
+    let file = |pool: &str| {
+        let routes = format!(
+            "{{ prefix = 'a:', pool = '{pool}', strip = true }}, {{ prefix = 'b:', pool = 'mid' }}"
+        );
+        home.file(&routes, &[&deep]).beside(inner.clone())
+    };
+    assert_no_old_value(&["mid", "main", "mid"].map(file), reload);
+}
+
+#[test]
+fn routes_that_others_could_not_follow_never_go_ahead() {
+    let (home, one) = (Home::start(), Behind::start("one"));
+    let plain = home.file("", &[]).set("fleet_wait", "0s");
+    let (canary, other) = (Proxy::start(&plain), Proxy::start(&plain.twin()));
+    eventually("they have counted each other", || canary.client().stat("fleet_size") == 2);
+    canary.reload(home.file(TO_ONE, &[&one]).set("fleet_wait", "0s"));
+    let (mut client, since) = (other.client(), Instant::now());
+    // A switch would come within two seconds.
+    eventually("that time has passed", || {
+        client.try_set("a:k", "v") == "STORED" && since.elapsed().as_secs() >= 3
+    });
+    assert_eq!((canary.logged(IN_FORCE), one.server.items()), (0, 0));
+}
+
+/// A limit of the guarantee.
+#[test]
+fn proxy_that_reaches_none_of_its_own_servers_follows_the_routes_only_when_it_does_again() {
+    let (home, one, two) = (Behind::start("main"), Behind::start("one"), Behind::start("two"));
+    let file = |address: String, to: &str| {
+        let routes = format!(
+            "[{{ prefix = 'a:', pool = '{to}' }}, {{ prefix = 'b:', pool = ['one', 'two'] }}]"
+        );
+        Pool::new([address])
+            .quick_health()
+            .set_toml("routes", &routes)
+            .beside(one.pool())
+            .beside(two.pool())
+    };
+    home.relay.cut();
+    let files = [home.server.address(), home.relay.address()].map(|address| file(address, "one"));
+    let [first, cut_off] = files.each_ref().map(Proxy::start);
+    first.client().set("a:k", "old");
+    first.reload(file(home.server.address(), "two").set("listen", first.address()));
+    first.client().set("a:k", "new");
+    assert_eq!(cut_off.client().get("a:k").as_deref(), Some("old"));
+    home.relay.restore();
+    eventually("it has followed", || cut_off.client().get("a:k").as_deref() == Some("new"));
 }

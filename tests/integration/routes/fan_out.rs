@@ -1,6 +1,6 @@
 //! A route that writes to several pools, or that reads from another.
 
-use std::thread;
+use std::{thread, time::Duration};
 
 use super::{Behind, Home, prefixed};
 use crate::harness::{Frame, Proxy, eventually, op};
@@ -108,4 +108,34 @@ fn pools_that_share_a_server_count_once() {
     client.exchange("set n 0 0 1\r\n0\r\nincr n 1\r\nincr n 1\r\n");
     assert_eq!(home.metric("mirrored_requests_total{pool=\"same\"}"), 0);
     assert_eq!(client.get("n").as_deref(), Some("2"));
+}
+
+#[test]
+fn request_of_a_later_pools_own_comes_after_the_writes_that_it_has_yet_to_make() {
+    let (home, far) = (Home::start(), Behind::start("far"));
+    let routes = format!("{BOTH}, {{ prefix = '/far/', pool = 'far', strip = true }}");
+    let proxy = home.serve(home.file(&routes, &[&far]));
+    let mut client = proxy.client();
+    far.relay.delay(Duration::from_millis(20));
+    client.set("/*/*/n", "0");
+    client.exchange(&"incr /*/*/n 1\r\n".repeat(500));
+    assert_eq!(client.get("/far/n").as_deref(), Some("500"));
+
+    ["one", "two"].iter().for_each(|value| client.set("/*/*/k", value));
+    assert_eq!(client.ask("delete /far/k"), "DELETED");
+    eventually("the backlog is empty", || home.metric("mirror_backlog_bytes{pool=\"far\"}") == 0);
+    assert_eq!(far.client().get("k"), None);
+}
+
+#[test]
+fn later_pool_gets_the_last_of_several_flushes() {
+    let (home, far) = (Home::start(), Behind::start("far"));
+    let proxy = home.serve(home.file(BOTH, &[&far]));
+    far.client().set("k", "v");
+    far.relay.delay(Duration::from_millis(20));
+    assert_eq!(
+        proxy.client().exchange("flush_all 600\r\nflush_all 600\r\nflush_all\r\n"),
+        "OK\r\n".repeat(3)
+    );
+    eventually("it is flushed", || far.client().get("k").is_none());
 }

@@ -108,3 +108,22 @@ fn proxies_that_differ_in_their_spare_serve_no_stand_in_copy_that_the_other_has_
     other.client().set(&key, "new");
     eventually("the first has heard of that", || cluster.client().get(&key).is_none());
 }
+
+#[test]
+fn pools_name_plays_no_part_in_its_use_of_a_spare() {
+    let gutter = Behind::start("gutter");
+    let mut cluster = with_spare(2, &gutter);
+    let as_core = |pool: Pool| pool.second("core").set_process("threads", 2);
+    let other = Proxy::start(&as_core(cluster.pool.twin()));
+    let (mut client, key) = (cluster.client(), cluster.pool.key_of("a"));
+    eject(&cluster, &cluster.proxy);
+    other.wait_for("server ejected server=a");
+    eventually("they share the spare", || {
+        client.set(&key, "first's");
+        other.client().set(&key, "old");
+        gutter.client().ttl(&key) > Some(50) && client.get(&key).is_some()
+    });
+    cluster.edit(as_core);
+    cluster.readmit("a");
+    eventually("the spare has lost its copy", || gutter.server.items() == 0);
+}

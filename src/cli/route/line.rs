@@ -50,7 +50,7 @@ impl<'a> Lines<'a> {
             .pools
             .iter()
             .filter(is_reached)
-            .map(|pool| (&*pool.name, Printer::new(pool, count)));
+            .map(|pool| (&*pool.name, Printer::new(config, pool, count)));
         Self { printers: printers.collect(), table, names_pools: !pool.routes.is_empty(), json }
     }
 

@@ -8,11 +8,17 @@ use std::{
 
 use serde::Serialize;
 
-use crate::{admin::status::printable, config::PoolConfig, placement::Placement};
+use crate::{
+    admin::status::printable,
+    config::{Config, PoolConfig},
+    placement::Placement,
+};
 
 pub struct Printer<'a> {
     pool: &'a PoolConfig,
     placement: Placement,
+    /// Its servers take the place of the pool's own as stand-ins.
+    spare: Option<(&'a PoolConfig, Placement)>,
     /// How much of the failover order to print, in place of the copies.
     count: Option<NonZero<usize>>,
 }
@@ -26,7 +32,7 @@ pub struct Place<'a> {
     pub stored_as: Option<Cow<'a, str>>,
     copies: Vec<KeyCopy<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    failover: Option<Vec<&'a str>>,
+    failover: Option<Vec<String>>,
 }
 
 #[derive(Serialize)]
@@ -37,16 +43,33 @@ struct KeyCopy<'a> {
 }
 
 impl<'a> Printer<'a> {
-    pub fn new(pool: &'a PoolConfig, count: Option<NonZero<usize>>) -> Self {
-        Self { pool, placement: pool.placement(), count }
+    pub fn new(config: &'a Config, pool: &'a PoolConfig, count: Option<NonZero<usize>>) -> Self {
+        let name = pool.spare.as_ref().filter(|_| count.is_some()).map(|link| &link.pool);
+        let spare = config.pools.iter().find(|other| Some(&other.name) == name);
+        Self {
+            pool,
+            placement: pool.placement(),
+            spare: spare.map(|it| (it, it.placement())),
+            count,
+        }
     }
 
     pub fn place(&self, key: &'a [u8]) -> Place<'a> {
-        let failover = self.count.filter(|_| !self.pool.servers.is_empty()).map(|count| {
-            let order = self.placement.failover(key).take(count.get());
-            order.map(|server| self.pool.servers[server].label.as_str()).collect::<Vec<_>>()
-        });
+        let count = self.count.filter(|_| !self.pool.servers.is_empty());
+        let failover = count.map(|count| self.failover(key, count.get()));
         Place { pool: None, stored_as: None, copies: self.copies(key), failover }
+    }
+
+    fn failover(&self, key: &[u8], count: usize) -> Vec<String> {
+        let label = |server: usize| self.pool.servers[server].label.clone();
+        let Some((spare, placement)) = &self.spare else {
+            return self.placement.failover(key).take(count).map(label).collect();
+        };
+        let order =
+            (!spare.servers.is_empty()).then(|| placement.failover(key)).into_iter().flatten();
+        let stand_ins =
+            order.map(|server| format!("{}/{}", spare.name, spare.servers[server].label));
+        self.placement.copies(key).into_iter().map(label).chain(stand_ins).take(count).collect()
     }
 
     /// Each server follows a tab.

@@ -137,3 +137,9 @@ fn plan_says_which_prefixes_move_and_whether_they_stay_warm() {
         json!({ "prefix": "b:", "from": "main", "to": "one", "warm": false })
     );
 }
+
+#[test]
+fn route_gives_the_spares_servers_as_the_stand_ins() {
+    let ran = file("spare = 'one'\nmirror = 'two'", "").run("route -c p.toml --count 3 k");
+    assert_eq!(ran.success(), "k\tmain.example\tone/one.example\n");
+}

@@ -1,8 +1,8 @@
 //! Stands between a listener's routes in the file and the routing that its workers go by.
 //!
 //! A proxy whose file has other routes than the plan adds a wish, and goes on serving by the plan. From then on every
-//! proxy's writes also delete the items that the wish would read. So the switch needs no agreed instant: whoever has
-//! yet to hear of it reads a little longer from the old pool, and leaves nothing old in the new one.
+//! proxy's writes also delete the items that the wish would read, and just after the switch those that the table before
+//! it read. So the switch needs no agreed instant: whichever table a proxy goes by, it reads the last value or a miss.
 
 use std::{
     collections::BTreeSet,
@@ -24,7 +24,7 @@ use super::{
     poll::Poll,
     purge::Purge,
     wiring::Wiring,
-    wish::{Others, Wish},
+    wish::{HEARD, Others, Wish},
 };
 use crate::{
     control::{
@@ -61,6 +61,8 @@ struct State {
     /// How many files it has had.
     files: u64,
     plan: RoutePlan,
+    /// The table before the plan's, and until when other proxies may be serving by it.
+    previous: Option<(Routes, Instant)>,
     /// No server has been read yet, so the plan is only this proxy's.
     is_provisional: bool,
     exchange: Exchange,
@@ -85,6 +87,7 @@ impl Rerouter {
             own: plan.current.clone(),
             files: 0,
             plan,
+            previous: None,
             is_provisional: true,
             wish: None,
             purging: None,
@@ -148,7 +151,8 @@ impl State {
 
     /// Until the next step. `None` if only news can call for one.
     fn pause(&self) -> Option<Duration> {
-        let is_changing = self.wish.is_some() || !self.plan.wishes.is_empty();
+        let is_changing =
+            self.wish.is_some() || self.previous.is_some() || !self.plan.wishes.is_empty();
         is_changing.then_some(STEP).or(self.exchange.has_unread().then_some(RETRY))
     }
 
@@ -180,16 +184,16 @@ impl State {
     async fn read(&mut self) {
         let Some(plans) = self.exchange.read().await else { return };
         let (before, mut gives_way) =
-            (self.plan.current.id, std::mem::take(&mut self.is_provisional));
+            (self.plan.current.clone(), std::mem::take(&mut self.is_provisional));
         for plan in plans {
             if std::mem::take(&mut gives_way) || plan.is_further_than(&self.plan) {
                 self.plan.give_way_to(plan);
             }
         }
-        if self.plan.current.id != before {
+        if self.plan.current.id != before.id {
             (self.wish, self.poll) = Default::default();
             if self.wired.is_some() {
-                self.log_switch();
+                self.note_switch(before);
             }
         }
     }
@@ -229,6 +233,7 @@ impl State {
     fn switch(&mut self) {
         let is_first = self.is_first_to_serve();
         self.plan = self.neighbours.in_own_names(&self.plan);
+        let before = self.plan.current.clone();
         self.plan.switch_to(&self.own);
         if is_first && !self.home.may_be_swept() {
             // No proxy has left anything there, which is not worth a delete at every write for good.
@@ -236,7 +241,7 @@ impl State {
         }
         self.plan.identify_pools(|name| self.neighbours.fingerprint(name));
         (self.wish, self.purging) = (None, None);
-        self.log_switch();
+        self.note_switch(before);
     }
 
     /// Whether this proxy is starting, and has found no trace of another on the servers.
@@ -258,18 +263,22 @@ impl State {
 
     /// Gives the workers a routing for the plan and the file as they are.
     fn wire(&mut self, frontend: &Frontend) {
+        if self.previous.take_if(|(_, until)| *until <= Instant::now()).is_some() {
+            self.wired = None;
+        }
         if self.wired.replace(self.plan.digest()) == Some(self.plan.digest()) {
             return;
         }
         let plan = self.neighbours.in_own_names(&self.plan);
-        let (routing, missing) =
-            Wiring::routing(self.home.pool(), &self.neighbours, &plan, &self.own);
+        let near = [&self.own].into_iter().chain(self.previous.iter().map(|(routes, _)| routes));
+        let (routing, missing) = Wiring::routing(self.home.pool(), &self.neighbours, &plan, near);
         self.neighbours.keep_for(&routing);
         frontend.publish(routing);
         self.missing = missing;
     }
 
-    fn log_switch(&self) {
+    fn note_switch(&mut self, before: Routes) {
+        self.previous = self.home.pool().has_company().then(|| (before, Instant::now() + HEARD));
         let prefixes = self.plan.current.table.iter().count() - 1;
         info!(pool = self.home.config.name, prefixes, "new routes are in force");
         self.home.pool().report().history.record("new routes are in force".to_owned());

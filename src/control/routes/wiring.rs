@@ -28,23 +28,25 @@ pub struct Wiring<'a> {
 type Cleared = Vec<(Leg, Wait)>;
 
 impl<'a> Wiring<'a> {
-    /// Also returns the pools that are missing. `own` is the table in this proxy's file.
-    pub fn routing(
+    /// Also returns the pools that are missing. `near` has the table in this proxy's file, and one that other
+    /// proxies may still be serving by.
+    pub fn routing<'t>(
         home: &Arc<Pool>,
         neighbours: &'a Neighbours,
-        plan: &RoutePlan,
-        own: &Routes,
+        plan: &'t RoutePlan,
+        near: impl Iterator<Item = &'t Routes>,
     ) -> (Routing, BTreeSet<String>) {
         // An item that no purge could delete before its key came back has to go at each write.
         let cannot_be_purged = |leg: &&Leg| {
-            leg.strip > 0 || neighbours.get(&leg.pool).is_some_and(|it| !it.may_be_swept())
+            let pool = neighbours.get(&leg.pool).filter(|pool| pool.is_in_file);
+            pool.is_some_and(|pool| leg.strip > 0 || !pool.may_be_swept())
         };
         let mut cleared = plan.left.map(|left| -> Cleared {
             left.iter().filter(cannot_be_purged).map(|leg| (leg.clone(), Wait::No)).collect()
         });
-        // Another proxy may switch to any of these a moment before this one does.
-        for wish in plan.wishes.iter().chain([own]).filter(|wish| wish.id != plan.current.id) {
-            cleared = cleared.overlay(&wish.table, |cleared, legs| {
+        // Proxies switch up to a second apart, so another may be reading by any of these.
+        for other in plan.wishes.iter().chain(near).filter(|other| other.id != plan.current.id) {
+            cleared = cleared.overlay(&other.table, |cleared, legs| {
                 let wait =
                     |leg| if legs.reads.first() == Some(leg) { Wait::ForAttempt } else { Wait::No };
                 cleared
@@ -99,7 +101,7 @@ impl<'a> Wiring<'a> {
             }
         }
         for (leg, wait) in cleared {
-            if let Some(neighbour) = self.neighbours.get(&leg.pool).filter(|it| it.is_in_file) {
+            if let Some(neighbour) = self.neighbours.get(&leg.pool) {
                 let pool = self.position(neighbour, Part::Clears);
                 add(Item { pool, strip: leg.strip }, Share::NONE, true, *wait);
             }

@@ -2,7 +2,8 @@
 
 use std::{
     sync::atomic::{AtomicU64, Ordering::SeqCst},
-    time::Instant,
+    thread,
+    time::{Duration, Instant},
 };
 
 use super::{Behind, Home, prefixed};
@@ -140,9 +141,19 @@ fn fleet_changes_its_routes_together_and_keeps_a_removed_pool_until_then() {
         first.reload(files[0]);
         first.wait_for("routes are waiting for the rest of the fleet");
         assert_alike("one file");
-        assert_eq!(one.server.items(), held);
-        second.reload(files[1]);
-        [&first, &second].iter().for_each(|proxy| drop(proxy.wait_for(IN_FORCE)));
+        assert_eq!(one.client().get_all(&keys).len(), held);
+        let (mut clients, mut count) = ([first.client(), second.client()], 0);
+        let write_and_read = || {
+            count += 1;
+            clients[0].set("a:busy", &count.to_string());
+            clients.reverse();
+            assert!(clients[0].get("a:busy").is_none_or(|value| value == count.to_string()));
+            thread::sleep(Duration::from_millis(1));
+        };
+        under_load([write_and_read], || {
+            second.reload(files[1]);
+            [&first, &second].iter().for_each(|proxy| drop(proxy.wait_for(IN_FORCE)));
+        });
         assert_eq!(first.client().get_all(&keys), []);
         assert_alike("both files");
     }

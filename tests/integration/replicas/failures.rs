@@ -32,12 +32,15 @@ fn killed_server_costs_no_hit_and_no_write_before_it_is_ejected() {
 fn hung_server_is_waited_for_once_and_gives_no_old_value_when_it_wakes() {
     let (scene, [one]) = Scene::with(never_ejects);
     let (key, mut client) = (one.pool.key_of("a"), one.client());
+    // The first refill asks for keys too.
+    scene.wait_until_filled();
     one.relay("a").record();
     one.relay("a").hold();
     let set = |value| format!("set {key} 0 0 3\r\n{value}\r\n");
     let replies = client.exchange(&format!("{}{}get {key}\r\n", set("one"), set("two")));
     assert_eq!(replies, format!("STORED\r\nSTORED\r\nVALUE {key} 0 3\r\ntwo\r\nEND\r\n"));
-    assert_eq!(one.relay("a").recorded_requests().matches(&key).count(), 1);
+    let requests = one.relay("a").recorded_requests();
+    assert_eq!(requests.matches(&key).count(), 1, "{requests}");
     assert_eq!(client.get_all(&scene.keys).len(), KEYS);
 
     one.relay("a").restore();

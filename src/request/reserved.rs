@@ -9,7 +9,8 @@ use super::Transport;
 use crate::{
     pool::Server,
     protocol::{
-        Ask, Error, Expiry, Failure, KeyBuf, Op, OwnedCommand, OwnedReply, Status, StoreVerb,
+        Ask, Error, Expiry, Failure, KeyBuf, Op, OwnedCommand, OwnedReply, Refusal, Status,
+        StoreVerb,
     },
 };
 
@@ -80,7 +81,13 @@ impl<T: Transport> Items<'_, T> {
     pub async fn count(&self, key: &KeyBuf, change: i64) -> Result<Option<u64>, Error> {
         let by = change.unsigned_abs();
         let op = if change < 0 { Op::Decrement(by) } else { Op::Increment(by) };
-        let reply = self.ask(key, op, None).await?;
+        let reply = match self.ask(key, op, None).await {
+            // Somebody has stored text there, which says nothing against the server.
+            Err(Error::Refused(reply)) if Refusal::of(&reply.as_reply()) == Refusal::Invalid => {
+                None
+            }
+            answer => answer?,
+        };
         Ok(reply.and_then(|reply| str::from_utf8(&reply.frame).ok()?.trim_ascii().parse().ok()))
     }
 

@@ -8,8 +8,8 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{ConfigError, Link, PoolConfig, RouteConfig, error::Result, prefix_map::PrefixMap};
+use crate::protocol::MAX_KEY;
 
-const MAX_PREFIX: usize = 250;
 /// A fleet keeps several tables in one item, which memcached limits to 1 MiB.
 const MAX_TABLE_BYTES: usize = 160 << 10;
 
@@ -62,7 +62,7 @@ impl From<Leg> for (String, usize) {
 }
 
 pub(crate) fn is_prefix(text: &str) -> bool {
-    text.len() <= MAX_PREFIX && !text.contains(|c: char| c == ' ' || c.is_control())
+    text.len() <= MAX_KEY && !text.contains(|c: char| c == ' ' || c.is_control())
 }
 
 /// The table of a pool that has no routes.

@@ -36,7 +36,7 @@ pub use answer::{Answer, Ask, Error, as_outcome};
 pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand, StoreVerb, Tally};
 pub use dialect::Meta;
 pub use expiry::Expiry;
-pub use key::{Key, KeyBuf};
+pub use key::{Key, KeyBuf, MAX_LEN as MAX_KEY};
 pub use leaves::{Contents, Leaves, follow_up};
 pub use parser::parse;
 pub use pipeline::{Answered, Order, Pipeline};

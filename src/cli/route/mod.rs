@@ -17,9 +17,11 @@ use clap::Args;
 
 use self::line::Lines;
 use super::{Failure, logging::note, options::Zone};
-use crate::config::{self, Config, PoolConfig};
+use crate::{
+    config::{self, Config, PoolConfig},
+    protocol::MAX_KEY,
+};
 
-const MAX_KEY: usize = 250;
 /// Leaves room for spaces around a key.
 const MAX_LINE: usize = 4096;
 /// UTF-16 input is the one kind that is converted whole.

@@ -22,10 +22,10 @@ use crate::{
         text::check_decoded,
     },
     placement::MAX_SERVERS,
+    protocol::MAX_KEY,
 };
 
 const MAX_STEPS: usize = 1_000_000;
-const MAX_KEY: usize = 250;
 const DEFAULT_FAILOVER_EXPTIME: i64 = 60;
 
 type Handles = Vec<Rc<Handle>>;

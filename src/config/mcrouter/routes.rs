@@ -15,9 +15,10 @@ use super::{
     roster::Roster,
     walk::Walk,
 };
-use crate::config::error::{Result, clip};
-
-const MAX_KEY: usize = 250;
+use crate::{
+    config::error::{Result, clip},
+    protocol::MAX_KEY,
+};
 
 /// Pools are given by their index in the roster.
 #[derive(Clone, Default, PartialEq)]

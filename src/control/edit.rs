@@ -159,7 +159,7 @@ impl Editor {
                     old.layout.servers.iter().map(|it| self.reseated(it, &layout)).collect();
             }
             (topology.config, topology.layout) = (Arc::new(present.config), layout);
-            topology.next_layout = next_layout;
+            (topology.next_layout, topology.next_is_read_from) = (next_layout, None);
         });
         for member in self.roster.all() {
             if member.server.leaving.load(SeqCst) {

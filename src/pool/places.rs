@@ -21,7 +21,8 @@ pub enum Role {
     /// [Vetting](super::Pool::vet) also gives this role to a stand-in that may not serve.
     OldOwner,
     /// May have a copy that this proxy never reads, and loses it at a write. It stood in under an earlier layout,
-    /// perhaps for a proxy that has died, or it is an old owner that other proxies are about to stop reading.
+    /// perhaps for a proxy that has died, or it is an old owner that other proxies are about to stop reading, or it
+    /// is the owner by an edit that waits for the fleet.
     Leftover,
 }
 

@@ -1,6 +1,8 @@
 //! The journal through changes of topology, with the review held back as a long journal would hold it.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::Instant;
 
 use super::*;
 use crate::{
@@ -96,6 +98,38 @@ fn write_to_a_stand_in_that_a_readmission_overtakes_is_served_nowhere() {
     publish(&pool, &[]);
     pool.record_write(&key, &routed_by.places(key.as_key()), true, false);
     assert_eq!(stale_on(&pool, &key), [0, 1]);
+}
+
+#[test]
+fn next_owner_is_only_cleared_until_its_time_has_come_unless_it_is_an_old_owner_too() {
+    let (pool, key) = pool();
+    publish(&pool, &[]);
+    let mut topology = Topology::clone(&pool.topology());
+    let servers = topology.layout.servers.iter().rev().cloned().collect();
+    let layout = Layout { servers, ..topology.layout.clone() };
+    topology.next_layout = Some(layout.clone());
+    let roles = |topology: &Topology| {
+        Vec::from_iter(topology.places(key.as_key()).old().map(|old| (old.server.id, old.role)))
+    };
+    let now = Instant::now();
+    for (from, role) in [
+        (Some(now), Role::OldOwner),
+        (Some(now + Duration::from_hours(1)), Role::Leftover),
+        (None, Role::Leftover),
+    ] {
+        topology.next_is_read_from = from;
+        assert_eq!(roles(&topology), [(2, role)]);
+    }
+    let (since, until, number) = (now, now, None);
+    topology.old_layouts.push(OldLayout {
+        layout,
+        since,
+        until,
+        fingerprint: 0,
+        number,
+        is_ending: false,
+    });
+    assert_eq!(roles(&topology), [(2, Role::OldOwner)]);
 }
 
 #[test]

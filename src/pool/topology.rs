@@ -35,8 +35,13 @@ pub struct Topology {
     /// Newest first.
     pub old_layouts: Vec<OldLayout>,
     /// The layout of this proxy's file, while that waits for the rest of the fleet. Another proxy may switch to
-    /// it a moment before this one does, so its owners count as old owners too.
+    /// it a moment before this one does, so a write clears its owners too.
     pub next_layout: Option<Layout>,
+    /// From when those owners are also read, and moved from, as old owners are.
+    ///
+    /// That has to wait until every proxy's writes clear them. Otherwise one of them stands in for a proxy that is cut
+    /// off, a proxy with the old file deletes the key on its owner alone, and this one moves the stand-in's copy there.
+    pub next_is_read_from: Option<Instant>,
     pub spare: Option<SpareLayout>,
     pub generation: Generation,
     /// The servers of `layout` in its order, and then those that are only in other layouts, and the spare's.
@@ -59,6 +64,7 @@ impl Topology {
             layout,
             old_layouts,
             next_layout,
+            next_is_read_from: None,
             spare: None,
             generation: Generation::first(),
             peers,
@@ -151,14 +157,21 @@ impl Topology {
                 |&at: &usize| !only_if_up || self.peers.get(at).is_some_and(|peer| peer.is_up);
             others.into_iter().filter(is_wanted).for_each(|position| add(role, position));
         };
+        let is_next_read = self.next_is_read_from.is_some_and(|from| from <= Instant::now());
         // While the next owner is ejected, the hints for it would have every key that is written deleted here.
-        self.next_layout.iter().for_each(|next| add_all(next, Role::OldOwner, true));
+        if let Some(next) = self.next_layout.as_ref().filter(|_| is_next_read) {
+            add_all(next, Role::OldOwner, true);
+        }
         for old in &self.old_layouts {
             add_all(
                 &old.layout,
                 if old.is_ending { Role::Leftover } else { Role::OldOwner },
                 false,
             );
+        }
+        // After the old layouts, since a server keeps its first role, and may be an old owner as well.
+        if let Some(next) = self.next_layout.as_ref().filter(|_| !is_next_read) {
+            add_all(next, Role::Leftover, true);
         }
         for old in self.old_layouts.iter().filter(|_| self.config.fleet.is_on()) {
             self.old_stand_in(&old.layout, key).inspect(|&position| add(Role::Leftover, position));

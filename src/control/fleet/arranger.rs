@@ -5,7 +5,10 @@
 
 use std::{mem, time::Duration};
 
-use tokio::{task::spawn_local, time::sleep};
+use tokio::{
+    task::spawn_local,
+    time::{Instant, sleep},
+};
 
 use super::{
     courier::BEFORE_A_SWITCH, decision::Stance, guard::Guard, seating::Seating, vote::Vote,
@@ -15,11 +18,14 @@ use crate::{
         edit::{Before, Draft, Editor},
         roster::Roster,
     },
-    pool::fleet::{Description, Id, Plan},
+    pool::fleet::{CONTESTED_LIFE, Description, Id, Plan, SPREAD},
 };
 
 const HOLD_BACK: Duration =
     BEFORE_A_SWITCH.saturating_mul(2).saturating_add(Duration::from_millis(50));
+/// From the announcement of a switch to the first read of the next owners. A proxy is counted under its old file for
+/// `SPREAD` after its writes began to clear them, so by then any stand-in copy that it has overwritten has expired.
+const BEFORE_READING_NEXT: Duration = CONTESTED_LIFE.saturating_sub(SPREAD);
 
 #[derive(Default)]
 pub struct Arranger {
@@ -55,7 +61,9 @@ impl Arranger {
             is_own: plan.current == vote.layout,
         };
         let seating = Seating { roster, file: &vote.file, own: &vote.layout };
+        let next_is_read_from = vote.agreed_at(&plan).map(|at| at + BEFORE_READING_NEXT);
         if self.last == Some(wanted) && !self.has_new_file {
+            read_next_from(roster, next_is_read_from);
             let announced = plan.next.as_ref().filter(|next| **next != vote.layout);
             let was_prepared = mem::replace(&mut self.prepared, announced.map(|next| next.id));
             if let Some(next) = announced.filter(|next| was_prepared != Some(next.id)) {
@@ -97,7 +105,14 @@ impl Arranger {
         }
         hold_newcomers(roster);
         editor.install(present, next, before);
+        read_next_from(roster, next_is_read_from);
         *self = Self { last: Some(wanted), ..Self::default() };
+    }
+}
+
+fn read_next_from(roster: &Roster, from: Option<Instant>) {
+    if roster.pool.topology().next_is_read_from != from {
+        roster.publish(|topology| topology.next_is_read_from = from);
     }
 }
 

@@ -60,6 +60,11 @@ impl Vote {
         self.waiting.is_some() && !self.is(Stance::Behind) && self.against(census) == 0
     }
 
+    /// When it heard that the fleet is to switch to its layout, with no proxy holding out.
+    pub fn agreed_at(&self, plan: &Plan) -> Option<Instant> {
+        self.announced_at.filter(|_| !plan.forced && plan.next.as_ref() == Some(&self.layout))
+    }
+
     fn against(&self, census: &Census) -> u64 {
         census.count(|camp| !camp.is_behind && camp.layout != self.layout.id)
     }

@@ -17,7 +17,7 @@ fn without_a_fleet_the_servers_hold_nothing_of_the_proxys_and_the_journal_dies_w
 }
 
 #[test]
-fn proxy_with_no_fleet_is_not_waited_for_and_its_writes_are_seen() {
+fn proxy_with_no_fleet_is_not_waited_for_and_its_writes_are_seen_after_the_switch() {
     let (scene, [mut member, mut late]) = Scene::with(plain);
     let mut outsider = scene.start_with("abc", |pool| pool.set("fleet", false));
     member.edit("abcd");
@@ -27,9 +27,10 @@ fn proxy_with_no_fleet_is_not_waited_for_and_its_writes_are_seen() {
     outsider.client().set_all(&by_outsider, "new");
     member.write(&by_member);
     assert_eq!(outsider.client().count(&by_member, "old"), 0);
-    assert_eq!(member.client().count(&by_outsider, "new"), by_outsider.len());
+    assert_eq!(member.client().get_all(&by_outsider).len(), 0);
     late.edit("abcd");
     member.wait_for("handover started");
+    assert_eq!(member.client().count(&by_outsider, "new"), by_outsider.len());
 }
 
 #[test]

@@ -41,6 +41,29 @@ fn edit_waits_until_every_proxy_has_it() {
 }
 
 #[test]
+fn edit_that_waits_brings_no_stand_in_copy_back() {
+    for (replicas, stand_in) in [(1, "b"), (2, "c")] {
+        let (scene, []) = Scene::with(plain);
+        let [mut early, late] =
+            [(); 2].map(|()| scene.start_with("abc", |pool| pool.set("replicas", replicas)));
+        early.wait_for_size(2);
+        early.edit("bc");
+        early.wait_for(WAITING);
+        let key = &late.pool.keys_routed(&["a", "b"], 1)[0];
+        let (mut reader, mut deleter) = (early.client(), late.client());
+        for read in ["gat 0", "gets", "get"] {
+            // As a third proxy would that is cut off from the key's copies, before its hint is replayed.
+            scene.server(stand_in).client().set(key, "old");
+            assert_eq!(deleter.ask(&format!("delete {key}")), "NOT_FOUND");
+            let found = reader.retrieve(&format!("{read} {key}")).len();
+            assert_eq!((deleter.get(key), found), (None, 0), "{read}, {replicas} copies");
+        }
+        reader.set(key, "new");
+        assert_eq!(scene.server(stand_in).client().get(key), None, "a write clears the next owner");
+    }
+}
+
+#[test]
 fn counters_and_locks_meet_on_one_server_throughout_a_roll_out() {
     let (scene, [mut early, mut late]) = Scene::with(sweeping);
     let (counters, rounds) = (&scene.keys[..40], [(); 2].map(|()| AtomicU64::new(0)));

@@ -191,7 +191,9 @@ impl Loss<'_> {
         let (roster, pool) = (self.roster, &self.roster.pool);
         let is_copy = |key: &KeyBuf| {
             let topology = pool.topology();
-            !pool.is_placed(&topology, topology.layouts(), key.as_key(), &holder.server)
+            // Not the next layout: its owners have only stand-in copies so far, which the switch would make current.
+            let old = topology.old_layouts.iter().map(|old| &old.layout);
+            !pool.is_placed(&topology, old.chain([&topology.layout]), key.as_key(), &holder.server)
         };
         // On a shared server such a key may be another application's.
         if pool.topology().is_shared(&holder.server) {

@@ -40,6 +40,19 @@ fn evicted_hints_cost_one_flush_for_the_whole_fleet_and_leave_no_copy() {
 }
 
 #[test]
+fn lost_hints_leave_no_copy_on_a_stand_in_that_an_edit_is_to_make_the_owner() {
+    let (scene, [mut writer, mut one, mut other], written) = in_an_outage();
+    // The files differ, so both edits go on waiting.
+    one.edit("bc");
+    other.edit("bcd");
+    writer.proxy.process.kill();
+    scene.server("b").client().set_all(&written, "copy");
+    evict(&scene, "b", "head");
+    one.readmit("a");
+    eventually("b has no copy", || scene.server("b").client().count(&written, "copy") == 0);
+}
+
+#[test]
 fn server_is_flushed_when_the_holder_of_its_hints_has_died_with_their_writer() {
     let (mut scene, [mut writer, one, other], written) = in_an_outage();
     writer.proxy.process.kill();

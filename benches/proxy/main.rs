@@ -24,7 +24,7 @@ use crate::{
     scenario::Scenario,
 };
 
-/// Measures mcring beside twemproxy, a direct memcached and any other proxy
+/// Measures mcring beside twemproxy, memcached's own proxy, a direct memcached and any other proxy
 #[derive(Parser)]
 #[command(name = "bench", bin_name = "scripts/bench")]
 struct Arguments {
@@ -74,7 +74,7 @@ fn run(arguments: &Arguments) -> Result {
     if arguments.svg.is_some() && !scenarios.iter().any(|scenario| scenario.is_race()) {
         return Err("--svg draws the race; add `race` to the scenarios".into());
     }
-    let host = rig::Host::claim()?;
+    let host = rig::Host::claim(&options.memcached)?;
     println!("{}\n", host.description);
 
     let mut tables = Vec::new();

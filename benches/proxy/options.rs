@@ -15,9 +15,9 @@ pub struct Options {
     #[arg(long, value_name = "N", default_value = "1")]
     pub threads: NonZero<usize>,
     /// The memcached to run as servers, and as the direct entrant
-    #[arg(long, value_name = "PATH", default_value = "memcached")]
+    #[arg(long, value_name = "PATH", default_value = "memcached-newest")]
     pub memcached: PathBuf,
-    /// A memcached that has the built-in proxy, for `replicas`
+    /// A memcached that has the built-in proxy, to run as a peer
     #[arg(long, value_name = "PATH", default_value = "memcached-newest")]
     pub mcproxy: PathBuf,
     /// Another proxy to measure; may be repeated
@@ -27,7 +27,7 @@ pub struct Options {
     /// process is the one measured, so a wrapper script must end in `exec`.
     #[arg(long, value_name = "NAME=COMMAND", value_parser = Entrant::parse_other)]
     pub other: Vec<Entrant>,
-    /// The workloads of `race`, `backends`, `degraded`, `notices`, `hints` and `replicas` [default: all]
+    /// The workloads of the scenarios that have several [default: all]
     #[arg(long, value_delimiter = ',')]
     workloads: Vec<Workload>,
     /// The sizes of the fleet in `fleet`
@@ -45,8 +45,16 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn workloads(&self) -> &[Workload] {
+    pub fn race_workloads(&self) -> &[Workload] {
         if self.workloads.is_empty() { Workload::value_variants() } else { &self.workloads }
+    }
+
+    /// Those of any other scenario.
+    pub fn workloads(&self) -> Result<&[Workload], String> {
+        match self.workloads.iter().find(|workload| !Workload::BASIC.contains(workload)) {
+            Some(other) => Err(format!("only the race has the workload {}", name(other))),
+            None => Ok(if self.workloads.is_empty() { Workload::BASIC } else { &self.workloads }),
+        }
     }
 
     /// The length of a phase that is not measured in rounds.

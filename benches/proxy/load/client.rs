@@ -59,6 +59,20 @@ impl Client {
         Ok(Some(value))
     }
 
+    /// One of the figures of `stats`.
+    pub fn stat(&mut self, name: &str) -> Result<f64> {
+        self.0.get_mut().write_all(b"stats\r\n")?;
+        let (prefix, mut figure) = (format!("STAT {name} "), None);
+        loop {
+            match self.line()?.trim_end() {
+                "END" => return Ok(figure.ok_or_else(|| format!("stats has no {name}"))?),
+                line => {
+                    figure = figure.or(line.strip_prefix(&prefix).map(str::parse).transpose()?)
+                }
+            }
+        }
+    }
+
     fn send_set(&mut self, key: &[u8], value: &[u8]) -> Result {
         let size = format!(" 0 0 {}\r\n", value.len());
         Ok(self.0.get_mut().write_all(&[b"set ", key, size.as_bytes(), value, b"\r\n"].concat())?)

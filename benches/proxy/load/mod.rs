@@ -6,6 +6,7 @@ mod connection;
 mod items;
 mod shape;
 mod tally;
+mod wire;
 
 use std::{
     cmp::Reverse,
@@ -22,6 +23,7 @@ pub use self::{
     items::Items,
     shape::{Shape, Workload},
     tally::Tally,
+    wire::{Link, identity},
 };
 use self::{client::PATIENCE, connection::Connection};
 use crate::error::Result;
@@ -51,7 +53,7 @@ impl Load {
         let connections = (0..shape.connections)
             .map(|index| Connection::open(port, poll.registry(), Token(index), &shape))
             .collect::<Result<_>>()?;
-        let items = Items::new(shape.keys, shape.value_size);
+        let items = Items::of(&shape);
         Ok(Self { items, shape, connections, poll, random: fastrand::Rng::with_seed(1) })
     }
 
@@ -141,7 +143,7 @@ impl Load {
 
     /// Returns false if the plan has nothing left.
     fn send(&mut self, index: usize, plan: &mut Plan) -> Result<bool> {
-        let Self { items, shape, random, .. } = self;
+        let Self { items, shape, random, poll, .. } = self;
         let connection = &mut self.connections[index];
         match plan {
             Plan::SetEach(keys) => {
@@ -152,7 +154,7 @@ impl Load {
             }
             Plan::Mixed => {
                 for _ in 0..shape.depth {
-                    let first = random.usize(..shape.keys);
+                    let first = items.draw(random);
                     if random.u32(..100) < shape.set_percent {
                         connection.set(items, first);
                     } else {
@@ -163,6 +165,6 @@ impl Load {
                 }
             }
         }
-        connection.send()
+        connection.send(poll.registry())
     }
 }

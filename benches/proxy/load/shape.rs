@@ -1,8 +1,10 @@
-//! What a load looks like, and the five standard ones.
+//! What a load looks like, and the standard ones.
 
 use std::time::Duration;
 
 use clap::ValueEnum;
+
+use super::{Link, items::VALUE_SPREAD};
 
 #[derive(Clone, Copy)]
 pub struct Shape {
@@ -12,7 +14,12 @@ pub struct Shape {
     /// Requests in a batch.
     pub depth: usize,
     pub keys_per_get: usize,
+    /// Or the median, if they differ.
     pub value_size: usize,
+    pub mix: Mix,
+    /// It sends `mg` and `ms`, with one key to a read.
+    pub is_meta: bool,
+    pub link: Link,
     pub set_percent: u32,
     pub keys: usize,
     /// A connection's mean rest between batches.
@@ -21,7 +28,15 @@ pub struct Shape {
     pub may_fail: bool,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mix {
+    /// All items have one size, and are equally popular.
+    Even,
+    /// Sizes and popularity vary as in Twitter's caches (Yang, Yue and Rashmi, OSDI 2020).
+    Twitter,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Workload {
     /// One connection, one request at a time; 100-byte values, 10% sets
     Single,
@@ -35,9 +50,21 @@ pub enum Workload {
     Multiget,
     /// 16 connections, 100 KB values
     Large,
+    /// 128 connections; keys of about 36 bytes and values of about 224, 14% sets, Zipf 1.21
+    Twitter,
+    /// `many` in the meta protocol
+    Meta,
+    /// `many` over TLS
+    Tls,
+    /// 16 clients that connect for each request
+    Reconnect,
 }
 
 impl Workload {
+    /// Those that every scenario can run. The race has the rest too.
+    pub const BASIC: &[Self] =
+        &[Self::Single, Self::Many, Self::Writes, Self::Pipeline, Self::Multiget, Self::Large];
+
     pub fn shape(self) -> Shape {
         let single = Shape {
             connections: 1,
@@ -45,6 +72,9 @@ impl Workload {
             depth: 1,
             keys_per_get: 1,
             value_size: 100,
+            mix: Mix::Even,
+            is_meta: false,
+            link: Link::Plain,
             set_percent: 10,
             keys: 20_000,
             pause: Duration::ZERO,
@@ -57,14 +87,30 @@ impl Workload {
             Self::Pipeline => Shape { connections: 32, depth: 32, ..single },
             Self::Multiget => Shape { connections: 32, keys_per_get: 50, set_percent: 0, ..single },
             Self::Large => Shape { connections: 16, value_size: 100_000, keys: 400, ..single },
+            Self::Twitter => Shape {
+                connections: 128,
+                value_size: 224,
+                mix: Mix::Twitter,
+                set_percent: 14,
+                keys: 100_000,
+                ..single
+            },
+            Self::Meta => Shape { connections: 128, is_meta: true, ..single },
+            Self::Tls => Shape { connections: 128, link: Link::Tls, ..single },
+            Self::Reconnect => Shape { connections: 16, link: Link::Reconnecting, ..single },
         }
     }
 }
 
 impl Shape {
+    pub fn largest_value(self) -> usize {
+        self.value_size * if self.mix == Mix::Twitter { VALUE_SPREAD } else { 1 }
+    }
+
     /// For going through the same items quickly, with too little in flight to set a proxy's peak memory.
     pub fn bulk(self) -> Self {
         let depth = (8_000 / self.value_size).clamp(1, 32);
-        Self { connections: 4, depth, keys_per_get: 1, pause: Duration::ZERO, ..self }
+        let link = if self.link == Link::Tls { Link::Tls } else { Link::Plain };
+        Self { connections: 4, link, depth, keys_per_get: 1, pause: Duration::ZERO, ..self }
     }
 }

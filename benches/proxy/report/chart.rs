@@ -42,7 +42,7 @@ struct Svg {
 
 impl Svg {
     fn layout(&mut self, race: &Table, all: &[&Table]) {
-        let title = format!("Layout: {}. Bars are ratios to {}.", race.layout, race.baseline);
+        let title = format!("Layout: {}. Bars are ratios to {}.", race.layout, race.baseline());
         self.text(MARGIN, self.y + 12.0, "font-size='15' font-weight='600'", &title);
         let top = self.y + 48.0;
         for (index, (column, title, hint)) in PANELS.into_iter().enumerate() {
@@ -72,7 +72,8 @@ impl Svg {
         let (colour, style) = match row.subject.as_str() {
             "mcring" => ("#0072b2", "font-weight='700'"),
             "twemproxy" => ("#6e7781", ""),
-            "direct" => ("#d0d7de", ""),
+            "mcproxy" => ("#a8b1ba", ""),
+            "direct" => ("#e1e6eb", ""),
             _ => (OTHER_COLOURS[(place + 1) % OTHER_COLOURS.len()], ""),
         };
         let (y, width, height) = (self.y, unit * ratio, BAR - 2.0);

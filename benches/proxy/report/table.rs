@@ -2,15 +2,15 @@
 
 use std::fmt;
 
-use super::{Column, Figures};
+use super::{Column, Figures, RATE};
 
 #[derive(Default)]
 pub struct Table {
     pub scenario: String,
     pub layout: String,
     pub rows: Vec<Row>,
-    /// The subject that ratios are taken against.
-    pub baseline: String,
+    /// The subjects that ratios are taken against. Of several, the one with the best figure counts.
+    baselines: Vec<String>,
     compared: Vec<Column>,
 }
 
@@ -28,7 +28,20 @@ impl Row {
 
 impl Table {
     pub fn comparing(columns: &[Column], baseline: &str) -> Self {
-        Self { baseline: baseline.to_owned(), compared: columns.to_vec(), ..Self::default() }
+        Self::against_best(columns, &[baseline])
+    }
+
+    pub fn against_best(columns: &[Column], baselines: &[&str]) -> Self {
+        let baselines = baselines.iter().map(|&name| name.to_owned()).collect();
+        Self { baselines, compared: columns.to_vec(), ..Self::default() }
+    }
+
+    /// What ratios are taken against, in words.
+    pub fn baseline(&self) -> String {
+        match &self.baselines[..] {
+            [only] => format!("\"{only}\""),
+            several => format!("the better of {}", several.join(" and ")),
+        }
     }
 
     pub fn add(&mut self, case: &str, subject: &str, figures: Figures) {
@@ -36,9 +49,10 @@ impl Table {
     }
 
     pub fn ratio(&self, row: &Row, column: Column) -> Option<f64> {
-        let base =
-            self.rows.iter().find(|base| base.case == row.case && base.subject == self.baseline)?;
-        let ratio = row.figure(column)? / base.figure(column)?;
+        let is_base = |base: &&Row| base.case == row.case && self.baselines.contains(&base.subject);
+        let bases = self.rows.iter().filter(is_base).filter_map(|base| base.figure(column));
+        let ratio =
+            row.figure(column)? / bases.reduce(if column == RATE { f64::max } else { f64::min })?;
         (self.compared.contains(&column) && ratio.is_finite()).then_some(ratio)
     }
 
@@ -70,7 +84,7 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}, {} layout", self.scenario, self.layout)?;
         if !self.compared.is_empty() {
-            write!(f, "; x is the ratio to \"{}\"", self.baseline)?;
+            write!(f, "; x is the ratio to {}", self.baseline())?;
         }
         writeln!(f)?;
         let lines = self.cells();

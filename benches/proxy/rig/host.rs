@@ -3,6 +3,7 @@
 use std::{
     fs,
     net::{Ipv4Addr, TcpListener},
+    path::Path,
     process::{self, Command},
 };
 
@@ -22,7 +23,7 @@ pub struct Host {
 impl Host {
     /// Pins this process to the load's core, and takes all the descriptors allowed. Call it before any
     /// thread is started.
-    pub fn claim() -> Result<Self> {
+    pub fn claim(memcached: &Path) -> Result<Self> {
         let cores = field("/proc/self/status", "Cpus_allowed_list")?;
         let ends = cores
             .split([',', '-'])
@@ -43,8 +44,16 @@ impl Host {
         let model =
             field("/proc/cpuinfo", "model name").unwrap_or_else(|_| std::env::consts::ARCH.into());
         let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
+        let version = Command::new(memcached).arg("--version").output();
+        let version =
+            version.map_err(|error| format!("cannot run {}: {error}", memcached.display()))?;
+        let version = String::from_utf8_lossy(&version.stdout);
         Ok(Self {
-            description: format!("{model}, cores {cores}, Linux {}", kernel.trim()),
+            description: format!(
+                "{model}, cores {cores}, Linux {}, {}",
+                kernel.trim(),
+                version.trim()
+            ),
             cores,
             load_core,
             spare_core: ends.last().copied().filter(|&core| core != load_core),

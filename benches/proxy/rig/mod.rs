@@ -22,7 +22,11 @@ pub use self::{
     process::{Process, SETTLE},
     relay::Relay,
 };
-use crate::{error::Result, options::Options};
+use crate::{
+    error::Result,
+    load::{Link, identity},
+    options::Options,
+};
 
 /// How many servers a pool has, unless that is what is being varied.
 pub const SERVERS: usize = 4;
@@ -77,11 +81,18 @@ impl<'a> Rig<'a> {
              routes{{ cmap = {{ get = route_failover{{ children = {{ 'near', 'far' }}, miss = true }} }},\n\
              default = route_allsync{{ children = {{ 'near', 'far' }} }} }}\n"
         );
-        let routes = self.write(&format!("{port}.lua"), &routes)?;
+        Process::start(
+            Entrant::Mcproxy.name(),
+            self.proxy_core,
+            port,
+            &self.mcproxy(port, &routes)?,
+        )
+    }
+
+    fn mcproxy(&self, port: u16, routes: &str) -> Result<Vec<String>> {
+        let routes = self.write(&format!("{port}.lua"), routes)?;
         let option = format!("proxy_config=routelib,proxy_arg={}", routes.display());
-        let command =
-            [self.memcached(&self.options.mcproxy, port), vec!["-o".into(), option]].concat();
-        Process::start("memcached's proxy", self.proxy_core, port, &command)
+        Ok([self.memcached(&self.options.mcproxy, port), vec!["-o".into(), option]].concat())
     }
 
     fn memcached(&self, program: &Path, port: u16) -> Vec<String> {
@@ -105,6 +116,19 @@ impl<'a> Rig<'a> {
     pub fn mcring_in_zones(&self, servers: &[u16], settings: &str) -> Result<Process> {
         let port = host::free_port()?;
         self.launch(self.proxy_core, port, &self.write_file(port, servers, settings, Some(2))?)
+    }
+
+    /// The same with `settings` for the whole process.
+    pub fn mcring_with(&self, servers: &[u16], settings: &str) -> Result<Process> {
+        let port = host::free_port()?;
+        let file = self.configure(port, servers, "")?;
+        fs::write(&file, format!("{settings}\n{}", fs::read_to_string(&file)?))?;
+        self.launch(self.proxy_core, port, &file)
+    }
+
+    /// A thread that wants all of the proxy's core.
+    pub fn busy_neighbour(&self) -> Result<Process> {
+        Process::spawn("a busy neighbour", self.proxy_core, &words("sha1sum /dev/zero"))
     }
 
     fn mcring_on(&self, cores: impl Display, servers: &[u16], settings: &str) -> Result<Process> {
@@ -148,16 +172,43 @@ impl<'a> Rig<'a> {
         [&Entrant::Mcring, &Entrant::Twemproxy].into_iter().chain(&self.options.other)
     }
 
+    /// The same and memcached's own, for the scenarios of speed.
+    pub fn racers(&self) -> impl Iterator<Item = &Entrant> {
+        self.proxies().chain([&Entrant::Mcproxy])
+    }
+
     pub fn entrants(&self) -> impl Iterator<Item = &Entrant> {
         self.proxies().chain([&Entrant::Direct])
     }
 
     pub fn start(&self, entrant: &Entrant, servers: &[u16]) -> Result<Process> {
+        self.start_for(Link::Plain, entrant, servers)
+    }
+
+    /// For clients that come by `link`. Servers are always reached without TLS.
+    pub fn start_for(&self, link: Link, entrant: &Entrant, servers: &[u16]) -> Result<Process> {
+        let (mut tls_settings, mut tls_flags) = Default::default();
+        if link == Link::Tls {
+            let [cert, key] = identity()?;
+            let (cert, key) = (self.write("cert.pem", &cert)?, self.write("key.pem", &key)?);
+            let (cert, key) = (cert.display(), key.display());
+            tls_settings = format!("tls = {{ cert = '{cert}', key = '{key}' }}");
+            tls_flags =
+                [words("-Z -o"), vec![format!("ssl_chain_cert={cert},ssl_key={key}")]].concat();
+        }
         let port = host::free_port()?;
         let addresses = servers.iter().map(|port| format!("127.0.0.1:{port}"));
         let command = match entrant {
-            Entrant::Mcring => return self.mcring(servers, ""),
-            Entrant::Direct => self.memcached(&self.options.memcached, port),
+            Entrant::Mcring => return self.mcring(servers, &tls_settings),
+            Entrant::Direct => [self.memcached(&self.options.memcached, port), tls_flags].concat(),
+            Entrant::Mcproxy => {
+                let servers: String = addresses.map(|address| format!("'{address}', ")).collect();
+                let routes = format!(
+                    "pools{{ main = {{ backends = {{ {servers} }} }} }}\n\
+                     routes{{ default = route_direct{{ child = 'main' }} }}\n"
+                );
+                [self.mcproxy(port, &routes)?, tls_flags].concat()
+            }
             Entrant::Twemproxy => {
                 let entry = |(index, address)| format!("    - {address}:1 s{index}\n");
                 let servers: String = addresses.enumerate().map(entry).collect();

@@ -1,4 +1,4 @@
-//! A child that listens on loopback: what it uses and what it logs. It never outlives the benchmark.
+//! A child, which as a rule listens on loopback: what it uses and what it logs. It never outlives the benchmark.
 
 use std::{
     fmt::Display,
@@ -29,6 +29,7 @@ pub struct Process {
     pub port: u16,
     child: Child,
     log: Arc<Mutex<Vec<Line>>>,
+    reader: thread::JoinHandle<()>,
 }
 
 #[derive(Clone)]
@@ -38,7 +39,21 @@ pub struct Line {
 }
 
 impl Process {
+    /// Returns once it listens on `port`.
     pub fn start(name: &str, cores: impl Display, port: u16, command: &[String]) -> Result<Self> {
+        let (mut process, began) = (Self::spawn(name, cores, command)?, Instant::now());
+        process.port = port;
+        while TcpStream::connect((Ipv4Addr::LOCALHOST, port)).is_err() {
+            let has_ended = process.reader.is_finished() && process.child.try_wait()?.is_some();
+            if has_ended || began.elapsed() > START {
+                return Err(process.blame(format!("did not listen on port {port}")).into());
+            }
+            thread::sleep(POLL);
+        }
+        Ok(process)
+    }
+
+    pub fn spawn(name: &str, cores: impl Display, command: &[String]) -> Result<Self> {
         let mut child = Command::new("setpriv")
             .args(["--pdeathsig", "KILL", "taskset", "-c", &cores.to_string()])
             .args(command)
@@ -48,25 +63,15 @@ impl Process {
             .spawn()
             .map_err(|error| format!("cannot run setpriv, from util-linux: {error}"))?;
         let stderr = BufReader::new(child.stderr.take().ok_or("stderr is not a pipe")?);
-        let mut process = Self { name: name.to_owned(), port, child, log: Arc::default() };
-        let log = process.log.clone();
+        let log = Arc::<Mutex<Vec<Line>>>::default();
+        let lines = log.clone();
         let reader = thread::spawn(move || {
             for line in stderr.split(b'\n').map_while(std::io::Result::ok) {
                 let line = Line { at: Instant::now(), text: String::from_utf8_lossy(&line).into() };
-                lock(&log).push(line);
+                lock(&lines).push(line);
             }
         });
-
-        let began = Instant::now();
-        while TcpStream::connect((Ipv4Addr::LOCALHOST, port)).is_err() {
-            if began.elapsed() > START
-                || (reader.is_finished() && process.child.try_wait()?.is_some())
-            {
-                return Err(process.blame(format!("did not listen on port {port}")).into());
-            }
-            thread::sleep(POLL);
-        }
-        Ok(process)
+        Ok(Self { name: name.to_owned(), port: 0, child, log, reader })
     }
 
     /// `fault`, with whose it is and the end of its log.

@@ -25,7 +25,11 @@ impl Lane {
         &self.proxy
     }
 
-    fn round(&self, rig: &Rig) -> Result<Figures> {
+    pub fn subject(&self) -> &str {
+        &self.subject
+    }
+
+    pub fn round(&self, rig: &Rig) -> Result<(Figures, Tally)> {
         let mut load = Load::connect(self.proxy.port, self.shape)?;
         let (before, control_before) = (self.proxy.cpu_time()?, self.proxy.main_thread_time()?);
         let mut tally = load.run_for(rig.options.round)?;
@@ -42,14 +46,14 @@ impl Lane {
             figures.push((HITS, tally.hit_percent()));
             figures.push((column("control_%", 1), 100.0 * control.div_duration_f64(cpu)));
         }
-        Ok(figures)
+        Ok((figures, tally))
     }
 }
 
 /// Adds a row for each lane.
 pub fn heat(rig: &Rig, table: &mut Table, case: &str, lanes: &[Lane]) -> Result {
     let round = |lane: &Lane| {
-        Ok(lane.round(rig).map_err(|error| lane.proxy.blame(format!("{case}: {error}")))?)
+        Ok(lane.round(rig).map_err(|error| lane.proxy.blame(format!("{case}: {error}")))?.0)
     };
     for (lane, figures) in lanes.iter().zip(alternate(rig, lanes, round)?) {
         table.add(case, &lane.subject, figures);

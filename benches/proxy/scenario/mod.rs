@@ -5,6 +5,7 @@ mod bulk;
 mod disagree;
 mod fleet;
 mod heat;
+mod hot_keys;
 mod latency;
 mod outage;
 mod race;
@@ -22,6 +23,12 @@ use crate::{error::Result, options::name, report::Table, rig::Rig};
 pub enum Scenario {
     /// Every entrant on every workload
     Race,
+    /// The race while a busy thread wants the proxy's core
+    Neighbour,
+    /// Throughput with `busy_poll`, against twemproxy; meant for the split layout
+    BusyPoll,
+    /// Throughput and the busiest server's load with `hot_key_ttl`, against without
+    HotKeys,
     /// Cost per request with 100 servers, against 4
     Backends,
     /// Cost per request with 10,000 clients, against 100
@@ -68,6 +75,9 @@ impl Scenario {
     pub fn run(self, rig: &Rig) -> Result<Table> {
         let measured = match self {
             Self::Race => race::race(rig),
+            Self::Neighbour => race::neighbour(rig),
+            Self::BusyPoll => race::busy_poll(rig),
+            Self::HotKeys => hot_keys::gain(rig),
             Self::Backends => scale::backends(rig),
             Self::Clients => scale::clients(rig),
             Self::Idle => scale::idle(rig),

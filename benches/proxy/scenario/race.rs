@@ -3,23 +3,48 @@
 use super::heat::{Lane, heat};
 use crate::{
     error::Result,
-    load::Shape,
+    load::{Shape, Workload},
     options::name,
     report::{CPU, P99, RATE, Table},
-    rig::{Entrant, Rig, SERVERS, ports},
+    rig::{Entrant, Process, Rig, SERVERS, ports},
 };
 
+static PEERS: [Entrant; 2] = [Entrant::Twemproxy, Entrant::Mcproxy];
+
 pub fn race(rig: &Rig) -> Result<Table> {
-    let mut table = Table::comparing(&[RATE, CPU, P99], Entrant::Twemproxy.name());
-    for workload in rig.options.workloads() {
+    let mut table = Table::against_best(&[RATE, CPU, P99], &PEERS.each_ref().map(Entrant::name));
+    for workload in rig.options.race_workloads() {
         let servers = rig.servers(SERVERS)?;
-        let lane = |entrant: &Entrant| {
-            Lane::filled(entrant.name(), rig.start(entrant, &ports(&servers))?, workload.shape())
-        };
-        let lanes = rig.entrants().map(lane).collect::<Result<Vec<_>>>()?;
-        heat(rig, &mut table, &name(workload), &lanes)?;
+        heat(rig, &mut table, &name(workload), &lanes(rig, &servers, workload.shape())?)?;
     }
     Ok(table)
+}
+
+/// It is meant for the split layout. In the shared one it shows what polling costs a core that others need.
+pub fn busy_poll(rig: &Rig) -> Result<Table> {
+    let mut table = Table::comparing(&[RATE, CPU, P99], Entrant::Twemproxy.name());
+    for workload in [Workload::Single, Workload::Many] {
+        let servers = rig.servers(SERVERS)?;
+        let mut lanes = lanes(rig, &servers, workload.shape())?;
+        let polling = rig.mcring_with(&ports(&servers), "busy_poll = '50us'")?;
+        lanes.insert(0, Lane::filled("busy_poll", polling, workload.shape())?);
+        heat(rig, &mut table, &name(&workload), &lanes)?;
+    }
+    Ok(table)
+}
+
+/// A worker that yields its core to such a thread waits long to get it back.
+pub fn neighbour(rig: &Rig) -> Result<Table> {
+    let _neighbour = rig.busy_neighbour()?;
+    race(rig)
+}
+
+fn lanes(rig: &Rig, servers: &[Process], shape: Shape) -> Result<Vec<Lane>> {
+    let lane = |entrant: &Entrant| {
+        Lane::filled(entrant.name(), rig.start_for(shape.link, entrant, &ports(servers))?, shape)
+    };
+    let entrants = rig.racers().chain([&Entrant::Direct]);
+    entrants.filter(|entrant| entrant.can_serve(shape)).map(lane).collect()
 }
 
 /// In a handover each set settles its key at the new owner, so a workload with sets soon stops falling back.
@@ -27,7 +52,7 @@ pub fn race(rig: &Rig) -> Result<Table> {
 pub fn degraded(rig: &Rig) -> Result<Table> {
     const LONG_HANDOVER: &str = "handover = '1h'";
     let mut table = Table::comparing(&[RATE, CPU, P99], "healthy");
-    for workload in rig.options.workloads() {
+    for workload in rig.options.workloads()? {
         let shape = Shape { may_fail: true, ..workload.shape() };
         let [whole, mut short, growing] =
             [rig.servers(SERVERS)?, rig.servers(SERVERS)?, rig.servers(SERVERS)?];

@@ -20,7 +20,7 @@ const TWO_COPIES: &str = "replicas = 2";
 /// to check its writes, though here the other proxy is idle.
 pub fn cost(rig: &Rig) -> Result<Table> {
     let mut table = Table::comparing(&[RATE, CPU, P99], ONE);
-    for workload in rig.options.workloads() {
+    for workload in rig.options.workloads()? {
         let (shape, name) = (workload.shape(), name(workload));
         if (1..100).contains(&shape.set_percent) {
             compare(rig, &mut table, &format!("{name}, hits"), Shape { set_percent: 0, ..shape })?;

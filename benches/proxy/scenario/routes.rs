@@ -14,7 +14,7 @@ const PREFIXES: usize = 100;
 
 pub fn cost(rig: &Rig) -> Result<Table> {
     let mut table = Table::comparing(&[RATE, CPU, P99], PLAIN);
-    for workload in rig.options.workloads() {
+    for workload in rig.options.workloads()? {
         // A hundred keys to a prefix, so that every key has a route.
         let shape = Shape { keys: workload.shape().keys.min(100 * PREFIXES), ..workload.shape() };
         let pools =

@@ -19,8 +19,8 @@ pub fn backends(rig: &Rig) -> Result<Table> {
     let label = |count| format!("{count} servers");
     let mut table = Table::comparing(&[RATE, CPU], &label(SERVERS));
     let servers = rig.servers(rig.options.scaled(MANY_SERVERS).max(SERVERS + 1))?;
-    for workload in rig.options.workloads() {
-        for entrant in rig.proxies() {
+    for workload in rig.options.workloads()? {
+        for entrant in rig.racers() {
             let lane = |count| {
                 let proxy = rig.start(entrant, &ports(&servers[..count]))?;
                 Lane::filled(&label(count), proxy, workload.shape())
@@ -39,7 +39,7 @@ pub fn clients(rig: &Rig) -> Result<Table> {
     let many = rig.options.scaled(MANY_CLIENTS).max(2 * FEW_CLIENTS);
     let mut table = Table::comparing(&[RATE, CPU], &few);
     let servers = rig.servers(SERVERS)?;
-    for entrant in rig.proxies() {
+    for entrant in rig.racers() {
         let lane = |subject: &str, connections, most_busy| {
             let shape = Shape { connections, most_busy, ..Workload::Many.shape() };
             Lane::filled(subject, rig.start(entrant, &ports(&servers))?, shape)

@@ -17,7 +17,7 @@ const SUBJECTS: [(&str, &str); 2] = [(ALONE, ALONE), ("fleet", "")];
 /// Every server is healthy.
 pub fn notices(rig: &Rig) -> Result<Table> {
     let mut table = Table::comparing(&[RATE, CPU, P99], ALONE);
-    for workload in rig.options.workloads() {
+    for workload in rig.options.workloads()? {
         // The same servers for both, since two sets can differ by more than what is looked for.
         let servers = rig.servers(SERVERS)?;
         let lane = |&(subject, settings)| {
@@ -33,7 +33,7 @@ pub fn notices(rig: &Rig) -> Result<Table> {
 pub fn hints(rig: &Rig) -> Result<Table> {
     let mut table = Table::comparing(&[RATE, CPU, P99], ALONE);
     let writes = |workload: &&Workload| workload.shape().set_percent > 0;
-    for workload in rig.options.workloads().iter().filter(writes) {
+    for workload in rig.options.workloads()?.iter().filter(writes) {
         let shape = Shape { set_percent: 100, ..workload.shape() };
         let mut servers = rig.servers(SERVERS)?;
         let start = |&(_, settings)| rig.mcring(&ports(&servers), settings);

@@ -23,7 +23,7 @@ test: rust memcached ## Run the unit and black-box tests
 ON_EACH_RELEASE := differential:: old_values:: handover:: one_path:: keyless:: versions:: agents:: dns::identity:: \
   fleet::outages::proxy_that_starts fleet::losses::flush_that fleet::roll_outs::counters fleet::roll_outs::copy_of \
   replicas::commands:: replicas::refills::rolling_restart replicas::races::no_refill_brings \
-  routes::edits::stripped routes::mirror::same_share routes::spare::hints
+  hot_keys::absorbing:: hot_keys::old_values::nothing_outlives routes::edits::stripped routes::mirror::same_share routes::spare::hints
 
 .PHONY: test-versions
 test-versions: rust memcached releases ## Test on memcached 1.6.9, on the newest, and on a mixed pool
@@ -86,9 +86,14 @@ soak: rust memcached ## Run the chaos test for ten minutes (SOAK_SECONDS, SEED, 
 	cargo test --locked --test integration chaos::soak -- --ignored --nocapture
 
 .PHONY: bench
-bench: rust memcached target/tools/newest/memcached ## Race the proxy against twemproxy and memcached (ARGS; try ARGS=--help)
+bench: rust memcached target/tools/newest/memcached ## Race the proxy against twemproxy and memcached's own, on the newest memcached (ARGS; try ARGS=--help)
 	@scripts/get-tools nutcracker:nutcracker
 	scripts/bench $(ARGS)
+
+.PHONY: optimised
+optimised: rust memcached target/tools/newest/memcached ## Build a faster binary, guided by a profile of the benchmark
+	@scripts/get-tools nutcracker:nutcracker
+	scripts/optimise
 
 .PHONY: fuzz
 fuzz: rust ## Fuzz each parser for five minutes (FUZZ_SECONDS, FUZZ_TARGETS)

@@ -43,6 +43,7 @@ pub fn render(state: &State) -> String {
     requests(&mut out, &pools);
     clients(&mut out, &pools);
     routes(&mut out, &pools);
+    hot_keys(&mut out, &pools);
     journal(&mut out, &pools);
     handover(&mut out, &pools);
     fleet(&mut out, &pools);
@@ -160,6 +161,22 @@ fn routes(out: &mut Exposition, pools: &[PoolView<'_>]) {
         "The memory of the writes among them that are under way.",
         |view| view.pool.backlog.bytes() as u64,
     );
+}
+
+fn hot_keys(out: &mut Exposition, pools: &[PoolView<'_>]) {
+    let mut metric = each_pool(out, pools);
+    metric("absorbed_reads_total", "Reads of hot keys that went to no server.", |view| {
+        view.sum(|s| &s.absorbed.reads)
+    });
+    metric("absorbed_bytes_total", "The bytes of their replies.", |view| {
+        view.sum(|s| &s.absorbed.bytes)
+    });
+    metric("hot_cache_keys", "Hot keys, once for each worker that has them.", |view| {
+        view.sum(|s| &s.absorbed.keys_held)
+    });
+    metric("hot_cache_bytes", "Their memory, which counts in the buffer budget.", |view| {
+        view.sum(|s| &s.absorbed.bytes_held)
+    });
 }
 
 fn journal(out: &mut Exposition, pools: &[PoolView<'_>]) {

@@ -21,7 +21,7 @@ use tracing::info;
 use super::{Board, routes, window};
 use crate::{
     config::{Address, Config},
-    net::{AsyncStream, Listener, Resolver, Stream},
+    net::{AsyncListener, AsyncStream, Listener, Resolver, Stream},
 };
 
 const MAX_CONNECTIONS: usize = 16;
@@ -52,7 +52,8 @@ impl Server {
                 Err(error) => return drop(bound.send(Err(error))),
             };
             runtime.block_on(stopped.run_until_cancelled(async {
-                match Listener::bind(&address, reuse_port, &resolver).await {
+                let listener = Listener::bind(&address, reuse_port, &resolver).await;
+                match listener.and_then(AsyncListener::new) {
                     Ok(listener) => {
                         info!(%address, "admin port open");
                         drop(bound.send(Ok(())));
@@ -88,7 +89,7 @@ async fn take_readings(board: Board) {
 
 /// When every place is taken the oldest connection gives up its own, or idle ones could keep a probe out
 /// and so get the process killed.
-async fn accept(listener: &Listener, routes: Router) {
+async fn accept(listener: &AsyncListener, routes: Router) {
     let mut open: VecDeque<(Instant, task::JoinHandle<()>)> = VecDeque::new();
     loop {
         let Ok(stream) = listener.accept().await else {

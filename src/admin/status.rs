@@ -58,6 +58,11 @@ pub struct Pool {
     pub fleet: Option<Fleet>,
     /// `None` unless the configuration asks for them.
     pub hot_keys: Option<Vec<HotKey>>,
+    #[serde(default)]
+    pub hot_keys_by_bytes: Option<Vec<HotKey>>,
+    /// `None` without `hot_key_ttl`.
+    #[serde(default)]
+    pub absorbed: Option<Absorbed>,
     /// Indices into `servers`, at even steps around the ring, if the placement has one.
     pub ring: Option<Vec<usize>>,
 }
@@ -174,6 +179,22 @@ pub struct HotKey {
     /// Its owner, or the stand-in.
     pub server: Option<String>,
     pub requests_per_second: f64,
+    #[serde(default)]
+    pub bytes_per_second: f64,
+    /// The share of its requests that did not go to the server.
+    #[serde(default)]
+    pub absorbed: f64,
+}
+
+/// The reads of hot keys that have cost the servers nothing in the last few seconds, and the memory for that.
+#[derive(Serialize, Deserialize)]
+pub struct Absorbed {
+    pub ttl_seconds: f64,
+    pub reads_per_second: f64,
+    pub bytes_per_second: f64,
+    /// A key counts once for each worker that has it.
+    pub keys_held: u64,
+    pub bytes_held: u64,
 }
 
 #[derive(Serialize, Deserialize)]

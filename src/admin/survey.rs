@@ -5,17 +5,17 @@ use std::{cmp::Reverse, collections::BTreeSet, time::Instant};
 use super::{
     board::State,
     status::{
-        Event, Fleet, Handover, HotKey, Mirror, Mirrored, Pool, Refill, Routing, Server, Status,
-        Sweep, printable,
+        Absorbed, Event, Fleet, Handover, HotKey, Mirror, Mirrored, Pool, Refill, Routing, Server,
+        Status, Sweep, printable,
     },
     watched::Watched,
-    window::Tally,
+    window::{BY_BYTES, BY_REQUESTS, Tally, Window},
 };
 use crate::{
     config::{FleetConfig, PoolConfig},
     pool::{self, RoutesWait, Topology},
     protocol::KeyBuf,
-    telemetry::History,
+    telemetry::{Demand, History},
 };
 
 const RING_STEPS: usize = 240;
@@ -59,7 +59,10 @@ fn pool(watched: &Watched) -> Pool {
         }),
     });
     let servers: Vec<_> = servers.collect();
-    let hot_keys = window.hot_keys().map(|(key, rate)| hot_key(&topology, &key, rate));
+    let hot_keys = |measure| {
+        let keys = pool.hot_keys.as_ref().map(|_| window.hot_keys(measure))?;
+        Some(keys.iter().map(|(key, demand)| hot_key(&topology, &window, key, demand)).collect())
+    };
     Pool {
         name: config.name.clone(),
         listen: config.listen.as_ref().map(ToString::to_string).unwrap_or_default(),
@@ -76,7 +79,9 @@ fn pool(watched: &Watched) -> Pool {
         servers,
         handover: handover(pool, &topology),
         fleet: fleet(pool, &config.fleet),
-        hot_keys: pool.hot_keys.is_some().then(|| hot_keys.collect()),
+        hot_keys: hot_keys(BY_REQUESTS),
+        hot_keys_by_bytes: hot_keys(BY_BYTES),
+        absorbed: absorbed(pool, config, &window),
         ring: layout.placement.arcs(RING_STEPS),
     }
 }
@@ -99,12 +104,29 @@ fn routing(pool: &pool::Pool, config: &PoolConfig) -> Routing {
     }
 }
 
-fn hot_key(topology: &Topology, key: &KeyBuf, requests_per_second: f64) -> HotKey {
+fn hot_key(topology: &Topology, window: &Window, key: &KeyBuf, demand: &Demand) -> HotKey {
     let server = topology.target(key.as_key()).and_then(|target| {
         let mut members = topology.config.servers.iter();
         members.find(|member| member.address == target.address).map(|member| member.label.clone())
     });
-    HotKey { key: key.as_key().bytes().escape_ascii().to_string(), server, requests_per_second }
+    HotKey {
+        key: key.as_key().bytes().escape_ascii().to_string(),
+        server,
+        requests_per_second: window.rate(demand.requests),
+        bytes_per_second: window.rate(demand.bytes),
+        absorbed: demand.absorbed as f64 / demand.requests as f64,
+    }
+}
+
+fn absorbed(pool: &pool::Pool, config: &PoolConfig, window: &Window) -> Option<Absorbed> {
+    let [reads_per_second, bytes_per_second] = window.absorbed();
+    (!config.hot_key_ttl.is_zero()).then(|| Absorbed {
+        ttl_seconds: config.hot_key_ttl.as_secs_f64(),
+        reads_per_second,
+        bytes_per_second,
+        keys_held: pool.stats.sum(|stats| &stats.absorbed.keys_held),
+        bytes_held: pool.stats.sum(|stats| &stats.absorbed.bytes_held),
+    })
 }
 
 fn handover(pool: &pool::Pool, topology: &Topology) -> Option<Handover> {

@@ -2,6 +2,7 @@
 
 use std::{
     array,
+    cmp::Reverse,
     collections::{HashMap, VecDeque},
     time::{Duration, Instant},
 };
@@ -10,13 +11,13 @@ use super::status::Traffic;
 use crate::{
     pool::{Pool, Server, ServerId},
     protocol::{KeyBuf, Op},
-    telemetry::{Histogram, HotKeys},
+    telemetry::{Demand, Histogram, HotKeys},
 };
 
 /// The time between two readings.
 pub const STEP: Duration = Duration::from_secs(1);
 const STEPS: usize = 10;
-/// The hot keys that are kept of each step, and those that are shown.
+/// The hot keys that are kept of each step by each measure, and those that are shown.
 const KEYS_KEPT: usize = 64;
 const KEYS_SHOWN: usize = 10;
 /// A key with fewer samples may have been lucky, not hot.
@@ -29,9 +30,16 @@ pub struct Reading {
     time: Instant,
     pool: Tally,
     servers: HashMap<ServerId, Tally>,
-    /// The samples since the reading before.
-    keys: Vec<(KeyBuf, u64)>,
+    /// The reads that `hot_key_ttl` has absorbed, and their bytes.
+    absorbed: [u64; 2],
+    /// Since the reading before.
+    keys: Vec<(KeyBuf, Demand)>,
 }
+
+/// What keys are ranked by.
+pub type Measure = fn(&Demand) -> u64;
+pub const BY_REQUESTS: Measure = |demand| demand.requests;
+pub const BY_BYTES: Measure = |demand| demand.bytes;
 
 #[derive(Clone, Copy, Default)]
 pub struct Tally {
@@ -49,7 +57,11 @@ impl Reading {
             time: Instant::now(),
             pool: Tally::of_pool(pool),
             servers: servers.iter().map(|server| (server.id, Tally::of_server(server))).collect(),
-            keys: hottest(pool.hot_keys.iter().flat_map(HotKeys::take), KEYS_KEPT),
+            absorbed: [
+                pool.stats.sum(|it| &it.absorbed.reads),
+                pool.stats.sum(|it| &it.absorbed.bytes),
+            ],
+            keys: kept(totals(pool.hot_keys.iter().flat_map(HotKeys::take))),
         }
     }
 }
@@ -81,12 +93,22 @@ impl Window {
         self.traffic(self.server_tally(server))
     }
 
-    /// Each with its requests a second, hottest first.
-    pub fn hot_keys(&self) -> impl Iterator<Item = (KeyBuf, f64)> {
-        let samples = self.0.iter().skip(1).flat_map(|reading| reading.keys.iter().cloned());
-        (hottest(samples, KEYS_SHOWN).into_iter())
-            .filter(|&(_, count)| count >= FEWEST_SAMPLES)
-            .map(|(key, count)| (key, self.rate(count * u64::from(HotKeys::ONE_IN))))
+    /// Hottest first.
+    pub fn hot_keys(&self, measure: Measure) -> Vec<(KeyBuf, Demand)> {
+        let mut keys =
+            totals(self.0.iter().skip(1).flat_map(|reading| reading.keys.iter().cloned()));
+        keys.retain(|(_, demand)| demand.samples >= FEWEST_SAMPLES);
+        rank(&mut keys, measure);
+        keys.truncate(KEYS_SHOWN);
+        keys
+    }
+
+    /// The reads a second that `hot_key_ttl` absorbs, and their bytes.
+    pub fn absorbed(&self) -> [f64; 2] {
+        let (first, last) = self.ends();
+        array::from_fn(|index| {
+            self.rate(last.absorbed[index].saturating_sub(first.absorbed[index]))
+        })
     }
 
     fn ends(&self) -> (&Reading, &Reading) {
@@ -100,7 +122,8 @@ impl Window {
         tally(last).since(tally(first))
     }
 
-    fn rate(&self, count: u64) -> f64 {
+    /// `count` in the window, as so many a second.
+    pub fn rate(&self, count: u64) -> f64 {
         let (first, last) = self.ends();
         count as f64 / (last.time - first.time).max(STEP).as_secs_f64()
     }
@@ -175,14 +198,23 @@ fn p99(buckets: &[u64; Histogram::BUCKETS]) -> Option<f64> {
     None
 }
 
-fn hottest(samples: impl Iterator<Item = (KeyBuf, u64)>, most: usize) -> Vec<(KeyBuf, u64)> {
-    let mut totals = HashMap::new();
-    samples.for_each(|(key, count)| *totals.entry(key).or_insert(0) += count);
-    let mut totals = Vec::from_iter(totals);
-    totals.sort_unstable_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
-    totals.truncate(most);
-    totals.shrink_to_fit();
-    totals
+fn totals(demands: impl Iterator<Item = (KeyBuf, Demand)>) -> Vec<(KeyBuf, Demand)> {
+    let mut totals = HashMap::<_, Demand>::new();
+    demands.for_each(|(key, demand)| *totals.entry(key).or_default() += demand);
+    Vec::from_iter(totals)
+}
+
+fn rank(keys: &mut [(KeyBuf, Demand)], measure: Measure) {
+    keys.sort_by_cached_key(|(key, demand)| (Reverse(measure(demand)), key.clone()));
+}
+
+/// Those with most requests, and of the rest those with most bytes.
+fn kept(mut keys: Vec<(KeyBuf, Demand)>) -> Vec<(KeyBuf, Demand)> {
+    rank(&mut keys, BY_REQUESTS);
+    rank(keys.get_mut(KEYS_KEPT..).unwrap_or_default(), BY_BYTES);
+    keys.truncate(2 * KEYS_KEPT);
+    keys.shrink_to_fit();
+    keys
 }
 
 #[cfg(test)]
@@ -195,22 +227,27 @@ mod tests {
     fn a_burst_counts_until_it_has_left_the_window() {
         let (start, key) = (Instant::now(), KeyBuf::from(Key::new(b"hot").unwrap()));
         let burst = Tally { requests: 320, hits: 30, misses: 10, errors: 5, ..Tally::default() };
+        let demand = Demand { samples: 10, requests: 320, ..Demand::default() };
         let reading = |second, tally, keys| Reading {
             time: start + STEP * second,
             pool: tally,
             servers: [(7, tally)].into(),
+            absorbed: [0; 2],
             keys,
         };
         let mut window = Window::new(reading(0, Tally::default(), vec![]));
         assert_eq!((window.pool().requests_per_second, window.pool().hit_rate), (0.0, None));
-        window.push(reading(1, burst, vec![(key.clone(), 10)]));
+        window.push(reading(1, burst, vec![(key.clone(), demand)]));
         assert_eq!(window.pool().requests_per_second, 320.0);
         (2..=10).for_each(|second| window.push(reading(second, burst, vec![])));
         let Traffic { requests_per_second, errors_per_second, hit_rate, .. } = window.server(7);
         assert_eq!((requests_per_second, errors_per_second, hit_rate), (32.0, 0.5, Some(0.75)));
-        assert_eq!(Vec::from_iter(window.hot_keys()), [(key, 32.0)]);
+        assert_eq!(window.hot_keys(BY_REQUESTS), [(key, demand)]);
         window.push(reading(11, burst, vec![]));
-        assert_eq!((window.server(7).requests_per_second, window.hot_keys().count()), (0.0, 0));
+        assert_eq!(
+            (window.server(7).requests_per_second, window.hot_keys(BY_REQUESTS).len()),
+            (0.0, 0)
+        );
     }
 
     #[test]

@@ -18,8 +18,8 @@ use super::{
 };
 use crate::{
     admin::status::{
-        self, Fleet, Handover, HotKey, Mirror, Mirrored, Pool, Refill, Routing, Server, Traffic,
-        printable,
+        self, Absorbed, Fleet, Handover, HotKey, Mirror, Mirrored, Pool, Refill, Routing, Server,
+        Traffic, printable,
     },
     config::Percent,
 };
@@ -168,16 +168,31 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     if let Some(handover) = &pool.handover {
         line(out, &format!("  handover: {}", progress(handover)))?;
     }
-    match pool.hot_keys.as_deref() {
-        None => Ok(()),
-        Some([]) => writeln!(out, "  hot keys: none stands out"),
-        Some(keys) => {
-            let mut rows = vec![["hot key", "server", "requests/s"].map(String::from).into()];
-            rows.extend(keys.iter().map(key_row));
-            writeln!(out)?;
-            table::write(out, 2, &rows)
-        }
+    describe_hot_keys(out, pool)
+}
+
+fn describe_hot_keys(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
+    if let Some(absorbed) = &pool.absorbed {
+        let Absorbed { reads_per_second, bytes_per_second, keys_held, bytes_held, .. } = *absorbed;
+        let (reads, held) = (rate(reads_per_second), ByteSize::b(bytes_held));
+        let bytes = ByteSize::b(bytes_per_second as u64);
+        writeln!(
+            out,
+            "  absorbed: {reads} reads/s and {bytes}/s, from {keys_held} hot keys in {held} of memory"
+        )?;
     }
+    if pool.hot_keys.as_ref().is_some_and(Vec::is_empty) {
+        return writeln!(out, "  hot keys: none stands out");
+    }
+    for (title, keys) in [("hot key", &pool.hot_keys), ("by bytes", &pool.hot_keys_by_bytes)] {
+        let Some(keys) = keys else { continue };
+        let mut rows =
+            vec![[title, "server", "requests/s", "bytes/s", "absorbed"].map(String::from).into()];
+        rows.extend(keys.iter().map(key_row));
+        writeln!(out)?;
+        table::write(out, 2, &rows)?;
+    }
+    Ok(())
 }
 
 fn describe_routing(
@@ -281,9 +296,16 @@ fn figures(traffic: &Traffic, errors: u64) -> [String; 4] {
     ]
 }
 
-fn key_row(HotKey { key, server, requests_per_second }: &HotKey) -> Vec<String> {
+fn key_row(hot: &HotKey) -> Vec<String> {
+    let HotKey { key, server, requests_per_second, bytes_per_second, absorbed } = hot;
     let server = server.as_deref().unwrap_or(NOTHING);
-    vec![printable(key), printable(server), rate(*requests_per_second)]
+    vec![
+        printable(key),
+        printable(server),
+        rate(*requests_per_second),
+        ByteSize::b(*bytes_per_second as u64).to_string(),
+        Percent(*absorbed).to_string(),
+    ]
 }
 
 fn progress(handover: &Handover) -> String {

@@ -18,6 +18,7 @@ use super::{
 use crate::placement::MAX_POINTS;
 
 pub(crate) const THREADS: RangeInclusive<usize> = 1..=256;
+const MAX_BUSY_POLL: Duration = Duration::from_secs(1);
 const MAX_POOLS: usize = 256;
 const MAX_TOTAL_POINTS: u64 = 2 * MAX_POINTS;
 /// The budget must hold a few of the largest values, or one request could exhaust it.
@@ -27,6 +28,8 @@ const VALUES_IN_BUDGET: usize = 4;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub(crate) threads: usize,
+    /// How long a worker goes on polling before it sleeps.
+    pub(crate) busy_poll: Duration,
     /// Bytes of requests and replies that the whole process may hold.
     pub(crate) buffer_budget: usize,
     pub(crate) max_clients: usize,
@@ -114,6 +117,7 @@ impl Config {
         pools::mark_shared_servers(&mut pools);
         Self {
             threads: thread::available_parallelism().map_or(1, NonZero::get).min(4),
+            busy_poll: Duration::ZERO,
             buffer_budget: least_budget(&pools).max(96 << 20),
             max_clients: 20_000,
             shutdown_grace: Duration::ZERO,
@@ -174,6 +178,7 @@ fn parse(text: &str, origin: &Path) -> Result<Config> {
         config.set_zone(&zone);
     }
     table.set("threads", &mut config.threads, |value| value.whole(THREADS))?;
+    table.set("busy_poll", &mut config.busy_poll, busy_poll)?;
     table.set("buffer_budget", &mut config.buffer_budget, |value| {
         buffer_budget(value, &config.pools)
     })?;
@@ -190,6 +195,14 @@ fn parse(text: &str, origin: &Path) -> Result<Config> {
 
 fn least_budget(pools: &[PoolConfig]) -> usize {
     pools.iter().map(|pool| pool.max_value_size.saturating_mul(VALUES_IN_BUDGET)).max().unwrap_or(0)
+}
+
+fn busy_poll(value: Value<'_>) -> Result<Duration> {
+    let time = value.duration(Duration::ZERO)?;
+    if time > MAX_BUSY_POLL {
+        return Err(value.error("a worker would keep its core that long after each request; use at most \"1s\", such as \"50us\""));
+    }
+    Ok(time)
 }
 
 fn buffer_budget(value: Value<'_>, pools: &[PoolConfig]) -> Result<usize> {

@@ -3,6 +3,7 @@
 pub(super) const TOP: &[&str] = &[
     "zone",
     "threads",
+    "busy_poll",
     "buffer_budget",
     "max_clients",
     "shutdown_grace",
@@ -31,6 +32,7 @@ pub(super) const POOL: &[&str] = &[
     "connections",
     "max_value_size",
     "read_errors",
+    "hot_key_ttl",
     "allow_flush",
     "handover",
     "sweep_rate",

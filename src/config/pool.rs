@@ -34,6 +34,8 @@ pub(crate) struct PoolConfig {
     pub connections: usize,
     pub max_value_size: usize,
     pub read_errors: ReadErrors,
+    /// How long the hottest keys are answered from memory. With zero they never are.
+    pub hot_key_ttl: Duration,
     pub allow_flush: bool,
     pub handover: Duration,
     /// Keys that a sweep moves in a second.
@@ -93,6 +95,7 @@ impl PoolConfig {
             connections: 1,
             max_value_size: 1 << 20,
             read_errors: ReadErrors::Miss,
+            hot_key_ttl: Duration::ZERO,
             allow_flush: true,
             handover: Duration::from_mins(5),
             sweep_rate: 10_000,

@@ -48,6 +48,7 @@ pub(super) fn parse(value: Value<'_>, is_alone: bool) -> Result<PoolConfig> {
     table.set("max_value_size", &mut pool.max_value_size, |value| value.size(1 << 10..=1 << 30))?;
     let read_errors = [("miss", ReadErrors::Miss), ("error", ReadErrors::Error)];
     table.set("read_errors", &mut pool.read_errors, |value| value.choice(&read_errors))?;
+    table.set("hot_key_ttl", &mut pool.hot_key_ttl, |value| value.duration(Duration::ZERO))?;
     table.set("allow_flush", &mut pool.allow_flush, Value::boolean)?;
     table.set("handover", &mut pool.handover, |value| value.duration(Duration::ZERO))?;
     table.set("sweep_rate", &mut pool.sweep_rate, |value| value.whole(1..=10_000_000))?;

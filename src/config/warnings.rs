@@ -1,5 +1,9 @@
 //! Settings that are valid but probably not meant.
 
+use std::time::Duration;
+
+use humantime::format_duration;
+
 use super::{Address, AdminConfig, Percent, PoolConfig, Query, Replicas, pasted::Stray};
 use crate::placement::{KeyHash, Kind};
 
@@ -7,6 +11,9 @@ use crate::placement::{KeyHash, Kind};
 const LARGE_RING: u64 = 1 << 20;
 /// A server that owns this much more of all keys than its weight calls for deserves a word.
 const NOTABLE_DRIFT: f64 = 0.001;
+
+/// How soon a write shows through the other proxies of a fleet.
+const FLEET_LAG: Duration = Duration::from_secs(2);
 
 pub(super) fn of_admin(AdminConfig { listen, hot_keys, .. }: &AdminConfig) -> Option<String> {
     (*hot_keys && !listen.is_local()).then(|| {
@@ -18,6 +25,7 @@ pub(super) fn of_pool(pool: &PoolConfig) -> Vec<String> {
     let checks = [
         open_listener,
         unverified_tls,
+        long_hot_key_ttl,
         crc32_ketama,
         starved_servers,
         unheeded_weights,
@@ -50,6 +58,16 @@ fn unverified_tls(pool: &PoolConfig) -> Option<String> {
     unverified.then(|| {
         "server_tls.verify is off, so anyone on the path can pose as a server; set ca instead"
             .into()
+    })
+}
+
+fn long_hot_key_ttl(pool: &PoolConfig) -> Option<String> {
+    (pool.hot_key_ttl > FLEET_LAG).then(|| {
+        let [ttl, lag] = [pool.hot_key_ttl, FLEET_LAG].map(format_duration);
+        format!(
+            "hot_key_ttl is {ttl}, so after a write through another proxy a hot key can keep its old value for that long, \
+             and not only for the fleet's {lag}; lower it, unless that is acceptable"
+        )
     })
 }
 

@@ -35,7 +35,12 @@ pub struct Controller {
 impl Controller {
     /// The pool has no servers until it is configured. Runs on the current `LocalSet`.
     pub fn start(config: &PoolConfig, dialer: Arc<Dialer>, environment: Environment) -> Self {
-        let (pool, inbox) = Pool::new(config, environment.workers, environment.hot_keys);
+        let (pool, inbox) = Pool::new(
+            config,
+            environment.workers,
+            environment.hot_keys,
+            environment.invalidations.clone(),
+        );
         let stop = CancellationToken::new();
         let resolver = Arc::new(environment.resolver.for_pool());
         let roster = Rc::new(Roster::new(pool.clone(), Environment { resolver, ..environment }));

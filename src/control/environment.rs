@@ -7,7 +7,7 @@ use tokio::{task::spawn_blocking, time::sleep};
 
 use crate::{
     net::{Connection, Endpoint, Resolver},
-    pool::REVIEW_BATCH,
+    pool::{Invalidations, REVIEW_BATCH},
 };
 
 /// Opens connections. The simulation has its own.
@@ -34,6 +34,7 @@ pub struct Environment {
     pub review_batch: usize,
     pub seed: u64,
     pub hot_keys: bool,
+    pub invalidations: Arc<Invalidations>,
     /// The simulation's clock would not wait for a second thread, so it says how long each chore is to take.
     pub time_for_chore: Option<fn(Chore) -> Duration>,
     /// The simulation turns these off, to show that it can tell.
@@ -56,6 +57,7 @@ impl Environment {
             review_batch: REVIEW_BATCH,
             seed: fastrand::u64(..),
             hot_keys: false,
+            invalidations: Arc::default(),
             time_for_chore: None,
             replays_hints: true,
             switches_jointly: true,

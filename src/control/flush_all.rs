@@ -47,14 +47,16 @@ pub async fn flush_all(roster: &Roster, delay: Expiry) -> Answer {
     let closed = pool.gate.write().await;
     let at = time_left().map(|left| Instant::now() + left);
     roster.flush_at.set(at);
-    if at.is_none() {
-        pause_copying().await;
+    match at {
+        Some(at) => pool.invalidations.expect_flush(pool.name(), at.into_std()),
+        None => drop(pause_copying().await),
     }
     let members = roster.all();
     let verdicts = join_all(members.iter().map(|member| flush_one(roster, member, at))).await;
     let flushed = members.iter().zip(&verdicts).filter(|(_, it)| at.is_none() && it.is_ok());
     let flushed: Vec<_> = flushed.map(|(member, _)| Flusher { roster, member }).collect();
     delete_passed_over(roster, &flushed).await;
+    pool.invalidations.invalidate_all();
     drop(closed);
     // The notices have gone too, and this proxy may be the only one that knows of hints for a server that is out.
     courier::announce(roster).await;

@@ -32,7 +32,7 @@ pub struct Door {
 
 struct Accepting {
     address: Address,
-    listener: Rc<Listener>,
+    listener: Arc<Listener>,
     stop: CancellationToken,
     task: JoinHandle<()>,
 }
@@ -55,12 +55,12 @@ impl Door {
         Self { frontend, rerouter, acceptor, workers, accepting: None, _jobs: jobs }
     }
 
-    pub fn listener_on(&self, address: &Address) -> Option<Rc<Listener>> {
+    pub fn listener_on(&self, address: &Address) -> Option<Arc<Listener>> {
         self.accepting.as_ref().filter(|it| it.address == *address).map(|it| it.listener.clone())
     }
 
     /// Takes clients on `listener`, and no more on any other.
-    pub async fn open(&mut self, config: &PoolConfig, listener: Rc<Listener>) {
+    pub async fn open(&mut self, config: &PoolConfig, listener: Arc<Listener>) {
         let Some(address) = config.listen.clone().filter(|it| self.listener_on(it).is_none())
         else {
             return;

@@ -102,6 +102,7 @@ impl Daemon {
             warn!("{warning}");
         }
         self.workers.set_max_clients(max_clients);
+        self.workers.set_busy_poll(config.busy_poll);
         self.pools.apply(&config, listeners).await;
         self.board.show(self.pools.iter());
         self.config = config;

@@ -30,7 +30,7 @@ const LAST_COPIES: Duration = Duration::from_millis(500);
 
 /// All that a pool needs which can fail to be had.
 pub struct Prepared {
-    listener: Option<Rc<Listener>>,
+    listener: Option<Arc<Listener>>,
     security: Security,
 }
 
@@ -93,7 +93,7 @@ impl Pools {
                 (_, Some(listener)) => Some(listener),
                 (Some(address), None) => {
                     let bound = Listener::bind(address, config.reuse_port, &self.resolver).await;
-                    Some(Rc::new(bound.map_err(|source| fault(pool, source))?))
+                    Some(Arc::new(bound.map_err(|source| fault(pool, source))?))
                 }
             };
             prepared.push(Prepared { listener, security });

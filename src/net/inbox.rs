@@ -14,6 +14,8 @@ use super::{LARGE, Stream};
 const READ_SIZE: usize = 64 * 1024;
 /// Read past the end of a large message, to see the start of the next.
 const LOOKAHEAD: usize = 1024;
+/// The most memory that a message gets before its bytes have come.
+const ADVANCE: usize = 2 * READ_SIZE;
 
 /// The read buffer of a worker, which one connection uses at a time.
 pub struct Spare(Vec<u8>);
@@ -30,6 +32,8 @@ pub struct Inbox {
     start: usize,
     /// The length of the message at `start`, if it is known and not all here.
     need: usize,
+    /// The length of the last message, if that was large. The next is likely to be as well.
+    likely: usize,
 }
 
 enum Store {
@@ -65,6 +69,9 @@ impl Inbox {
     pub fn consume(&mut self, count: usize) {
         self.start += count;
         self.need = 0;
+        if count > LARGE {
+            self.likely = if count <= ADVANCE { count } else { 0 };
+        }
     }
 
     /// Says how long the incomplete message is, or zero if that is not known.
@@ -76,7 +83,10 @@ impl Inbox {
     #[inline]
     pub fn share(&self, part: &[u8]) -> Option<Bytes> {
         match &self.store {
-            Store::Shared(bytes) if part.len() >= LARGE => Some(bytes.slice_ref(part)),
+            // It keeps the whole buffer, and counts only for its own length.
+            Store::Shared(bytes) if part.len() >= LARGE.max(bytes.len() / 4 * 3) => {
+                Some(bytes.slice_ref(part))
+            }
             _ => None,
         }
     }
@@ -91,9 +101,12 @@ impl Inbox {
     }
 
     /// Reads once. Follow it with [`Inbox::settle`] before `spare` is used again.
-    #[inline]
+    #[inline(always)]
     pub fn fill(&mut self, stream: &mut Stream, spare: &mut Spare) -> io::Result<Filled> {
         let have = self.unread().len();
+        if self.likely > 0 && have == 0 {
+            return self.fill_with_large(stream);
+        }
         let own = self.need.max(have) > LARGE;
         let mut buffer = if own { self.take_with_room(have) } else { self.borrow(spare) };
         let room = buffer.capacity() - buffer.len();
@@ -105,6 +118,17 @@ impl Inbox {
             false => Store::Spare(buffer),
         };
         read.map(|bytes| Filled { bytes, drained: bytes < room })
+    }
+
+    /// Reads straight into a buffer that fits the likely message, which saves a copy and a second read.
+    #[inline(never)]
+    fn fill_with_large(&mut self, stream: &mut Stream) -> io::Result<Filled> {
+        let mut buffer = Vec::with_capacity(mem::take(&mut self.likely) + LOOKAHEAD);
+        let (room, bytes) = (buffer.capacity(), stream.read_into(&mut buffer)?);
+        self.start = 0;
+        self.store =
+            if bytes > room / 4 * 3 { Store::Shared(buffer.into()) } else { Store::Own(buffer) };
+        Ok(Filled { bytes, drained: bytes < room })
     }
 
     fn borrow(&mut self, spare: &mut Spare) -> Vec<u8> {
@@ -128,7 +152,7 @@ impl Inbox {
     /// Memory follows the bytes that have come, not the length that a peer announces.
     fn capacity_for(&self, have: usize) -> usize {
         match self.need {
-            need if need > have => (need + LOOKAHEAD).min(2 * READ_SIZE + 8 * have),
+            need if need > have => (need + LOOKAHEAD).min(ADVANCE + 8 * have),
             _ => have + have.max(READ_SIZE),
         }
     }

@@ -3,24 +3,34 @@
 use std::{
     fs,
     io::{self, ErrorKind},
-    os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
+    os::{
+        fd::{AsFd, AsRawFd, BorrowedFd, RawFd},
+        unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
+    },
     path::{Path, PathBuf},
 };
 
+use rustix::{
+    event::{PollFd, PollFlags, Timespec, poll},
+    net::{SocketFlags, accept_with},
+};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{Interest, unix::AsyncFd};
 
-use super::{Resolver, Stream};
+use super::{Resolver, Stream, stream::set_options};
 use crate::config::Address;
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: i32 = 16384;
 
 pub struct Listener {
-    socket: AsyncFd<Socket>,
+    socket: Socket,
     /// A socket file and its inode. It is removed at the end, unless a successor has replaced it.
     file: Option<(PathBuf, u64)>,
 }
+
+/// A listener that a task can wait on.
+pub struct AsyncListener(AsyncFd<Listener>);
 
 impl Listener {
     pub async fn bind(
@@ -45,11 +55,9 @@ impl Listener {
                 (socket, Some((path.clone(), fs::metadata(path)?.ino())))
             }
         };
-        socket.set_nonblocking(true)?;
+        // Each client's socket inherits the options of TCP, which saves three system calls a client.
+        set_options(&socket, file.is_none())?;
         socket.listen(BACKLOG)?;
-        #[expect(unsafe_code, reason = "tokio cannot see that a socket owns its descriptor")]
-        // SAFETY: the socket is owned, and only ever borrowed immutably from here on.
-        let socket = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?;
         Ok(Self { socket, file })
     }
 
@@ -63,15 +71,41 @@ impl Listener {
         }
     }
 
-    pub async fn accept(&self) -> io::Result<Stream> {
-        let (socket, _) = self.socket.async_io(Interest::READABLE, Socket::accept).await?;
-        Stream::new(socket, self.file.is_none())
+    /// Would block if no client is waiting.
+    pub fn accept(&self) -> io::Result<Stream> {
+        let socket = accept_with(&self.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?;
+        Ok(Stream { socket: socket.into(), tls: None })
     }
 
-    /// A client that is already waiting. Closing the listener would reset it.
-    pub fn accept_waiting(&self) -> Option<Stream> {
-        let (socket, _) = self.socket.get_ref().accept().ok()?;
-        Stream::new(socket, self.file.is_none()).ok()
+    /// An `accept` that finds nobody costs several times this, since the kernel makes the socket first.
+    pub fn has_waiting(&self) -> bool {
+        let mut listener = [PollFd::new(&self.socket, PollFlags::IN)];
+        poll(&mut listener, Some(&Timespec::default())) != Ok(0)
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+impl AsRawFd for Listener {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}
+
+impl AsyncListener {
+    pub fn new(listener: Listener) -> io::Result<Self> {
+        #[expect(unsafe_code, reason = "tokio cannot see that a listener owns its descriptor")]
+        // SAFETY: the listener is owned, and only ever borrowed immutably from here on.
+        let listener = unsafe { AsyncFd::register_with_interest(listener, Interest::READABLE) }?;
+        Ok(Self(listener))
+    }
+
+    pub async fn accept(&self) -> io::Result<Stream> {
+        self.0.async_io(Interest::READABLE, Listener::accept).await
     }
 }
 
@@ -93,5 +127,25 @@ impl Drop for Listener {
             // The next process clears up a file that stays.
             let _ = fs::remove_file(path);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{net::TcpStream, time::Duration};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn client_inherits_the_options_of_tcp_and_never_blocks() {
+        let address = Address::Tcp { host: "127.0.0.1".into(), port: 0 };
+        let listener = Listener::bind(&address, false, &Resolver::new(Vec::new())).await.unwrap();
+        assert!(!listener.has_waiting());
+        let bound = listener.socket.local_addr().unwrap().as_socket().unwrap();
+        let _client = TcpStream::connect(bound).unwrap();
+        let Stream { socket, .. } = &AsyncListener::new(listener).unwrap().accept().await.unwrap();
+        assert!(socket.nonblocking().unwrap() && socket.tcp_nodelay().unwrap());
+        assert!(socket.keepalive().unwrap());
+        assert_eq!(socket.tcp_keepalive_time().unwrap(), Duration::from_secs(60));
     }
 }

@@ -27,7 +27,7 @@ pub use dialer::Dialer;
 pub use dns::{Answer, Resolver};
 pub use endpoint::Endpoint;
 pub use inbox::{Inbox, Spare};
-pub use listener::Listener;
+pub use listener::{AsyncListener, Listener};
 pub use outbox::Outbox;
 pub use stream::Stream;
 

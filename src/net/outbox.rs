@@ -38,7 +38,7 @@ impl Outbox {
     }
 
     /// Writes as much as `sink` takes, and returns whether that was all.
-    #[inline]
+    #[inline(always)]
     pub fn write_to(&mut self, sink: &mut impl Write) -> io::Result<bool> {
         match self.write_all(sink).and_then(|()| sink.flush()) {
             Ok(()) => Ok(true),
@@ -47,7 +47,7 @@ impl Outbox {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn write_all(&mut self, sink: &mut impl Write) -> io::Result<()> {
         while self.len() > 0 {
             let written = if self.pieces.is_empty() {

@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, IoSlice, Read, Write},
-    os::fd::{AsRawFd, RawFd},
+    os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd},
     time::Duration,
 };
 
@@ -22,17 +22,12 @@ pub struct Stream {
 
 impl Stream {
     pub(super) fn new(socket: Socket, tcp: bool) -> io::Result<Self> {
-        socket.set_nonblocking(true)?;
-        if tcp {
-            socket.set_tcp_nodelay(true)?;
-            // A peer whose host has vanished must not hold a descriptor for ever.
-            socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
-        }
+        set_options(&socket, tcp)?;
         Ok(Self { socket, tls: None })
     }
 
     /// Reads into the spare capacity of `buffer`. Less than that means that nothing more is waiting.
-    #[inline]
+    #[inline(always)]
     pub fn read_into(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
         let room = buffer.capacity() - buffer.len();
         match &mut self.tls {
@@ -41,11 +36,32 @@ impl Stream {
         }
     }
 
+    /// Whether the last packet came in on this thread's core. Over loopback that is the core of its sender.
+    pub fn was_fed_on_this_core(&self) -> bool {
+        #[expect(
+            unsafe_code,
+            reason = "rustix's own reads the vDSO, and crashes where that is not mapped"
+        )]
+        // SAFETY: it takes no arguments.
+        let own = unsafe { libc::sched_getcpu() };
+        self.socket.cpu_affinity().is_ok_and(|core| usize::try_from(own) == Ok(core))
+    }
+
     /// The other end, for a log line.
     pub fn peer(&self) -> String {
         let address = self.socket.peer_addr().ok().and_then(|address| address.as_socket());
         address.map_or_else(|| "local".to_owned(), |address| address.to_string())
     }
+}
+
+pub(super) fn set_options(socket: &Socket, tcp: bool) -> io::Result<()> {
+    socket.set_nonblocking(true)?;
+    if tcp {
+        socket.set_tcp_nodelay(true)?;
+        // A peer whose host has vanished must not hold a descriptor for ever.
+        socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
+    }
+    Ok(())
 }
 
 impl Read for Stream {
@@ -58,7 +74,7 @@ impl Read for Stream {
 }
 
 impl Write for Stream {
-    #[inline]
+    #[inline(always)]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         match &mut self.tls {
             None => Ok(send(&self.socket, bytes, SendFlags::empty())?),
@@ -85,6 +101,12 @@ impl Drop for Stream {
         if let Some(tls) = &mut self.tls {
             tls.close(&self.socket);
         }
+    }
+}
+
+impl AsFd for Stream {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }
 

@@ -11,6 +11,7 @@ pub mod fleet;
 mod generation;
 pub mod health;
 pub mod identity;
+mod invalidations;
 mod journal;
 mod key_locks;
 mod layout;
@@ -30,6 +31,7 @@ mod wanted;
 
 pub use backlog::Pushed;
 pub use event::{Event, Loss};
+pub use invalidations::{Invalidations, Stamp};
 pub use journal::{Overflow, Standing};
 pub use layout::{Layout, OldLayout, SpareLayout};
 pub use places::{Place, Places, Role};

@@ -162,6 +162,8 @@ impl Frontend {
             || old.pools.iter().map(id).ne(new.pools.iter().map(id))
         {
             self.routing.send_replace(new.into());
+            // A key may be back in a pool that has not had its latest writes.
+            self.pool.invalidations.invalidate_all();
         }
     }
 

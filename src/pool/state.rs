@@ -11,7 +11,7 @@ use tokio::{
 };
 
 use super::{
-    Event, Layout, Peer, Place, Places, Role, Server, Topology,
+    Event, Invalidations, Layout, Peer, Place, Places, Role, Server, Topology,
     backlog::Backlog,
     figures::Figures,
     fleet::Writers,
@@ -51,6 +51,7 @@ pub struct Pool {
     events: mpsc::UnboundedSender<Event>,
     pub stats: Shards<PoolStats>,
     pub hot_keys: Option<HotKeys>,
+    pub invalidations: Arc<Invalidations>,
     report: Mutex<Report>,
 }
 
@@ -60,6 +61,7 @@ impl Pool {
         config: &PoolConfig,
         workers: usize,
         hot_keys: bool,
+        invalidations: Arc<Invalidations>,
     ) -> (Arc<Self>, mpsc::UnboundedReceiver<Event>) {
         let (events, inbox) = mpsc::unbounded_channel();
         let pool = Self {
@@ -78,6 +80,7 @@ impl Pool {
             events,
             stats: Shards::new(workers),
             hot_keys: hot_keys.then(|| HotKeys::new(workers)),
+            invalidations,
             report: Mutex::default(),
         };
         (Arc::new(pool), inbox)
@@ -145,7 +148,11 @@ impl Pool {
             }
         }
         journal.begin_review();
+        if !topology.config.hot_key_ttl.is_zero() {
+            self.invalidations.enable();
+        }
         self.topology.send_replace(Arc::new(topology));
+        self.invalidations.invalidate_all();
     }
 
     /// Takes `count` of the copies that were made under earlier topologies, and marks as stale those whose

@@ -192,6 +192,14 @@ impl<'a> Command<'a> {
         Self { key, op, flags, value }
     }
 
+    /// For a read of the proxy's own that has won the right to refill an invalidated item. Invalidating it again offers
+    /// that to a client.
+    pub fn give_back_refill(key: Key<'_>, cas: u64, meta: Meta) -> OwnedCommand {
+        // An older `md` fails every comparison. Without one, a value that is stored just now is invalidated too.
+        let flags = if meta >= Meta::Stable { format!(" I C{cas}") } else { " I".into() };
+        Command::meta(MetaVerb::Delete, key, flags.as_bytes(), None).into()
+    }
+
     /// This meta command with its key in base64, whether or not the key needs that.
     pub fn encoded(mut self) -> Self {
         if let Op::Meta { base64, .. } = &mut self.op {

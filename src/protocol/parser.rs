@@ -2,7 +2,9 @@
 //!
 //! The requests are the same however the bytes were split, and time is linear in the bytes.
 
-use super::{Limits, Parser, Request, Scratch, Step, binary, line::Line, request::State, text};
+use super::{
+    Limits, Parser, Request, Scratch, Step, binary, line::Line, request::State, text, words,
+};
 
 /// The longest line other than a retrieval's. memcached's read buffer has this size.
 const MAX_LINE: usize = 16 * 1024;
@@ -37,7 +39,7 @@ fn line<'a>(
     scratch: &'a mut Scratch,
 ) -> Step<'a> {
     let unsearched = input.get(searched..).unwrap_or_default();
-    let end = memchr::memchr(b'\n', unsearched).map(|at| searched + at);
+    let end = words::find(b'\n', unsearched).map(|at| searched + at);
     let length = end.unwrap_or(input.len());
     if length > MAX_LINE && (length > limits.max_retrieval || !text::is_retrieval(input)) {
         let request = Request::Close(b"CLIENT_ERROR line too long\r\n");

@@ -232,7 +232,12 @@ impl<T> Pipeline<T> {
         now: Instant,
         mut deliver: impl FnMut(Answered<'_, T>),
     ) -> Result<(), Failure> {
-        let (misses, outcome) = self.find(reply).ok_or(Failure::Protocol)?;
+        let found = if self.is_next_hit(reply) {
+            Some((0, Outcome::Reply(reply)))
+        } else {
+            self.find(reply)
+        };
+        let (misses, outcome) = found.ok_or(Failure::Protocol)?;
         for _ in 0..misses {
             self.pop(Outcome::Miss, now, &mut deliver);
         }
@@ -249,6 +254,14 @@ impl<T> Pipeline<T> {
             (self.progress, self.progressed) = (0, Some(now));
         }
         Ok(())
+    }
+
+    /// Whether `reply` is the value of the very next key, as most are.
+    #[inline]
+    fn is_next_hit(&self, reply: &Reply<'_>) -> bool {
+        let next = self.owed.front().filter(|owed| self.sealed > 0 && owed.expect == Expect::Value);
+        let span = next.and_then(|owed| self.keys.get(self.first_key..)?.get(..owed.span.into()));
+        reply.kind == Kind::Value && span.is_some_and(|span| key_in(span).bytes() == reply.key())
     }
 
     /// The position of the request that `reply` ends, and how.

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{
-    CRLF, Put,
+    CRLF, Key, Put,
     errors::NO_FLUSH,
     words::{self, Words},
 };
@@ -174,7 +174,7 @@ impl<'a> Reply<'a> {
     /// The reply at the start of `input`. A value above `max_value` is a failure.
     #[inline]
     pub fn parse(input: &'a [u8], max_value: usize) -> Result<Framed<'a>, Failure> {
-        let Some(end) = memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE)]) else {
+        let Some(end) = words::find(b'\n', &input[..input.len().min(MAX_LINE)]) else {
             let short = input.len() < MAX_LINE;
             return if short { Ok(Framed::Incomplete { need: 0 }) } else { Err(Failure::Protocol) };
         };
@@ -285,10 +285,11 @@ fn stats_len(input: &[u8]) -> Result<Option<usize>, Failure> {
 #[inline]
 fn classify(line: &[u8]) -> Option<(Kind, usize, Option<u64>)> {
     if let Some(rest) = line.strip_prefix(b"VALUE ") {
-        let (key, numbers) = rest.split_at(memchr::memchr(b' ', rest)?);
-        let mut numbers = numbers[1..].split(|&b| b == b' ').map(words::digits);
-        let (_flags, length) = (numbers.next()??, numbers.next()??);
-        let well_formed = matches!((numbers.next(), numbers.next()), (None | Some(Some(_)), None));
+        let (key, rest) = rest.split_at(words::find(b' ', rest)?);
+        let (_flags, rest) = words::number_after_space(rest)?;
+        let (length, rest) = words::number_after_space(rest)?;
+        let well_formed =
+            rest.is_empty() || matches!(words::number_after_space(rest), Some((_, [])));
         return well_formed.then_some((Kind::Value, key.len(), Some(length)));
     }
     let mut words = line.split(|&b| b == b' ');
@@ -338,6 +339,16 @@ impl OwnedReply {
     /// What one that runs with `-F` says to it.
     pub fn flush_not_allowed() -> Self {
         (&Reply::own(Kind::ClientError, NO_FLUSH)).into()
+    }
+
+    /// What a server says to a `get` that has found this item.
+    pub(super) fn value(key: Key<'_>, flags: u64, data: &[u8]) -> Self {
+        let key_len = key.bytes().len();
+        let mut frame = Vec::with_capacity(key_len + data.len() + 48);
+        frame.put(b"VALUE ").put(key.bytes()).put(b" ").number(flags).put(b" ").number(data.len());
+        let line_len = frame.len();
+        frame.put(CRLF).put(data).put(CRLF);
+        Self { kind: Kind::Value, frame: frame.into(), line_len, key_len }
     }
 
     /// This reply with its CAS number, if it has one, changed by `mask`.

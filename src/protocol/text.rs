@@ -20,7 +20,7 @@ const REFUSED: &[u8] =
 
 #[inline]
 pub fn parse<'a>(line: &Line<'a>, limits: &Limits, scratch: &'a mut Scratch) -> Step<'a> {
-    if memchr::memchr(0, line.text).is_some() {
+    if words::find(0, line.text).is_some() {
         return with_nul(line);
     }
     let mut words = Words::new(line.text);

@@ -7,6 +7,7 @@ use super::Expiry;
 pub struct Words<'a>(&'a [u8]);
 
 impl<'a> Words<'a> {
+    #[inline]
     pub fn new(line: &'a [u8]) -> Self {
         let start = line.iter().position(|&b| b != b' ').unwrap_or(line.len());
         Self(&line[start..])
@@ -34,26 +35,51 @@ impl<'a> Iterator for Words<'a> {
         if self.0.is_empty() {
             return None;
         }
-        let (word, rest) = self.0.split_at(word_len(self.0));
-        *self = Self::new(rest);
+        let (word, rest) = self.0.split_at(find(b' ', self.0).unwrap_or(self.0.len()));
+        *self = Self::new(rest.get(1..).unwrap_or_default());
         Some(word)
     }
 }
 
+/// Where `byte` first is in `text`. It is nearly always close, and then found before `memchr` would have been set up.
 #[inline]
-fn word_len(text: &[u8]) -> usize {
-    memchr::memchr(b' ', text).unwrap_or(text.len())
+pub fn find(byte: u8, text: &[u8]) -> Option<usize> {
+    const CLOSE: usize = 64;
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
+    let (groups, tail) = text[..text.len().min(CLOSE)].as_chunks::<8>();
+    for (index, group) in groups.iter().enumerate() {
+        let difference = u64::from_le_bytes(*group) ^ (ONES * u64::from(byte));
+        // The lowest byte that is zero is the lowest that borrows.
+        let zeros = difference.wrapping_sub(ONES) & !difference & (ONES << 7);
+        if zeros != 0 {
+            return Some(8 * index + zeros.trailing_zeros() as usize / 8);
+        }
+    }
+    match text.get(CLOSE..) {
+        Some(far) => Some(CLOSE + memchr::memchr(byte, far)?),
+        None => Some(8 * groups.len() + tail.iter().position(|&other| other == byte)?),
+    }
 }
 
 /// Nothing but digits, as a server writes numbers.
+#[inline]
 pub fn digits(word: &[u8]) -> Option<u64> {
-    if word.is_empty() {
-        return None;
+    leading_number(word).and_then(|(number, rest)| rest.is_empty().then_some(number))
+}
+
+/// The same after one space, and what follows the digits.
+#[inline]
+pub fn number_after_space(text: &[u8]) -> Option<(u64, &[u8])> {
+    leading_number(text.strip_prefix(b" ")?)
+}
+
+#[inline]
+fn leading_number(text: &[u8]) -> Option<(u64, &[u8])> {
+    let (mut number, mut rest) = (0_u64, text);
+    while let [digit @ b'0'..=b'9', after @ ..] = rest {
+        (number, rest) = (number.checked_mul(10)?.checked_add((digit - b'0').into())?, after);
     }
-    word.iter().try_fold(0_u64, |sum, &byte| {
-        let digit = byte.checked_sub(b'0').filter(|&digit| digit < 10)?;
-        sum.checked_mul(10)?.checked_add(digit.into())
-    })
+    (rest.len() < text.len()).then_some((number, rest))
 }
 
 /// A client's number, as the newest memcached reads it: digits alone, of which it takes only so many.
@@ -110,4 +136,22 @@ pub fn stored_expiry(word: &[u8]) -> Option<Expiry> {
 /// How long a client probably means the value of a refused command to be, so that it can be skipped.
 pub fn meant_length(word: &[u8]) -> Option<usize> {
     lenient(word).filter(|&n| n <= (i32::MAX - 2).into())?.try_into().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn byte_is_found_where_a_plain_search_finds_it() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let (byte, length) = (random.choice([0, b'\n', b' ']).unwrap(), random.usize(..100));
+            // Its neighbours, and those with the top bit set, are what could be taken for it.
+            let others = [byte + 1, byte.wrapping_sub(1), byte | 0x80, 0xff];
+            let mut pick = || if random.u8(..40) == 0 { byte } else { others[random.usize(..4)] };
+            let text: Vec<u8> = (0..length).map(|_| pick()).collect();
+            assert_eq!(find(byte, &text), text.iter().position(|&other| other == byte), "{text:?}");
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! Takes a pool's new clients and hands them to the workers.
+//! Takes the new clients of a pool that a worker [does not take by itself](Intake), and hands them to the workers.
 //!
 //! Where the pool wants TLS or a login, a client first gets a task of its own here. No worker hears of
 //! it until that has succeeded, so nothing that it sends can reach a server.
@@ -8,20 +8,29 @@ use std::{
     fmt::Display,
     io::{self, Write},
     rc::Rc,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     time::{Duration, Instant},
 };
 
 use rustls::ServerConnection;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    task::{JoinSet, yield_now},
+    sync::Notify,
+    task::{JoinSet, coop::consume_budget, yield_now},
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use super::{Handshakes, Workers, handshakes::Handshake};
+use super::{
+    Handshakes, Workers,
+    admission::Admission,
+    handshakes::Handshake,
+    intake::{Arrival, Intake},
+};
 use crate::{
     config::ListenerTls,
     net::{AsyncStream, Certificates, Listener, Stream},
@@ -30,7 +39,7 @@ use crate::{
     telemetry::Throttle,
 };
 
-/// The listener stays readable while descriptors are short, so trying again at once would spin.
+/// Clients go on waiting while descriptors are short, so trying again at once would spin.
 const PAUSE: Duration = Duration::from_millis(50);
 /// For a handshake and a login together.
 const DEADLINE: Duration = Duration::from_secs(10);
@@ -46,11 +55,19 @@ pub struct Terms {
     pub login: Option<Login>,
 }
 
+impl Terms {
+    fn are_none(&self) -> bool {
+        self.tls.is_none() && self.login.is_none()
+    }
+}
+
 pub struct Acceptor {
     workers: Rc<Workers>,
     handshakes: Rc<Handshakes>,
     frontend: Arc<Frontend>,
     terms: RefCell<Terms>,
+    /// Tells the worker that there are no terms.
+    is_plain: Arc<AtomicBool>,
     trouble: RefCell<Throttle>,
     rejections: RefCell<Throttle>,
 }
@@ -63,40 +80,59 @@ impl Acceptor {
         terms: Terms,
     ) -> Rc<Self> {
         let (trouble, rejections) = Default::default();
-        Rc::new(Self { workers, handshakes, frontend, terms: terms.into(), trouble, rejections })
+        let (is_plain, terms) = (Arc::new(terms.are_none().into()), terms.into());
+        Rc::new(Self { workers, handshakes, frontend, terms, is_plain, trouble, rejections })
     }
 
     /// Clients that have already connected keep the terms that they came under.
     pub fn set_terms(&self, terms: Terms) {
+        self.is_plain.store(terms.are_none(), SeqCst);
         self.terms.replace(terms);
     }
 
     /// Runs until `stop`, and then takes the clients that are already waiting. None is handed over
     /// after it returns.
-    pub async fn run(self: Rc<Self>, listener: Rc<Listener>, stop: CancellationToken) {
+    pub async fn run(self: Rc<Self>, listener: Arc<Listener>, stop: CancellationToken) {
+        let (frontend, is_plain) = (self.frontend.clone(), self.is_plain.clone());
+        let intake = Arc::new(Intake { listener, frontend, is_plain, left_over: Notify::new() });
         let mut newcomers = JoinSet::new();
-        while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-            while newcomers.try_join_next().is_some() {}
-            match accepted {
-                Ok(stream) => self.admit(stream, &mut newcomers).await,
-                Err(error) => {
-                    if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
-                        warn!(pool = self.frontend.pool.name(), %error, times, "cannot accept a client");
-                    }
-                    stop.run_until_cancelled(sleep(PAUSE)).await;
-                }
-            }
+        self.workers.listen(&intake);
+        while stop.run_until_cancelled(intake.left_over.notified()).await.is_some() {
+            while !stop.is_cancelled() && self.accept(&intake.listener, &mut newcomers).await {}
         }
-        let waiting = std::iter::from_fn(|| listener.accept_waiting());
+        self.workers.stop_listening(&intake).await;
+        // Closing the listener would reset them.
+        let waiting = std::iter::from_fn(|| intake.listener.accept().ok());
         for stream in waiting.take(self.workers.max_clients()) {
             self.admit(stream, &mut newcomers).await;
         }
         let _ = timeout(LAST_CALL, newcomers.join_all()).await;
     }
 
+    /// Returns whether more clients may be waiting.
+    async fn accept(self: &Rc<Self>, listener: &Listener, newcomers: &mut JoinSet<()>) -> bool {
+        while newcomers.try_join_next().is_some() {}
+        match listener.accept() {
+            Ok(stream) => self.admit(stream, newcomers).await,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
+            Err(error) => {
+                if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
+                    warn!(pool = self.frontend.pool.name(), %error, times, "cannot accept a client");
+                }
+                sleep(PAUSE).await;
+            }
+        }
+        // A flood of clients must not keep the probes waiting.
+        consume_budget().await;
+        true
+    }
+
     async fn admit(self: &Rc<Self>, mut stream: Stream, newcomers: &mut JoinSet<()>) {
         let limit = self.workers.max_clients();
-        while self.workers.clients() + self.handshakes.count() >= limit {
+        let admission = loop {
+            if let Some(admission) = self.workers.admit() {
+                break admission;
+            }
             if self.handshakes.cancel_oldest() {
                 // Its descriptor is closed before another is taken.
                 yield_now().await;
@@ -112,23 +148,35 @@ impl Acceptor {
                 );
             }
             return;
-        }
+        };
         let terms = self.terms.borrow().clone();
-        if terms.tls.is_none() && terms.login.is_none() {
-            return self.workers.adopt(stream, &self.frontend);
+        if terms.are_none() {
+            return self.hand_over(stream, admission);
         }
         let (acceptor, handshake) = (self.clone(), self.handshakes.begin());
-        newcomers.spawn_local(async move { acceptor.receive(stream, &terms, handshake).await });
+        newcomers.spawn_local(async move {
+            acceptor.receive(stream, admission, &terms, handshake).await
+        });
     }
 
-    async fn receive(&self, stream: Stream, terms: &Terms, handshake: Handshake) {
+    fn hand_over(&self, stream: Stream, admission: Admission) {
+        self.workers.adopt(Arrival { stream, frontend: self.frontend.clone(), admission });
+    }
+
+    async fn receive(
+        &self,
+        stream: Stream,
+        admission: Admission,
+        terms: &Terms,
+        handshake: Handshake,
+    ) {
         let mut client = Newcomer { acceptor: self, peer: stream.peer(), rejected: false };
         match handshake
             .cancelled
             .run_until_cancelled(timeout(DEADLINE, client.meet(terms, stream)))
             .await
         {
-            Some(Ok(Ok(Some(stream)))) => self.workers.adopt(stream, &self.frontend),
+            Some(Ok(Ok(Some(stream)))) => self.hand_over(stream, admission),
             Some(Ok(Ok(None))) => {}
             Some(Ok(Err(error))) => client.reject(error),
             Some(Err(_)) => client.reject("it did not finish its handshake or login in time"),

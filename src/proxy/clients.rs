@@ -9,6 +9,7 @@ use super::{
     budget::Crowding,
     context::Context,
     front::{Front, View},
+    hot::Loaded,
     misses::{Miss, Misses},
     procedures::Finished,
     router::Router,
@@ -17,6 +18,7 @@ use super::{
     underway::Way,
 };
 use crate::{
+    net::Stream,
     pool::routing::Frontend,
     protocol::{Answer, Key, KeyBuf, as_outcome},
 };
@@ -53,6 +55,12 @@ impl Clients {
         }
         let id = self.sessions.insert(session);
         self.list_to_read(id);
+    }
+
+    /// Returns the stream, if it was still open.
+    pub fn close(&mut self, id: usize) -> Option<Stream> {
+        let (session, view) = self.get(id)?;
+        session.close().inspect(|_| view.home.stats().clients_closed.add(1))
     }
 
     pub fn remove(&mut self, id: usize) {
@@ -95,6 +103,7 @@ impl Clients {
         |tag, ending: &Ending<'_>| {
             let (ticket, way) = match tag {
                 Tag::Direct(ticket) => (ticket, Way::Direct),
+                Tag::Write(ticket) => (ticket, Way::Write),
                 Tag::FallThrough(ticket, look) if look.is_plain_hit(ending.outcome) => {
                     (ticket, Way::AnyCopy)
                 }
@@ -135,6 +144,22 @@ impl Clients {
             }
         }
         self.misses.clear();
+    }
+
+    /// Answers the reads that have waited for a hot key, and keeps the answer for those to come.
+    pub fn take_loaded(&mut self, loaded: Loaded, context: &mut Context) {
+        for (position, reader) in loaded.load.readers.take().into_iter().enumerate() {
+            let id = reader.0.session as usize;
+            let Some((session, view)) = self.get(id) else { continue };
+            session.take_loaded(reader, &loaded, position > 0, view, context);
+            let Some(session) = self.sessions.get_mut(id) else { continue };
+            list(&mut self.to_write, &mut session.to_write, id);
+        }
+        if let Some(Router { hot: Some(cache), pool, .. }) =
+            self.routers.get(loaded.router as usize)
+        {
+            cache.borrow_mut().keep(loaded, &pool.invalidations);
+        }
     }
 
     pub fn is_behind(&self, id: usize) -> bool {

@@ -18,7 +18,7 @@ pub struct Handshakes {
     arrivals: Cell<u64>,
 }
 
-/// One client's, which counts until this is dropped.
+/// One client's, which can be cancelled until this is dropped.
 pub(super) struct Handshake {
     all: Rc<Handshakes>,
     number: u64,
@@ -31,10 +31,6 @@ impl Handshakes {
         self.arrivals.set(number + 1);
         self.open.borrow_mut().insert(number, cancelled.clone());
         Handshake { all: self.clone(), number, cancelled }
-    }
-
-    pub(super) fn count(&self) -> usize {
-        self.open.borrow().len()
     }
 
     /// Returns false if there is none.

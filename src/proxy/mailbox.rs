@@ -1,7 +1,8 @@
-//! How the control thread reaches a worker. No request passes through here.
+//! How other threads reach a worker. No request passes through here.
 
 use std::{
     io,
+    os::fd::OwnedFd,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicUsize, Ordering},
@@ -9,10 +10,20 @@ use std::{
     },
 };
 
+use rustix::event::{EventfdFlags, eventfd};
+use tokio::sync::oneshot;
+
+use super::{
+    intake::{Arrival, Intake},
+    source::{Source, Sources},
+};
 use crate::{net::Stream, pool::routing::Frontend, protocol::Abilities};
 
 pub enum Message {
-    Client(Stream, Arc<Frontend>),
+    Client(Arrival),
+    Listen(Arc<Intake>),
+    /// The sender is dropped once the worker will take no further client from this listener.
+    StopListening(Arc<Intake>, oneshot::Sender<()>),
     /// A topology or a routing has changed. A busy worker notices that by itself.
     Refresh,
     Dialled {
@@ -29,7 +40,8 @@ pub enum Message {
 
 pub struct Mailbox {
     sender: mpsc::Sender<Message>,
-    waker: mio::Waker,
+    /// An event counter among the worker's sources. Each write is a change, so it is never read.
+    bell: OwnedFd,
     /// The worker has been woken and has not yet looked.
     rung: AtomicBool,
     /// Handed to this worker and not yet closed.
@@ -37,17 +49,12 @@ pub struct Mailbox {
 }
 
 impl Mailbox {
-    pub fn new(waker: mio::Waker) -> (Arc<Self>, mpsc::Receiver<Message>) {
+    /// For the worker that waits on `sources`.
+    pub fn new(sources: &Sources) -> io::Result<(Arc<Self>, mpsc::Receiver<Message>)> {
+        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        sources.add(Source::Mailbox, &bell)?;
         let (sender, receiver) = mpsc::channel();
-        (
-            Arc::new(Self {
-                sender,
-                waker,
-                rung: AtomicBool::new(false),
-                clients: AtomicUsize::new(0),
-            }),
-            receiver,
-        )
+        Ok((Arc::new(Self { sender, bell, rung: false.into(), clients: 0.into() }), receiver))
     }
 
     /// A worker that has stopped needs no message, so this cannot fail.
@@ -60,7 +67,7 @@ impl Mailbox {
     /// Has the worker take a turn.
     pub fn wake(&self) {
         if !self.rung.swap(true, Ordering::SeqCst) {
-            let _ = self.waker.wake();
+            let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
         }
     }
 

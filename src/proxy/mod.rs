@@ -10,18 +10,25 @@
 //! A read that falls through goes round again, by way of `Misses`. A request that needs a procedure runs
 //! among the worker's `Procedures`, whose requests go out on the same upstreams. Whichever `Route` a request
 //! takes, its `Tag` tells the upstream who waits for it, and its `Way` tells the session what has ended.
+//! With `hot_key_ttl`, a read first asks the pool's `hot` keys, and may need no server.
 
 mod acceptor;
+mod admission;
 mod budget;
 mod buffer_pool;
 mod calls;
 mod clients;
 mod context;
+mod core_sharing;
 mod front;
 mod handshakes;
+mod hot;
+mod intake;
 mod lease;
+mod listeners;
 mod mailbox;
 mod misses;
+mod poller;
 mod procedures;
 mod replies;
 mod router;
@@ -29,6 +36,7 @@ mod sender;
 mod session;
 mod shared;
 mod source;
+mod spending;
 mod starter;
 mod stats;
 mod tag;

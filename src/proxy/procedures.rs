@@ -18,6 +18,7 @@ use futures_util::{
 
 use super::{
     calls::{Call, Connections, Outside},
+    hot::{Load, Loaded},
     lease::{Lease, Reach},
     mailbox::Mailbox,
     shared::Shared,
@@ -35,6 +36,9 @@ use crate::{
 /// Each pool's backlog may take this part of the buffer budget, on top of it.
 const BACKLOG_PART: usize = 8;
 
+/// Stands for the session of a load, which works for many.
+const NO_SESSION: u32 = u32::MAX;
+
 pub struct Finished {
     pub ticket: Ticket,
     /// `None` for a request that concerns the whole pool.
@@ -46,6 +50,7 @@ pub struct Procedures {
     running: FuturesUnordered<LocalBoxFuture<'static, Finished>>,
     /// Those that no client waits for.
     background: FuturesUnordered<LocalBoxFuture<'static, ()>>,
+    loads: FuturesUnordered<LocalBoxFuture<'static, Loaded>>,
     outside: Rc<Outside>,
     alarm: Arc<Alarm>,
     waker: Waker,
@@ -72,10 +77,10 @@ impl Procedures {
     /// Call it on the worker's thread.
     pub fn new(mailbox: Arc<Mailbox>, shared: &Shared) -> Self {
         let alarm = Arc::new(Alarm { rung: false.into(), worker: thread::current().id(), mailbox });
-        let (calls, started, running, background) = Default::default();
+        let (calls, started, running, background, loads) = Default::default();
         let (runtime, backlog_limit) = (shared.runtime.clone(), shared.budget.limit / BACKLOG_PART);
         let outside = Rc::new(Outside { calls, started, runtime, backlog_limit });
-        Self { running, background, outside, waker: alarm.clone().into(), alarm }
+        Self { running, background, loads, outside, waker: alarm.clone().into(), alarm }
     }
 
     /// They are first polled in the order in which they start, and so queue for a key in that order.
@@ -109,6 +114,16 @@ impl Procedures {
             let answer = request::fan_out(&io, &command, &branches).await;
             Finished { ticket, key: Some(command.key), answer }
         });
+    }
+
+    pub fn load(&mut self, lease: &Rc<Lease>, load: Rc<Load>) {
+        let io = Connections {
+            lease: lease.clone(),
+            outside: self.outside.clone(),
+            session: NO_SESSION,
+        };
+        self.loads.push(Box::pin(async move { load.run(&io, io.lease.router).await }));
+        self.alarm.rung.store(true, SeqCst);
     }
 
     /// Has the control thread flush every pool that allows it. The client waits only for those that answer it.
@@ -175,6 +190,14 @@ impl Procedures {
         }
         self.background.extend(self.outside.started.take());
         while let Poll::Ready(Some(())) = self.background.poll_next_unpin(&mut context) {}
+    }
+
+    /// Runs the loads until one has ended. Call it after [`Self::poll`], until there is none.
+    pub fn next_loaded(&mut self) -> Option<Loaded> {
+        match self.loads.poll_next_unpin(&mut Context::from_waker(&self.waker)) {
+            Poll::Ready(loaded) => loaded,
+            Poll::Pending => None,
+        }
     }
 
     /// What they have sent since this was last asked, in order.

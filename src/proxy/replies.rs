@@ -31,6 +31,8 @@ struct Slot {
     state: State,
     /// `None` for a request that names no key.
     op: Option<Op>,
+    /// It may change an item.
+    writes: bool,
     tally: Option<Tally>,
     /// To be told at the end of the retrieval.
     fault: Option<Fault>,
@@ -88,6 +90,9 @@ impl Slot {
 /// What the pool's figures need to know of a request that has ended.
 pub struct Filled {
     pub retrieves: bool,
+    pub writes: bool,
+    /// Of its value and its reply together.
+    pub bytes: usize,
     pub tally: Option<Tally>,
     /// It was counted when it was read, whatever becomes of the delete that it left behind.
     pub counted: bool,
@@ -100,6 +105,19 @@ pub struct Spares {
 }
 
 impl Spares {
+    #[inline]
+    pub fn take_text(&mut self) -> Vec<u8> {
+        self.texts.take()
+    }
+
+    #[inline]
+    pub fn give_text(&mut self, mut text: Vec<u8>) {
+        if text.capacity() <= KEPT {
+            text.clear();
+            self.texts.give(text);
+        }
+    }
+
     pub fn trim(&mut self) {
         self.texts.trim();
         self.queues.trim();
@@ -174,7 +192,7 @@ impl Replies {
         if self.slots.capacity() == 0 {
             self.slots = spares.queues.take();
         }
-        let mut text = spares.texts.take();
+        let mut text = spares.take_text();
         text.reserve(TEXT_CAPACITY);
         let op = command.map(|command| command.op);
         let writes = op.is_none_or(|op| op.effect().writes());
@@ -195,6 +213,7 @@ impl Replies {
             style,
             state: State::Asked,
             op,
+            writes: writes && op.is_some(),
             tally: command.and_then(Command::tally),
             fault: None,
             bytes: upload,
@@ -286,12 +305,20 @@ impl Replies {
             }
         }
         let size = slot.text.len() + slot.shared.as_ref().map_or(0, Bytes::len);
-        self.bytes = self.bytes + size - mem::replace(&mut slot.bytes, size);
+        let (before, writes) = (mem::replace(&mut slot.bytes, size), slot.writes);
+        self.bytes = self.bytes + size - before;
         slot.state = State::Ready;
         if retrieves {
             self.window.answered(size, ending.round_trip);
         }
-        Some(Filled { retrieves, tally: slot.tally, counted: slot.style == Style::TooLarge })
+        let bytes = size + if writes { before } else { 0 };
+        Some(Filled {
+            retrieves,
+            writes,
+            bytes,
+            tally: slot.tally,
+            counted: slot.style == Style::TooLarge,
+        })
     }
 
     /// Lets the reply go if that is allowed and worth it, and returns whether it did.
@@ -403,10 +430,7 @@ impl Replies {
                     Style::write_end(self.fault.take(), out.tail());
                 }
             }
-            if slot.text.capacity() <= KEPT {
-                slot.text.clear();
-                spares.texts.give(slot.text);
-            }
+            spares.give_text(slot.text);
         }
     }
 

@@ -1,10 +1,12 @@
 //! One worker's view of one pool: its topology, and the upstreams that lead to its servers.
 
-use std::{collections::HashMap, ptr, rc::Rc, sync::Arc};
+use std::{cell::RefCell, collections::HashMap, ptr, rc::Rc, sync::Arc, time::Instant};
 
 use tokio::sync::watch;
 
-use super::{lease::Lease, shared::Shared, upstreams::Upstreams};
+use super::{
+    hot::HotCache, lease::Lease, replies::Filled, shared::Shared, tag::Ending, upstreams::Upstreams,
+};
 use crate::{
     config::ReadErrors,
     pool::{Peer, Pool, ServerId, Topology},
@@ -29,6 +31,8 @@ pub struct Router {
     pub limits: Limits,
     /// A read that fails is to be reported as a miss.
     pub failures_miss: bool,
+    /// `None` without `hot_key_ttl`.
+    pub hot: Option<Box<RefCell<HotCache>>>,
 }
 
 impl Router {
@@ -47,6 +51,7 @@ impl Router {
             lanes: 1,
             limits: Limits { max_value_size: 0, max_retrieval: 0, allow_flush: false },
             failures_miss: true,
+            hot: None,
         }
     }
 
@@ -83,6 +88,10 @@ impl Router {
         };
         (self.lanes, self.failures_miss) =
             (config.connections, config.read_errors == ReadErrors::Miss);
+        let ttl = config.hot_key_ttl;
+        let kept = self.hot.take().filter(|cache| cache.borrow().ttl == ttl);
+        let new = || Box::new(HotCache::new(ttl, Instant::now()).into());
+        self.hot = (!ttl.is_zero()).then(|| kept.unwrap_or_else(new));
         self.topology = topology;
         old.into_values().collect()
     }
@@ -105,14 +114,44 @@ impl Router {
         self.pool.stats.worker(self.worker)
     }
 
+    /// For each request that has ended, before its client hears.
     #[inline]
-    pub fn count(&self, command: &Command<'_>) {
-        self.stats().commands[command.op.index()].add(1);
-        if let Some(hot_keys) = &self.pool.hot_keys
-            && !command.key.is_reserved()
-        {
-            hot_keys.note(self.worker, command.key);
+    pub fn note_end(&self, ending: &Ending<'_>, filled: &Filled) {
+        if filled.writes {
+            self.pool.invalidations.invalidate(ending.key);
         }
+        if !filled.counted {
+            self.stats().record(ending.outcome, filled.retrieves, filled.tally);
+        }
+        if self.hot.is_some() || self.pool.hot_keys.is_some() {
+            self.note_demand(ending, filled);
+        }
+    }
+
+    /// Out of line, so that a pool without hot keys pays for nothing but the test that skips this.
+    #[inline(never)]
+    fn note_demand(&self, &Ending { key, is_absorbed, .. }: &Ending<'_>, filled: &Filled) {
+        if key.bytes().is_empty() || key.is_reserved() {
+            return;
+        }
+        if is_absorbed {
+            self.stats().absorbed.reads.add(1);
+            self.stats().absorbed.bytes.add(filled.bytes as u64);
+        } else if let (Some(cache), false) = (&self.hot, filled.writes) {
+            cache.borrow_mut().note_size(key, filled.bytes);
+        }
+        if let Some(hot_keys) = &self.pool.hot_keys {
+            hot_keys.note(self.worker, key, filled.bytes, is_absorbed);
+        }
+    }
+
+    /// Keeps its hot keys within `limit` bytes.
+    pub fn tend_hot_keys(&self, now: Instant, limit: usize) {
+        let mut cache = self.hot.as_ref().map(|cache| cache.borrow_mut());
+        cache.iter_mut().for_each(|cache| cache.tend(now, limit));
+        let absorbed = &self.stats().absorbed;
+        absorbed.keys_held.set(cache.as_ref().map_or(0, |cache| cache.keys() as u64));
+        absorbed.bytes_held.set(cache.map_or(0, |cache| cache.bytes() as u64));
     }
 
     #[inline]

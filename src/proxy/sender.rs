@@ -1,10 +1,11 @@
 //! Sends one of a session's requests the way that its route says.
 
-use std::time::Instant;
+use std::{cell::RefCell, time::Instant};
 
 use super::{
     budget::Crowding,
     front::Front,
+    hot::{HotCache, Lookup},
     procedures::Procedures,
     replies::Replies,
     router::Router,
@@ -15,7 +16,7 @@ use super::{
 use crate::{
     net::Inbox,
     pool::Topology,
-    protocol::{Command, Failure, Outcome, Reply},
+    protocol::{Command, Failure, Needs, Outcome, Reply, Style},
     request::{Next, Route},
 };
 
@@ -55,6 +56,52 @@ impl Sender<'_> {
             Route::NoServer => self.end(command, Outcome::Failed(Failure::Ejected)),
             Route::Reserved => self.end(command, Outcome::refused(&Reply::RESERVED_KEY)),
         }
+    }
+
+    /// The same in a pool that has hot keys. Returns whether a server is asked for this request's sake.
+    #[inline(never)]
+    pub fn send_or_absorb(
+        self,
+        cache: &RefCell<HotCache>,
+        command: &Command<'_>,
+        style: Style,
+        route: Route,
+        room: &mut Vec<u8>,
+    ) -> bool {
+        let (key, ticket, router) = (command.key, self.ticket, self.router);
+        if let (Route::Direct(position), true) = (route, command.op.effect().writes()) {
+            self.send_to(position, command, Tag::Write(ticket), Way::Write);
+            return true;
+        }
+        let has_server = !matches!(route, Route::Miss | Route::NoServer);
+        let needs =
+            Needs::of(command, style).filter(|_| has_server && !self.underway.may_be_writing(key));
+        let mut cache = cache.borrow_mut();
+        let lookup = match needs {
+            Some(needs) => cache.look_up(key, needs, ticket, &router.pool.invalidations),
+            None => Lookup::Pass,
+        };
+        let is_first = match lookup {
+            Lookup::Pass => {
+                drop(cache);
+                self.send(command, route);
+                return true;
+            }
+            Lookup::Found(snapshot) => {
+                snapshot.answer(command, room, |ending| {
+                    let ending = Ending { is_absorbed: true, ..ending };
+                    record(self.replies, ticket.number, &ending, Crowding::Roomy, router);
+                });
+                return false;
+            }
+            Lookup::Joined => false,
+            Lookup::First(load) => {
+                self.procedures.load(&router.lease, load);
+                true
+            }
+        };
+        self.underway.begin(Way::Load, key, self.front);
+        is_first
     }
 
     #[inline(always)]
@@ -112,8 +159,7 @@ pub fn record(
     crowding: Crowding,
     router: &Router,
 ) {
-    let filled = replies.fill(number, ending, router.failures_miss, crowding);
-    if let Some(filled) = filled.filter(|filled| !filled.counted) {
-        router.stats().record(ending.outcome, filled.retrieves, filled.tally);
+    if let Some(filled) = replies.fill(number, ending, router.failures_miss, crowding) {
+        router.note_end(ending, &filled);
     }
 }

@@ -5,9 +5,11 @@
 use std::io;
 
 use super::{
+    admission::Admission,
     budget::Crowding,
     context::Context,
     front::{Front, View},
+    hot::Loaded,
     misses::Miss,
     replies::Replies,
     router::Router,
@@ -19,7 +21,7 @@ use super::{
 };
 use crate::{
     net::{Inbox, Outbox, Stream},
-    protocol::{self, Key, Limits, Parser, Refusal, Request, Step, Style},
+    protocol::{self, Error, Key, Limits, Needs, Outcome, Parser, Refusal, Request, Step, Style},
     request::{Onward, Route},
 };
 
@@ -55,10 +57,17 @@ pub struct Session {
     pub to_write: bool,
     /// What the budget has it down for.
     pub charged: usize,
+    _admission: Admission,
 }
 
 impl Session {
-    pub fn new(id: u32, front: usize, stream: Stream, replies: Replies) -> Self {
+    pub fn new(
+        id: u32,
+        front: usize,
+        stream: Stream,
+        admission: Admission,
+        replies: Replies,
+    ) -> Self {
         Self {
             id,
             front,
@@ -78,6 +87,7 @@ impl Session {
             to_read: false,
             to_write: false,
             charged: 0,
+            _admission: admission,
         }
     }
 
@@ -87,7 +97,7 @@ impl Session {
     }
 
     /// Reads once, if the last read is used up. Follow it with [`Session::dispatch`].
-    #[inline]
+    #[inline(always)]
     pub fn read(&mut self, router: &Router, context: &mut Context) {
         let Some(stream) =
             self.stream.as_mut().filter(|_| self.readable && self.starved && !self.finished)
@@ -177,6 +187,37 @@ impl Session {
             }
         }
         self.underway.end(way, key);
+    }
+
+    /// Ends a read that has waited for a load, or has it ask for itself if that cannot answer it.
+    pub fn take_loaded(
+        &mut self,
+        (ticket, needs): (Ticket, Needs),
+        Loaded { load, result, .. }: &Loaded,
+        is_absorbed: bool,
+        view: View<'_>,
+        context: &mut Context,
+    ) {
+        let (key, crowding) = (load.key.as_key(), context.crowding);
+        let [mut flags, mut room] = [(); 2].map(|()| context.reply_buffers.take_text());
+        let read = self.replies.read_in(ticket.number, key, &mut flags);
+        if let Some((read, router)) = read.zip(view.router(ticket.router)) {
+            let mut end = |ending: &Ending<'_>| {
+                record(&mut self.replies, ticket.number, ending, crowding, router)
+            };
+            match result {
+                Ok(snapshot) if snapshot.meets(needs) => {
+                    snapshot.answer(&read, &mut room, |it| end(&Ending { is_absorbed, ..it }));
+                }
+                Err(Error::Failed(failure)) => end(&Ending::of(key, Outcome::Failed(*failure))),
+                Ok(_) | Err(Error::Refused(_)) => {
+                    let route = Route::Procedure { is_heavy: false };
+                    self.starter(view, context).sender(router, ticket.number).send(&read, route);
+                }
+            }
+        }
+        self.underway.end(Way::Load, key);
+        [flags, room].into_iter().for_each(|text| context.reply_buffers.give_text(text));
     }
 
     /// It has requests on upstreams that a newer topology may have replaced.
@@ -300,7 +341,7 @@ impl Session {
     }
 
     /// Writes the replies that are ready, in as few calls as it can.
-    #[inline]
+    #[inline(always)]
     pub fn write(&mut self, router: &Router, context: &mut Context) -> io::Result<()> {
         let Some(stream) = &mut self.stream else { return Ok(()) };
         if let Some(unsent) = &mut self.unsent
@@ -338,6 +379,10 @@ impl Session {
     /// Its requests that have not ended.
     pub fn pending(&self) -> usize {
         self.replies.pending()
+    }
+
+    pub fn is_on_this_core(&self) -> bool {
+        self.stream.as_ref().is_some_and(Stream::was_fed_on_this_core)
     }
 
     pub fn is_blocked(&self) -> bool {

@@ -1,43 +1,109 @@
-//! What a worker's poll events are about, packed into their tokens.
+//! The set of sockets that a worker waits on, and what each of their events is about.
+//!
+//! It is epoll by way of rustix, whose system calls can be inlined into the worker's loop.
 
-use std::{io, os::fd::AsRawFd};
+use std::{
+    io,
+    os::fd::{AsFd, OwnedFd, RawFd},
+    sync::Arc,
+    time::Duration,
+};
 
-use mio::{Interest, Registry, Token, unix::SourceFd};
-
-use crate::net::Stream;
+use rustix::{
+    buffer::spare_capacity,
+    event::{
+        Timespec,
+        epoll::{self, CreateFlags, EventData, EventFlags},
+    },
+    io::Errno,
+};
 
 #[derive(Clone, Copy)]
 pub enum Source {
     Mailbox,
     Client(usize),
     Upstream(usize),
+    Listener(RawFd),
 }
 
-impl Source {
-    /// Has the events of `stream` reported as this source's, once for each change.
-    pub fn watch(self, stream: Stream, registry: &Registry) -> io::Result<Stream> {
-        let interest = Interest::READABLE | Interest::WRITABLE;
-        registry.register(&mut SourceFd(&stream.as_raw_fd()), self.into(), interest)?;
-        Ok(stream)
+#[derive(Clone)]
+pub struct Sources(Arc<OwnedFd>);
+
+/// What one wait has brought. A socket is in it once for each change, and not for as long as it is ready.
+pub struct Events(Vec<epoll::Event>);
+
+pub struct Event {
+    pub source: Source,
+    pub is_readable: bool,
+    /// The end of the stream, or an error, follows what can be read.
+    pub has_ended: bool,
+    pub is_writable: bool,
+}
+
+impl Sources {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(epoll::create(CreateFlags::CLOEXEC)?.into()))
     }
-}
 
-impl From<Source> for Token {
-    fn from(source: Source) -> Self {
-        Self(match source {
-            Source::Mailbox => 0,
-            Source::Client(id) => id << 2 | 1,
-            Source::Upstream(id) => id << 2 | 2,
-        })
+    pub fn add(&self, source: Source, socket: impl AsFd) -> io::Result<()> {
+        let stream = EventFlags::OUT | EventFlags::RDHUP;
+        let (token, more) = match source {
+            Source::Mailbox => (0, EventFlags::empty()),
+            Source::Client(id) => (id << 2 | 1, stream),
+            Source::Upstream(id) => (id << 2 | 2, stream),
+            Source::Listener(socket) => ((socket as usize) << 2 | 3, EventFlags::empty()),
+        };
+        let flags = EventFlags::ET | EventFlags::IN | more;
+        Ok(epoll::add(&self.0, socket, EventData::new_u64(token as u64), flags)?)
     }
-}
 
-impl From<Token> for Source {
-    fn from(Token(token): Token) -> Self {
-        match token & 3 {
-            1 => Self::Client(token >> 2),
-            2 => Self::Upstream(token >> 2),
-            _ => Self::Mailbox,
+    /// A socket that is closed leaves by itself.
+    pub fn remove(&self, socket: impl AsFd) {
+        // It fails only for one that was never added.
+        let _ = epoll::delete(&self.0, socket);
+    }
+
+    /// A signal ends the wait with no events.
+    #[inline(always)]
+    pub fn wait(&self, events: &mut Events, longest: Duration) -> io::Result<()> {
+        events.0.clear();
+        let longest = Timespec::try_from(longest).unwrap_or_default();
+        match epoll::wait(&self.0, spare_capacity(&mut events.0), Some(&longest)) {
+            Ok(_) | Err(Errno::INTR) => Ok(()),
+            Err(error) => Err(error.into()),
         }
+    }
+}
+
+impl Events {
+    pub fn with_capacity(most: usize) -> Self {
+        Self(Vec::with_capacity(most))
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// More may be waiting.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.0.len() == self.0.capacity()
+    }
+
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = Event> {
+        self.0.iter().map(|&epoll::Event { flags, data, .. }| {
+            let token = data.u64() as usize;
+            let source = match token & 3 {
+                1 => Source::Client(token >> 2),
+                2 => Source::Upstream(token >> 2),
+                3 => Source::Listener((token >> 2) as RawFd),
+                _ => Source::Mailbox,
+            };
+            let has_ended = flags.intersects(EventFlags::HUP | EventFlags::RDHUP | EventFlags::ERR);
+            let is_readable = has_ended || flags.contains(EventFlags::IN);
+            Event { source, is_readable, has_ended, is_writable: flags.contains(EventFlags::OUT) }
+        })
     }
 }

@@ -52,12 +52,40 @@ impl<'a> Starter<'a> {
             return self.start_routed(destination, command, style, preset);
         }
         let (home, route) = (self.view.home, self.view.home.route(command));
-        if self.underway.must_wait(route, command.key) {
+        if self.must_wait(home, command, route) {
             return Started::NotYet;
         }
         let number = self.open(home, command, style, preset);
-        self.sender(home, number).send(command, route);
+        self.send(home, number, command, style, route);
         Started::Yes
+    }
+
+    #[inline(always)]
+    fn must_wait(&self, router: &Router, command: &Command<'_>, route: Route) -> bool {
+        let may_overtake_load =
+            || command.op.effect().writes() && self.underway.may_be_reading(command.key);
+        self.underway.must_wait(route, command.key) || (router.hot.is_some() && may_overtake_load())
+    }
+
+    /// Returns false if the pool's hot keys have absorbed it.
+    #[inline(always)]
+    fn send(
+        &mut self,
+        router: &Router,
+        number: u32,
+        command: &Command<'_>,
+        style: Style,
+        route: Route,
+    ) -> bool {
+        let Some(cache) = &router.hot else {
+            self.sender(router, number).send(command, route);
+            return true;
+        };
+        let mut room = self.reply_buffers.take_text();
+        let is_sent =
+            self.sender(router, number).send_or_absorb(cache, command, style, route, &mut room);
+        self.reply_buffers.give_text(room);
+        is_sent
     }
 
     /// Out of line, so that it adds no code to the path of a listener with no routes.
@@ -92,7 +120,7 @@ impl<'a> Starter<'a> {
         if let (true, Route::Direct(_)) = (fans_out, route) {
             route = Route::Procedure { is_heavy: false };
         }
-        if self.underway.must_wait(route, command.key) {
+        if self.must_wait(router, command, route) {
             return Started::NotYet;
         }
         let number = self.open(router, command, style, preset);
@@ -109,10 +137,8 @@ impl<'a> Starter<'a> {
                 ticket,
             );
             self.underway.begin(Way::Procedure, command.key, self.view.front);
-        } else {
-            self.sender(router, number).send(command, route);
-        }
-        if let Some((mirror, share)) = target.mirror
+        } else if self.send(router, number, command, style, route)
+            && let Some((mirror, share)) = target.mirror
             && !writes
             && share.has(command.key)
         {
@@ -189,7 +215,7 @@ impl<'a> Starter<'a> {
     /// Returns the number of the reply slot.
     #[inline(always)]
     fn open(&mut self, router: &Router, command: &Command<'_>, style: Style, preset: &[u8]) -> u32 {
-        router.count(command);
+        router.stats().commands[command.op.index()].add(1);
         if style == Style::TooLarge {
             router.stats().refusals[Refusal::TooLarge as usize].add(1);
         }

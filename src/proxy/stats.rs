@@ -4,11 +4,7 @@
 //! for it. Those about items and memory are the sums over the servers of every pool that its routes name, which are
 //! asked only when a client wants them.
 
-use std::{
-    fs,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::SystemTime,
-};
+use std::{fs, sync::Arc, time::SystemTime};
 
 use super::front::View;
 use crate::{
@@ -104,7 +100,7 @@ fn general(view: View<'_>, servers: &Stats) -> Report {
         wanted.map(|(index, _)| of_pools(&|stats| &stats.commands[index])).sum()
     };
     let unix_time = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-    let (clients, max_clients) = (router.pool.stats.clients(), shared.max_clients.load(Relaxed));
+    let (clients, max_clients) = (router.pool.stats.clients(), shared.max_clients.get());
     let (logs_in, bad_logins) =
         (topology.config.auth.is_some(), sum(|stats| &stats.clients_rejected));
     let topologies: Vec<_> = routing.from(Part::Follows).map(|pool| pool.topology()).collect();
@@ -140,7 +136,7 @@ fn general(view: View<'_>, servers: &Stats) -> Report {
         ("listen_disabled_num", 0),
         ("time_in_listen_disabled_us", 0),
         ("conn_yields", 0),
-        ("threads", shared.workers as u64),
+        ("threads", shared.mailboxes.len() as u64),
         ("servers", peers().count() as u64),
         ("servers_ejected", peers().filter(|peer| !peer.is_up).count() as u64),
         ("fleet_size", router.pool.report().fleet.size),
@@ -160,8 +156,8 @@ fn general(view: View<'_>, servers: &Stats) -> Report {
 fn settings(View { front, home: router, .. }: View<'_>, servers: &Stats) -> Report {
     vec![
         stat(("maxbytes", servers.number("limit_maxbytes").unwrap_or(0))),
-        stat(("maxconns", router.shared.max_clients.load(Relaxed))),
-        stat(("num_threads", router.shared.workers)),
+        stat(("maxconns", router.shared.max_clients.get())),
+        stat(("num_threads", router.shared.mailboxes.len())),
         stat(("item_size_max", front.limits.max_value_size)),
         stat(("cas_enabled", "yes")),
         stat(("flush_enabled", if front.limits.allow_flush { "yes" } else { "no" })),

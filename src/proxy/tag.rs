@@ -21,6 +21,8 @@ pub struct Ticket {
 pub enum Tag {
     /// A client, which is told whatever the server says.
     Direct(Ticket),
+    /// The same, for a write in a pool that has hot keys.
+    Write(Ticket),
     /// A client whose read may go on to another place.
     FallThrough(Ticket, Look),
     /// Nobody.
@@ -40,11 +42,13 @@ pub struct Ending<'a> {
     pub shared: Option<&'a Bytes>,
     /// The quickest that its server has answered, in microseconds, or zero.
     pub round_trip: u64,
+    /// It is a read of a hot key, and has cost the server no request.
+    pub is_absorbed: bool,
 }
 
 impl<'a> Ending<'a> {
     pub fn of(key: Key<'a>, outcome: Outcome<'a>) -> Self {
-        Self { key, outcome, shared: None, round_trip: 0 }
+        Self { key, outcome, shared: None, round_trip: 0, is_absorbed: false }
     }
 }
 

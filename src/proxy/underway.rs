@@ -7,12 +7,16 @@
 //!
 //! With replicas every read may fall through, and to list them all would slow every hit. Nothing moves there, so
 //! only a procedure has to wait for them, and a few bits tell it whether to.
+//!
+//! A hot key's load is on no client's connection. So every write waits for the reads that wait for one, by the same bits,
+//! and a read that follows a write of its key is not answered from memory.
 
 use std::{
     collections::{BTreeMap, btree_map::Entry},
     rc::Rc,
 };
 
+use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::front::{Front, Hold};
@@ -28,6 +32,10 @@ const HEAVY: u32 = 32;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Way {
     Direct,
+    /// A direct write, which a read of a hot key has to follow to the server.
+    Write,
+    /// A read of a hot key that waits for a load.
+    Load,
     /// A read that may go on to another copy.
     AnyCopy,
     /// A read that may go on to an old owner.
@@ -42,6 +50,11 @@ impl Way {
     pub fn of(look: Look) -> Self {
         if look.is_moving() { Self::FallThrough } else { Self::AnyCopy }
     }
+
+    #[inline]
+    fn is_on_upstream(self) -> bool {
+        matches!(self, Self::Direct | Self::Write | Self::AnyCopy | Self::FallThrough)
+    }
 }
 
 #[derive(Default)]
@@ -50,8 +63,12 @@ pub struct Underway {
     sent: u32,
     /// Keeps open the generations of the topologies by which those were routed.
     hold: Option<Rc<Hold>>,
-    /// A bit for the hash of each key that has been read from any copy since none was under way.
+    /// Reads that wait for a load. They have no hold, since the load may be waiting for that to end.
+    loading: u32,
+    /// A bit for the hash of each key that has been read from any copy, or by a load, since none was under way.
     read: [u64; 8],
+    /// Of the keys of the requests that have gone [`Way::Write`].
+    written: SmallVec<[u32; 4]>,
     /// `None` while there are only direct requests, so that an idle client holds no memory for it.
     others: Option<Box<Others>>,
 }
@@ -82,7 +99,17 @@ impl Underway {
             || self.others.as_ref().is_some_and(|others| others.hold_up(route, key))
     }
 
-    fn may_be_reading(&self, key: Key<'_>) -> bool {
+    /// Whether a request that may change `key` is under way.
+    pub fn may_be_writing(&self, key: Key<'_>) -> bool {
+        if self.written.is_empty() && self.others.is_none() {
+            return false;
+        }
+        let hash = xxh3_64(key.bytes());
+        self.written.contains(&(hash as u32))
+            || self.others.as_ref().is_some_and(|others| others.by_key.contains_key(&hash))
+    }
+
+    pub fn may_be_reading(&self, key: Key<'_>) -> bool {
         let (word, bit) = bit_of(key);
         self.read[word] & bit != 0
     }
@@ -96,28 +123,46 @@ impl Underway {
 
     #[inline(always)]
     pub fn begin(&mut self, way: Way, key: Key<'_>, front: &Front) {
-        if way == Way::AnyCopy {
-            self.note_read(key);
+        match way {
+            Way::Direct | Way::Control => {}
+            Way::Write => self.written.push(xxh3_64(key.bytes()) as u32),
+            Way::AnyCopy | Way::Load => self.note_read(key),
+            Way::FallThrough | Way::Procedure => self.others.get_or_insert_default().add(way, key),
         }
-        if matches!(way, Way::Direct | Way::AnyCopy | Way::FallThrough) {
+        self.loading += u32::from(way == Way::Load);
+        if way.is_on_upstream() {
             self.hold.get_or_insert_with(|| front.hold.clone());
             self.sent += 1;
-        }
-        if matches!(way, Way::FallThrough | Way::Procedure) {
-            self.others.get_or_insert_default().add(way, key);
         }
     }
 
     #[inline(always)]
     pub fn end(&mut self, way: Way, key: Key<'_>) {
-        if matches!(way, Way::Direct | Way::AnyCopy | Way::FallThrough) {
-            self.sent -= 1;
-            if self.sent == 0 {
-                (self.hold, self.read) = Default::default();
+        match way {
+            Way::Direct | Way::AnyCopy | Way::Control => {}
+            Way::Write => self.end_write(key),
+            Way::Load => self.loading -= 1,
+            Way::FallThrough | Way::Procedure => {
+                drop(self.others.take_if(|others| others.remove(way, key)))
             }
         }
-        if matches!(way, Way::FallThrough | Way::Procedure) {
-            self.others.take_if(|others| others.remove(way, key));
+        self.sent -= u32::from(way.is_on_upstream());
+        if self.sent == 0 {
+            self.hold = None;
+            if self.loading == 0 {
+                self.read = Default::default();
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn end_write(&mut self, key: Key<'_>) {
+        let hash = xxh3_64(key.bytes()) as u32;
+        if let Some(position) = self.written.iter().position(|&other| other == hash) {
+            self.written.swap_remove(position);
+        }
+        if self.written.is_empty() {
+            self.written = SmallVec::new();
         }
     }
 }

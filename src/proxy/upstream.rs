@@ -200,7 +200,7 @@ impl Upstream {
     }
 
     /// Writes what has collected, unless it is better left to grow.
-    #[inline]
+    #[inline(always)]
     pub fn write(&mut self) -> Result<(), Fault> {
         let gathering = self.is_gathering();
         if let (State::Open(stream), false) = (&mut self.state, gathering) {
@@ -219,12 +219,21 @@ impl Upstream {
     /// so this costs one trip over the network, which is why a server must be near.
     #[inline]
     fn is_gathering(&self) -> bool {
-        let small = self.pipeline.unsealed() < FULL_BATCH && self.outbox.len() < FULL_BYTES;
-        self.pipeline.sealed() > 0 && small && self.quickest < NEAR && !self.blocked
+        self.is_awaited() && self.has_small_batch() && self.quickest < NEAR
+    }
+
+    /// Its server has been sent requests that it has not answered.
+    pub fn is_awaited(&self) -> bool {
+        self.pipeline.sealed() > 0
+    }
+
+    #[inline]
+    pub fn has_small_batch(&self) -> bool {
+        self.pipeline.unsealed() < FULL_BATCH && self.outbox.len() < FULL_BYTES && !self.blocked
     }
 
     /// Reads once, and returns whether more is waiting.
-    #[inline]
+    #[inline(always)]
     pub fn read(
         &mut self,
         spare: &mut Spare,
@@ -273,7 +282,11 @@ impl Upstream {
                 let (key, outcome) = (answered.key, answered.outcome);
                 end(
                     answered.tag,
-                    &Ending { key, outcome, shared: shared.as_ref(), round_trip: *quickest },
+                    &Ending {
+                        shared: shared.as_ref(),
+                        round_trip: *quickest,
+                        ..Ending::of(key, outcome)
+                    },
                 );
             })?;
             inbox.consume(reply.frame.len());

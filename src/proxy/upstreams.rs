@@ -1,15 +1,14 @@
 //! All of a worker's upstreams: which are due a write, and when each is dialled, timed out and dropped.
 //! A connection is opened when it is first needed.
 
-use std::{io, mem, os::fd::AsRawFd, sync::Arc, time::Instant};
+use std::{io, mem, sync::Arc, time::Instant};
 
-use mio::{Registry, unix::SourceFd};
 use slab::Slab;
 
 use super::{
     mailbox::{Mailbox, Message},
     shared::Shared,
-    source::Source,
+    source::{Source, Sources},
     tag::{OnEnd, Tag},
     upstream::{Fault, State, Upstream},
 };
@@ -26,7 +25,7 @@ pub struct Upstreams {
     to_write: Vec<usize>,
     attempts: u64,
     worker: usize,
-    registry: Registry,
+    sources: Sources,
     mailbox: Arc<Mailbox>,
     shared: Arc<Shared>,
 }
@@ -34,12 +33,12 @@ pub struct Upstreams {
 impl Upstreams {
     pub fn new(
         worker: usize,
-        registry: Registry,
+        sources: Sources,
         mailbox: Arc<Mailbox>,
         shared: Arc<Shared>,
     ) -> Self {
         let (all, to_write, attempts) = Default::default();
-        Self { all, to_write, attempts, worker, registry, mailbox, shared }
+        Self { all, to_write, attempts, worker, sources, mailbox, shared }
     }
 
     pub fn get(&self, id: usize) -> Option<&Upstream> {
@@ -115,7 +114,17 @@ impl Upstreams {
         }
     }
 
+    pub fn awaited(&self) -> impl Iterator<Item = usize> {
+        self.all.iter().filter(|(_, upstream)| upstream.is_awaited()).map(|(id, _)| id)
+    }
+
+    /// Whether some batch is due that is too small to be worth its system call.
     #[inline]
+    pub fn has_small_batches(&self) -> bool {
+        self.to_write.iter().any(|&id| self.all.get(id).is_some_and(Upstream::has_small_batch))
+    }
+
+    #[inline(always)]
     pub fn write(&mut self, now: Instant, end: &mut impl OnEnd) {
         while let Some(id) = self.to_write.pop() {
             let Some(upstream) = self.all.get_mut(id) else { continue };
@@ -129,7 +138,7 @@ impl Upstreams {
     }
 
     /// Reads once, and returns whether more is waiting.
-    #[inline]
+    #[inline(always)]
     pub fn read(
         &mut self,
         id: usize,
@@ -179,7 +188,7 @@ impl Upstreams {
             return;
         }
         let watch = |(stream, abilities)| {
-            Ok((Source::Upstream(id).watch(stream, &self.registry)?, abilities))
+            self.sources.add(Source::Upstream(id), &stream).map(|()| (stream, abilities))
         };
         match result.and_then(watch) {
             Ok((stream, abilities)) => {
@@ -194,7 +203,7 @@ impl Upstreams {
     pub fn fail(&mut self, id: usize, fault: Fault, now: Instant, end: &mut impl OnEnd) {
         let Some(upstream) = self.all.get_mut(id) else { return };
         let to_control_thread = |stream: Stream| {
-            let _ = self.registry.deregister(&mut SourceFd(&stream.as_raw_fd()));
+            self.sources.remove(&stream);
             let _entered = self.shared.runtime.enter();
             Some(Box::new(AsyncStream::new(stream).ok()?) as Box<dyn Connection>)
         };

@@ -1,89 +1,108 @@
 //! A worker thread's loop. System calls are nearly all of a request's cost, so each turn reads everything
 //! that is ready before it writes anything, and then writes to each socket once.
+//!
+//! Every function between [`Worker::run`] and one of those calls is `#[inline(always)]`. To return from a function
+//! that has made a system call is slow on some processors, by a quarter of a microsecond where it was measured.
 
 use std::{
-    cmp::Reverse,
     io, mem,
     rc::Rc,
     sync::{Arc, atomic::Ordering::Relaxed, mpsc},
     time::{Duration, Instant},
 };
 
-use mio::{Events, Poll, event::Event};
 use slab::Slab;
-use tracing::warn;
 
 use super::{
-    budget::{Account, Crowding},
+    budget::Crowding,
     calls::{Call, SharedReads},
     clients::Clients,
     context::Context,
     front::Front,
+    intake::Arrival,
     lease::Lease,
+    listeners::Listeners,
     mailbox::{Mailbox, Message},
+    poller::{Next, Poller},
     procedures::Procedures,
     replies::Replies,
     router::Router,
     session::Session,
     shared::Shared,
-    source::Source,
+    source::{Event, Events, Source, Sources},
+    spending::Spending,
     tag::Tag,
     upstream::Fault,
     upstreams::Upstreams,
     window::Window,
 };
 use crate::{
-    net::Stream,
-    pool::{self, Pool, routing::Frontend},
+    pool::{self, Pool},
     protocol::{Ask, Failure},
-    telemetry::Throttle,
 };
 
 /// The longest time between two rounds of housekeeping.
 const TICK: Duration = Duration::from_millis(250);
 /// A worker that is this late for its housekeeping has not been running.
 const SUSPENDED: Duration = Duration::from_secs(1);
+/// The most sockets that one turn hears of.
+const EVENTS: usize = 1024;
 /// The most reads from one server in a row.
 const READS: usize = 4;
-/// A client that holds less is never shed to make up for memory that is about to be free anyway.
-const MODEST: usize = 256 * 1024;
+/// The most turns in a row that hold small batches back.
+const GATHERS: usize = 4;
+/// The most clients that are accepted in one turn.
+const ACCEPTS: usize = 64;
 
 pub struct Worker {
     index: usize,
-    poll: Poll,
+    poller: Poller,
     mailbox: Arc<Mailbox>,
     messages: mpsc::Receiver<Message>,
     shared: Arc<Shared>,
+    listeners: Listeners,
+    turn: Turn,
     clients: Clients,
     context: Context,
     /// Upstreams with input waiting, and whether their stream has ended.
     unread: Vec<(usize, bool)>,
     /// Procedures' requests that wait for their clients' earlier ones.
     postponed: Vec<Call>,
-    account: Account,
-    shedding: Throttle,
+    spending: Spending,
     next_tick: Instant,
     /// When it last found that it had been suspended.
     resumed_at: Option<Instant>,
     stopped: bool,
 }
 
+#[derive(Default)]
+struct Turn {
+    /// It has read from a client.
+    has_read: bool,
+    /// It has had a reply for one.
+    has_answered: bool,
+    /// How many turns before it have held their batches back.
+    gathered: usize,
+}
+
 impl Worker {
     pub fn new(
         index: usize,
-        poll: Poll,
+        sources: Sources,
         mailbox: Arc<Mailbox>,
         messages: mpsc::Receiver<Message>,
         shared: Arc<Shared>,
-    ) -> io::Result<Self> {
-        let upstreams =
-            Upstreams::new(index, poll.registry().try_clone()?, mailbox.clone(), shared.clone());
+    ) -> Self {
+        let upstreams = Upstreams::new(index, sources.clone(), mailbox.clone(), shared.clone());
         let procedures = Procedures::new(mailbox.clone(), &shared);
         let (read_buffer, scratch, reply_buffers, out) = Default::default();
         let now = Instant::now();
-        Ok(Self {
+        Self {
             index,
-            poll,
+            poller: Poller::new(sources),
+            spending: Spending::new(shared.budget.clone(), mailbox.clone()),
+            listeners: Listeners::default(),
+            turn: Turn::default(),
             mailbox,
             messages,
             clients: Clients::default(),
@@ -100,32 +119,30 @@ impl Worker {
             },
             unread: Vec::new(),
             postponed: Vec::new(),
-            account: Account::new(shared.budget.clone()),
             shared,
-            shedding: Throttle::default(),
             next_tick: now,
             resumed_at: None,
             stopped: false,
-        })
+        }
     }
 
     pub fn run(mut self) -> io::Result<()> {
-        let mut events = Events::with_capacity(1024);
+        let mut events = Events::with_capacity(EVENTS);
+        let mut next = Next::Work;
         while !self.stopped {
-            let wait = if self.has_work() {
-                Duration::ZERO
-            } else {
-                self.next_tick.saturating_duration_since(self.context.now)
-            };
-            match self.poll.poll(&mut events, Some(wait)) {
-                Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
-                _ => self.context.now = Instant::now(),
-            }
+            self.context.now = self.poller.wait(&mut events, next, self.context.now)?;
             if self.context.now >= self.next_tick {
                 self.catch_up_if_suspended();
             }
             events.iter().for_each(|event| self.note(event));
+            if events.is_full() {
+                // Their events are behind those of every client that is ready, and answers come before new requests.
+                self.unread.extend(self.context.upstreams.awaited().map(|id| (id, false)));
+            }
             self.read_upstreams();
+            if self.listeners.is_any_ready() {
+                self.accept();
+            }
             self.read_clients();
             if self.context.now >= self.next_tick {
                 self.tick();
@@ -136,10 +153,34 @@ impl Worker {
             if self.procedures_can_go_on() {
                 self.run_procedures();
             }
-            self.context.upstreams.write(self.context.now, &mut self.clients.deliver());
-            self.write_clients();
+            next = self.write(!events.is_empty());
         }
         Ok(())
+    }
+
+    /// Ends a turn. Clients that have just been answered may be about to ask again. If they run on this core, they
+    /// are given it first, so that their requests join the batches that are still small.
+    #[inline(always)]
+    fn write(&mut self, had_events: bool) -> Next {
+        let gathers = self.poller.sharing.is_shared(self.context.now)
+            && had_events
+            && self.turn.gathered < GATHERS
+            && (self.turn.has_answered || !self.clients.to_write.is_empty())
+            && self.context.upstreams.has_small_batches();
+        if !gathers {
+            self.context.upstreams.write(self.context.now, &mut self.clients.deliver());
+        }
+        self.write_clients();
+        if self.turn.has_read || self.turn.has_answered {
+            self.poller.stay_awake(self.shared.busy_poll());
+        }
+        let gathered = if gathers { self.turn.gathered + 1 } else { 0 };
+        self.turn = Turn { gathered, ..Turn::default() };
+        match () {
+            () if gathers => Next::Gather,
+            () if self.has_work() => Next::Work,
+            () => Next::Sleep(self.next_tick),
+        }
     }
 
     /// A fleet takes a proxy that has been silent for dead, and may have changed its layout. The requests that have
@@ -169,6 +210,7 @@ impl Worker {
     fn has_work(&self) -> bool {
         let Clients { to_read, to_write, misses, .. } = &self.clients;
         !(to_read.is_empty() && to_write.is_empty() && misses.is_empty() && self.unread.is_empty())
+            || self.listeners.is_any_ready()
             || self.procedures_can_go_on()
     }
 
@@ -179,19 +221,18 @@ impl Worker {
     }
 
     #[inline]
-    fn note(&mut self, event: &Event) {
-        let ended = event.is_read_closed() || event.is_error();
-        let readable = event.is_readable() || ended;
-        match event.token().into() {
-            Source::Client(id) => self.clients.note(id, readable, ended, event.is_writable()),
+    fn note(&mut self, Event { source, is_readable, has_ended, is_writable }: Event) {
+        match source {
+            Source::Client(id) => self.clients.note(id, is_readable, has_ended, is_writable),
             Source::Upstream(id) => {
-                if readable {
-                    self.unread.push((id, ended));
+                if is_readable {
+                    self.unread.push((id, has_ended));
                 }
-                if event.is_writable() {
+                if is_writable {
                     self.context.upstreams.list_to_write_if_due(id);
                 }
             }
+            Source::Listener(socket) => self.listeners.note(socket),
             Source::Mailbox => {
                 self.mailbox.acknowledge();
                 while let Ok(message) = self.messages.try_recv() {
@@ -201,22 +242,30 @@ impl Worker {
         }
     }
 
+    #[inline(always)]
     fn read_upstreams(&mut self) {
-        let mut unread = mem::take(&mut self.unread);
-        unread.retain_mut(|(id, ended)| {
-            (0..READS).all(|_| self.read_upstream(*id) || mem::take(ended))
-        });
+        let mut left = 0;
+        for position in 0..self.unread.len() {
+            let ((id, mut ended), mut reads) = (self.unread[position], 0);
+            while reads < READS && (self.read_upstream(id) || mem::take(&mut ended)) {
+                reads += 1;
+            }
+            if reads == READS {
+                self.unread[left] = (id, ended);
+                left += 1;
+            }
+        }
+        self.unread.truncate(left);
         // One that was left over from the last turn may have had an event too.
-        unread.sort_unstable_by_key(|&(id, ended)| (id, !ended));
-        unread.dedup_by_key(|&mut (id, _)| id);
-        self.unread = unread;
+        self.unread.sort_unstable_by_key(|&(id, ended)| (id, !ended));
+        self.unread.dedup_by_key(|&mut (id, _)| id);
     }
 
     /// Returns whether more is waiting.
-    #[inline]
+    #[inline(always)]
     fn read_upstream(&mut self, id: usize) -> bool {
         let Context { upstreams, read_buffer, now, .. } = &mut self.context;
-        self.clients.crowding = self.account.crowding();
+        self.clients.crowding = self.spending.crowding();
         let more = upstreams.read(id, read_buffer, *now, &mut self.clients.deliver());
         // A large value is passed on while the processor's cache has it, and its buffer is used again.
         if mem::take(&mut self.clients.has_large_reply) {
@@ -225,12 +274,14 @@ impl Worker {
         more
     }
 
+    #[inline(always)]
     fn read_clients(&mut self) {
         for _ in 0..self.clients.to_read.len() {
             let Some(id) = self.clients.to_read.pop_front() else { break };
             let Some((session, view)) = self.clients.get(id) else { continue };
-            session.to_read = false;
-            self.context.crowding = self.account.crowding();
+            (session.to_read, self.turn.has_read) = (false, true);
+            self.poller.sharing.note_read(self.context.now, || session.is_on_this_core());
+            self.context.crowding = self.spending.crowding();
             session.read(view.home, &mut self.context);
             if view.is_outdated() || self.context.needs_refresh {
                 self.refresh_outdated();
@@ -247,8 +298,13 @@ impl Worker {
     /// Polls the procedures, and puts what they send on the upstreams.
     #[inline(never)]
     fn run_procedures(&mut self) {
-        self.clients.crowding = self.account.crowding();
+        self.clients.crowding = self.spending.crowding();
         self.context.procedures.poll(|finished| self.clients.finish(finished));
+        while let Some(loaded) = self.context.procedures.next_loaded() {
+            self.context.crowding = self.spending.crowding();
+            self.clients.take_loaded(loaded, &mut self.context);
+            self.spending.charge_hot_keys(&self.clients);
+        }
         // A procedure goes by the newest topology, which may have servers that a router has yet to hear of.
         self.refresh_outdated();
         let Context { procedures, upstreams, now, .. } = &mut self.context;
@@ -281,84 +337,34 @@ impl Worker {
         }
     }
 
+    #[inline(always)]
     fn write_clients(&mut self) {
         while let Some(id) = self.clients.to_write.pop_front() {
             let Some((session, view)) = self.clients.get(id) else { continue };
             session.to_write = false;
             if session.write(view.home, &mut self.context).is_err() || session.is_done() {
-                self.close(id);
+                self.clients.close(id);
             } else if session.has_backlog() {
                 self.clients.list_to_read(id);
             }
+            self.turn.has_answered = true;
             self.charge(id);
         }
     }
 
-    /// Brings the budget up to date with a session, and lets go of one that has gone.
     #[inline]
     fn charge(&mut self, id: usize) {
-        let Some(session) = self.clients.sessions.get_mut(id) else { return };
-        let held = if session.is_gone() { 0 } else { session.held() };
-        let before = mem::replace(&mut session.charged, held);
-        self.account.change(before, held);
-        if session.is_gone() {
-            self.clients.remove(id);
-            self.mailbox.clients.fetch_sub(1, Relaxed);
-        } else if held > before && self.account.is_overdrawn() {
-            self.shed();
-        }
-    }
-
-    fn close(&mut self, id: usize) -> Option<Stream> {
-        let (session, view) = self.clients.get(id)?;
-        session.close().inspect(|_| view.home.stats().clients_closed.add(1))
-    }
-
-    /// Disconnects the clients that hold most, until the process is within its budget. One that holds
-    /// less than half an equal share is not the cause. A value on its way to a hung server outlasts its
-    /// client until the time-out, and is then free whoever else has been disconnected.
-    #[cold]
-    fn shed(&mut self) {
-        let harmless = self.account.share() / 2 / self.clients.sessions.len();
-        let open = self
-            .clients
-            .sessions
-            .iter()
-            .filter(|(_, session)| session.is_open() && session.charged > harmless);
-        let mut greedy: Vec<_> = open.map(|(id, session)| (Reverse(session.charged), id)).collect();
-        greedy.sort_unstable();
-        let closed = self.clients.sessions.iter().filter(|(_, session)| !session.is_open());
-        let mut outlasting: usize = closed.map(|(_, session)| session.charged).sum();
-        for (Reverse(held), id) in greedy {
-            if held < MODEST && self.account.overdraft() <= outlasting {
-                break;
-            }
-            let (Some(stream), Some((_, view))) = (self.close(id), self.clients.get(id)) else {
-                continue;
-            };
-            view.home.stats().clients_shed.add(1);
-            if let Some(times) = self.shedding.admit(self.context.now) {
-                let pool = &view.home.topology().config.name;
-                warn!(
-                    pool,
-                    client = stream.peer(),
-                    held,
-                    times,
-                    "client disconnected: buffer_budget is used up"
-                );
-            }
-            self.charge(id);
-            outlasting += self.clients.sessions.get(id).map_or(0, |session| session.charged);
-            self.account.declare();
-            if !self.account.is_overdrawn() {
-                break;
-            }
-        }
+        self.spending.charge(&mut self.clients, id, self.context.now);
     }
 
     fn receive(&mut self, message: Message) {
         match message {
-            Message::Client(stream, frontend) => self.adopt(stream, frontend),
+            Message::Client(client) => self.adopt(client),
+            Message::Listen(intake) => self.listeners.add(intake, &self.poller.sources),
+            Message::StopListening(intake, done) => {
+                self.listeners.remove(&intake, &self.poller.sources);
+                drop((intake, done));
+            }
             Message::Dialled { upstream, attempt, result } => {
                 self.context.upstreams.dialled(
                     upstream,
@@ -372,7 +378,7 @@ impl Worker {
             Message::Drain(frontend) => self.clients.drain(&frontend),
             Message::Close(frontend) => {
                 for id in self.clients.of_frontend(&frontend) {
-                    self.close(id);
+                    self.clients.close(id);
                     self.charge(id);
                 }
             }
@@ -380,13 +386,27 @@ impl Worker {
         }
     }
 
-    fn adopt(&mut self, stream: Stream, frontend: Arc<Frontend>) {
+    /// Takes new clients, and keeps those that no other worker has more room for.
+    #[inline(never)]
+    fn accept(&mut self) {
+        for _ in 0..ACCEPTS {
+            let Some(client) = self.listeners.accept(&self.shared.max_clients) else { return };
+            match self.shared.choose_worker() {
+                Some(other) if !Arc::ptr_eq(other, &self.mailbox) => {
+                    other.send(Message::Client(client))
+                }
+                _ => self.adopt(client),
+            }
+        }
+    }
+
+    fn adopt(&mut self, Arrival { stream, frontend, admission }: Arrival) {
         let (id, pool) = (self.clients.sessions.vacant_key(), &frontend.pool);
-        let Ok(stream) = Source::Client(id).watch(stream, self.poll.registry()) else {
+        if self.poller.sources.add(Source::Client(id), &stream).is_err() {
             pool.stats.worker(self.index).clients_refused.add(1);
             self.mailbox.clients.fetch_sub(1, Relaxed);
             return;
-        };
+        }
         pool.stats.worker(self.index).clients_opened.add(1);
         let front = self.clients.front_of(&frontend).unwrap_or_else(|| {
             let home = lease(&mut self.clients.routers, pool, &self.shared, self.index);
@@ -400,7 +420,13 @@ impl Worker {
         });
         let largest = self.clients.fronts.get(front).map_or(0, |it| it.limits.max_value_size);
         let window = Window::new(self.shared.budget.limit, largest);
-        self.clients.insert(Session::new(id as u32, front, stream, Replies::new(window)));
+        self.clients.insert(Session::new(
+            id as u32,
+            front,
+            stream,
+            admission,
+            Replies::new(window),
+        ));
     }
 
     /// Takes up every new routing and topology.
@@ -455,7 +481,8 @@ impl Worker {
             upstreams.tend(read_buffer, *now, *now + TICK, &mut self.clients.deliver());
         reply_buffers.trim();
         self.clients.misses.trim();
-        self.account.declare();
+        self.listeners.tend(&self.poller.sources);
+        self.spending.tend(&self.clients, *now);
     }
 }
 

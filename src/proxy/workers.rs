@@ -2,53 +2,58 @@
 
 use std::{
     io,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
     thread::{self, JoinHandle},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
-use mio::{Poll, Waker};
-use tokio::{runtime::Handle, sync::watch};
+use tokio::{
+    runtime::Handle,
+    sync::{oneshot, watch},
+};
 
 use super::{
+    admission::Admission,
     budget::Budget,
+    intake::{Arrival, Intake},
     mailbox::{Mailbox, Message},
     shared::Shared,
-    source::Source,
+    source::Sources,
     worker::Worker,
 };
-use crate::{net::Stream, pool::routing::Frontend};
+use crate::pool::routing::Frontend;
 
 pub struct Workers {
     shared: Arc<Shared>,
-    threads: Vec<(Arc<Mailbox>, JoinHandle<io::Result<()>>)>,
+    threads: Vec<JoinHandle<io::Result<()>>>,
 }
 
 impl Workers {
     /// Call it on the control thread.
     pub fn start(count: usize, buffer_budget: usize) -> io::Result<Self> {
+        let (mut mailboxes, mut inputs) = (Vec::new(), Vec::new());
+        for _ in 0..count {
+            let sources = Sources::new()?;
+            let (mailbox, messages) = Mailbox::new(&sources)?;
+            mailboxes.push(mailbox.clone());
+            inputs.push((sources, mailbox, messages));
+        }
         let shared = Arc::new(Shared {
-            workers: count,
+            mailboxes,
             budget: Arc::new(Budget::new(buffer_budget, count)),
             max_reply: buffer_budget / 2,
-            max_clients: AtomicUsize::new(0),
+            max_clients: Arc::default(),
+            busy_poll: 0.into(),
             started: Instant::now(),
             runtime: Handle::current(),
         });
         let mut workers = Self { shared, threads: Vec::new() };
-        for index in 0..count {
-            let poll = Poll::new()?;
-            let (mailbox, messages) =
-                Mailbox::new(Waker::new(poll.registry(), Source::Mailbox.into())?);
-            let (own, shared) = (mailbox.clone(), workers.shared.clone());
-            let run = move || Worker::new(index, poll, own, messages, shared)?.run();
-            workers.threads.push((
-                mailbox,
-                thread::Builder::new().name(format!("worker-{index}")).spawn(run)?,
-            ));
+        for (index, (sources, mailbox, messages)) in inputs.into_iter().enumerate() {
+            let shared = workers.shared.clone();
+            let run = move || Worker::new(index, sources, mailbox, messages, shared).run();
+            workers
+                .threads
+                .push(thread::Builder::new().name(format!("worker-{index}")).spawn(run)?);
         }
         Ok(workers)
     }
@@ -58,11 +63,16 @@ impl Workers {
     }
 
     pub fn max_clients(&self) -> usize {
-        self.shared.max_clients.load(Relaxed)
+        self.shared.max_clients.get()
     }
 
     pub fn set_max_clients(&self, limit: usize) {
-        self.shared.max_clients.store(limit, Relaxed);
+        self.shared.max_clients.set(limit);
+    }
+
+    /// How long a worker goes on polling before it sleeps.
+    pub fn set_busy_poll(&self, time: Duration) {
+        self.shared.busy_poll.store(time.as_nanos() as u64, Relaxed);
     }
 
     /// Those that are connected, or whose requests are still with a server.
@@ -76,15 +86,32 @@ impl Workers {
     }
 
     pub fn all_running(&self) -> bool {
-        !self.threads.iter().any(|(_, thread)| thread.is_finished())
+        !self.threads.iter().any(JoinHandle::is_finished)
+    }
+
+    /// `None` at the limit on clients.
+    pub(super) fn admit(&self) -> Option<Admission> {
+        self.shared.max_clients.admit()
     }
 
     /// Gives a client to the worker that has fewest.
-    pub(super) fn adopt(&self, stream: Stream, frontend: &Arc<Frontend>) {
-        if let Some(mailbox) = self.mailboxes().min_by_key(|mailbox| mailbox.clients.load(Relaxed))
-        {
-            mailbox.clients.fetch_add(1, Relaxed);
-            mailbox.send(Message::Client(stream, frontend.clone()));
+    pub(super) fn adopt(&self, client: Arrival) {
+        if let Some(mailbox) = self.shared.choose_worker() {
+            mailbox.send(Message::Client(client));
+        }
+    }
+
+    /// The first worker watches every listener.
+    pub(super) fn listen(&self, intake: &Arc<Intake>) {
+        self.mailboxes().next().inspect(|first| first.send(Message::Listen(intake.clone())));
+    }
+
+    /// Once this returns, every client that came through `intake` has been handed to its worker.
+    pub(super) async fn stop_listening(&self, intake: &Arc<Intake>) {
+        let (done, stopped) = oneshot::channel();
+        if let Some(first) = self.mailboxes().next() {
+            first.send(Message::StopListening(intake.clone(), done));
+            let _ = stopped.await;
         }
     }
 
@@ -106,14 +133,14 @@ impl Workers {
     }
 
     fn mailboxes(&self) -> impl Iterator<Item = &Mailbox> {
-        self.threads.iter().map(|(mailbox, _)| &**mailbox)
+        self.shared.mailboxes.iter().map(Arc::as_ref)
     }
 }
 
 impl Drop for Workers {
     fn drop(&mut self) {
         self.mailboxes().for_each(|mailbox| mailbox.send(Message::Stop));
-        for (_, thread) in self.threads.drain(..) {
+        for thread in self.threads.drain(..) {
             if let Ok(Err(error)) = thread.join() {
                 tracing::error!(%error, "worker failed");
             }

@@ -84,6 +84,8 @@ impl<T: Following> Branch<T> {
                 }
             }
         }
+        // From now on a read of the key waits for this write, or finds the key stale.
+        pool.invalidations.invalidate(key);
         made
     }
 }

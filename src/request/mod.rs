@@ -11,6 +11,8 @@
 //!
 //! Where a route or a mirror gives a key several pools, its writes `fan_out`: each pool runs its own procedure.
 //!
+//! A hot key's `load` is a read that the proxy makes for several clients, and [`perform`]s in the same three ways.
+//!
 //! Workers, the sweep, the replay and the simulation all run this code, each over connections of its own.
 
 mod apply;
@@ -19,8 +21,10 @@ mod clean;
 mod copy;
 mod fan_out;
 mod hint;
+mod load;
 mod move_item;
 mod movers;
+mod perform;
 mod procedure;
 mod read;
 mod replicas;
@@ -34,7 +38,9 @@ mod write;
 pub use clean::delete_if_stale;
 pub use fan_out::{Branch, Following, fan_out};
 pub use hint::Hint;
+pub use load::load;
 pub use move_item::move_item;
+pub use perform::perform;
 pub use procedure::{catch_up, lock, run, settled_topology};
 pub use read::{Look, Next, Onward};
 pub use replicas::{Refilled, refill};

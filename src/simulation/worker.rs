@@ -11,9 +11,9 @@ use tokio::{sync::Mutex, time::sleep};
 use super::dice::Dice;
 use crate::{
     control::{Environment, Link},
-    pool::{Peer, Pool, Server, ServerId, Topology},
-    protocol::{Answer, Ask, Failure, OwnedCommand, as_outcome},
-    request::{self, Look, Next, Onward, Route, Transport},
+    pool::{Peer, Pool, Server, ServerId},
+    protocol::{Answer, Ask, Failure, OwnedCommand},
+    request::{self, Transport},
 };
 
 pub struct Worker {
@@ -31,41 +31,7 @@ impl Worker {
     }
 
     pub async fn request(&self, command: OwnedCommand) -> Answer {
-        let topology = self.pool.topology();
-        match request::route(&self.pool, &topology, &command.as_command()) {
-            Route::Direct(peer) => self.ask(&topology.peers()[peer], Ask::Command(command)).await,
-            Route::FallThrough(peer, look) => self.read(command, topology, (peer, look)).await,
-            Route::Procedure { .. } => {
-                drop(topology);
-                request::run(self, &command).await
-            }
-            Route::Reserved => unreachable!("no model client has such a key"),
-            Route::Miss => Ok(None),
-            Route::NoServer => Err(Failure::Ejected.into()),
-        }
-    }
-
-    async fn read(
-        &self,
-        command: OwnedCommand,
-        topology: Arc<Topology>,
-        first: (usize, Look),
-    ) -> Answer {
-        let (mut next, key) = (Next::Ok(first), command.key.as_key());
-        loop {
-            let (position, look) = match next {
-                Ok(next) => next,
-                Err(failure) => return failure.map_or(Ok(None), |failure| Err(failure.into())),
-            };
-            let answer = self.ask(&topology.peers()[position], Ask::Command(command.clone())).await;
-            match as_outcome(&answer, |outcome| look.onward(&self.pool, key, outcome)) {
-                None => return answer,
-                Some(Onward::After(look)) => next = look.next(&self.pool, &topology, key),
-                Some(Onward::Locked) => break,
-            }
-        }
-        drop(topology);
-        request::run(self, &command).await
+        request::perform(self, &command).await
     }
 
     async fn ask(&self, Peer { server, endpoint, .. }: &Peer, ask: Ask) -> Answer {

@@ -12,6 +12,11 @@ impl Counter {
         self.0.store(self.get().wrapping_add(amount), Relaxed);
     }
 
+    /// The same, for a figure that may also fall.
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
     #[inline]
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)

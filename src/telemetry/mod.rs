@@ -11,7 +11,7 @@ mod throttle;
 
 pub use counter::{Counter, Histogram};
 pub use history::History;
-pub use hot_keys::HotKeys;
+pub use hot_keys::{Demand, HotKeys};
 pub use shards::Shards;
 pub use throttle::Throttle;
 
@@ -33,6 +33,7 @@ pub struct PoolStats {
     /// Compare-and-swaps that found another CAS number.
     pub cas_conflicts: Counter,
     pub copies: Copies,
+    pub absorbed: Absorbed,
     pub bytes_read: Counter,
     pub bytes_written: Counter,
     /// To and from servers in another zone than this process's, whether for a client or in the background.
@@ -73,6 +74,15 @@ pub struct Copies {
     /// In the order of [`Op::NAMES`].
     pub commands: [Counter; Op::NAMES.len()],
     pub lookups: Lookups,
+}
+
+/// What `hot_key_ttl` has spared a pool's servers, and what it holds for that now.
+#[derive(Default)]
+pub struct Absorbed {
+    pub reads: Counter,
+    pub bytes: Counter,
+    pub keys_held: Counter,
+    pub bytes_held: Counter,
 }
 
 /// What one server was asked and how it did.

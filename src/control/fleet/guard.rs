@@ -4,7 +4,7 @@
 //! how long the server stays out. Meanwhile this proxy leaves hints too, and uses the same stand-ins as those
 //! that cannot reach the server.
 
-use std::{sync::atomic::Ordering::SeqCst, time::Duration};
+use std::{mem, sync::atomic::Ordering::SeqCst, time::Duration};
 
 use tokio::time::{Instant, timeout_at};
 
@@ -22,9 +22,15 @@ pub struct Guard<'a> {
 impl Guard<'_> {
     pub async fn run(self) {
         let (mut changes, mut awaited) = (self.roster.fleet.subscribe(), None);
+        let mut was_replaying = false;
         loop {
-            let is_short = self.make_up_for_journal(&mut awaited);
-            let next_look = match self.judge() {
+            let (is_short, clearance) = (self.make_up_for_journal(&mut awaited), self.judge());
+            // A hot key that was read before its hint was replayed would be old for `hot_key_ttl` longer.
+            let is_replaying = matches!(clearance, Clearance::Until(_));
+            if mem::replace(&mut was_replaying, is_replaying) || is_replaying {
+                self.roster.pool.invalidations.invalidate_all();
+            }
+            let next_look = match clearance {
                 Clearance::Until(due) => Some(due),
                 _ => (is_short && self.member.is_healthy()).then(|| Instant::now() + POLL),
             };

@@ -119,12 +119,8 @@ impl<'a, T: Transport> Holder<'a, T> {
         }))
     }
 
-    /// The read has won the right to refill an invalidated item. Invalidating it again offers that to a client.
     async fn give_back_refill(self, version: u64, meta: Meta) -> Result<(), Fault> {
-        // An older `md` fails every comparison. Without one, a value that is stored just now is invalidated too.
-        let flags = if meta >= Meta::Stable { format!(" I C{version}") } else { " I".into() };
-        let again = Command::meta(MetaVerb::Delete, self.key.as_key(), flags.as_bytes(), None);
-        let _ = self.send(again.into()).await?;
+        let _ = self.send(Command::give_back_refill(self.key.as_key(), version, meta)).await?;
         // A version that takes a read to learn would win that right once more.
         if self.key.as_key().is_text() && self.server.keeps_notices() {
             Box::pin(self.note_invalidation()).await?;

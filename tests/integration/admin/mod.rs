@@ -2,6 +2,7 @@
 
 mod browser;
 mod fleet;
+mod hot_keys;
 mod limits;
 mod metrics;
 mod page;

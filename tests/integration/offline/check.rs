@@ -91,6 +91,8 @@ fn a_bad_setting_is_refused_at_its_line() {
         ("fleet = ''", "it is empty"),
         ("fleet = \"a\\tb\"", "no control characters"),
         ("fleet_wait = 15", "needs a unit"),
+        ("hot_key_ttl = 1", "hot_key_ttl: 1 needs a unit"),
+        ("busy_poll = '50us'", "unknown key \"busy_poll\"; it belongs at the top of the file"),
         ("threads = 2", "unknown key \"threads\"; it belongs at the top of the file"),
         ("eject_after = 2", "it belongs under [pools.NAME.health]"),
         ("health.on_eject = 'rehsah'", "did you mean \"rehash\"?"),
@@ -211,11 +213,22 @@ fn traps_draw_a_warning_and_still_succeed() {
             "in place of its address",
         ),
         (servers([1]) + "server_tls.verify = false", "verify is off"),
+        (servers([1]) + "hot_key_ttl = '2001ms'", "hot_key_ttl is 2s 1ms…the fleet's 2s"),
     ] {
         let ran = check(pool(&settings));
         assert_in_order(&ran.err, &format!("warning: pool \"main\": …{parts}"));
         ran.success();
     }
+}
+
+#[test]
+fn settings_for_speed_are_taken_up_to_their_limits() {
+    let file =
+        |poll| format!("busy_poll = '{poll}'\n{}", pool(&(servers([1]) + "hot_key_ttl = '2s'")));
+    for poll in ["50us", "50µs", "1s"] {
+        assert_eq!(check(file(poll)).err, "");
+    }
+    assert_invalid(&file("50s"), "pool.toml:1: busy_poll: …at most \"1s\"");
 }
 
 #[test]

@@ -164,12 +164,18 @@ fn twemproxy_is_sent_nothing_that_it_hangs_up_on() {
     let _twemproxy = Process::spawn(command.arg("-c").arg(file.path()));
     eventually("twemproxy listens", || Client::try_connect(&port.address()).is_ok());
 
-    let proxy = Proxy::start(&Pool::new([port.address()]));
+    let proxy = Proxy::start(&Pool::new([port.address()]).set("hot_key_ttl", "1h"));
     let mut client = proxy.client();
     assert_eq!(proxy.client().call(&Frame::store(op::SET, "k", "x")).status, 0);
     for request in ["delete noreply", "set a\rb 0 0 1\r\nx", "gat 0 k", "mg k v", "ms k 1\r\ny"] {
         client.exchange(&format!("{request}\r\n"));
         assert_eq!(client.get("k").unwrap(), "x", "after {request:?}");
+    }
+    // It cannot tell an item's TTL, so a hot key is read from it every time.
+    let burst = vec!["k".to_owned(); 200];
+    for value in ["y", "z"] {
+        server.client().set("k", value);
+        assert_eq!(client.count(&burst, value), burst.len());
     }
     assert_eq!(proxy.logged("requests failed"), 0);
 }

@@ -1,0 +1,57 @@
+//! What a server had for a key at one moment.
+
+use std::time::{Duration, Instant};
+
+use crate::{
+    pool::Stamp,
+    protocol::{Command, Failure, Item, Needs, Op, Outcome},
+    proxy::tag::Ending,
+};
+
+pub struct Snapshot {
+    /// `None` if it had no such item.
+    pub item: Option<Item>,
+    /// From just before the server was asked, as is `asked`.
+    pub stamp: Stamp,
+    pub asked: Instant,
+}
+
+impl Snapshot {
+    pub fn size(&self) -> usize {
+        self.item.as_ref().map_or(0, Item::size)
+    }
+
+    #[inline]
+    pub fn meets(&self, needs: Needs) -> bool {
+        self.item.as_ref().is_none_or(|item| item.meets(needs))
+    }
+
+    pub fn is_marked(&self) -> bool {
+        self.item.as_ref().is_some_and(Item::is_marked)
+    }
+
+    /// When it stops being good, if nothing is written and nothing flushed.
+    pub fn end(&self, ttl: Duration) -> Instant {
+        self.asked + self.item.as_ref().and_then(Item::life).map_or(ttl, |life| life.min(ttl))
+    }
+
+    /// Calls `end` with the answer to a `read` whose needs it meets. A reply that has to be made is written in `room`.
+    #[inline]
+    pub fn answer(&self, read: &Command<'_>, room: &mut Vec<u8>, end: impl FnOnce(Ending<'_>)) {
+        let ending = |outcome| Ending::of(read.key, outcome);
+        match (&self.item, read.op) {
+            (None, _) => end(ending(Outcome::Miss)),
+            (Some(item), Op::Get { cas: false }) => {
+                let shared = Some(&item.hit().frame);
+                end(Ending {
+                    shared,
+                    ..Ending::of(read.key, Outcome::Reply(&item.hit().as_reply()))
+                })
+            }
+            (Some(item), _) => match item.reply(read, self.asked.elapsed(), room) {
+                Some(reply) => end(Ending::of(read.key, Outcome::Reply(&reply))),
+                None => end(ending(Outcome::Failed(Failure::Protocol))),
+            },
+        }
+    }
+}

@@ -9,7 +9,7 @@ use super::{
     budget::Crowding,
     context::Context,
     front::{Front, View},
-    hot::Loaded,
+    hot::{Loaded, Reader},
     misses::{Miss, Misses},
     procedures::Finished,
     router::Router,
@@ -146,20 +146,13 @@ impl Clients {
         self.misses.clear();
     }
 
-    /// Answers the reads that have waited for a hot key, and keeps the answer for those to come.
-    pub fn take_loaded(&mut self, loaded: Loaded, context: &mut Context) {
-        for (position, reader) in loaded.load.readers.take().into_iter().enumerate() {
-            let id = reader.0.session as usize;
-            let Some((session, view)) = self.get(id) else { continue };
-            session.take_loaded(reader, &loaded, position > 0, view, context);
-            let Some(session) = self.sessions.get_mut(id) else { continue };
-            list(&mut self.to_write, &mut session.to_write, id);
-        }
-        if let Some(Router { hot: Some(cache), pool, .. }) =
-            self.routers.get(loaded.router as usize)
-        {
-            cache.borrow_mut().keep(loaded, &pool.invalidations);
-        }
+    /// Answers one of the reads that have waited for a hot key.
+    pub fn take_loaded(&mut self, reader: Reader, loaded: &Loaded, context: &mut Context) {
+        let id = reader.ticket.session as usize;
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        let Some(router) = self.routers.get(reader.ticket.router as usize) else { return };
+        session.take_loaded(reader, loaded, router, context);
+        list(&mut self.to_write, &mut session.to_write, id);
     }
 
     pub fn is_behind(&self, id: usize) -> bool {

@@ -53,6 +53,8 @@ enum State {
     Asked,
     /// Its reply, of this size, was let go.
     Deferred(u32),
+    /// It has waited for a hot key's load in vain, and has yet to be asked.
+    PutBack,
     AskedAgain,
     Ready,
 }
@@ -269,11 +271,29 @@ impl Replies {
             true => None,
             false => Some(self.keep(position, ending, failures_miss)?),
         };
+        self.end_request();
+        filled
+    }
+
+    #[inline]
+    fn end_request(&mut self) {
         self.pending -= 1;
         if self.pending == 0 {
             self.deferred_from = None;
         }
-        filled
+    }
+
+    /// Has the read of `key` in this slot [resumed](Self::resume) like a deferred one. No write of that key has followed it.
+    #[cold]
+    pub fn put_back(&mut self, number: u32, key: Key<'_>) {
+        let Some(slot) = self.slots.get_mut(number.wrapping_sub(self.first) as usize) else {
+            return;
+        };
+        slot.text.extend_from_slice(key.bytes());
+        slot.state = State::PutBack;
+        self.deferred += 1;
+        self.window.withdrawn();
+        self.end_request();
     }
 
     #[inline]
@@ -366,9 +386,10 @@ impl Replies {
         if self.deferred_from.is_some() || !self.has_deferred() {
             return None;
         }
-        let (position, size) =
+        let (position, size, state) =
             (self.slots.iter().enumerate()).find_map(|(position, slot)| match slot.state {
-                State::Deferred(size) => Some((position, size as usize)),
+                State::Deferred(size) => Some((position, size as usize, State::AskedAgain)),
+                State::PutBack => Some((position, 0, State::Asked)),
                 _ => None,
             })?;
         // What is held may all be behind this one, and cannot leave before it.
@@ -381,7 +402,7 @@ impl Replies {
         slot.text.truncate(slot.flags_end());
         let (flags, key) = room.split_at_checked(slot.flags_len.into())?;
         let command = Command::again(Key::checked_before(key), slot.op?, flags);
-        (slot.state, slot.bytes, slot.prefix_len) = (State::AskedAgain, size, 0);
+        (slot.state, slot.bytes, slot.prefix_len) = (state, size, 0);
         self.bytes += size;
         (self.deferred, self.pending) = (self.deferred - 1, self.pending + 1);
         self.window.asked();

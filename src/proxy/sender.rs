@@ -66,6 +66,7 @@ impl Sender<'_> {
         command: &Command<'_>,
         style: Style,
         route: Route,
+        crowding: Crowding,
         room: &mut Vec<u8>,
     ) -> bool {
         let (key, ticket, router) = (command.key, self.ticket, self.router);
@@ -73,13 +74,17 @@ impl Sender<'_> {
             self.send_to(position, command, Tag::Write(ticket), Way::Write);
             return true;
         }
-        let has_server = !matches!(route, Route::Miss | Route::NoServer);
-        let needs =
-            Needs::of(command, style).filter(|_| has_server && !self.underway.may_be_writing(key));
         let mut cache = cache.borrow_mut();
-        let lookup = match needs {
-            Some(needs) => cache.look_up(key, needs, ticket, &router.pool.invalidations),
-            None => Lookup::Pass,
+        let lookup = match (Needs::of(command, style), route) {
+            (_, Route::Miss | Route::NoServer) => Lookup::Pass,
+            (Some(needs), _) if !self.underway.may_be_ahead(key) => {
+                cache.look_up(key, needs, ticket, crowding, &router.pool.invalidations)
+            }
+            (None, Route::Direct(_) | Route::FallThrough(..)) if cache.has(key) => {
+                self.underway.note_fetch(key);
+                Lookup::Pass
+            }
+            _ => Lookup::Pass,
         };
         let is_first = match lookup {
             Lookup::Pass => {

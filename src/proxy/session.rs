@@ -9,7 +9,7 @@ use super::{
     budget::Crowding,
     context::Context,
     front::{Front, View},
-    hot::Loaded,
+    hot::{Loaded, Reader},
     misses::Miss,
     replies::Replies,
     router::Router,
@@ -20,8 +20,8 @@ use super::{
     underway::{Underway, Way},
 };
 use crate::{
-    net::{Inbox, Outbox, Stream},
-    protocol::{self, Error, Key, Limits, Needs, Outcome, Parser, Refusal, Request, Step, Style},
+    net::{Inbox, LARGE, Outbox, Stream},
+    protocol::{self, Error, Key, Limits, Outcome, Parser, Refusal, Request, Step, Style},
     request::{Onward, Route},
 };
 
@@ -192,32 +192,35 @@ impl Session {
     /// Ends a read that has waited for a load, or has it ask for itself if that cannot answer it.
     pub fn take_loaded(
         &mut self,
-        (ticket, needs): (Ticket, Needs),
+        Reader { ticket: Ticket { number, .. }, needs, is_first }: Reader,
         Loaded { load, result, .. }: &Loaded,
-        is_absorbed: bool,
-        view: View<'_>,
+        router: &Router,
         context: &mut Context,
     ) {
-        let (key, crowding) = (load.key.as_key(), context.crowding);
-        let [mut flags, mut room] = [(); 2].map(|()| context.reply_buffers.take_text());
-        let read = self.replies.read_in(ticket.number, key, &mut flags);
-        if let Some((read, router)) = read.zip(view.router(ticket.router)) {
-            let mut end = |ending: &Ending<'_>| {
-                record(&mut self.replies, ticket.number, ending, crowding, router)
-            };
-            match result {
-                Ok(snapshot) if snapshot.meets(needs) => {
-                    snapshot.answer(&read, &mut room, |it| end(&Ending { is_absorbed, ..it }));
-                }
-                Err(Error::Failed(failure)) => end(&Ending::of(key, Outcome::Failed(*failure))),
-                Ok(_) | Err(Error::Refused(_)) => {
-                    let route = Route::Procedure { is_heavy: false };
-                    self.starter(view, context).sender(router, ticket.number).send(&read, route);
-                }
-            }
-        }
+        let (key, crowding, replies) = (load.key.as_key(), context.crowding, &mut self.replies);
         self.underway.end(Way::Load, key);
-        [flags, room].into_iter().for_each(|text| context.reply_buffers.give_text(text));
+        match result {
+            Ok(snapshot) if snapshot.can_answer(needs, crowding) => {
+                let [mut flags, mut room] = [(); 2].map(|()| context.reply_buffers.take_text());
+                if let Some(read) = replies.read_in(number, key, &mut flags) {
+                    snapshot.answer(&read, &mut room, |ending| {
+                        let ending = Ending { is_absorbed: !is_first, ..ending };
+                        record(replies, number, &ending, crowding, router);
+                    });
+                }
+                [flags, room].into_iter().for_each(|text| context.reply_buffers.give_text(text));
+            }
+            Err(Error::Failed(failure)) => {
+                record(
+                    replies,
+                    number,
+                    &Ending::of(key, Outcome::Failed(*failure)),
+                    crowding,
+                    router,
+                );
+            }
+            Ok(_) | Err(Error::Refused(_)) => replies.put_back(number, key),
+        }
     }
 
     /// It has requests on upstreams that a newer topology may have replaced.
@@ -227,7 +230,7 @@ impl Session {
 
     fn starter<'a>(&'a mut self, view: View<'a>, context: &'a mut Context) -> Starter<'a> {
         let Self { id, replies, underway, inbox: source, .. } = self;
-        let Context { upstreams, procedures, reply_buffers, now, .. } = context;
+        let Context { upstreams, procedures, reply_buffers, crowding, now, .. } = context;
         Starter {
             session: *id,
             replies,
@@ -237,6 +240,7 @@ impl Session {
             upstreams,
             procedures,
             reply_buffers,
+            crowding: *crowding,
             now: *now,
         }
     }
@@ -250,8 +254,16 @@ impl Session {
     /// Returns false if the next request is incomplete or has to wait.
     #[inline(always)]
     fn dispatch_one(&mut self, view: View<'_>, limits: &Limits, context: &mut Context) -> bool {
-        let Context { scratch, reply_buffers, upstreams, procedures, now, needs_refresh, .. } =
-            context;
+        let Context {
+            scratch,
+            reply_buffers,
+            upstreams,
+            procedures,
+            crowding,
+            now,
+            needs_refresh,
+            ..
+        } = context;
         // It is read where it lies: copying what has just been written stalls the processor.
         let Step { request, used, next } =
             &protocol::parse(self.parser, self.inbox.unread(), limits, scratch);
@@ -269,6 +281,7 @@ impl Session {
                     upstreams,
                     procedures,
                     reply_buffers,
+                    crowding: *crowding,
                     now: *now,
                 };
                 match starter.start(command, style, preset) {
@@ -374,6 +387,12 @@ impl Session {
     #[inline]
     pub fn has_news(&self) -> bool {
         !self.is_blocked() && (self.replies.is_next_ready() || self.is_done())
+    }
+
+    /// It has gained a large reply since it was last charged.
+    #[inline]
+    pub fn has_large_news(&self) -> bool {
+        self.has_news() && self.held() >= self.charged + LARGE
     }
 
     /// Its requests that have not ended.

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::{
+    budget::Crowding,
     front::View,
     lease::MirroredRead,
     procedures::Procedures,
@@ -16,7 +17,7 @@ use super::{
 use crate::{
     net::Inbox,
     pool::routing::{Destination, Target},
-    protocol::{Command, Limits, Outcome, Refusal, Reply, Style},
+    protocol::{Command, Limits, Needs, Outcome, Refusal, Reply, Style},
     request::Route,
 };
 
@@ -30,6 +31,7 @@ pub struct Starter<'a> {
     pub upstreams: &'a mut Upstreams,
     pub procedures: &'a mut Procedures,
     pub reply_buffers: &'a mut Spares,
+    pub crowding: Crowding,
     pub now: Instant,
 }
 
@@ -52,7 +54,7 @@ impl<'a> Starter<'a> {
             return self.start_routed(destination, command, style, preset);
         }
         let (home, route) = (self.view.home, self.view.home.route(command));
-        if self.must_wait(home, command, route) {
+        if self.must_wait(command, style, route) {
             return Started::NotYet;
         }
         let number = self.open(home, command, style, preset);
@@ -61,10 +63,9 @@ impl<'a> Starter<'a> {
     }
 
     #[inline(always)]
-    fn must_wait(&self, router: &Router, command: &Command<'_>, route: Route) -> bool {
-        let may_overtake_load =
-            || command.op.effect().writes() && self.underway.may_be_reading(command.key);
-        self.underway.must_wait(route, command.key) || (router.hot.is_some() && may_overtake_load())
+    fn must_wait(&self, command: &Command<'_>, style: Style, route: Route) -> bool {
+        self.underway.must_wait(route, command.key)
+            || (self.underway.may_be_loading(command.key) && Needs::of(command, style).is_none())
     }
 
     /// Returns false if the pool's hot keys have absorbed it.
@@ -81,9 +82,10 @@ impl<'a> Starter<'a> {
             self.sender(router, number).send(command, route);
             return true;
         };
-        let mut room = self.reply_buffers.take_text();
-        let is_sent =
-            self.sender(router, number).send_or_absorb(cache, command, style, route, &mut room);
+        let (mut room, crowding) = (self.reply_buffers.take_text(), self.crowding);
+        let is_sent = self
+            .sender(router, number)
+            .send_or_absorb(cache, command, style, route, crowding, &mut room);
         self.reply_buffers.give_text(room);
         is_sent
     }
@@ -120,7 +122,7 @@ impl<'a> Starter<'a> {
         if let (true, Route::Direct(_)) = (fans_out, route) {
             route = Route::Procedure { is_heavy: false };
         }
-        if self.must_wait(router, command, route) {
+        if self.must_wait(command, style, route) {
             return Started::NotYet;
         }
         let number = self.open(router, command, style, preset);

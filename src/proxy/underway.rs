@@ -8,8 +8,8 @@
 //! With replicas every read may fall through, and to list them all would slow every hit. Nothing moves there, so
 //! only a procedure has to wait for them, and a few bits tell it whether to.
 //!
-//! A hot key's load is on no client's connection. So every write waits for the reads that wait for one, by the same bits,
-//! and a read that follows a write of its key is not answered from memory.
+//! A hot key's load is on no client's connection. So a request that only a server can answer waits for the reads of its key
+//! that wait for a load, by the same bits, and a read that follows such a request is not answered from memory.
 
 use std::{
     collections::{BTreeMap, btree_map::Entry},
@@ -67,6 +67,8 @@ pub struct Underway {
     loading: u32,
     /// A bit for the hash of each key that has been read from any copy, or by a load, since none was under way.
     read: [u64; 8],
+    /// The same for the hot keys that have been read in a way that only a server can answer.
+    fetched: u64,
     /// Of the keys of the requests that have gone [`Way::Write`].
     written: SmallVec<[u32; 4]>,
     /// `None` while there are only direct requests, so that an idle client holds no memory for it.
@@ -99,17 +101,27 @@ impl Underway {
             || self.others.as_ref().is_some_and(|others| others.hold_up(route, key))
     }
 
-    /// Whether a request that may change `key` is under way.
-    pub fn may_be_writing(&self, key: Key<'_>) -> bool {
-        if self.written.is_empty() && self.others.is_none() {
+    /// Whether a request is under way that a read of `key` has to follow to the server.
+    pub fn may_be_ahead(&self, key: Key<'_>) -> bool {
+        if self.written.is_empty() && self.fetched == 0 && self.others.is_none() {
             return false;
         }
         let hash = xxh3_64(key.bytes());
         self.written.contains(&(hash as u32))
+            || self.fetched & 1 << (hash % 64) != 0
             || self.others.as_ref().is_some_and(|others| others.by_key.contains_key(&hash))
     }
 
-    pub fn may_be_reading(&self, key: Key<'_>) -> bool {
+    pub fn note_fetch(&mut self, key: Key<'_>) {
+        self.fetched |= bit_of(key).1;
+    }
+
+    #[inline]
+    pub fn may_be_loading(&self, key: Key<'_>) -> bool {
+        self.loading > 0 && self.may_be_reading(key)
+    }
+
+    fn may_be_reading(&self, key: Key<'_>) -> bool {
         let (word, bit) = bit_of(key);
         self.read[word] & bit != 0
     }
@@ -148,7 +160,7 @@ impl Underway {
         }
         self.sent -= u32::from(way.is_on_upstream());
         if self.sent == 0 {
-            self.hold = None;
+            (self.hold, self.fetched) = (None, 0);
             if self.loading == 0 {
                 self.read = Default::default();
             }

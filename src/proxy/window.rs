@@ -68,6 +68,11 @@ impl Window {
         self.retrievals += 1;
     }
 
+    /// One that was asked for has not gone to a server after all.
+    pub fn withdrawn(&mut self) {
+        self.retrievals -= 1;
+    }
+
     /// A reply of `size` has come, from a server whose quickest took `round_trip` microseconds.
     #[inline]
     pub fn answered(&mut self, size: usize, round_trip: u64) {

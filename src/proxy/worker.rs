@@ -19,6 +19,7 @@ use super::{
     clients::Clients,
     context::Context,
     front::Front,
+    hot::Loaded,
     intake::Arrival,
     lease::Lease,
     listeners::Listeners,
@@ -269,7 +270,7 @@ impl Worker {
         let more = upstreams.read(id, read_buffer, *now, &mut self.clients.deliver());
         // A large value is passed on while the processor's cache has it, and its buffer is used again.
         if mem::take(&mut self.clients.has_large_reply) {
-            self.write_clients();
+            self.write_clients_early();
         }
         more
     }
@@ -291,7 +292,7 @@ impl Worker {
                 self.clients.list_to_read(id);
             }
             self.clients.list_to_write_if_due(id);
-            self.charge(id);
+            self.write_if_large_and_charge(id);
         }
     }
 
@@ -301,9 +302,7 @@ impl Worker {
         self.clients.crowding = self.spending.crowding();
         self.context.procedures.poll(|finished| self.clients.finish(finished));
         while let Some(loaded) = self.context.procedures.next_loaded() {
-            self.context.crowding = self.spending.crowding();
-            self.clients.take_loaded(loaded, &mut self.context);
-            self.spending.charge_hot_keys(&self.clients);
+            self.take_loaded(loaded);
         }
         // A procedure goes by the newest topology, which may have servers that a router has yet to hear of.
         self.refresh_outdated();
@@ -335,6 +334,36 @@ impl Worker {
         for (upstream, ask, tag) in shared.into_requests() {
             upstreams.ask(upstream, ask, tag, *now, &mut self.clients.deliver());
         }
+    }
+
+    /// Answers the reads that have waited for a hot key, and keeps the answer for those to come. Thousands may have
+    /// waited, so each is charged before the next is answered.
+    fn take_loaded(&mut self, loaded: Loaded) {
+        for reader in loaded.load.readers.take() {
+            self.context.crowding = self.spending.crowding();
+            self.clients.take_loaded(reader, &loaded, &mut self.context);
+            self.write_if_large_and_charge(reader.ticket.session as usize);
+        }
+        if let Some(Router { hot: Some(cache), pool, .. }) =
+            self.clients.routers.get(loaded.router as usize)
+        {
+            cache.borrow_mut().keep(loaded, &pool.invalidations);
+        }
+        self.spending.charge_hot_keys(&self.clients);
+    }
+
+    /// A large reply from memory leaves at once, as one from a server does.
+    #[inline]
+    fn write_if_large_and_charge(&mut self, id: usize) {
+        if self.clients.sessions.get(id).is_some_and(Session::has_large_news) {
+            self.write_clients_early();
+        }
+        self.charge(id);
+    }
+
+    #[inline(never)]
+    fn write_clients_early(&mut self) {
+        self.write_clients();
     }
 
     #[inline(always)]

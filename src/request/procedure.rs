@@ -52,6 +52,8 @@ async fn make_next_write(io: &impl Transport, key: &KeyBuf) {
             answer = Box::pin(run_locked(io, &Command::delete(key.as_key()).into())).await;
         }
     }
+    // Only this pool's reads have waited for it, and another pool may have the same servers.
+    io.pool().invalidations.invalidate(key.as_key());
     backlog.finish(write, answer.is_ok());
 }
 

@@ -4,13 +4,15 @@
 
 use std::iter::repeat_n;
 
-use super::{Shape, shape::Mix};
+use super::{
+    Shape,
+    shape::{Mix, VALUE_SPREAD},
+};
 
 /// The length of the part of a key that is its own.
 const ID: usize = 20;
-/// How many times longer than its median, or shorter, a key or a value of the Twitter mix can be.
+/// How many times longer than its median, or shorter, a key of the Twitter mix can be.
 const KEY_SPREAD: f64 = 1.75;
-pub const VALUE_SPREAD: usize = 6;
 const TWITTER_KEY: usize = 36;
 const TWITTER_SKEW: f64 = 1.21;
 

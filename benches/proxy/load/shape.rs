@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 
-use super::{Link, items::VALUE_SPREAD};
+use super::Link;
+
+/// How many times longer than its median, or shorter, a value of the Twitter mix can be.
+pub const VALUE_SPREAD: usize = 6;
 
 #[derive(Clone, Copy)]
 pub struct Shape {

@@ -12,12 +12,12 @@ use std::{
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Load, Loaded, Snapshot, candidates::Candidates};
+use super::{Load, Loaded, Reader, Snapshot, candidates::Candidates};
 use crate::{
     net::LARGE,
     pool::Invalidations,
     protocol::{Error, Key, KeyBuf, Needs},
-    proxy::tag::Ticket,
+    proxy::{budget::Crowding, tag::Ticket},
 };
 
 /// Reads are counted over this time.
@@ -83,6 +83,10 @@ impl HotCache {
         self.bytes
     }
 
+    pub fn has(&self, key: Key<'_>) -> bool {
+        self.entries.contains_key(&xxh3_64(key.bytes()))
+    }
+
     /// Counts a read, which has the slot of `ticket`.
     #[inline]
     pub fn look_up(
@@ -90,6 +94,7 @@ impl HotCache {
         key: Key<'_>,
         needs: Needs,
         ticket: Ticket,
+        crowding: Crowding,
         invalidations: &Invalidations,
     ) -> Lookup<'_> {
         let ttl = self.ttl;
@@ -100,8 +105,12 @@ impl HotCache {
         entry.needs_true_cas |= needs == Needs::Binary;
         let good = entry.snapshot.as_ref().filter(|(it, end)| it.stamp == stamp && now < *end);
         match good {
-            Some((snapshot, _)) if snapshot.meets(needs) => return Lookup::Found(snapshot),
-            Some((snapshot, _)) if snapshot.is_marked() => return Lookup::Pass,
+            Some((snapshot, _)) if snapshot.can_answer(needs, crowding) => {
+                return Lookup::Found(snapshot);
+            }
+            Some((snapshot, _)) if snapshot.meets(needs) || snapshot.is_marked() => {
+                return Lookup::Pass;
+            }
             _ if entry.passes_until.is_some_and(|end| now < end) => return Lookup::Pass,
             _ => {}
         }
@@ -111,11 +120,11 @@ impl HotCache {
                 && (load.has_true_cas || needs != Needs::Binary)
         };
         if let Some(load) = entry.load.as_ref().filter(will_do) {
-            load.readers.borrow_mut().push((ticket, needs));
+            load.readers.borrow_mut().push(Reader { ticket, needs, is_first: false });
             return Lookup::Joined;
         }
         let (key, has_true_cas) = (entry.key.clone(), entry.needs_true_cas);
-        let readers = vec![(ticket, needs)].into();
+        let readers = vec![Reader { ticket, needs, is_first: true }].into();
         let load = Rc::new(Load { key, stamp, asked: now, has_true_cas, readers });
         Lookup::First(entry.load.insert(load).clone())
     }
@@ -159,7 +168,7 @@ impl HotCache {
                 let flush = invalidations.next_flush(snapshot.asked);
                 let end = flush.into_iter().fold(snapshot.end(self.ttl), Instant::min);
                 entry.size = snapshot.size();
-                if now < end && self.bytes + entry.size <= self.limit {
+                if now < end && self.bytes + entry.size <= settled(self.limit) {
                     self.bytes += entry.size;
                     entry.snapshot = Some((snapshot, end));
                 } else if snapshot.is_marked() {
@@ -182,13 +191,13 @@ impl HotCache {
         self.candidates.clear();
         let mut ranked: Vec<_> = self.entries.drain().filter(|(_, it)| it.is_still_hot()).collect();
         ranked.sort_unstable_by_key(|(_, entry)| Reverse(entry.worth()));
-        ranked.truncate(MOST_KEYS / 8 * 7);
+        ranked.truncate(settled(MOST_KEYS));
         // What is set aside for a value that found no room is there when it is next loaded.
-        let mut room = limit;
+        let mut room = settled(limit);
         self.bytes = 0;
         for (hash, mut entry) in ranked {
             let overhead = overhead(entry.key.as_key());
-            let fits_at_all = overhead + entry.size <= limit;
+            let fits_at_all = overhead + entry.size <= settled(limit);
             let Some(left) = room.checked_sub(overhead + if fits_at_all { entry.size } else { 0 })
             else {
                 continue;
@@ -220,6 +229,11 @@ impl Entry {
     fn drop_snapshot(&mut self) -> usize {
         self.snapshot.take().map_or(0, |(snapshot, _)| snapshot.size())
     }
+}
+
+/// The part of a limit that the keys of earlier periods may fill. Without the rest, a hotter key could not get in to be ranked.
+fn settled(limit: usize) -> usize {
+    limit / 8 * 7
 }
 
 /// What an entry takes beside its snapshot, with the spare room of the table.

@@ -17,7 +17,15 @@ pub struct Load {
     pub stamp: Stamp,
     pub asked: Instant,
     pub has_true_cas: bool,
-    pub readers: RefCell<Vec<(Ticket, Needs)>>,
+    pub readers: RefCell<Vec<Reader>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Reader {
+    pub ticket: Ticket,
+    pub needs: Needs,
+    /// The load was made for its sake.
+    pub is_first: bool,
 }
 
 /// A load that has ended.

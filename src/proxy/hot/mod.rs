@@ -11,5 +11,5 @@ mod load;
 mod snapshot;
 
 pub use cache::{HotCache, Lookup};
-pub use load::{Load, Loaded};
+pub use load::{Load, Loaded, Reader};
 pub use snapshot::Snapshot;

@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use crate::{
+    net::LARGE,
     pool::Stamp,
     protocol::{Command, Failure, Item, Needs, Op, Outcome},
-    proxy::tag::Ending,
+    proxy::{budget::Crowding, tag::Ending},
 };
 
 pub struct Snapshot {
@@ -24,6 +25,13 @@ impl Snapshot {
     #[inline]
     pub fn meets(&self, needs: Needs) -> bool {
         self.item.as_ref().is_none_or(|item| item.meets(needs))
+    }
+
+    /// Memory makes large replies faster than clients take them. So once the budget is half used they are left to the
+    /// server, whose pace and deferrals keep them within it.
+    #[inline]
+    pub fn can_answer(&self, needs: Needs, crowding: Crowding) -> bool {
+        self.meets(needs) && (crowding == Crowding::Roomy || self.size() < LARGE)
     }
 
     pub fn is_marked(&self) -> bool {

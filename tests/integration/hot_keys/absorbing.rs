@@ -1,6 +1,6 @@
 //! Which reads are answered from memory, and that those answers are the server's own.
 
-use super::{BURST, caching, heat, one_server, reads_on};
+use super::{BURST, alone, heat, one_server, reads_on};
 use crate::harness::{
     Client, Cluster, Frame, Memcached, Pool, Proxy, Release, base64, eventually, keys, op, since,
 };
@@ -52,7 +52,7 @@ fn under_a_hundredth_of_a_hot_keys_reads_get_to_its_server_in_any_protocol() {
 
 #[test]
 fn hot_key_is_absorbed_with_replicas_and_while_it_moves() {
-    let settings = |pool: Pool| caching(pool).without("c").set("handover", "1h");
+    let settings = |pool: Pool| alone(pool).without("c").set("handover", "1h");
     let mut cluster = Cluster::with(settings);
     let key = cluster.pool.clone().server("c", &cluster.address_of("c"), 1).key_of("c");
     cluster.client().set(&key, "value");
@@ -65,7 +65,7 @@ fn hot_key_is_absorbed_with_replicas_and_while_it_moves() {
         Some("value"),
     ));
 
-    let cluster = Cluster::of(Memcached::several(2), |pool| caching(pool).set("replicas", 2));
+    let cluster = Cluster::of(Memcached::several(2), |pool| alone(pool).set("replicas", 2));
     let servers = ["a", "b"].map(|name| cluster.server(name));
     eventually("the first refill is over", || servers.iter().all(|server| server.is_filled()));
     cluster.client().set("key", "value");
@@ -158,6 +158,7 @@ fn binary_cas_with_a_number_from_memory_fails_once_and_then_succeeds() {
     direct.set("k", "first");
     let cas = (0..BURST).map(|_| client.call(&get).cas).last().unwrap();
     direct.set("k", "second");
+    assert_eq!(client.call(&get).value, b"first");
     let mut swap = |cas| {
         let status = client.call(&Frame { cas, ..Frame::store(op::SET, "k", "third") }).status;
         (status, client.call(&get))
@@ -186,6 +187,18 @@ fn right_to_refill_an_invalidated_hot_key_goes_to_a_meta_client_once() {
         }
         assert_eq!(marks(&mut client), [true, true, false]);
         assert_eq!(marks(&mut client), [false, true, true]);
+    }
+}
+
+#[test]
+fn invalidated_hot_key_is_found_on_its_old_owner() {
+    let mut cluster = Cluster::with(|pool| alone(pool).without("c").set("handover", "1h"));
+    let key = cluster.pool.clone().server("c", &cluster.address_of("c"), 1).key_of("c");
+    let mut client = cluster.client();
+    client.exchange(&format!("set {key} 0 0 1\r\nv\r\nmd {key} I\r\nmg {key}\r\n"));
+    cluster.add("c");
+    for _ in 0..30 {
+        assert_eq!(client.exchange(&format!("mg {key} v\r\n")), "VA 1 Z X\r\nv\r\n");
     }
 }
 

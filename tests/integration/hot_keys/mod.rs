@@ -1,9 +1,10 @@
 //! `hot_key_ttl`. Unless a test is about that time, it is an hour, so that nothing is right merely by expiring.
 
 mod absorbing;
+mod memory;
 mod old_values;
 
-use crate::harness::{Client, Cluster, Memcached, Pool, eventually};
+use crate::harness::{Client, Cluster, Memcached, Pool, Signal, eventually};
 
 /// Reads in a burst. It is many times what makes a key hot.
 const BURST: usize = 200;
@@ -12,12 +13,24 @@ fn caching(pool: Pool) -> Pool {
     pool.set("hot_key_ttl", "1h")
 }
 
-/// One server, whose counts are then those of the whole pool.
-fn one_server() -> Cluster {
-    Cluster::of(Memcached::several(1), caching)
+/// With no fleet, whose own reads would count.
+fn alone(pool: Pool) -> Pool {
+    caching(pool).set("fleet", false)
 }
 
-/// The reads that these servers get while `action` runs. The fleet's own are a few a second.
+/// Has the proxy find all that `send` sends at one moment.
+fn in_one_turn(cluster: &Cluster, send: impl FnOnce()) {
+    cluster.proxy.process.freeze();
+    send();
+    cluster.proxy.process.signal(Signal::CONT);
+}
+
+/// One server, whose counts are then those of the whole pool.
+fn one_server() -> Cluster {
+    Cluster::of(Memcached::several(1), alone)
+}
+
+/// The reads that these servers get while `action` runs.
 fn reads_on(servers: &[&Memcached], action: impl FnOnce()) -> usize {
     let reads = || servers.iter().map(|server| server.client().stat("cmd_get")).sum::<u64>();
     let before = reads();

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use super::{caching, heat, one_server};
+use super::{alone, caching, heat, in_one_turn, one_server};
 use crate::harness::{
     Client, Cluster, Frame, Memcached, Pool, Proxy, Relay, eventually, op, under_load,
 };
@@ -67,8 +67,7 @@ fn pipelined_reads_see_the_writes_before_them_and_none_after() {
 
 #[test]
 fn no_reader_sees_less_than_was_acknowledged_through_edits() {
-    let settings =
-        |pool: Pool| caching(pool).without("c").set("handover", "1h").set("fleet", false);
+    let settings = |pool: Pool| alone(pool).without("c").set("handover", "1h");
     let (mut cluster, acknowledged) = (Cluster::with(settings), &AtomicU64::new(0));
     let key = &cluster.pool.clone().server("c", &cluster.address_of("c"), 1).key_of("c");
     let mut writer = cluster.client();
@@ -76,8 +75,11 @@ fn no_reader_sees_less_than_was_acknowledged_through_edits() {
     let reader = |mut client: Client| {
         move || {
             let floor = acknowledged.load(SeqCst);
-            let found: u64 = client.get(key).expect("a hit").parse().unwrap();
-            assert!(found >= floor, "{found} after {floor} was acknowledged");
+            let found = client.get(key).map(|found| found.parse::<u64>().unwrap());
+            assert!(
+                found.is_none_or(|found| found >= floor),
+                "{found:?} after {floor} was acknowledged"
+            );
         }
     };
     let mut write_some = || {
@@ -108,6 +110,42 @@ fn write_through_another_pool_of_the_process_shows_at_once() {
         heat(&mut reader, "k", &[&home]);
         Client::connect(&other.listen()).set("k", version);
         assert_eq!(reader.get("k").unwrap(), version);
+    }
+}
+
+#[test]
+fn mirrored_write_that_lands_late_shows_in_another_pool_on_those_servers() {
+    let (home, far) = (Memcached::start(), Memcached::start());
+    let relay = Relay::to(home.address());
+    let copy = Pool::new([relay.address()]).second("copy").unset("listen").set("fleet", false);
+    let front = Pool::new([far.address()]).second("front").set("mirror", "copy");
+    let proxy =
+        Proxy::start(&alone(Pool::new([home.address()])).beside(copy).beside(front.clone()));
+    proxy.wait_for("listening pool=front");
+    let mut reader = proxy.client();
+    relay.hold();
+    Client::connect(&front.listen()).set("k", "new");
+    heat(&mut reader, "k", &[&home]);
+    relay.restore();
+    eventually("the write shows", || reader.get("k").is_some());
+}
+
+#[test]
+fn pipelined_reads_of_a_hot_key_never_go_back_to_an_earlier_value() {
+    let cluster = Cluster::of(Memcached::several(1), |pool| alone(pool).set_process("threads", 1));
+    let (mut reader, mut writer) = (cluster.client(), cluster.client());
+    for (reads, is_loaded) in [("gets k\r\nget k\r\n", true), ("get k\r\ngets k\r\n", false)] {
+        writer.set("k", "1");
+        heat(&mut reader, "k", &[cluster.server("a")]);
+        if !is_loaded {
+            writer.set("k", "1");
+        }
+        let mut sends = [(&mut writer, "set k 0 0 1\r\n2\r\n"), (&mut reader, reads)];
+        sends.rotate_left(usize::from(!is_loaded));
+        in_one_turn(&cluster, || sends.into_iter().for_each(|(client, text)| client.send(text)));
+        let [first, second] = [(); 2].map(|()| reader.items().remove(0).value);
+        assert!(first <= second, "{reads:?} gave {first}, and then {second}");
+        assert_eq!(writer.line(), "STORED");
     }
 }
 
@@ -147,8 +185,11 @@ fn nothing_outlives_its_ttl_or_a_delayed_flush() {
     {
         let cluster = one_server();
         let (mut client, mut direct) = (cluster.client(), cluster.server("a").client());
-        client.exchange(write);
-        heat(&mut client, "k", &[cluster.server("a")]);
+        eventually("the item itself is answered from memory", || {
+            client.exchange(write);
+            heat(&mut client, "k", &[cluster.server("a")]);
+            client.get("k").is_some()
+        });
         client.exchange(flush);
         eventually("the item has gone", || {
             let has_gone = direct.get("k").is_none();

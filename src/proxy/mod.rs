@@ -30,6 +30,7 @@ mod mailbox;
 mod misses;
 mod poller;
 mod procedures;
+mod refresh;
 mod replies;
 mod router;
 mod sender;

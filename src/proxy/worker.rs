@@ -6,12 +6,9 @@
 
 use std::{
     io, mem,
-    rc::Rc,
     sync::{Arc, atomic::Ordering::Relaxed, mpsc},
     time::{Duration, Instant},
 };
-
-use slab::Slab;
 
 use super::{
     budget::Crowding,
@@ -21,11 +18,11 @@ use super::{
     front::Front,
     hot::Loaded,
     intake::Arrival,
-    lease::Lease,
     listeners::Listeners,
     mailbox::{Mailbox, Message},
     poller::{Next, Poller},
     procedures::Procedures,
+    refresh,
     replies::Replies,
     router::Router,
     session::Session,
@@ -33,14 +30,10 @@ use super::{
     source::{Event, Events, Source, Sources},
     spending::Spending,
     tag::Tag,
-    upstream::Fault,
     upstreams::Upstreams,
     window::Window,
 };
-use crate::{
-    pool::{self, Pool},
-    protocol::{Ask, Failure},
-};
+use crate::{pool, protocol::Ask};
 
 /// The longest time between two rounds of housekeeping.
 const TICK: Duration = Duration::from_millis(250);
@@ -438,7 +431,7 @@ impl Worker {
         }
         pool.stats.worker(self.index).clients_opened.add(1);
         let front = self.clients.front_of(&frontend).unwrap_or_else(|| {
-            let home = lease(&mut self.clients.routers, pool, &self.shared, self.index);
+            let home = refresh::lease(&mut self.clients.routers, pool, &self.shared, self.index);
             let front = self.clients.fronts.insert(Front::new(frontend.clone(), home));
             self.refresh_outdated();
             // It had no pool to ask then.
@@ -460,41 +453,10 @@ impl Worker {
 
     /// Takes up every new routing and topology.
     fn refresh_outdated(&mut self) {
-        self.context.needs_refresh = false;
-        let (Clients { fronts, routers, .. }, mut is_news) = (&mut self.clients, false);
-        for (_, front) in fronts.iter_mut().filter(|(_, front)| front.is_outdated()) {
-            front.take_up_routing(|pool| lease(routers, pool, &self.shared, self.index));
-            is_news = true;
+        if refresh::outdated(&mut self.clients, &mut self.context, &self.shared, self.index) {
+            // The timeout may be shorter now.
+            self.next_tick = self.context.now;
         }
-        let outdated = routers.iter().filter(|(_, router)| router.is_outdated());
-        for id in outdated.map(|(id, _)| id).collect::<Vec<_>>() {
-            self.refresh(id);
-            is_news = true;
-        }
-        for (_, front) in self.clients.fronts.iter_mut().filter(|_| is_news) {
-            front.take_up_topologies(&self.clients.routers);
-        }
-    }
-
-    #[cold]
-    fn refresh(&mut self, id: usize) {
-        let Context { upstreams, now, .. } = &mut self.context;
-        let Some(router) = self.clients.routers.get_mut(id) else { return };
-        let (dropped, topology) = (router.refresh(upstreams), router.topology().clone());
-        for id in dropped {
-            // No client is to wait on a server once it is known to be out.
-            if upstreams.get(id).is_some_and(|upstream| !topology.is_up(&upstream.server)) {
-                upstreams.fail(
-                    id,
-                    Fault(Failure::Ejected, None),
-                    *now,
-                    &mut self.clients.deliver(),
-                );
-            }
-            upstreams.retire(id);
-        }
-        // The timeout may be shorter now.
-        self.next_tick = *now;
     }
 
     fn tick(&mut self) {
@@ -513,19 +475,4 @@ impl Worker {
         self.listeners.tend(&self.poller.sources);
         self.spending.tend(&self.clients, *now);
     }
-}
-
-/// The lease of this worker's router for `pool`, which is made if there is none.
-fn lease(
-    routers: &mut Slab<Router>,
-    pool: &Arc<Pool>,
-    shared: &Arc<Shared>,
-    worker: usize,
-) -> Rc<Lease> {
-    if let Some((_, router)) = routers.iter().find(|(_, router)| Arc::ptr_eq(&router.pool, pool)) {
-        return router.lease.clone();
-    }
-    let entry = routers.vacant_entry();
-    let router = Router::new(entry.key(), pool.clone(), shared.clone(), worker);
-    entry.insert(router).lease.clone()
 }

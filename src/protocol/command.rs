@@ -195,8 +195,13 @@ impl<'a> Command<'a> {
     /// For a read of the proxy's own that has won the right to refill an invalidated item. Invalidating it again offers
     /// that to a client.
     pub fn give_back_refill(key: Key<'_>, cas: u64, meta: Meta) -> OwnedCommand {
-        // An older `md` fails every comparison. Without one, a value that is stored just now is invalidated too.
-        let flags = if meta >= Meta::Stable { format!(" I C{cas}") } else { " I".into() };
+        let flags = match meta {
+            Meta::ChosenCas => format!(" I C{cas} E{cas}"),
+            // The item gets a new CAS number.
+            Meta::Stable => format!(" I C{cas}"),
+            // An older `md` fails every comparison. Without one, a value that is stored just now is invalidated too.
+            Meta::None | Meta::Draft | Meta::Early => " I".into(),
+        };
         Command::meta(MetaVerb::Delete, key, flags.as_bytes(), None).into()
     }
 

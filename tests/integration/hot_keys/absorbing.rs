@@ -182,8 +182,12 @@ fn right_to_refill_an_invalidated_hot_key_goes_to_a_meta_client_once() {
         heat(&mut client, "k", &servers);
         assert_eq!(client.ask("md k I"), "HD");
         if has_classic_readers {
+            let before = client.retrieve("gets k");
             heat(&mut client, "k", &servers);
             assert_eq!(client.get("k").unwrap(), "v");
+            if servers[0].release == Release::Newest {
+                assert_eq!(client.retrieve("gets k"), before);
+            }
         }
         assert_eq!(marks(&mut client), [true, true, false]);
         assert_eq!(marks(&mut client), [false, true, true]);

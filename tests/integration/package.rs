@@ -55,7 +55,7 @@ fn assert_works(root: &Path) {
 #[ignore = "makes a release build: make test-package"]
 fn install_from_a_git_url_proxies() {
     let url = format!("file://{CHECKOUT}");
-    assert_works(install(&["--git", &url, "mcring"], TempDir::new().unwrap()).path());
+    assert_works(install(&["--git", &url], TempDir::new().unwrap()).path());
 }
 
 #[test]

@@ -63,8 +63,7 @@ spec:
             timeoutSeconds: 5
           resources:
             requests: { cpu: 100m, memory: 32Mi }
-            # The CPU limit sets the number of workers. The memory limit covers the default
-            # buffer_budget and journal.
+            # The CPU limit sets the number of workers. docs/limits.md says how much memory to allow.
             limits: { cpu: "1", memory: 256Mi }
           securityContext:
             readOnlyRootFilesystem: true

@@ -2,9 +2,13 @@
 ARG RUST_IMAGE=rust:1.95-slim-bookworm
 
 FROM ${RUST_IMAGE} AS build
+# `make test-docker` finds the layers of its own builds by this label, and removes them.
+ARG TEST_ID
+LABEL mcring-test=$TEST_ID
 # "quick" builds several times sooner, and is fit only for tests.
 ARG CARGO_PROFILE=release
-# Naming a target keeps these flags from procedural macros, which cannot be static.
+# Naming a target keeps these flags from procedural macros, which cannot be static. scripts/dist
+# reads the flags from here.
 ENV CARGO_BUILD_TARGET=host-tuple \
     CARGO_INCREMENTAL=0 \
     RUSTFLAGS="-C target-feature=+crt-static -C strip=symbols"

@@ -14,6 +14,10 @@ run: rust memcached ## Start the proxy and three servers on loopback
 	cargo build --locked
 	@scripts/demo "$(BUILD)/debug/mcring"
 
+.PHONY: dist
+dist: rust python ## Build a release archive and a .deb, with a static binary, into target/dist (MAINTAINER)
+	scripts/dist "$(BUILD)/dist"
+
 .PHONY: test
 test: rust memcached ## Run the unit and black-box tests
 	@scripts/get-tools memccapable:libmemcached-tools nutcracker:nutcracker dnsmasq:dnsmasq-base
@@ -48,27 +52,43 @@ test-resolver: rust memcached ## Test /etc/hosts and search domains, in a mount 
 	@scripts/get-tools dnsmasq:dnsmasq-base
 	cargo test --locked --test integration dns:: -- --ignored
 
+# TEST_ID marks what Docker makes for the tests of this checkout, so that it alone is removed.
+test-image test-docker clean-images: export TEST_ID := $(firstword $(shell pwd -P | cksum))
 test-image test-docker: export CARGO_PROFILE ?= quick
 
+# Builds what test-docker needs ahead of time, and leaves it for test-docker to use and remove.
 .PHONY: test-image
 test-image: rust
-	images=$$(scripts/base-images) && env $$images \
-	  docker build --quiet --build-arg RUST_IMAGE --build-arg CARGO_PROFILE --tag mcring-test .
+	images=$$(scripts/base-images) && env $$images docker build --quiet --force-rm \
+	  --build-arg RUST_IMAGE --build-arg CARGO_PROFILE --build-arg TEST_ID \
+	  --label mcring-test=$$TEST_ID --tag mcring-test:$$TEST_ID .
 
 .PHONY: test-docker
-test-docker: rust ## Build the image, and run docker-compose.yml through faults (CARGO_PROFILE)
+test-docker: rust python ## Test the image, docker-compose.yml and the packages in containers (CARGO_PROFILE, KEEP_IMAGES, ONLY)
+	trap '$(if $(KEEP_IMAGES),,scripts/remove-test-images $$TEST_ID)' EXIT; trap 'exit 130' HUP INT TERM; \
 	images=$$(scripts/base-images) && \
-	  env $$images cargo test --locked --test integration docker:: -- --ignored --test-threads=4
+	  env $$images cargo test --locked --test integration docker::$(ONLY) -- --ignored --test-threads=4
+
+.PHONY: clean-images
+clean-images: ## Remove the images that test-docker has kept
+	scripts/remove-test-images $$TEST_ID
 
 .PHONY: test-manifests
-test-manifests: rust target/tools/kubernetes ## Check the systemd unit and the Kubernetes manifests
-	@scripts/install-packages systemd procps
+test-manifests: rust target/tools/kubernetes ## Check the systemd unit, the Kubernetes manifests and the Helm chart
+	@scripts/install-packages systemd
+	@scripts/get-helm
 	cargo test --locked --no-run
 	PYTHONPATH="$(TOOLS)/kubernetes" scripts/check-manifests "$(BUILD)/debug/mcring"
+	PYTHONPATH="$(TOOLS)/kubernetes" scripts/check-chart "$(BUILD)/debug/mcring"
 
 .PHONY: test-package
-test-package: rust memcached ## Install from the last commit and from the packaged crate, and run each
-	cargo test --locked --test integration package:: -- --ignored --test-threads=1
+test-package: rust memcached ## Install with cargo from the last commit and from the packaged crate, and run each
+	cargo test --locked --test integration package::cargo_install:: -- --ignored --test-threads=1
+
+.PHONY: test-dashboard
+test-dashboard: rust memcached ## Run each query of the Grafana dashboard on a Prometheus that scrapes a fleet
+	@scripts/get-tools prometheus:prometheus
+	cargo test --locked --test integration package::dashboard:: -- --ignored
 
 .PHONY: test-admin
 test-admin: rust memcached ## Check metrics and alerts with promtool, and the status page in Chromium
@@ -125,6 +145,10 @@ target/tools/newest/memcached: SUITE := sid
 target/tools/%/memcached:
 	scripts/debian-memcached $(SUITE) $(@D)
 	mkdir -p "$(TOOLS)/bin" && ln -sf ../$*/memcached "$(TOOLS)/bin/memcached-$*"
+
+.PHONY: python
+python:
+	@command -v python3 >/dev/null || scripts/install-packages python3
 
 .PHONY: pip
 pip:

@@ -2,10 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::{Container, stack::Stack};
+use super::{ADDRESS, Container, stack::Stack};
 use crate::harness::{Client, Proxy, eventually, keys};
-
-const ADDRESS: &str = "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}";
 
 #[test]
 #[ignore = "needs Docker: make test-docker"]

@@ -6,7 +6,7 @@ use tempfile::TempDir;
 
 use super::{
     Container, docker,
-    stack::{IMAGE, Stack},
+    stack::{Stack, image},
 };
 use crate::harness::{keys, output_of, tool};
 
@@ -15,7 +15,7 @@ fn serve(stack: &Stack, options: &str) -> Container {
     stack.compose("up --detach cache-1 cache-2");
     let rights = "--read-only --cap-drop ALL --security-opt no-new-privileges";
     let settings = "--env MCRING_SERVERS=cache-1,cache-2=3 --publish 127.0.0.1::11211";
-    stack.run(&format!("{rights} {settings} {options} {IMAGE}"))
+    stack.run(&format!("{rights} {settings} {options} {}", image()))
 }
 
 #[test]
@@ -23,7 +23,7 @@ fn serve(stack: &Stack, options: &str) -> Container {
 fn image_is_small_and_holds_one_static_program() {
     let (stack, folder) = (Stack::new(), TempDir::new().unwrap());
     let size: u64 =
-        docker(&format!("image inspect --format {{{{.Size}}}} {IMAGE}")).parse().unwrap();
+        docker(&format!("image inspect --format {{{{.Size}}}} {}", image())).parse().unwrap();
     assert!(size < 20_000_000, "{size} bytes");
 
     let archive = folder.path().join("image.tar");

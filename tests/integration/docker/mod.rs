@@ -1,8 +1,9 @@
-//! The image and `docker-compose.yml`, on a real Docker engine. `make test-docker` runs these, after
-//! choosing the base images.
+//! The image, `docker-compose.yml` and the packages, on a real Docker engine. `make test-docker` runs
+//! these, after choosing the base images.
 
 mod compose;
 mod image;
+mod packages;
 mod sidecars;
 mod stack;
 
@@ -15,6 +16,8 @@ use crate::harness::{Client, Proxy, eventually, output_of, tool};
 fn docker(arguments: &str) -> String {
     output_of(tool("docker").args(arguments.split_whitespace())).trim().into()
 }
+
+const ADDRESS: &str = "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}";
 
 /// A container's id.
 struct Container(String);

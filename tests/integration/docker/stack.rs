@@ -1,6 +1,7 @@
 //! A Compose project of its own for each test, which is removed when the test ends.
 
 use std::{
+    env,
     fs::{self, Permissions},
     os::unix::fs::PermissionsExt,
     process::Command,
@@ -12,10 +13,23 @@ use tempfile::TempDir;
 use super::{Container, docker};
 use crate::harness::{output_of, tool};
 
-/// The name that the override gives to the proxy's image.
-pub const IMAGE: &str = "mcring-test";
 const PROJECT_LABEL: &str = "com.docker.compose.project";
 const CONFIG: &str = include_str!("../../../deploy/compose/config/mcring.toml");
+
+/// The name that the override gives to the proxy's image.
+pub fn image() -> String {
+    format!("mcring-test:{}", from_make("TEST_ID"))
+}
+
+#[track_caller]
+pub fn from_make(variable: &str) -> String {
+    env::var(variable).unwrap_or_else(|_| panic!("{variable} is not set; run `make test-docker`"))
+}
+
+/// The option that lets `make test-docker` clear up after a test that was interrupted.
+fn make_label() -> String {
+    format!("--label mcring-test={}", from_make("TEST_ID"))
+}
 
 pub struct Stack {
     project: String,
@@ -58,19 +72,21 @@ impl Stack {
     pub fn second_sidecar(&self, servers: &[&str]) -> (Container, String) {
         // A container's published ports go through the network whose name sorts first, so this one leaves them alone.
         let network = format!("{}_second", self.project);
-        docker(&format!("network create --label {PROJECT_LABEL}={} {network}", self.project));
+        let labels = format!("--label {PROJECT_LABEL}={} {}", self.project, make_label());
+        docker(&format!("network create {labels} {network}"));
         for server in servers {
             self.service(server).docker(&format!("network connect --alias {server} {network}"));
         }
         let file = format!("--volume {}:/etc/mcring:ro", self.config.path().display());
         let settings = "--env MCRING_CONFIG=/etc/mcring/mcring.toml --publish 127.0.0.1::11211";
-        (self.run_on(&network, &format!("{file} {settings} {IMAGE}")), network)
+        (self.run_on(&network, &format!("{file} {settings} {}", image())), network)
     }
 
     #[track_caller]
     fn run_on(&self, network: &str, arguments: &str) -> Container {
         let place = format!("--network {network} --dns 127.0.0.1");
-        Container(docker(&format!("run --detach --label {} {place} {arguments}", self.project)))
+        let labels = format!("--label {} {}", self.project, make_label());
+        Container(docker(&format!("run --detach {labels} {place} {arguments}")))
     }
 
     pub fn network(&self) -> String {

@@ -14,7 +14,9 @@ tests:
         eval_time: 6m
         exp_alerts:
           - exp_labels: { severity: critical, job: mcring, instance: one }
-            exp_annotations: { summary: one does not answer on its admin port }
+            exp_annotations:
+              summary: one does not answer on its admin port
+              runbook_url: docs/runbook.md#the-proxy-is-down
 
   - name: one server is enough
     interval: 1m
@@ -27,7 +29,9 @@ tests:
         eval_time: 6m
         exp_alerts:
           - exp_labels: { severity: critical, pool: main }
-            exp_annotations: { summary: Pool main has no server up }
+            exp_annotations:
+              summary: Pool main has no server up
+              runbook_url: docs/runbook.md#no-server-is-up
 
   - name: a fleet raises one alert for a dead server
     interval: 1m
@@ -44,7 +48,9 @@ tests:
         eval_time: 7m
         exp_alerts:
           - exp_labels: { severity: warning, pool: main, server: a }
-            exp_annotations: { summary: a is ejected by 2 of the proxies }
+            exp_annotations:
+              summary: a is ejected by 2 of the proxies
+              runbook_url: docs/runbook.md#a-server-is-ejected
 
   - name: one ejection is not flapping
     interval: 1m
@@ -57,7 +63,9 @@ tests:
         eval_time: 35m
         exp_alerts:
           - exp_labels: { severity: warning, pool: main, server: a }
-            exp_annotations: { summary: a keeps being ejected }
+            exp_annotations:
+              summary: a keeps being ejected
+              runbook_url: docs/runbook.md#a-server-keeps-being-ejected
 
   - name: a tenth of the requests turn slow
     interval: 1m
@@ -76,7 +84,9 @@ tests:
         eval_time: 40m
         exp_alerts:
           - exp_labels: { severity: warning, pool: main, server: a }
-            exp_annotations: { summary: The p99 of a is above 50 ms }
+            exp_annotations:
+              summary: The p99 of a is above 50 ms
+              runbook_url: docs/runbook.md#requests-are-slow
 
   - name: errors of every cause are set against requests of every command
     interval: 1m
@@ -95,7 +105,9 @@ tests:
         eval_time: 30m
         exp_alerts:
           - exp_labels: { severity: critical, pool: main }
-            exp_annotations: { summary: 5% of the requests to pool main fail }
+            exp_annotations:
+              summary: 5% of the requests to pool main fail
+              runbook_url: docs/runbook.md#requests-fail
 
   - name: an old refusal is forgotten and a shed client is not
     interval: 1m
@@ -110,7 +122,9 @@ tests:
         eval_time: 17m
         exp_alerts:
           - exp_labels: { severity: warning, instance: one, pool: main }
-            exp_annotations: { summary: one is at its limit on clients or on buffers }
+            exp_annotations:
+              summary: one is at its limit on clients or on buffers
+              runbook_url: docs/runbook.md#clients-are-refused-or-disconnected
 
   - name: the journal warns before it overflows
     interval: 1m
@@ -125,7 +139,9 @@ tests:
         eval_time: 9m
         exp_alerts:
           - exp_labels: { severity: warning, pool: main }
-            exp_annotations: { summary: The journal of pool main is nearly full }
+            exp_annotations:
+              summary: The journal of pool main is nearly full
+              runbook_url: docs/runbook.md#the-journal-is-filling
 
   - name: a long handover period is not a stuck sweep
     interval: 1m
@@ -144,7 +160,9 @@ tests:
         eval_time: 185m
         exp_alerts:
           - exp_labels: { severity: warning, pool: main }
-            exp_annotations: { summary: The sweep of pool main has been due for an hour }
+            exp_annotations:
+              summary: The sweep of pool main has been due for an hour
+              runbook_url: docs/runbook.md#a-handover-does-not-end
 
   - name: hints that are soon replayed are no alert, and a fleet raises one for those that stay
     interval: 1m
@@ -161,7 +179,9 @@ tests:
         eval_time: 28m
         exp_alerts:
           - exp_labels: { severity: warning, pool: main, server: a }
-            exp_annotations: { summary: Hints for a have been waiting for 15 minutes }
+            exp_annotations:
+              summary: Hints for a have been waiting for 15 minutes
+              runbook_url: docs/runbook.md#hints-are-waiting
 
   - name: a long refill is one alert for the fleet, unless the server is ejected
     interval: 1m
@@ -178,7 +198,9 @@ tests:
         eval_time: 55m
         exp_alerts:
           - exp_labels: { severity: warning, pool: main, server: a }
-            exp_annotations: { summary: a has lacked copies for 30 minutes }
+            exp_annotations:
+              summary: a has lacked copies for 30 minutes
+              runbook_url: docs/runbook.md#a-refill-does-not-end
 
   - name: a fleet raises one alert for a proxy that stays behind
     interval: 1m
@@ -193,7 +215,9 @@ tests:
         eval_time: 6m
         exp_alerts:
           - exp_labels: { severity: warning, pool: main }
-            exp_annotations: { summary: An edit of pool main has left 1 of the proxies behind }
+            exp_annotations:
+              summary: An edit of pool main has left 1 of the proxies behind
+              runbook_url: docs/runbook.md#a-proxy-is-left-behind
 
   - name: a new flush is an alert, even from a proxy that has just started, and an old one is not
     interval: 1m
@@ -214,6 +238,7 @@ tests:
           - exp_labels: { severity: critical, pool: main }
             exp_annotations:
               summary: A server of pool main was flushed, because its hints were lost or overflowed
+              runbook_url: docs/runbook.md#a-server-was-flushed
       - { alertname: McringFleetFlushed, eval_time: 45m }
       - { alertname: McringFleetFlushed, eval_time: 52m, exp_alerts: *flushed }
       - { alertname: McringFleetFlushed, eval_time: 68m }
@@ -229,7 +254,9 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: { severity: warning, instance: one }
-            exp_annotations: { summary: one has refused its configuration file }
+            exp_annotations:
+              summary: one has refused its configuration file
+              runbook_url: docs/runbook.md#an-edit-is-not-in-force
 
   - name: routes may wait for a roll-out, and no longer
     interval: 1m
@@ -244,4 +271,36 @@ tests:
         eval_time: 25m
         exp_alerts:
           - exp_labels: { severity: warning, pool: main }
-            exp_annotations: { summary: The routes of pool main are not in force in 1 of the proxies }
+            exp_annotations:
+              summary: The routes of pool main are not in force in 1 of the proxies
+              runbook_url: docs/runbook.md#an-edit-is-not-in-force
+
+  - name: a change may wait an hour for its restart
+    interval: 5m
+    input_series:
+      - series: 'mcring_restart_needed{job="mcring",instance="one"}'
+        values: 1x20
+    alert_rule_test:
+      - { alertname: McringRestartNeeded, eval_time: 30m }
+      - alertname: McringRestartNeeded
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: mcring }
+            exp_annotations:
+              summary: A saved change awaits a restart in 1 of the proxies
+              runbook_url: docs/runbook.md#an-edit-is-not-in-force
+
+  - name: a certificate has 14 days and one hour left
+    interval: 5m
+    input_series:
+      - series: 'mcring_certificate_expiry_timestamp_seconds{pool="main",table="tls",file="cert"}'
+        values: 1213200x30
+    alert_rule_test:
+      - { alertname: McringCertificateExpiring, eval_time: 90m }
+      - alertname: McringCertificateExpiring
+        eval_time: 130m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: main, table: tls, file: cert }
+            exp_annotations:
+              summary: The certificate in tls.cert of pool main expires within 14 days
+              runbook_url: docs/runbook.md#a-certificate-is-about-to-expire

@@ -1,4 +1,5 @@
-# Add this file to rule_files in prometheus.yml. docs/monitoring.md says what to do about each alert.
+# Add this file to rule_files in prometheus.yml. Each runbook_url is a path in mcring's manual: put the address at which
+# your team reads the manual in front of it.
 groups:
   - name: mcring
     rules:
@@ -8,6 +9,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} does not answer on its admin port"
+          runbook_url: docs/runbook.md#the-proxy-is-down
 
       - alert: McringNoServers
         expr: mcring_servers_up == 0
@@ -15,6 +17,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Pool {{ $labels.pool }} has no server up"
+          runbook_url: docs/runbook.md#no-server-is-up
 
       # Counted over the fleet, or one dead server would raise an alert for every sidecar.
       - alert: McringServerEjected
@@ -23,12 +26,14 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.server }} is ejected by {{ $value }} of the proxies"
+          runbook_url: docs/runbook.md#a-server-is-ejected
 
       - alert: McringServerFlapping
         expr: max by (job, pool, server) (increase(mcring_server_ejections_total[30m])) > 3
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.server }} keeps being ejected"
+          runbook_url: docs/runbook.md#a-server-keeps-being-ejected
 
       - alert: McringServerSlow
         expr: |
@@ -38,6 +43,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The p99 of {{ $labels.server }} is above 50 ms"
+          runbook_url: docs/runbook.md#requests-are-slow
 
       - alert: McringRequestsFailing
         expr: |
@@ -47,6 +53,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $value | humanizePercentage }} of the requests to pool {{ $labels.pool }} fail"
+          runbook_url: docs/runbook.md#requests-fail
 
       - alert: McringDroppingClients
         expr: |
@@ -54,12 +61,14 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} is at its limit on clients or on buffers"
+          runbook_url: docs/runbook.md#clients-are-refused-or-disconnected
 
       - alert: McringJournalFilling
         expr: mcring_journal_bytes / mcring_journal_max_bytes > 0.8
         labels: { severity: warning }
         annotations:
           summary: "The journal of pool {{ $labels.pool }} is nearly full"
+          runbook_url: docs/runbook.md#the-journal-is-filling
 
       - alert: McringHandoverStuck
         expr: mcring_handovers > 0 and mcring_handover_remaining_seconds == 0
@@ -67,6 +76,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The sweep of pool {{ $labels.pool }} has been due for an hour"
+          runbook_url: docs/runbook.md#a-handover-does-not-end
 
       # Every proxy reports the whole fleet's hints, so they are not added up.
       - alert: McringHintsWaiting
@@ -75,6 +85,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Hints for {{ $labels.server }} have been waiting for 15 minutes"
+          runbook_url: docs/runbook.md#hints-are-waiting
 
       # Every proxy reports a refill, whichever of them does it. A server that is ejected has its own alert.
       - alert: McringRefillSlow
@@ -83,6 +94,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.server }} has lacked copies for 30 minutes"
+          runbook_url: docs/runbook.md#a-refill-does-not-end
 
       - alert: McringProxyLeftBehind
         expr: max by (job, pool) (mcring_fleet_left_behind_proxies) > 0
@@ -90,6 +102,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "An edit of pool {{ $labels.pool }} has left {{ $value }} of the proxies behind"
+          runbook_url: docs/runbook.md#a-proxy-is-left-behind
 
       # That is longer than the default fleet_wait.
       - alert: McringRoutesWaiting
@@ -98,6 +111,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The routes of pool {{ $labels.pool }} are not in force in {{ $value }} of the proxies"
+          runbook_url: docs/runbook.md#an-edit-is-not-in-force
 
       # A proxy that flushes as it starts does so before its first scrape, where increase() cannot see it.
       - alert: McringFleetFlushed
@@ -109,6 +123,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "A server of pool {{ $labels.pool }} was flushed, because its hints were lost or overflowed"
+          runbook_url: docs/runbook.md#a-server-was-flushed
 
       - alert: McringReloadRefused
         expr: mcring_last_reload_successful == 0
@@ -116,3 +131,20 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} has refused its configuration file"
+          runbook_url: docs/runbook.md#an-edit-is-not-in-force
+
+      - alert: McringRestartNeeded
+        expr: count by (job) (mcring_restart_needed == 1)
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "A saved change awaits a restart in {{ $value }} of the proxies"
+          runbook_url: docs/runbook.md#an-edit-is-not-in-force
+
+      - alert: McringCertificateExpiring
+        expr: min by (job, pool, table, file) (mcring_certificate_expiry_timestamp_seconds) - time() < 14 * 86400
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "The certificate in {{ $labels.table }}.{{ $labels.file }} of pool {{ $labels.pool }} expires within 14 days"
+          runbook_url: docs/runbook.md#a-certificate-is-about-to-expire

@@ -1,12 +1,17 @@
 //! Where the control thread leaves what the admin port is to say about the process.
 
 use std::{
+    path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard},
     time::{Duration, Instant, SystemTime},
 };
 
 use super::{lock, status::Usage, watched::Watched};
-use crate::{pool::Pool, telemetry::History};
+use crate::{
+    config::{AdminConfig, Config},
+    pool::{Pool, routing::Frontend},
+    telemetry::History,
+};
 
 /// A control thread that has been silent for this long is stuck, not busy.
 const STUCK: Duration = Duration::from_secs(30);
@@ -30,7 +35,30 @@ pub(super) struct State {
     pub started: SystemTime,
     pub usage: Usage,
     pub reloads: Reloads,
+    pub settings: Settings,
     pub pools: Vec<Arc<Watched>>,
+    /// Of the pools that have a listener.
+    pub frontends: Vec<Arc<Frontend>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Settings {
+    /// Of those in force.
+    pub hash: String,
+    pub slow_request: Duration,
+    /// Those that the file has changed, and that keep their values until a restart.
+    pub await_restart: Vec<&'static str>,
+    /// `None` if they came from flags.
+    pub file: Option<PathBuf>,
+    pub checked: Option<FileCheck>,
+}
+
+/// A look at the configuration file. What it found has been applied, or refused.
+#[derive(Clone)]
+pub struct FileCheck {
+    pub time: Instant,
+    /// `None` if the file is unreadable, or is not TOML.
+    pub hash: Option<String>,
 }
 
 #[derive(Clone, Default)]
@@ -42,14 +70,23 @@ pub(super) struct Reloads {
 }
 
 impl Board {
-    pub fn new() -> Self {
+    pub fn new(config: &Config, file: Option<&Path>) -> Self {
+        let settings = Settings {
+            hash: config.hash.to_string(),
+            slow_request: slow_request(config),
+            await_restart: Vec::new(),
+            file: file.map(Into::into),
+            checked: None,
+        };
         Self(Arc::new(Mutex::new(State {
             phase: Phase::Starting,
             beat: Instant::now(),
             started: SystemTime::now(),
             usage: Usage::default(),
             reloads: Reloads::default(),
+            settings,
             pools: Vec::new(),
+            frontends: Vec::new(),
         })))
     }
 
@@ -64,14 +101,29 @@ impl Board {
     }
 
     /// Replaces the pools that are reported on.
-    pub fn show(&self, pools: impl Iterator<Item = Arc<Pool>>) {
+    pub fn show(&self, pools: impl Iterator<Item = (Arc<Pool>, Option<Arc<Frontend>>)>) {
+        let (pools, frontends): (Vec<_>, Vec<_>) = pools.unzip();
         let known = self.state().pools.clone();
         let watch = |pool| {
             let same = known.iter().find(|watched| Arc::ptr_eq(&watched.pool, &pool));
             same.cloned().unwrap_or_else(|| Arc::new(Watched::new(pool)))
         };
-        let pools = pools.map(watch).collect();
-        self.state().pools = pools;
+        let (pools, mut state) = (pools.into_iter().map(watch).collect(), self.state());
+        (state.pools, state.frontends) = (pools, frontends.into_iter().flatten().collect());
+    }
+
+    /// For settings that have been put in force.
+    pub fn configure(&self, config: &Config) {
+        let settings = &mut self.state().settings;
+        (settings.hash, settings.slow_request) = (config.hash.to_string(), slow_request(config));
+    }
+
+    pub fn await_restart(&self, settings: Vec<&'static str>) {
+        self.state().settings.await_restart = settings;
+    }
+
+    pub fn checked(&self, check: Option<FileCheck>) {
+        self.state().settings.checked = check;
     }
 
     pub fn reloaded(&self, outcome: &Result<(), String>) {
@@ -88,6 +140,10 @@ impl Board {
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.0)
     }
+}
+
+fn slow_request(config: &Config) -> Duration {
+    config.admin.as_ref().map_or(AdminConfig::SLOW_REQUEST, |admin| admin.slow_request)
 }
 
 impl State {
@@ -115,7 +171,8 @@ mod tests {
 
     #[test]
     fn a_silent_control_thread_fails_both_probes() {
-        let board = Board::new();
+        let config = Config::from_flags("127.0.0.1:1", &["cache.example".into()]).unwrap();
+        let board = Board::new(&config, None);
         assert_eq!(board.state().readiness(Instant::now()), Err("starting"));
         board.enter(Phase::Ready);
         let state = board.state();

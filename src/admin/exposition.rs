@@ -10,6 +10,7 @@ pub struct Exposition(String);
 /// A metric whose heading has been written. The format wants its samples together, which the borrow ensures.
 pub struct Family<'a> {
     out: &'a mut String,
+    prefix: &'static str,
     name: &'static str,
 }
 
@@ -20,11 +21,16 @@ pub struct Labels(String);
 impl Exposition {
     /// `name` lacks the `mcring_`. One that ends in `_total` is a counter, and any other a gauge.
     pub fn metric(&mut self, name: &'static str, help: &str) -> Family<'_> {
-        self.family(name, if name.ends_with("_total") { "counter" } else { "gauge" }, help)
+        self.family("mcring", name, kind_of(name), help)
+    }
+
+    /// The same for one of the `process_` metrics, which have the same names in every program.
+    pub fn of_process(&mut self, name: &'static str, help: &str) -> Family<'_> {
+        self.family("process", name, kind_of(name), help)
     }
 
     pub fn histogram(&mut self, name: &'static str, help: &str) -> Family<'_> {
-        self.family(name, "histogram", help)
+        self.family("mcring", name, "histogram", help)
     }
 
     pub fn finish(mut self) -> String {
@@ -32,10 +38,20 @@ impl Exposition {
         self.0
     }
 
-    fn family(&mut self, name: &'static str, kind: &str, help: &str) -> Family<'_> {
-        let _ = writeln!(self.0, "# HELP mcring_{name} {help}\n# TYPE mcring_{name} {kind}");
-        Family { out: &mut self.0, name }
+    fn family(
+        &mut self,
+        prefix: &'static str,
+        name: &'static str,
+        kind: &str,
+        help: &str,
+    ) -> Family<'_> {
+        let _ = writeln!(self.0, "# HELP {prefix}_{name} {help}\n# TYPE {prefix}_{name} {kind}");
+        Family { out: &mut self.0, prefix, name }
     }
+}
+
+fn kind_of(name: &str) -> &'static str {
+    if name.ends_with("_total") { "counter" } else { "gauge" }
 }
 
 impl Family<'_> {
@@ -61,7 +77,11 @@ impl Family<'_> {
 
     fn line(&mut self, suffix: &str, Labels(labels): &Labels, value: impl Display) {
         let (open, close) = if labels.is_empty() { ("", "") } else { ("{", "}") };
-        let _ = writeln!(self.out, "mcring_{}{suffix}{open}{labels}{close} {value}", self.name);
+        let _ = writeln!(
+            self.out,
+            "{}_{}{suffix}{open}{labels}{close} {value}",
+            self.prefix, self.name
+        );
     }
 }
 

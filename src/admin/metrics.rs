@@ -3,17 +3,19 @@
 use std::{
     fmt::Display,
     sync::Arc,
-    time::{Instant, UNIX_EPOCH},
+    time::{Instant, SystemTime, UNIX_EPOCH},
 };
 
 use super::{
     board::State,
     exposition::{Exposition, Labels},
+    listed::{self, Listed, Part},
+    process,
     watched::Watched,
     window::Tally,
 };
 use crate::{
-    pool::{Pool, Server, Topology},
+    pool::{Pool, Report, Server, Topology},
     protocol::Op,
     telemetry::{Counter, PoolStats},
 };
@@ -23,6 +25,7 @@ struct PoolView<'a> {
     labels: Labels,
     pool: &'a Pool,
     topology: Arc<Topology>,
+    report: Report,
     servers: Vec<ServerView>,
 }
 
@@ -30,6 +33,7 @@ struct ServerView {
     labels: Labels,
     server: Arc<Server>,
     up: bool,
+    part: Part,
     share: f64,
     hints_waiting: u64,
     is_refilling: bool,
@@ -40,6 +44,8 @@ pub fn render(state: &State) -> String {
     let pools: Vec<_> = state.pools.iter().map(|watched| PoolView::of(watched)).collect();
     let mut out = Exposition::default();
     process(&mut out, state);
+    resources(&mut out, state);
+    certificates(&mut out, &pools);
     requests(&mut out, &pools);
     clients(&mut out, &pools);
     routes(&mut out, &pools);
@@ -55,22 +61,22 @@ pub fn render(state: &State) -> String {
 impl<'a> PoolView<'a> {
     fn of(watched: &'a Watched) -> Self {
         let topology = watched.pool.topology();
-        let Topology { config, layout, .. } = &*topology;
-        let (labels, shares) =
-            (Labels::of("pool", &config.name), watched.shares(&layout.placement));
-        let hints = watched.pool.report().fleet.hints_waiting.clone();
-        let refills = watched.pool.report().refill.servers.clone();
-        let members = config.servers.iter().zip(&*layout.servers).zip(&*shares);
-        let servers = members.map(|((config, server), &share)| ServerView {
-            labels: labels.and("server", &config.label),
+        let (labels, report) =
+            (Labels::of("pool", &topology.config.name), watched.pool.report().clone());
+        let shares = watched.shares(&topology.layout.placement);
+        let listed = listed::servers(&topology).into_iter().enumerate();
+        let servers = listed.map(|(position, Listed { label, server, is_up, part })| ServerView {
+            labels: labels.and("server", &label),
             server: server.clone(),
-            up: topology.is_up(server),
-            share,
-            hints_waiting: hints.get(&server.id).copied().unwrap_or(0),
-            is_refilling: refills.contains_key(&server.id),
+            up: is_up,
+            part,
+            share: shares.get(position).copied().unwrap_or(0.0),
+            hints_waiting: report.fleet.hints_waiting.get(&server.id).copied().unwrap_or(0),
+            is_refilling: report.refill.servers.contains_key(&server.id),
             tally: Tally::of_server(server),
         });
-        Self { servers: servers.collect(), labels, pool: &watched.pool, topology }
+        let servers = servers.collect();
+        Self { servers, labels, pool: &watched.pool, topology, report }
     }
 
     fn sum(&self, counter: impl Fn(&PoolStats) -> &Counter) -> u64 {
@@ -90,11 +96,15 @@ fn each_pool<T: Display>(
 }
 
 fn process(out: &mut Exposition, state: &State) {
-    let State { started, usage, reloads, .. } = state;
+    let State { started, usage, reloads, settings, .. } = state;
     out.metric("build_info", "The version, in a label.")
         .sample(&Labels::of("version", env!("CARGO_PKG_VERSION")), 1);
     out.metric("start_time_seconds", "When the process started, in Unix time.")
-        .is(started.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs());
+        .is(unix_time(*started));
+    out.metric("settings_info", "The hash of the settings in force, in a label.")
+        .sample(&Labels::of("hash", &settings.hash), 1);
+    out.metric("restart_needed", "1 while a saved change awaits a restart, and otherwise 0.")
+        .is(u8::from(!settings.await_restart.is_empty()));
     out.metric("ready", "Whether /readyz succeeds.")
         .is(u8::from(state.readiness(Instant::now()).is_ok()));
     out.metric("max_clients", "The most clients of all pools together.").is(usage.max_clients);
@@ -105,6 +115,35 @@ fn process(out: &mut Exposition, state: &State) {
     let mut family = out.metric("reloads_total", "Reloads of the configuration.");
     family.sample(&Labels::of("result", "applied"), reloads.applied);
     family.sample(&Labels::of("result", "refused"), reloads.refused);
+}
+
+fn resources(out: &mut Exposition, state: &State) {
+    out.of_process("start_time_seconds", "When the process started, in Unix time.")
+        .is(unix_time(state.started));
+    let Some(used) = process::resources() else { return };
+    out.of_process("cpu_seconds_total", "User and system CPU time.").is(used.cpu_seconds);
+    out.of_process("resident_memory_bytes", "Resident memory.").is(used.resident_bytes);
+    out.of_process("virtual_memory_bytes", "Virtual memory.").is(used.virtual_bytes);
+    out.of_process("threads", "Threads of every kind.").is(used.threads);
+    out.of_process("open_fds", "Open file descriptors.").is(used.open_files);
+    if let Some(limit) = used.max_files {
+        out.of_process("max_fds", "The limit on open file descriptors.").is(limit);
+    }
+}
+
+fn certificates(out: &mut Exposition, pools: &[PoolView<'_>]) {
+    let help = "When the certificates in use from one file stop working, in Unix time.";
+    let mut family = out.metric("certificate_expiry_timestamp_seconds", help);
+    for view in pools {
+        for expiry in &view.report.certificates {
+            let labels = view.labels.and("table", expiry.table).and("file", expiry.file);
+            family.sample(&labels, unix_time(expiry.time));
+        }
+    }
+}
+
+fn unix_time(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
 fn requests(out: &mut Exposition, pools: &[PoolView<'_>]) {
@@ -146,7 +185,7 @@ fn clients(out: &mut Exposition, pools: &[PoolView<'_>]) {
 fn routes(out: &mut Exposition, pools: &[PoolView<'_>]) {
     let mut metric = each_pool(out, pools);
     metric("routes_waiting", "1 while the routes in the file are not in force.", |view| {
-        view.pool.report().routes_wait_for.is_some().into()
+        view.report.routes_wait_for.is_some().into()
     });
     metric(
         "mirrored_requests_total",
@@ -200,15 +239,15 @@ fn handover(out: &mut Exposition, pools: &[PoolView<'_>]) {
         "sweep_remaining_servers",
         "Servers that the running sweep has yet to finish.",
         |view| {
-            let sweep = view.pool.report().sweep;
+            let sweep = view.report.sweep;
             if sweep.running { sweep.servers.saturating_sub(sweep.servers_done) as u64 } else { 0 }
         },
     );
     metric("sweep_listed_keys_total", "Keys that sweeps have looked at.", |view| {
-        view.pool.report().sweep.listed
+        view.report.sweep.listed
     });
     metric("sweep_moved_keys_total", "Keys that sweeps have moved.", |view| {
-        view.pool.report().sweep.moved
+        view.report.sweep.moved
     });
 }
 
@@ -222,25 +261,25 @@ fn fleet(out: &mut Exposition, pools: &[PoolView<'_>]) {
     }
     let mut metric = each_pool(out, pools);
     metric("fleet_proxies", "Proxies in the fleet, this one included.", |view| {
-        view.pool.report().fleet.size
+        view.report.fleet.size
     });
     metric("fleet_awaited_proxies", "Proxies that an edit is waiting for.", |view| {
-        view.pool.report().fleet.edit_waits_for.unwrap_or(0)
+        view.report.fleet.edit_waits_for.unwrap_or(0)
     });
     metric("fleet_left_behind_proxies", "Proxies that an edit has left behind.", |view| {
-        view.pool.report().fleet.left_behind
+        view.report.fleet.left_behind
     });
     metric("left_behind", "1 if this proxy is one of them, and otherwise 0.", |view| {
-        view.pool.report().fleet.is_left_behind.into()
+        view.report.fleet.is_left_behind.into()
     });
     metric("hints_left_total", "Hints that this proxy has left on the servers.", |view| {
-        view.pool.report().fleet.hints_left
+        view.report.fleet.hints_left
     });
     metric("hints_replayed_total", "Hints that it has replayed, whoever left them.", |view| {
-        view.pool.report().fleet.hints_replayed
+        view.report.fleet.hints_replayed
     });
     metric("fleet_flushes_total", "Servers that it has flushed for the fleet.", |view| {
-        view.pool.report().fleet.flushes
+        view.report.fleet.flushes
     });
 }
 
@@ -253,9 +292,9 @@ fn replicas(out: &mut Exposition, pools: &[PoolView<'_>]) {
     }
     let mut family = out.metric("server_zone_info", "The server's zone, in a label.");
     for view in pools {
-        for (server, config) in view.servers.iter().zip(&view.topology.config.servers) {
-            if let Some(zone) = &config.zone {
-                family.sample(&server.labels.and("zone", zone), 1);
+        for ServerView { labels, server, .. } in &view.servers {
+            if let Some(zone) = &server.info().zone {
+                family.sample(&labels.and("zone", zone), 1);
             }
         }
     }
@@ -271,13 +310,13 @@ fn replicas(out: &mut Exposition, pools: &[PoolView<'_>]) {
         view.topology.config.copies() as u64
     });
     metric("refilled_keys_total", "Missing copies that this proxy has made.", |view| {
-        view.pool.report().refill.copied
+        view.report.refill.copied
     });
 }
 
 fn servers(out: &mut Exposition, pools: &[PoolView<'_>]) {
     each_pool(out, pools)("servers_up", "Servers that are not ejected.", |view| {
-        view.servers.iter().filter(|server| server.up).count()
+        view.servers.iter().filter(|server| server.up && server.part == Part::Present).count()
     });
     let all = || pools.iter().flat_map(|pool| &pool.servers);
     let mut family = out.metric("server_share_ratio", "The part of all keys that it owns.");
@@ -287,6 +326,9 @@ fn servers(out: &mut Exposition, pools: &[PoolView<'_>]) {
         all().for_each(|view| family.sample(&view.labels, value(view)));
     };
     metric("server_up", "0 while it is ejected, and otherwise 1.", |view| view.up.into());
+    metric("server_leaving", "1 if it has been removed and its handover is not over.", |view| {
+        (view.part == Part::Leaving).into()
+    });
     metric("server_ejections_total", "Times that it was ejected.", |view| {
         view.server.stats.sum(|stats| &stats.ejections)
     });
@@ -302,7 +344,8 @@ fn servers(out: &mut Exposition, pools: &[PoolView<'_>]) {
     metric("server_refusals_total", "Requests that it answered with an error.", |view| {
         view.server.stats.sum(|stats| &stats.refusals)
     });
-    let mut family = out.histogram("server_latency_seconds", "The time that it took to answer.");
+    let mut family =
+        out.histogram("server_latency_seconds", "The time that it took to answer, or to time out.");
     for ServerView { labels, server, tally, .. } in all() {
         let micros = server.stats.sum(|stats| &stats.latency.sum);
         family.buckets(labels, &tally.latency, micros as f64 / 1e6);

@@ -5,23 +5,27 @@ use std::{sync::Arc, time::Instant};
 use axum::{
     Router,
     extract::{Request, State as Shared},
-    http::{HeaderValue, Method, StatusCode, header},
+    http::{HeaderValue, Method, StatusCode, Uri, header},
     middleware::{self, Next},
     response::{Html, IntoResponse, Response},
     routing::get,
 };
+use bytes::Bytes;
+use percent_encoding::percent_decode;
+use serde::Serialize;
 use tokio::{sync::Mutex, task::spawn_blocking};
 
-use super::{Board, board::State, metrics, page, survey};
+use super::{Board, board::State, clients, explain, metrics, page, slow, survey};
 
 const METRICS: &str = "text/plain; version=0.0.4; charset=utf-8";
 const JSON: &str = "application/json";
+const PATHS: &str = "try /, /status.json, /clients.json, /slow.json, /explain.json?key=KEY, /metrics, /healthz or /readyz\n";
 
 #[derive(Clone)]
 struct Routes {
     board: Board,
     /// Held while a report is written. Requests wait here, where one that is abandoned leaves no work behind.
-    desk: Arc<Mutex<()>>,
+    writer: Arc<Mutex<()>>,
 }
 
 pub(super) fn router(board: Board) -> Router {
@@ -35,18 +39,25 @@ pub(super) fn router(board: Board) -> Router {
         .route("/readyz", get(readyz))
         .route(
             "/metrics",
-            get(|routes| report(routes, METRICS, |state| Some(metrics::render(state)))),
+            get(|routes| report(routes, |state| typed(METRICS, metrics::render(state)))),
+        )
+        .route("/status.json", get(|routes| report(routes, |state| json(&survey::status(state)))))
+        .route("/clients.json", get(|routes| report(routes, |state| json(&clients::report(state)))))
+        .route("/slow.json", get(|routes| report(routes, |state| json(&slow::report(state)))))
+        .route(
+            "/explain.json",
+            get(|routes, uri: Uri| report(routes, move |state| explain(state, &uri))),
         )
         .route(
-            "/status.json",
-            get(|routes| {
-                report(routes, JSON, |state| serde_json::to_string(&survey::status(state)).ok())
-            }),
+            "/",
+            get((
+                [(header::CONTENT_SECURITY_POLICY, page::policy())],
+                Html(Bytes::from(page::html())),
+            )),
         )
-        .route("/", get(([(header::CONTENT_SECURITY_POLICY, page::policy())], Html(page::HTML))))
-        .fallback((StatusCode::NOT_FOUND, "try /, /status.json, /metrics, /healthz or /readyz\n"))
+        .fallback((StatusCode::NOT_FOUND, PATHS))
         .layer(middleware::from_fn(read_only))
-        .with_state(Routes { board, desk: Arc::default() })
+        .with_state(Routes { board, writer: Arc::default() })
 }
 
 /// Refuses other methods on any path, and adds the headers that every reply has.
@@ -71,21 +82,42 @@ async fn read_only(request: Request, next: Next) -> Response {
 /// A large pool takes a while to describe, so that is done on another thread than the probes'.
 async fn report(
     routes: Shared<Routes>,
-    content_type: &'static str,
-    write: fn(&State) -> Option<String>,
+    write: impl FnOnce(&State) -> Response + Send + 'static,
 ) -> Response {
-    let turn = routes.desk.clone().lock_owned().await;
+    let turn = routes.writer.clone().lock_owned().await;
     let state = routes.board.state().clone();
     let writing = spawn_blocking(move || {
         let _turn = turn;
         write(&state)
     });
-    match writing.await {
-        Ok(Some(body)) => ([(header::CONTENT_TYPE, content_type)], body).into_response(),
-        _ => {
-            (StatusCode::INTERNAL_SERVER_ERROR, "the report could not be written\n").into_response()
-        }
+    writing.await.unwrap_or_else(|_| unwritten())
+}
+
+fn explain(state: &State, uri: &Uri) -> Response {
+    // A key is any bytes, and a plus sign in it stands for itself.
+    let parameter = |name: &str| {
+        let mut pairs = uri.query()?.split('&').filter_map(|pair| pair.split_once('='));
+        let (_, value) = pairs.find(|&(other, _)| other == name)?;
+        Some(percent_decode(value.as_bytes()))
+    };
+    let pool = parameter("pool").map(|name| name.decode_utf8_lossy());
+    let key: Vec<u8> = parameter("key").into_iter().flatten().collect();
+    match explain::report(state, pool.as_deref(), &key) {
+        Ok(explanation) => json(&explanation),
+        Err(cause) => (StatusCode::BAD_REQUEST, format!("{cause}\n")).into_response(),
     }
+}
+
+fn json(report: &impl Serialize) -> Response {
+    serde_json::to_string(report).map_or_else(|_| unwritten(), |body| typed(JSON, body))
+}
+
+fn typed(content_type: &'static str, body: String) -> Response {
+    ([(header::CONTENT_TYPE, content_type)], body).into_response()
+}
+
+fn unwritten() -> Response {
+    (StatusCode::INTERNAL_SERVER_ERROR, "the report could not be written\n").into_response()
 }
 
 fn verdict(verdict: Result<(), &str>, well: &str) -> (StatusCode, String) {

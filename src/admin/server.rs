@@ -18,7 +18,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-use super::{Board, routes, window};
+use super::{Board, locator, routes, window};
 use crate::{
     config::{Address, Config},
     net::{AsyncListener, AsyncStream, Listener, Resolver, Stream},
@@ -58,6 +58,9 @@ impl Server {
                         info!(%address, "admin port open");
                         drop(bound.send(Ok(())));
                         tokio::spawn(take_readings(board.clone()));
+                        if let Some(file) = board.state().settings.file.clone() {
+                            tokio::spawn(async move { locator::answer(&file, address).await });
+                        }
                         accept(&listener, routes::router(board)).await;
                     }
                     Err(error) => drop(bound.send(Err(error))),

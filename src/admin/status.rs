@@ -1,4 +1,8 @@
-//! The shape of `/status.json`, which the page and `mcring status` show. docs/monitoring.md describes it.
+//! The shape of `/status.json`, which the page and `mcring status` show. docs/metrics.md describes it.
+//!
+//! A command may be asking an older proxy, so every field that the first release lacked has a default.
+
+use std::{fmt, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -7,14 +11,59 @@ pub struct Status {
     pub version: String,
     /// `ready`, or why not.
     pub state: String,
+    /// That of the worst of `troubles`.
+    #[serde(default)]
+    pub health: Health,
+    #[serde(default)]
+    pub troubles: Vec<Trouble>,
+    #[serde(default)]
+    pub host: Option<String>,
     pub uptime_seconds: u64,
     #[serde(flatten)]
     pub usage: Usage,
     /// Why the last reload was refused, if it was.
     pub reload_error: Option<String>,
+    /// Of the settings in force.
+    #[serde(default)]
+    pub settings_hash: Option<String>,
+    /// The settings that the file has changed, and that keep their values until a restart.
+    #[serde(default)]
+    pub restart_needed: Vec<String>,
+    /// `None` if the settings came from flags.
+    #[serde(default)]
+    pub file: Option<File>,
+    #[serde(default)]
+    pub slow_request_seconds: f64,
     pub pools: Vec<Pool>,
     /// Newest first.
     pub events: Vec<Event>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    #[default]
+    Ok,
+    Degraded,
+    /// Some pool has no server up.
+    Down,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Trouble {
+    pub severity: Health,
+    pub pool: Option<String>,
+    pub text: String,
+}
+
+/// The configuration file, as the proxy last applied or refused it.
+#[derive(Serialize, Deserialize)]
+pub struct File {
+    pub path: String,
+    /// `None` if it is unreadable, or is not TOML.
+    pub settings_hash: Option<String>,
+    /// It was unchanged at that time.
+    pub checked_seconds_ago: Option<f64>,
 }
 
 /// What the process uses of its limits.
@@ -41,6 +90,12 @@ pub struct Pool {
     /// Some server has a `refill`.
     #[serde(default)]
     pub refilling: bool,
+    /// When the servers were last asked whether they need one.
+    #[serde(default)]
+    pub refills_checked_seconds_ago: Option<f64>,
+    /// `fleet` or `discovery`, while the servers in force are not yet the file's.
+    #[serde(default)]
+    pub servers_wait_for: Option<String>,
     /// What it sends to other pools.
     #[serde(default)]
     pub routing: Routing,
@@ -52,7 +107,19 @@ pub struct Pool {
     pub traffic: Traffic,
     pub errors: u64,
     pub journal_keys: usize,
+    #[serde(default)]
+    pub journal_bytes: usize,
+    #[serde(default)]
+    pub journal_max_bytes: usize,
     pub servers: Vec<Server>,
+    /// Those that have been removed, and are read until their handover ends.
+    #[serde(default)]
+    pub leaving_servers: Vec<Server>,
+    /// Those that an edit adds, while it waits for the fleet.
+    #[serde(default)]
+    pub joining_servers: Vec<Server>,
+    #[serde(default)]
+    pub certificates: Vec<Certificate>,
     pub handover: Option<Handover>,
     /// `None` with `fleet = false`.
     pub fleet: Option<Fleet>,
@@ -78,6 +145,9 @@ pub struct Server {
     pub version: Option<String>,
     /// `up` or `ejected`.
     pub state: String,
+    /// `None` while it is up.
+    #[serde(default)]
+    pub ejection: Option<Ejection>,
     pub weight: f64,
     pub share: f64,
     #[serde(flatten)]
@@ -90,6 +160,30 @@ pub struct Server {
     /// `None` if it has all its copies.
     #[serde(default)]
     pub refill: Option<Refill>,
+}
+
+impl Server {
+    pub fn is_up(&self) -> bool {
+        self.state == "up"
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Ejection {
+    /// RFC 3339, in UTC.
+    pub time: String,
+    pub seconds_ago: u64,
+    pub cause: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Certificate {
+    /// The table and the setting that name its file.
+    pub table: String,
+    pub file: String,
+    /// RFC 3339, in UTC.
+    pub expires: String,
+    pub seconds_left: u64,
 }
 
 /// By the file.
@@ -146,6 +240,27 @@ pub struct Handover {
     pub sweep: Option<Sweep>,
     /// The addresses of servers that have been removed but must still run.
     pub leaving: Vec<String>,
+}
+
+/// How far it has come.
+impl fmt::Display for Handover {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.sweep, Duration::from_secs(self.remaining_seconds)) {
+            (Some(Sweep { servers, servers_done, keys_moved }), _) => write!(
+                f,
+                "sweeping, {servers_done} of {servers} servers done, {keys_moved} keys moved in all"
+            ),
+            (None, Duration::ZERO) => f.write_str("waiting for the sweep"),
+            (None, time) => write!(f, "the sweep starts in {}", humantime::format_duration(time)),
+        }?;
+        if self.edits > 1 {
+            write!(f, "; {} edits", self.edits)?;
+        }
+        if !self.leaving.is_empty() {
+            write!(f, "; keep running: {}", self.leaving.join(", "))?;
+        }
+        Ok(())
+    }
 }
 
 #[derive(Serialize, Deserialize)]

@@ -7,11 +7,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::status::Traffic;
+use super::{listed, status::Traffic};
 use crate::{
     pool::{Pool, Server, ServerId},
     protocol::{KeyBuf, Op},
-    telemetry::{Demand, Histogram, HotKeys},
+    telemetry::{Demand, Histogram},
 };
 
 /// The time between two readings.
@@ -52,16 +52,17 @@ pub struct Tally {
 
 impl Reading {
     pub fn of(pool: &Pool) -> Self {
-        let servers = pool.topology().layout.servers.clone();
+        let topology = pool.topology();
+        let servers = listed::servers(&topology).into_iter().map(|listed| listed.server);
         Self {
             time: Instant::now(),
             pool: Tally::of_pool(pool),
-            servers: servers.iter().map(|server| (server.id, Tally::of_server(server))).collect(),
+            servers: servers.map(|server| (server.id, Tally::of_server(server))).collect(),
             absorbed: [
                 pool.stats.sum(|it| &it.absorbed.reads),
                 pool.stats.sum(|it| &it.absorbed.bytes),
             ],
-            keys: kept(totals(pool.hot_keys.iter().flat_map(HotKeys::take))),
+            keys: kept(totals(pool.diagnostics.hot_keys.take())),
         }
     }
 }
@@ -164,8 +165,10 @@ impl Tally {
     pub fn of_server(Server { stats, .. }: &Server) -> Self {
         let latency = array::from_fn(|bucket| stats.sum(|stats| &stats.latency.buckets[bucket]));
         let errors = stats.sum(|stats| &stats.failures);
+        // The histogram has the failures that timed out, and no others.
+        let untimed = errors.saturating_sub(stats.sum(|stats| &stats.timeouts));
         Self {
-            requests: latency.iter().sum::<u64>() + errors,
+            requests: latency.iter().sum::<u64>() + untimed,
             hits: stats.sum(|stats| &stats.lookups.hits),
             misses: stats.sum(|stats| &stats.lookups.misses),
             errors,

@@ -4,7 +4,7 @@ use std::{
     env,
     error::Error,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
-    path::Path,
+    path::{Path, PathBuf},
     time::Duration,
 };
 
@@ -13,6 +13,7 @@ use clap::Args;
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper::{Request, StatusCode, client::conn::http1, header};
 use hyper_util::rt::TokioIo;
+use serde::de::DeserializeOwned;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpStream, UnixStream},
@@ -20,7 +21,10 @@ use tokio::{
 };
 
 use super::{Failure, logging::note};
-use crate::config::{self, Address};
+use crate::{
+    admin::{locator, status::printable},
+    config::{self, Address},
+};
 
 const USUAL: &str = "127.0.0.1";
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -30,23 +34,37 @@ type Reply = Result<(StatusCode, Bytes), Box<dyn Error + Send + Sync>>;
 
 #[derive(Args)]
 pub(super) struct Target {
-    /// The proxy's admin port [default: that of the file in MCRING_CONFIG, else MCRING_ADMIN, else 127.0.0.1:9211]
+    /// The proxy's admin port [default: that of the file in --config or MCRING_CONFIG, else MCRING_ADMIN, else 127.0.0.1:9211]
     #[arg(long, value_name = "ADDR", value_parser = parse)]
     admin: Option<Address>,
+    /// The proxy's file, by which its admin port is found
+    #[arg(short, long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
 }
 
-pub(super) struct Admin(pub Address);
+pub(super) struct Admin {
+    pub address: Address,
+    /// How long an answer may take.
+    pub patience: Duration,
+}
+
+/// A report, and the JSON that it came as.
+pub(super) struct Fetched<T> {
+    pub report: T,
+    body: Bytes,
+}
 
 impl Target {
-    pub fn find(self) -> Result<Admin, Failure> {
+    pub fn find(&self) -> Result<Admin, Failure> {
         let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
-        let file = variable("MCRING_CONFIG");
         let admin = variable("MCRING_ADMIN").map(|value| value.to_string_lossy().into_owned());
-        let address = match self.admin {
-            Some(address) => address,
-            None => configured(file.as_ref().map(Path::new), admin.as_deref())?,
+        let address = match (&self.admin, &self.config, variable("MCRING_CONFIG")) {
+            (Some(address), ..) => address.clone(),
+            // Whoever names a file means that proxy, and no other that happens to have the usual port.
+            (None, Some(file), _) => of_file(file)?,
+            (None, None, file) => configured(file.as_ref().map(Path::new), admin.as_deref())?,
         };
-        Ok(Admin(reachable(address)))
+        Ok(Admin { address: reachable(address), patience: PATIENCE })
     }
 }
 
@@ -57,20 +75,26 @@ fn parse(text: &str) -> Result<Address, String> {
 
 /// Where a proxy that was started with the same variables listens.
 fn configured(file: Option<&Path>, variable: Option<&str>) -> Result<Address, Failure> {
-    match file.map(|file| (file, config::admin_address(file))) {
-        Some((_, Ok(Some(address)))) => return Ok(address),
-        Some((file, Ok(None))) => {
-            return Err(Failure::Failed(format!(
-                "{} opens no admin port; add [admin] with listen = \"127.0.0.1:9211\" and restart",
-                file.display()
-            )));
-        }
-        // A proxy outlives a bad edit of its file, and so must its health check.
-        Some((_, Err(error))) => note("warning", &error),
+    match file.map(of_file) {
+        Some(Err(Failure::Config(error))) => note("warning", &error),
+        Some(found) => return found,
         None => {}
     }
     parse(variable.unwrap_or(USUAL))
         .map_err(|cause| Failure::Usage(format!("MCRING_ADMIN: {cause}")))
+}
+
+/// A proxy outlives a bad edit of its file, and so must its health check. So the proxy is believed before the file.
+fn of_file(file: &Path) -> Result<Address, Failure> {
+    if let Some(address) = locator::ask(file) {
+        return Ok(address);
+    }
+    config::admin_address(&config::read(file)?, file)?.ok_or_else(|| {
+        Failure::Failed(format!(
+            "{} opens no admin port; add [admin] with listen = \"127.0.0.1:9211\" and restart",
+            file.display()
+        ))
+    })
 }
 
 /// Loopback in place of "every interface".
@@ -89,15 +113,15 @@ impl Admin {
     pub fn get(&self, path: &str) -> Result<(StatusCode, Bytes), Failure> {
         let ask = || -> Reply {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            let reply = runtime.block_on(async { timeout(PATIENCE, self.ask(path)).await });
+            let reply = runtime.block_on(async { timeout(self.patience, self.ask(path)).await });
             // A name look-up that hangs cannot be cancelled.
             runtime.shutdown_background();
-            reply.map_err(|_| format!("timed out after {} s", PATIENCE.as_secs()))?
+            reply.map_err(|_| format!("timed out after {} s", self.patience.as_secs()))?
         };
         ask().map_err(|cause| {
             Failure::Failed(format!(
                 "no answer from {}: {cause}; is mcring running, with its admin port there?",
-                self.0
+                self.address
             ))
         })
     }
@@ -106,20 +130,49 @@ impl Admin {
     pub fn stranger(&self) -> Failure {
         Failure::Failed(format!(
             "{} does not answer as the admin port of this mcring would",
-            self.0
+            self.address
         ))
     }
 
+    pub fn too_old(&self) -> Failure {
+        Failure::Failed(format!(
+            "{} is an older mcring that cannot tell that, or is no mcring",
+            self.address
+        ))
+    }
+
+    /// Asks for one of the JSON reports.
+    pub fn fetch<T: DeserializeOwned>(&self, path: &str) -> Result<Fetched<T>, Failure> {
+        match self.get(path)? {
+            (StatusCode::OK, body) => Ok(Fetched {
+                report: serde_json::from_slice(&body).map_err(|_| self.stranger())?,
+                body,
+            }),
+            (StatusCode::BAD_REQUEST, cause) => {
+                Err(Failure::Usage(printable(String::from_utf8_lossy(&cause).trim())))
+            }
+            (StatusCode::NOT_FOUND, _) if path != "/status.json" => Err(self.too_old()),
+            _ => Err(self.stranger()),
+        }
+    }
+
     async fn ask(&self, path: &str) -> Reply {
-        match &self.0 {
+        match &self.address {
             Address::Tcp { host, port } => {
                 let stream = TcpStream::connect((host.as_str(), *port)).await?;
-                exchange(stream, &self.0.to_string(), path).await
+                exchange(stream, &self.address.to_string(), path).await
             }
             Address::Unix(file) => {
                 exchange(UnixStream::connect(file).await?, "localhost", path).await
             }
         }
+    }
+}
+
+impl<T> Fetched<T> {
+    /// One line, with the fields that this release does not know too.
+    pub fn json(&self) -> String {
+        format!("{}\n", String::from_utf8_lossy(self.body.trim_ascii()))
     }
 }
 

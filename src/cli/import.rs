@@ -7,20 +7,24 @@ use std::{
 
 use clap::Args;
 
-use super::{Failure, logging::note};
+use super::{Failure, input::Input, logging::note};
 use crate::config::{self, Address, McrouterFlags, RoutingPrefix};
 
 const EXAMPLES: &str = "\
 Examples:
   mcring import /etc/nutcracker/nutcracker.yml > mcring.toml
-  mcring import /etc/mcrouter/config.json --listen 127.0.0.1:11213 > mcring.toml";
+  mcring import /etc/mcrouter/config.json --listen 127.0.0.1:11213 > mcring.toml
+  ssh cache.example cat /etc/nutcracker/nutcracker.yml | mcring import - > mcring.toml";
 
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Import {
-    /// twemproxy's YAML, or mcrouter's JSON
-    #[arg(value_name = "FILE")]
-    file: PathBuf,
+    /// twemproxy's YAML or mcrouter's JSON, or - for stdin
+    #[arg(value_name = "FILE", required_unless_present = "config")]
+    file: Option<PathBuf>,
+    /// The same, as a flag
+    #[arg(short, long, value_name = "FILE", conflicts_with = "file")]
+    config: Option<PathBuf>,
     /// For mcrouter's file: where clients connect [default: port 5000 on 127.0.0.1]
     #[arg(long, value_name = "ADDR")]
     listen: Option<Address>,
@@ -34,9 +38,10 @@ pub(super) struct Import {
 
 impl Import {
     pub fn run(self) -> Result<(), Failure> {
-        let Self { file, listen, route_prefix, keep_pools } = self;
+        let Self { file, config, listen, route_prefix, keep_pools } = self;
         let flags = McrouterFlags { listen, route_prefix, keep_pools };
-        let imported = config::import(&config::read(&file)?, &file, &flags)?;
+        let Input { bytes, origin } = Input::read(&file.or(config).unwrap_or_default())?;
+        let imported = config::import(&bytes, &origin, &flags)?;
         for difference in &imported.differences {
             note("warning", difference);
         }

@@ -5,8 +5,10 @@
 
 mod admin;
 mod check;
+mod explain;
 mod failure;
 mod import;
+mod input;
 mod logging;
 mod options;
 mod plan;
@@ -15,6 +17,7 @@ mod route;
 mod serve;
 mod status;
 mod table;
+mod wait;
 
 use std::{
     env,
@@ -22,7 +25,7 @@ use std::{
     process::ExitCode,
 };
 
-use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand, parser::ValueSource};
 
 use self::failure::Failure;
 
@@ -30,11 +33,13 @@ const EXAMPLES: &str = "\
 Examples:
   mcring --server cache-1.example --server cache-2.example=2
   mcring --config mcring.toml
-  mcring check --config mcring.toml
+  mcring check mcring.toml
   mcring route --config mcring.toml user:42
   mcring plan mcring.toml bigger.toml
   mcring import nutcracker.yml > mcring.toml
-  mcring status --watch";
+  mcring status --watch
+  mcring explain user:42
+  mcring wait --timeout 30m";
 
 /// A sharding memcached proxy. With no command, it serves.
 #[derive(Parser)]
@@ -60,6 +65,10 @@ enum Command {
     Import(import::Import),
     /// Show how a running proxy and its servers are doing
     Status(status::Status),
+    /// Show where a running proxy sends a key now, and why
+    Explain(explain::Explain),
+    /// Wait until a running proxy has the saved file in force, and no keys are being moved or copied
+    Wait(wait::Wait),
     /// Exit with 0 if a running proxy is ready, and with 1 if not
     Ready(ready::Ready),
     /// Print a completion script for a shell
@@ -99,11 +108,16 @@ fn run(cli: Cli, matches: &ArgMatches) -> Result<(), Failure> {
             let (config, file) = cli.serving.resolve(matches)?;
             serve::run(config, file)
         }
-        Some(Command::Check(check)) => check.run(),
+        Some(Command::Check(check)) => {
+            let source = matches.subcommand().and_then(|(_, own)| own.value_source("config"));
+            check.run(source == Some(ValueSource::CommandLine))
+        }
         Some(Command::Route(route)) => route.run(),
         Some(Command::Plan(plan)) => plan.run(),
         Some(Command::Import(import)) => import.run(),
         Some(Command::Status(status)) => status.run(),
+        Some(Command::Explain(explain)) => explain.run(),
+        Some(Command::Wait(wait)) => wait.run(),
         Some(Command::Ready(ready)) => ready.run(),
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();

@@ -98,8 +98,17 @@ impl Serving {
             return Err(Failure::Usage(message.into()));
         }
         let usage = |error: config::ConfigError| Failure::Usage(error.to_string());
+        let given = [
+            ("listen", self.listen.clone()),
+            ("servers", servers.join(" ")),
+            ("fleet", format!("{:?}", self.fleet.as_ref().map(FleetConfig::name))),
+            ("admin", self.admin.as_ref().map(ToString::to_string).unwrap_or_default()),
+            ("threads", self.threads.unwrap_or_default().to_string()),
+            ("shutdown_grace", self.shutdown_grace.unwrap_or_default().as_nanos().to_string()),
+        ];
         let mut config =
             self.zone.apply(Config::from_flags(&self.listen, &servers).map_err(usage)?);
+        given.iter().for_each(|(flag, value)| config.hash.set(flag, value));
         if let Some(fleet) = self.fleet {
             config.pools[0].fleet = fleet;
         }

@@ -1,6 +1,13 @@
-//! Text in aligned columns.
+//! Lines and aligned columns of text.
 
 use std::io::{self, Write};
+
+use crate::admin::status::printable;
+
+/// Writes a line that may hold a client's or a server's text.
+pub(super) fn line(out: &mut impl Write, text: &str) -> io::Result<()> {
+    writeln!(out, "{}", printable(text))
+}
 
 /// Writes `rows` indented, with the first `text_columns` set to the left and the figures after them to the right.
 pub(super) fn write(

@@ -15,9 +15,13 @@ pub(super) struct Document<'a> {
 }
 
 impl<'a> Document<'a> {
+    pub fn new(text: &'a str, origin: &'a Path, root: DeValue<'a>) -> Self {
+        Self { origin, text, root }
+    }
+
     pub fn parse(text: &'a str, origin: &'a Path) -> Result<Self> {
         match DeTable::parse(text) {
-            Ok(root) => Ok(Self { origin, text, root: DeValue::Table(root.into_inner()) }),
+            Ok(root) => Ok(Self::new(text, origin, DeValue::Table(root.into_inner()))),
             Err(error) => {
                 let offset = error.span().map_or(0, |span| span.start);
                 let message =

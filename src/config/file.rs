@@ -1,17 +1,17 @@
 //! A whole configuration, and the top level of the file that gives it.
 
 use std::{
-    net::SocketAddr, num::NonZero, ops::RangeInclusive, path::Path, rc::Rc, thread, time::Duration,
+    mem, net::SocketAddr, num::NonZero, ops::RangeInclusive, path::Path, rc::Rc, thread,
+    time::Duration,
 };
 
 use super::{
-    Address, AdminConfig, ConfigError, Place, PoolConfig, ServerConfig,
-    address::ADMIN_PORT,
+    Address, AdminConfig, ConfigError, Place, PoolConfig, ServerConfig, SettingsHash, admin,
     document::Document,
     error::Result,
     keys, link_checks, names, pasted, pool_table, pools, replica_warnings,
     route_table::{RouteTable, RouteTables, plain_table},
-    text,
+    slips, text,
     value::{MAX_SIZE, Value},
     warnings,
 };
@@ -42,6 +42,7 @@ pub struct Config {
     pub(crate) pools: Vec<PoolConfig>,
     /// From `--zone` or its variable. It beats the file's zone, at every reload too.
     pub(crate) fixed_zone: Option<String>,
+    pub(crate) hash: SettingsHash,
 }
 
 impl Config {
@@ -73,9 +74,15 @@ impl Config {
     /// What is valid but probably not meant, one line each.
     pub fn warnings(&self) -> Vec<String> {
         let admin = self.admin.iter().filter_map(warnings::of_admin);
-        let of_pool = |pool| warnings::of_pool(pool).into_iter().chain(replica_warnings(pool));
+        let of_process = admin.chain(slips::of_process(
+            self.busy_poll,
+            self.shutdown_grace,
+            self.admin.as_ref(),
+        ));
+        let of_pool =
+            |pool| [warnings::of_pool(pool), replica_warnings(pool), slips::of_pool(pool)].concat();
         let of_links = link_checks::warnings(&self.pools);
-        admin.chain(self.pools.iter().flat_map(of_pool)).chain(of_links).collect()
+        of_process.chain(self.pools.iter().flat_map(of_pool)).chain(of_links).collect()
     }
 
     /// One pool, called `main`, with default settings. Each server is `ADDRESS` or `ADDRESS=WEIGHT`.
@@ -94,8 +101,7 @@ impl Config {
 
     /// Adds the admin port that `--admin` asks for.
     pub(crate) fn with_admin(mut self, listen: Address) -> Result<Self> {
-        self.admin =
-            Some(AdminConfig { listen, listen_at: Place("--admin".into()), hot_keys: false });
+        self.admin = Some(AdminConfig::new(listen, Place("--admin".into())));
         self.check_listeners().map(|()| self)
     }
 
@@ -105,6 +111,31 @@ impl Config {
             self.set_zone(zone);
         }
         Self { fixed_zone: zone, ..self }
+    }
+
+    /// Takes the running value of each setting that cannot change while running. Returns those that differed.
+    pub(crate) fn keep_until_restart(&mut self, running: &Self) -> Vec<&'static str> {
+        fn keep<T: Clone + PartialEq>(new: &mut T, running: &T) -> bool {
+            mem::replace(new, running.clone()) != *running
+        }
+        let admin_differs = match (&mut self.admin, &running.admin) {
+            (Some(new), Some(running)) => keep(&mut new.listen, &running.listen),
+            // A port that stays open after its table has gone shows no more keys.
+            (new, running) => {
+                let port = |it: &AdminConfig| AdminConfig::new(it.listen.clone(), Place::default());
+                keep(new, &running.as_ref().map(port))
+            }
+        };
+        let differs = [
+            ("threads", keep(&mut self.threads, &running.threads)),
+            ("buffer_budget", keep(&mut self.buffer_budget, &running.buffer_budget)),
+            ("reuse_port", keep(&mut self.reuse_port, &running.reuse_port)),
+            ("dns", keep(&mut self.name_servers, &running.name_servers)),
+            ("admin.listen", admin_differs),
+        ];
+        let kept: Vec<_> = differs.into_iter().filter(|it| it.1).map(|it| it.0).collect();
+        kept.iter().for_each(|setting| self.hash.copy(setting, &running.hash));
+        kept
     }
 
     /// Says where this process runs.
@@ -126,6 +157,7 @@ impl Config {
             admin: None,
             pools,
             fixed_zone: None,
+            hash: SettingsHash::default(),
         }
     }
 
@@ -188,7 +220,8 @@ fn parse(text: &str, origin: &Path) -> Result<Config> {
     })?;
     table.set("reuse_port", &mut config.reuse_port, Value::boolean)?;
     table.set("dns", &mut config.name_servers, name_servers)?;
-    config.admin = table.optional("admin", admin)?;
+    config.admin = table.optional("admin", admin::parse)?;
+    config.hash = SettingsHash::of(&document.root);
     config.check_listeners()?;
     Ok(config)
 }
@@ -215,24 +248,10 @@ fn buffer_budget(value: Value<'_>, pools: &[PoolConfig]) -> Result<usize> {
     Ok(budget)
 }
 
-/// The admin port of a file whose other settings need not be valid, nor its passwords readable.
-pub(crate) fn admin_address(path: &Path) -> Result<Option<Address>> {
-    let text = text::decode(&text::read(path)?, path)?;
-    pasted::read(&text, path, |text| {
-        let document = Document::parse(text, path)?;
-        let table =
-            Value::root(&document).entries()?.into_iter().find(|entry| entry.key == "admin");
-        table.map(|table| Ok(admin(table)?.listen)).transpose()
-    })
-}
-
-fn admin(value: Value<'_>) -> Result<AdminConfig> {
-    let table = value.table(&["listen", "hot_keys"])?;
-    let listen = table.require("listen", "\"127.0.0.1:9211\"")?;
-    Ok(AdminConfig {
-        listen: listen.address(ADMIN_PORT)?,
-        listen_at: listen.place(),
-        hot_keys: table.optional("hot_keys", Value::boolean)?.unwrap_or(false),
+/// The hash of a file whose settings need not be valid, nor its passwords readable.
+pub(crate) fn hash_of(bytes: &[u8], origin: &Path) -> Result<SettingsHash> {
+    pasted::read(&text::decode(bytes, origin)?, origin, |text| {
+        Ok(SettingsHash::of(&Document::parse(text, origin)?.root))
     })
 }
 

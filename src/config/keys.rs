@@ -13,6 +13,8 @@ pub(super) const TOP: &[&str] = &[
     "pools",
 ];
 
+pub(super) const ADMIN: &[&str] = &["listen", "hot_keys", "slow_request"];
+
 pub(super) const POOL: &[&str] = &[
     "listen",
     "socket_mode",
@@ -78,6 +80,7 @@ pub(super) fn misplaced(key: &str) -> Option<String> {
         "grace" => {
             "under [pools.NAME.discovery], or beside srv, addresses or elasticache in each source of a list"
         }
+        _ if ADMIN.contains(&key) => "under [admin]",
         _ if HEALTH.contains(&key) => "under [pools.NAME.health]",
         _ if JOURNAL.contains(&key) => "under [pools.NAME.journal]",
         _ => return None,

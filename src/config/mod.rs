@@ -3,6 +3,7 @@
 //! Every error is one line that says where, what and what to do. None quotes a value that could be a secret.
 
 mod address;
+mod admin;
 mod change;
 mod copy_change;
 mod discovery;
@@ -31,6 +32,8 @@ mod scheme;
 mod security;
 mod servers;
 mod settings;
+mod settings_hash;
+mod slips;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -40,10 +43,11 @@ mod warnings;
 
 pub(crate) use self::{
     address::Address,
+    admin::admin_address,
     change::{Change, Move, ServerChange},
     copy_change::CopyChange,
     discovery::{Discovery, Query, Source},
-    file::{THREADS, admin_address},
+    file::{THREADS, hash_of},
     import::import,
     mcrouter::{McrouterFlags, RoutingPrefix},
     names::parse_zone,
@@ -55,7 +59,8 @@ pub(crate) use self::{
     reshuffle::Reshuffle,
     route_table::{Leg, Legs, RouteTable, is_prefix, plain_table},
     settings::*,
-    text::{from_utf16, read},
+    settings_hash::SettingsHash,
+    text::{from_utf16, read, read_from},
     value::duration,
     warnings::unordered_discovery,
 };

@@ -12,7 +12,10 @@ use super::Address;
 pub(crate) struct AdminConfig {
     pub listen: Address,
     pub listen_at: Place,
+    /// Whether the admin port and the log may show keys.
     pub hot_keys: bool,
+    /// A request that takes this long is kept for `mcring status --slow`.
+    pub slow_request: Duration,
 }
 
 /// How many copies of each key a pool keeps.

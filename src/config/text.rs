@@ -1,6 +1,10 @@
 //! Reads a file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, with any line ending.
 
-use std::{fs::File, io::Read, path::Path};
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::Path,
+};
 
 use super::ConfigError;
 
@@ -11,10 +15,19 @@ pub(crate) fn read(path: &Path) -> Result<Vec<u8>, ConfigError> {
     read_limited(path).map_err(|cause| ConfigError::new(path.display(), cause))
 }
 
+/// The same, from a stream that errors call `origin`.
+pub(crate) fn read_from(input: impl Read, origin: &Path) -> Result<Vec<u8>, ConfigError> {
+    take_limited(Ok(input)).map_err(|cause| ConfigError::new(origin.display(), cause))
+}
+
 /// As [`read`], with an error that does not name the file.
 pub(super) fn read_limited(path: &Path) -> Result<Vec<u8>, String> {
+    take_limited(File::open(path))
+}
+
+fn take_limited(input: io::Result<impl Read>) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
-    match File::open(path).and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)) {
+    match input.and_then(|input| input.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)) {
         Ok(size) if size as u64 <= MAX_FILE_SIZE => Ok(bytes),
         Ok(_) => Err(format!(
             "the file is larger than the limit of {} MiB; is it the right one?",

@@ -6,7 +6,7 @@
 use std::{io, sync::atomic::Ordering::SeqCst};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tracing::warn;
+use tracing::{debug, warn};
 
 use crate::{
     net::{Connection, Endpoint},
@@ -38,6 +38,14 @@ pub async fn open<C: Connection, Dialling: Future<Output = io::Result<C>>>(
     if endpoint.is_left() {
         return Err(io::Error::other("the server has moved to another address"));
     }
+    debug!(
+        pool = pool.name(),
+        server = server.label(),
+        address =
+            endpoint.location().map_or_else(|| server.address.to_string(), |it| it.to_string()),
+        version = profile.version,
+        "connected to a server"
+    );
     let abilities = profile.abilities;
     let sighting = Sighting { identity: profile.identity, location: endpoint.location() };
     match recognise(pool, server, sighting, profile) {
@@ -88,9 +96,7 @@ pub(super) fn holds_old_keys(pool: &Pool, server: &Server) {
         pool.journal.owe_flush(server);
         "it will be flushed"
     };
-    let mut members = config.servers.iter();
-    let label = members.find(|member| member.address == server.address).map(|member| &member.label);
-    let server = label.cloned().unwrap_or_else(|| server.address.to_string());
+    let server = server.label();
     warn!(
         pool = config.name,
         server, "server holds keys from an earlier name or time; {consequence}"

@@ -15,6 +15,7 @@ use super::{
     refill::watch::Watch,
     review::Review,
     roster::Roster,
+    undone,
 };
 use crate::{config::PoolConfig, net::Dialer, pool::Pool};
 
@@ -35,12 +36,8 @@ pub struct Controller {
 impl Controller {
     /// The pool has no servers until it is configured. Runs on the current `LocalSet`.
     pub fn start(config: &PoolConfig, dialer: Arc<Dialer>, environment: Environment) -> Self {
-        let (pool, inbox) = Pool::new(
-            config,
-            environment.workers,
-            environment.hot_keys,
-            environment.invalidations.clone(),
-        );
+        let (pool, inbox) =
+            Pool::new(config, environment.workers, environment.invalidations.clone());
         let stop = CancellationToken::new();
         let resolver = Arc::new(environment.resolver.for_pool());
         let roster = Rc::new(Roster::new(pool.clone(), Environment { resolver, ..environment }));
@@ -103,7 +100,8 @@ impl Controller {
     pub async fn stop(&self) {
         // A move or a refill that was cut short would leave its lock, and other proxies could not update that key
         // until the lock had expired. So those under way may finish, and no more begin.
-        let _closed = timeout(LAST_PROCEDURES, self.pool.gate.write()).await;
+        let closed = timeout(LAST_PROCEDURES, self.pool.gate.write()).await;
+        undone::log(&self.roster, closed.is_err());
         self.rollout.leave().await;
         self.stop.cancel();
     }

@@ -106,7 +106,7 @@ impl Editor {
         let config = &draft.config;
         let has_zones = config.zone.is_some() && config.servers.iter().any(|it| it.zone.is_some());
         for (member, server) in members.iter().zip(&config.servers) {
-            member.label.replace(server.label.clone());
+            member.server.set_label_and_zone(server);
             let name = config.scheme.identity(&server.member());
             member.server.seat(&name, has_zones && server.zone != config.zone);
         }
@@ -155,6 +155,8 @@ impl Editor {
             }
             topology.old_layouts.splice(..0, handed_over);
             for old in &mut topology.old_layouts {
+                // An operator who is waiting for a handover can cut it short, but not draw it out.
+                old.until = old.until.min(old.since + present.config.handover);
                 old.layout.servers =
                     old.layout.servers.iter().map(|it| self.reseated(it, &layout)).collect();
             }

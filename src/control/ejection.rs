@@ -1,7 +1,7 @@
 //! Takes a server out of service, and puts it back.
 
 use tokio::time::Instant;
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use super::{fleet::post::Hold, member::Member, roster::Roster};
 use crate::pool::health::Source;
@@ -17,6 +17,7 @@ pub fn count_failure(
     let (now, config) = (Instant::now(), roster.pool.config());
     let ejected = member.health.borrow_mut().failed(source, began, now, &config.health);
     member.resolve_now.notify_one();
+    debug!(pool = config.name, server = member.label(), ?source, cause, "server failed to answer");
     if ejected {
         announce(roster, member, cause);
     } else if source == Source::Traffic
@@ -34,11 +35,13 @@ pub fn keep_out(roster: &Roster, member: &Member, cause: &'static str) {
         member.health.borrow_mut().eject(Instant::now(), &config.health);
         announce(roster, member, cause);
     } else if is_news {
+        member.server.info().set_ejected(cause);
         warn!(pool = config.name, server = member.label(), cause, "server stays ejected");
     }
 }
 
 fn announce(roster: &Roster, member: &Member, cause: &str) {
+    member.server.info().set_ejected(cause);
     roster.publish(|_| {});
     // A spare's server shares its figures with that pool, which counts its own ejection of it.
     member.server.stats.control().ejections.add((!member.server.is_spare).into());
@@ -67,6 +70,7 @@ fn release_after_replay(roster: &Roster, member: &Member) {
     if roster.fleet.clearance(&member.post, &member.server).will_last() {
         release(roster, member);
     } else {
+        member.update_ejection();
         roster.fleet.notify();
     }
 }

@@ -33,7 +33,6 @@ pub struct Environment {
     /// The stand-in copies that are reviewed between two pauses.
     pub review_batch: usize,
     pub seed: u64,
-    pub hot_keys: bool,
     pub invalidations: Arc<Invalidations>,
     /// The simulation's clock would not wait for a second thread, so it says how long each chore is to take.
     pub time_for_chore: Option<fn(Chore) -> Duration>,
@@ -56,7 +55,6 @@ impl Environment {
             sweep_batch: 16 << 20,
             review_batch: REVIEW_BATCH,
             seed: fastrand::u64(..),
-            hot_keys: false,
             invalidations: Arc::default(),
             time_for_chore: None,
             replays_hints: true,

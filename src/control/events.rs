@@ -17,7 +17,7 @@ use tokio::{
     task::spawn_local,
     time::{Instant, sleep, timeout},
 };
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use super::{
     delayed_flush, ejection,
@@ -79,6 +79,14 @@ impl Events {
 
     fn lost(&self, Loss { server, cause, began, lingering }: Loss) {
         let Some(member) = self.roster.get(server.id) else { return };
+        let (pool, has_writes) = (&self.roster.pool, lingering.is_some());
+        debug!(
+            pool = pool.name(),
+            server = member.label(),
+            cause,
+            has_writes,
+            "connection to a server ended"
+        );
         if let Some(began) = began {
             ejection::count_failure(&self.roster, &member, Source::Traffic, began.into(), &cause);
             if member.answers() {

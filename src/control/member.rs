@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::{
-    fleet::post::{Post, Source},
+    fleet::post::{Hold, Post, Source},
     link::Link,
     pending_flush::PendingFlush,
     refill::gaps::Gaps,
@@ -27,7 +27,6 @@ use crate::{
 
 pub struct Member {
     pub server: Arc<Server>,
-    pub label: RefCell<String>,
     /// The control thread's connection, and where every connection goes.
     pub link: RefCell<Link>,
     /// A spare's server is reached by that pool's settings.
@@ -56,16 +55,9 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn new(
-        server: Arc<Server>,
-        label: String,
-        link: Link,
-        source: Source,
-        stop: CancellationToken,
-    ) -> Self {
+    pub fn new(server: Arc<Server>, link: Link, source: Source, stop: CancellationToken) -> Self {
         Self {
             server,
-            label: label.into(),
             link: link.into(),
             spare_dialer: Cell::new(None),
             health: RefCell::default(),
@@ -85,7 +77,7 @@ impl Member {
     }
 
     pub fn label(&self) -> String {
-        self.label.borrow().clone()
+        self.server.label()
     }
 
     pub fn endpoint(&self) -> Arc<Endpoint> {
@@ -95,6 +87,24 @@ impl Member {
     /// Whether it serves.
     pub fn is_up(&self) -> bool {
         self.answers() && self.post.hold.get().is_none()
+    }
+
+    /// Keeps what operators are told of its ejection in step with [`Self::is_up`].
+    pub fn update_ejection(&self) {
+        let mut info = self.server.info();
+        let cause = match (self.post.source.get(), self.post.hold.get()) {
+            _ if self.is_up() => return info.ejection = None,
+            (Source::Unknown, _) => "the fleet uses it, but this proxy's file does not list it",
+            (_, Some(Hold::Unproven)) if self.answers() => {
+                "its address is from the fleet, and it has yet to show that it is the same server"
+            }
+            (_, Some(Hold::Hints { .. })) if self.answers() => {
+                "it answers, but the writes that it missed have yet to be deleted from it"
+            }
+            _ if info.ejection.is_some() => return,
+            _ => "it does not answer",
+        };
+        info.set_ejected(cause);
     }
 
     /// Whether it answers and is the pool's, though it may be waiting for hints to be replayed.

@@ -133,6 +133,7 @@ impl Membership {
         dialer: Arc<Dialer>,
     ) -> Rc<Member> {
         let (roster, server) = (self.roster.clone(), Arc::new(server));
+        server.set_label_and_zone(config);
         let (mut departed, address) = (self.departed.borrow_mut(), config.address.canonical());
         if let Some(position) = departed.iter().position(|departed| *departed == address) {
             departed.remove(position);
@@ -147,7 +148,7 @@ impl Membership {
         }
         let endpoint = Endpoint::new(config.address.clone(), dialer);
         let (link, stop) = (roster.open_link(&server, endpoint), self.stop.child_token());
-        let member = Rc::new(Member::new(server, config.label.clone(), link, source, stop.clone()));
+        let member = Rc::new(Member::new(server, link, source, stop.clone()));
         delayed_flush::inherit(&roster, &member);
         roster.insert(member.clone());
         let its_own = member.clone();

@@ -53,6 +53,7 @@ mod spare;
 mod summary;
 mod sweep;
 mod sweep_sign;
+mod undone;
 
 pub use controller::Controller;
 pub use environment::Environment;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
-use tracing::warn;
+use tracing::{trace, warn};
 
 use super::{
     delayed_flush, ejection, fleet::courier::Courier, member::Member, newcomer, replay::Replay,
@@ -55,6 +55,12 @@ impl Monitor<'_> {
             let (answer, cause) = probe.await;
             failure = answer.is_err().then(|| cause.unwrap_or_default());
         }
+        trace!(
+            pool = pool.name(),
+            server = member.label(),
+            is_good = failure.is_none(),
+            "server probed"
+        );
         delayed_flush::owe_if_due(pool, member);
         if let Some(cause) = failure {
             ejection::count_failure(roster, member, Source::Probe, began, &cause);

@@ -9,7 +9,7 @@ use tokio::{
     task::JoinSet,
     time::{Instant, sleep, timeout},
 };
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use super::{
     connect,
@@ -46,6 +46,8 @@ impl NameFollower<'_> {
         loop {
             let fresh_for = match self.look_up(&host, port).await {
                 Ok(answer) => {
+                    let (found, ttl) = (&answer.found, answer.fresh_for);
+                    debug!(pool = roster.pool.name(), name = host, ?found, ?ttl, "name resolved");
                     is_listed = true;
                     addresses.retain(|old: &SocketAddr| answer.partial && old.is_ipv6());
                     addresses.splice(..0, answer.found);

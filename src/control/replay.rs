@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep_until};
+use tracing::debug;
 
 use super::{flush::Flusher, member::Member, roster::Roster};
 use crate::{
@@ -42,6 +43,10 @@ impl Replay<'_> {
             if done.deleted - before < BATCH {
                 break;
             }
+        }
+        if let keys @ 1.. = done.deleted {
+            let (pool, server) = (self.roster.pool.name(), self.member.label());
+            debug!(pool, server, keys, "stale keys deleted");
         }
         Ok(done)
     }

@@ -9,6 +9,7 @@ use std::{
 };
 
 use tokio::time::{Instant, sleep};
+use tracing::debug;
 
 use super::{
     environment::Environment,
@@ -105,7 +106,15 @@ impl Roster {
         topology.set_peers(|server| self.get(server.id).map(|member| member.as_peer()));
         for member in self.members.borrow().values() {
             member.server.leaving.store(!member.is_in_file.get(), SeqCst);
+            member.update_ejection();
         }
+        debug!(
+            pool = topology.config.name,
+            servers = topology.present().len(),
+            up = topology.present().iter().filter(|peer| peer.is_up).count(),
+            old_layouts = topology.old_layouts.len(),
+            "workers are given a new topology"
+        );
         self.pool.publish(topology);
         self.fleet.notify();
     }

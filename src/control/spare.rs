@@ -87,7 +87,7 @@ impl Spare {
         let known = self.roster.find(Id::of(&name)).filter(|it| it.server.stats.is(&own.stats));
         let member = known.unwrap_or_else(|| self.membership.admit_spare(server, own, dialer));
         member.post.id.set(Some(Id::of(&name)));
-        member.label.replace(format!("{}/{}", spare.name, server.label));
+        member.server.info().label = format!("{}/{}", spare.name, server.label).into();
         member.server.seat(&name, false);
         member.is_in_file.set(true);
         if member

@@ -1,6 +1,6 @@
 //! Opens the admin port, and keeps it told that the control thread runs and of what the workers hold.
 
-use std::{rc::Rc, time::Duration};
+use std::{path::Path, rc::Rc, time::Duration};
 
 use tokio::{task::spawn_local, time::sleep};
 
@@ -15,9 +15,10 @@ const BEAT: Duration = Duration::from_millis(250);
 
 pub async fn open(
     config: &Config,
+    file: Option<&Path>,
     workers: &Rc<Workers>,
 ) -> Result<(Board, Option<Server>), Fault> {
-    let board = Board::new();
+    let board = Board::new(config, file);
     let Some(admin) = &config.admin else { return Ok((board, None)) };
     let server = Server::start(&admin.listen, config, board.clone()).await.map_err(|source| {
         Fault::Listen {

@@ -78,7 +78,7 @@ impl Daemon {
         let workers = Rc::new(Workers::start(config.threads, config.buffer_budget)?);
         let resolver = Arc::new(Resolver::new(config.name_servers.clone()));
         let pools = Pools::new(workers.clone(), resolver, &config);
-        let (board, _admin) = admin::open(&config, &workers).await?;
+        let (board, _admin) = admin::open(&config, file.as_deref(), &workers).await?;
         let mut daemon = Self {
             config: config.clone(),
             watcher: file.map(Watcher::new),
@@ -88,7 +88,7 @@ impl Daemon {
             board,
             _admin,
         };
-        info!(version = env!("CARGO_PKG_VERSION"), threads = config.threads, "starting");
+        info!(version = env!("CARGO_PKG_VERSION"), threads = config.threads, settings = %config.hash, "starting");
         daemon.apply(config).await?;
         daemon.board.enter(Phase::Ready);
         Ok(daemon)
@@ -105,6 +105,7 @@ impl Daemon {
         self.workers.set_busy_poll(config.busy_poll);
         self.pools.apply(&config, listeners).await;
         self.board.show(self.pools.iter());
+        self.board.configure(&config);
         self.config = config;
         Ok(())
     }
@@ -159,36 +160,30 @@ impl Daemon {
             }
             return;
         };
-        let Some(loaded) = watcher.poll(asked, &self.config).await else { return };
-        let outcome = match loaded {
-            Ok(config) if config.least_budget() > self.config.buffer_budget => {
-                Err("that max_value_size needs a larger buffer_budget, and so a restart".to_owned())
+        let (loaded, checked) = (watcher.poll(asked, &self.config).await, watcher.checked.clone());
+        if let Some(loaded) = loaded {
+            let outcome = match loaded {
+                Ok(config) => self.apply_edited(config).await,
+                Err(error) => Err(error.to_string()),
+            };
+            self.board.reloaded(&outcome);
+            match outcome {
+                Ok(()) => info!(settings = %self.config.hash, "configuration reloaded"),
+                Err(cause) => error!("reload refused, so the running settings stay: {cause}"),
             }
-            Ok(config) => {
-                self.apply(self.within_reach(config)).await.map_err(|fault| fault.to_string())
-            }
-            Err(error) => Err(error.to_string()),
-        };
-        self.board.reloaded(&outcome);
-        match outcome {
-            Ok(()) => info!("configuration reloaded"),
-            Err(cause) => error!("reload refused, so the running settings stay: {cause}"),
         }
+        // Only now, or `mcring wait` could take a file for applied that has only been read.
+        self.board.checked(checked);
     }
 
-    /// `new`, with the running value of each setting that cannot change while running.
-    fn within_reach(&self, mut new: Config) -> Config {
-        fn keep<T: Clone + PartialEq>(setting: &str, new: &mut T, running: &T) {
-            if new != running {
-                warn!("the change to {setting} needs a restart");
-                new.clone_from(running);
-            }
+    async fn apply_edited(&mut self, mut config: Config) -> Result<(), String> {
+        if config.least_budget() > self.config.buffer_budget {
+            return Err("that max_value_size needs a larger buffer_budget, and so a restart".into());
         }
-        keep("threads", &mut new.threads, &self.config.threads);
-        keep("buffer_budget", &mut new.buffer_budget, &self.config.buffer_budget);
-        keep("reuse_port", &mut new.reuse_port, &self.config.reuse_port);
-        keep("dns", &mut new.name_servers, &self.config.name_servers);
-        keep("admin", &mut new.admin, &self.config.admin);
-        new
+        let kept = config.keep_until_restart(&self.config);
+        self.apply(config).await.map_err(|fault| fault.to_string())?;
+        kept.iter().for_each(|setting| warn!("the change to {setting} needs a restart"));
+        self.board.await_restart(kept);
+        Ok(())
     }
 }

@@ -18,7 +18,7 @@ use crate::{
     config::{Config, PoolConfig},
     control::{Controller, Environment, Job, Neighbour, Spare},
     net::{Dialer, Listener, Resolver},
-    pool::Pool,
+    pool::{Pool, routing::Frontend},
     proxy::{Handshakes, Workers},
 };
 
@@ -61,15 +61,16 @@ struct Running {
 
 impl Pools {
     pub fn new(workers: Rc<Workers>, resolver: Arc<Resolver>, config: &Config) -> Self {
-        let mut environment =
-            Environment::new(config.threads, resolver.clone(), workers.max_reply());
-        environment.hot_keys = config.admin.as_ref().is_some_and(|admin| admin.hot_keys);
+        let environment = Environment::new(config.threads, resolver.clone(), workers.max_reply());
         let (handshakes, running, removed, stopping) = Default::default();
         Self { workers, resolver, environment, handshakes, running, removed, stopping }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = Arc<Pool>> {
-        self.running.iter().chain(&self.removed).map(|running| running.controller.pool.clone())
+    /// Each pool, with its listener's routing if it has a listener.
+    pub fn iter(&self) -> impl Iterator<Item = (Arc<Pool>, Option<Arc<Frontend>>)> {
+        self.running.iter().chain(&self.removed).map(|Running { controller, door, .. }| {
+            (controller.pool.clone(), door.as_ref().map(|door| door.frontend.clone()))
+        })
     }
 
     /// The certificates and the listener of each pool, in order. This is the part that can fail, and it
@@ -126,6 +127,9 @@ impl Pools {
             self.update(known.map(|position| old.swap_remove(position)), pool, config, security)
         });
         self.running = join_all(each).await;
+        for running in self.running.iter().chain(&old) {
+            running.controller.pool.diagnostics.configure(config.admin.as_ref());
+        }
         self.link_spares().await;
         let pools: Vec<_> = self
             .running
@@ -186,10 +190,10 @@ impl Pools {
         let workers = self.workers.clone();
         Running {
             config: config.clone(),
+            rotation: Job::start(security.clone().rotate(controller.pool.clone())),
             controller,
             dialer,
             door: None,
-            rotation: Job::start(security.clone().rotate(config.name.clone())),
             spare: None,
             _follower: Job::start(async move { workers.follow(topology).await }),
         }
@@ -250,7 +254,7 @@ impl Running {
             self.dialer = security.dialer.clone();
             self.controller.set_dialer(self.dialer.clone());
         }
-        self.rotation = Job::start(security.clone().rotate(config.name.clone()));
+        self.rotation = Job::start(security.clone().rotate(self.controller.pool.clone()));
         if let Some(door) = &self.door {
             door.acceptor.set_terms(security.terms.clone());
         }

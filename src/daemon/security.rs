@@ -8,6 +8,7 @@ use tracing::{error, info};
 use crate::{
     config::{ConfigError, Credentials, PoolConfig},
     net::{Certificates, Dialer, Side},
+    pool::Pool,
     protocol::login::Login,
     proxy::Terms,
 };
@@ -40,16 +41,23 @@ impl Security {
     }
 
     /// Picks up rotated certificates for as long as this is polled.
-    pub async fn rotate(self, pool: String) {
+    pub async fn rotate(self, pool: Arc<Pool>) {
+        pool.report().certificates.clear();
         tokio::join!(rotate(self.terms.tls, &pool), rotate(self.dialer.tls.clone(), &pool));
     }
 }
 
-async fn rotate<S: Side>(certificates: Option<Arc<Certificates<S>>>, pool: &str) {
+async fn rotate<S: Side>(certificates: Option<Arc<Certificates<S>>>, pool: &Pool) {
     let Some(certificates) = certificates else { return };
     loop {
+        {
+            let shown = &mut pool.report().certificates;
+            shown.retain(|expiry| expiry.table != S::TABLE);
+            shown.extend(certificates.expiries());
+            shown.sort_by_key(|expiry| expiry.table);
+        }
         sleep(POLL).await;
-        let certificates = certificates.clone();
+        let (certificates, pool) = (certificates.clone(), pool.name());
         // A network mount can hang, and probes must not.
         match spawn_blocking(move || certificates.refresh()).await {
             Ok(Some(Ok(()))) => info!(pool, table = S::TABLE, "certificates reloaded"),

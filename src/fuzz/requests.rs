@@ -64,8 +64,8 @@ pub(super) fn parse(mut stream: Stream<'_>) -> Vec<Event> {
         events.extend(match request {
             Request::Incomplete { need } if stream.wait(need, LIMITS.max_retrieval) => continue,
             Request::Incomplete { .. } => break,
-            Request::Answer([]) | Request::Refuse(_, []) => None,
-            Request::Answer(reply) | Request::Refuse(_, reply) => {
+            Request::Answer([]) | Request::Refuse(_, []) | Request::ForbiddenFlush([]) => None,
+            Request::Answer(reply) | Request::Refuse(_, reply) | Request::ForbiddenFlush(reply) => {
                 Some(Event::Answer(reply.to_vec()))
             }
             Request::Quit(reply) | Request::Close(reply) => Some(Event::Close(reply.to_vec())),

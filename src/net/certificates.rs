@@ -5,15 +5,17 @@
 use std::{
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     client::{Resumption, WebPkiServerVerifier},
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
     server::{NoServerSessionStorage, WebPkiClientVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
 };
+use webpki::{EndEntityCert, KeyUsage};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::verifiers::{Anyone, Private, provider};
@@ -27,7 +29,8 @@ pub trait Side: Clone + Send + Sync + 'static {
     type Config: Send + Sync;
 
     fn of(pool: &PoolConfig) -> Option<&Self>;
-    fn files(&self) -> Vec<&PathBuf>;
+    /// Each with the name of its setting.
+    fn files(&self) -> Vec<(&'static str, &PathBuf)>;
     fn build(&self) -> Result<Self::Config>;
 }
 
@@ -36,8 +39,18 @@ pub struct Certificates<S: Side> {
     state: Mutex<State<S::Config>>,
 }
 
+/// When the certificates that were loaded from one file stop working.
+#[derive(Clone, Copy)]
+pub struct CertificateExpiry {
+    /// The table and the setting that name the file.
+    pub table: &'static str,
+    pub file: &'static str,
+    pub time: SystemTime,
+}
+
 struct State<C> {
     current: Arc<C>,
+    expiries: Vec<CertificateExpiry>,
     /// The files at the last look.
     seen: Fingerprint,
     /// The files that were last loaded or refused.
@@ -55,7 +68,12 @@ impl<S: Side> Certificates<S> {
         let built = settings.build().map_err(|error| {
             ConfigError::new(format_args!("{} of pool {:?}", S::TABLE, pool.name), error)
         })?;
-        let state = State { current: Arc::new(built), judged: seen.clone(), seen };
+        let state = State {
+            current: Arc::new(built),
+            expiries: expiries(&settings),
+            judged: seen.clone(),
+            seen,
+        };
         Ok(Some(Arc::new(Self { settings, state: state.into() })))
     }
 
@@ -68,11 +86,19 @@ impl<S: Side> Certificates<S> {
         self.state().current.clone()
     }
 
+    pub fn expiries(&self) -> Vec<CertificateExpiry> {
+        self.state().expiries.clone()
+    }
+
     /// Takes over what a later load of the same settings found.
     pub fn renew(&self, later: &Self) {
-        let State { current, seen, judged } = &*later.state();
-        *self.state() =
-            State { current: current.clone(), seen: seen.clone(), judged: judged.clone() };
+        let State { current, expiries, seen, judged } = &*later.state();
+        *self.state() = State {
+            current: current.clone(),
+            expiries: expiries.clone(),
+            seen: seen.clone(),
+            judged: judged.clone(),
+        };
     }
 
     /// Loads the files if they have changed and then read the same twice, so that a rotation in
@@ -86,7 +112,10 @@ impl<S: Side> Certificates<S> {
             }
             state.judged = now;
         }
-        Some(self.settings.build().map(|built| self.state().current = Arc::new(built)))
+        Some(self.settings.build().map(|built| {
+            let (expiries, mut state) = (expiries(&self.settings), self.state());
+            (state.current, state.expiries) = (Arc::new(built), expiries);
+        }))
     }
 
     fn state(&self) -> MutexGuard<'_, State<S::Config>> {
@@ -95,7 +124,30 @@ impl<S: Side> Certificates<S> {
 }
 
 fn fingerprint(settings: &impl Side) -> Fingerprint {
-    settings.files().into_iter().map(|path| Some(xxh3_64(&config::read(path).ok()?))).collect()
+    settings.files().into_iter().map(|(_, path)| Some(xxh3_64(&config::read(path).ok()?))).collect()
+}
+
+/// A chain fails with its first certificate to expire. A list of authorities is of use until its last does, and often
+/// keeps one that has been replaced.
+fn expiries<S: Side>(settings: &S) -> Vec<CertificateExpiry> {
+    let expiry = |(file, path): (&'static str, &PathBuf)| {
+        let times = chain(path).ok()?.into_iter().filter_map(|it| not_after(&it));
+        let time = if file == "cert" { times.min() } else { times.max() }?;
+        Some(CertificateExpiry { table: S::TABLE, file, time })
+    };
+    settings.files().into_iter().filter(|&(file, _)| file != "key").filter_map(expiry).collect()
+}
+
+/// webpki gives a certificate's last moment only in its complaint, so it is asked about the end of time.
+fn not_after(certificate: &CertificateDer<'_>) -> Option<SystemTime> {
+    let (parsed, usage) = (EndEntityCert::try_from(certificate).ok()?, KeyUsage::server_auth());
+    let end_of_time = UnixTime::since_unix_epoch(Duration::MAX);
+    match parsed.verify_for_usage(&[], &[], &[], end_of_time, usage, None, None) {
+        Err(webpki::Error::CertExpired { not_after, .. }) => {
+            UNIX_EPOCH.checked_add(Duration::from_secs(not_after.as_secs()))
+        }
+        _ => None,
+    }
 }
 
 // Neither side resumes sessions: connections are long-lived, and each then has its certificate checked.
@@ -107,8 +159,9 @@ impl Side for ListenerTls {
         pool.tls.as_ref()
     }
 
-    fn files(&self) -> Vec<&PathBuf> {
-        [&self.cert, &self.key].into_iter().chain(&self.client_ca).collect()
+    fn files(&self) -> Vec<(&'static str, &PathBuf)> {
+        let client_ca = self.client_ca.iter().map(|path| ("client_ca", path));
+        [("cert", &self.cert), ("key", &self.key)].into_iter().chain(client_ca).collect()
     }
 
     fn build(&self) -> Result<ServerConfig> {
@@ -140,8 +193,9 @@ impl Side for ServerTls {
         pool.server_tls.as_ref()
     }
 
-    fn files(&self) -> Vec<&PathBuf> {
-        self.identity.iter().flat_map(|(cert, key)| [cert, key]).chain(&self.ca).collect()
+    fn files(&self) -> Vec<(&'static str, &PathBuf)> {
+        let identity = self.identity.iter().flat_map(|(cert, key)| [("cert", cert), ("key", key)]);
+        identity.chain(self.ca.iter().map(|path| ("ca", path))).collect()
     }
 
     fn build(&self) -> Result<ClientConfig> {

@@ -3,6 +3,7 @@
 use std::{
     fs,
     io::{self, ErrorKind},
+    net::SocketAddr,
     os::{
         fd::{AsFd, AsRawFd, BorrowedFd, RawFd},
         unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
@@ -12,13 +13,16 @@ use std::{
 
 use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
-    net::{SocketFlags, accept_with},
+    net::{SocketFlags, acceptfrom_with},
 };
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{Interest, unix::AsyncFd};
 
 use super::{Resolver, Stream, stream::set_options};
-use crate::config::Address;
+use crate::{
+    config::Address,
+    telemetry::{ClientAddress, Host},
+};
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: i32 = 16384;
@@ -72,9 +76,14 @@ impl Listener {
     }
 
     /// Would block if no client is waiting.
-    pub fn accept(&self) -> io::Result<Stream> {
-        let socket = accept_with(&self.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?;
-        Ok(Stream { socket: socket.into(), tls: None })
+    pub fn accept(&self) -> io::Result<(Stream, ClientAddress)> {
+        let (socket, from) =
+            acceptfrom_with(&self.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?;
+        let client = match from.and_then(|from| SocketAddr::try_from(from).ok()) {
+            Some(address) => address.into(),
+            None => ClientAddress { host: process_behind(socket.as_fd()), port: 0 },
+        };
+        Ok((Stream { socket: socket.into(), tls: None }, client))
     }
 
     /// An `accept` that finds nobody costs several times this, since the kernel makes the socket first.
@@ -105,7 +114,23 @@ impl AsyncListener {
     }
 
     pub async fn accept(&self) -> io::Result<Stream> {
-        self.0.async_io(Interest::READABLE, Listener::accept).await
+        Ok(self.0.async_io(Interest::READABLE, Listener::accept).await?.0)
+    }
+}
+
+/// Who has connected to a Unix socket.
+#[expect(
+    unsafe_code,
+    reason = "rustix's own cannot give the pid 0 of a process in another container"
+)]
+fn process_behind(socket: BorrowedFd<'_>) -> Host {
+    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
+    let mut size = size_of_val(&peer) as libc::socklen_t;
+    let (level, option, into) = (libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast());
+    // SAFETY: the kernel writes at most `size` bytes to `peer`, for which any bytes are valid.
+    match unsafe { libc::getsockopt(socket.as_raw_fd(), level, option, into, &raw mut size) } {
+        0 => Host::Process { pid: peer.pid, uid: peer.uid },
+        _ => Host::Unknown,
     }
 }
 

@@ -22,7 +22,7 @@ mod tls;
 mod verifiers;
 
 pub use async_stream::{AsyncStream, Connection};
-pub use certificates::{Certificates, Side};
+pub use certificates::{CertificateExpiry, Certificates, Side};
 pub use dialer::Dialer;
 pub use dns::{Answer, Resolver};
 pub use endpoint::Endpoint;

@@ -46,12 +46,6 @@ impl Stream {
         let own = unsafe { libc::sched_getcpu() };
         self.socket.cpu_affinity().is_ok_and(|core| usize::try_from(own) == Ok(core))
     }
-
-    /// The other end, for a log line.
-    pub fn peer(&self) -> String {
-        let address = self.socket.peer_addr().ok().and_then(|address| address.as_socket());
-        address.map_or_else(|| "local".to_owned(), |address| address.to_string())
-    }
 }
 
 pub(super) fn set_options(socket: &Socket, tcp: bool) -> io::Result<()> {

@@ -1,9 +1,9 @@
 //! What the background jobs have to tell an operator.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Instant};
 
 use super::ServerId;
-use crate::telemetry::History;
+use crate::{net::CertificateExpiry, telemetry::History};
 
 #[derive(Clone, Default)]
 pub struct Report {
@@ -13,6 +13,9 @@ pub struct Report {
     pub refill: RefillReport,
     /// `None` while the routes in the file are in force.
     pub routes_wait_for: Option<RoutesWait>,
+    /// The file has a source of servers whose first answer is not in force yet.
+    pub awaits_discovery: bool,
+    pub certificates: Vec<CertificateExpiry>,
 }
 
 /// Why the routes in a pool's file are not in force.
@@ -42,6 +45,8 @@ pub struct RefillReport {
     pub servers: BTreeMap<ServerId, RefillProgress>,
     /// The copies that this process has made since it began, in the background or after a read.
     pub copied: u64,
+    /// When the last look at the servers of the present layout began.
+    pub checked: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -61,6 +66,8 @@ pub struct FleetReport {
     pub size: u64,
     /// Some proxy's file has a layout that is not in force yet, and this many proxies lack it.
     pub edit_waits_for: Option<u64>,
+    /// The layout in this proxy's own file is not the one in force.
+    pub is_file_waiting: bool,
     /// The proxies that an edit has left behind, and whether this is one of them.
     pub left_behind: u64,
     pub is_left_behind: bool,

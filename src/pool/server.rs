@@ -1,13 +1,13 @@
 //! One server of a pool, as every thread knows it.
 
 use std::sync::{
-    Arc, Mutex, PoisonError,
+    Arc, Mutex, MutexGuard, PoisonError,
     atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering},
 };
 
-use super::{figures::Figures, fleet::Id};
+use super::{ServerInfo, figures::Figures, fleet::Id};
 use crate::{
-    config::Address,
+    config::{Address, ServerConfig},
     protocol::{Abilities, greeting::Profile},
     telemetry::{ServerStats, Shards},
 };
@@ -48,13 +48,16 @@ pub struct Server {
     /// It has answered a client since the last probe.
     served: AtomicBool,
     profile: Mutex<Option<Arc<Profile>>>,
+    info: Mutex<ServerInfo>,
 }
 
 impl Server {
     pub fn new(id: ServerId, address: Address, is_borrowed: bool, workers: usize) -> Self {
+        let info = ServerInfo { label: address.to_string().into(), zone: None, ejection: None };
         Self {
             id,
             address,
+            info: info.into(),
             stats: Shards::new(workers),
             figures: Figures::default(),
             suspect: false.into(),
@@ -82,6 +85,19 @@ impl Server {
             stats: own.stats.share(),
             ..Self::new(id, own.address.clone(), false, 0)
         }
+    }
+
+    pub fn info(&self) -> MutexGuard<'_, ServerInfo> {
+        self.info.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn label(&self) -> String {
+        self.info().label.to_string()
+    }
+
+    pub fn set_label_and_zone(&self, config: &ServerConfig) {
+        let mut info = self.info();
+        (info.label, info.zone) = (config.label.as_str().into(), config.zone.clone());
     }
 
     /// Takes note of what a layout says of it.

@@ -26,7 +26,7 @@ use super::{
 use crate::{
     config::{OnEject, PoolConfig},
     protocol::{Answer, Answered, Failure, Key, KeyBuf, Outcome, Refusal},
-    telemetry::{HotKeys, PoolStats, Shards},
+    telemetry::{Diagnostics, PoolStats, Shards},
 };
 
 /// The stand-in copies that are reviewed in one go, which keeps the journal for about 0.2 ms.
@@ -50,7 +50,7 @@ pub struct Pool {
     pub figures: Figures,
     events: mpsc::UnboundedSender<Event>,
     pub stats: Shards<PoolStats>,
-    pub hot_keys: Option<HotKeys>,
+    pub diagnostics: Diagnostics,
     pub invalidations: Arc<Invalidations>,
     report: Mutex<Report>,
 }
@@ -60,7 +60,6 @@ impl Pool {
     pub fn new(
         config: &PoolConfig,
         workers: usize,
-        hot_keys: bool,
         invalidations: Arc<Invalidations>,
     ) -> (Arc<Self>, mpsc::UnboundedReceiver<Event>) {
         let (events, inbox) = mpsc::unbounded_channel();
@@ -79,7 +78,7 @@ impl Pool {
             figures: Figures::default(),
             events,
             stats: Shards::new(workers),
-            hot_keys: hot_keys.then(|| HotKeys::new(workers)),
+            diagnostics: Diagnostics::new(workers),
             invalidations,
             report: Mutex::default(),
         };

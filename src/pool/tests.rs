@@ -15,8 +15,7 @@ use crate::{
 fn pool() -> (Arc<Pool>, KeyBuf) {
     let text = "[pools.main]\nlisten = '127.0.0.1:9'\nservers = ['127.0.0.1:1', '127.0.0.1:2', '127.0.0.1:3']";
     let config = Config::parse(text.as_bytes(), "test".as_ref()).unwrap().pools.remove(0);
-    let (pool, placement) =
-        (Pool::new(&config, 1, false, Arc::default()).0, Arc::new(config.placement()));
+    let (pool, placement) = (Pool::new(&config, 1, Arc::default()).0, Arc::new(config.placement()));
     let mut names = (0..).map(|number| format!("key:{number}"));
     let name = names.find(|name| placement.failover(name.as_bytes()).eq(0..3)).unwrap();
     let servers = config.servers.iter().zip(0..);

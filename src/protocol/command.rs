@@ -129,6 +129,10 @@ impl Op {
         "delete", "incr", "decr", "touch", "mg", "ms", "md", "ma", "me",
     ];
 
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self.index()]
+    }
+
     pub fn index(self) -> usize {
         match self {
             Self::Get { cas } => usize::from(cas),

@@ -44,6 +44,11 @@ impl<'a> Key<'a> {
         self.0
     }
 
+    /// In printable ASCII, for a log or a report.
+    pub fn escaped(self) -> String {
+        self.0.escape_ascii().to_string()
+    }
+
     /// This key without its first `length` bytes, if anything is left.
     #[inline]
     pub fn without_prefix(self, length: usize) -> Option<Self> {

@@ -43,6 +43,8 @@ pub enum Request<'a> {
         delay: Expiry,
         style: Style,
     },
+    /// A flush that the pool does not allow, and its refusal, which may be empty.
+    ForbiddenFlush(&'a [u8]),
     Stats {
         group: StatsGroup,
         style: Style,

@@ -217,7 +217,7 @@ fn flush(words: Words<'_>, limits: &Limits) -> Request<'static> {
     let noreply = NoReply::of(words.clone());
     let ([delay], count) = words.fields();
     if !limits.allow_flush {
-        return noreply.invalid(NO_FLUSH);
+        return Request::ForbiddenFlush(noreply.mute(NO_FLUSH));
     }
     let delay =
         if count == usize::from(noreply.0) { Some(Expiry(0)) } else { words::expiry(delay) };

@@ -36,7 +36,7 @@ use crate::{
     net::{AsyncStream, Certificates, Listener, Stream},
     pool::routing::Frontend,
     protocol::login::{Login, Progress, Verdict},
-    telemetry::Throttle,
+    telemetry::{ClientAddress, Throttle},
 };
 
 /// Clients go on waiting while descriptors are short, so trying again at once would spin.
@@ -103,8 +103,8 @@ impl Acceptor {
         self.workers.stop_listening(&intake).await;
         // Closing the listener would reset them.
         let waiting = std::iter::from_fn(|| intake.listener.accept().ok());
-        for stream in waiting.take(self.workers.max_clients()) {
-            self.admit(stream, &mut newcomers).await;
+        for (stream, address) in waiting.take(self.workers.max_clients()) {
+            self.admit(stream, address, &mut newcomers).await;
         }
         let _ = timeout(LAST_CALL, newcomers.join_all()).await;
     }
@@ -113,7 +113,7 @@ impl Acceptor {
     async fn accept(self: &Rc<Self>, listener: &Listener, newcomers: &mut JoinSet<()>) -> bool {
         while newcomers.try_join_next().is_some() {}
         match listener.accept() {
-            Ok(stream) => self.admit(stream, newcomers).await,
+            Ok((stream, address)) => self.admit(stream, address, newcomers).await,
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
             Err(error) => {
                 if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
@@ -127,7 +127,12 @@ impl Acceptor {
         true
     }
 
-    async fn admit(self: &Rc<Self>, mut stream: Stream, newcomers: &mut JoinSet<()>) {
+    async fn admit(
+        self: &Rc<Self>,
+        mut stream: Stream,
+        address: ClientAddress,
+        newcomers: &mut JoinSet<()>,
+    ) {
         let limit = self.workers.max_clients();
         let admission = loop {
             if let Some(admission) = self.workers.admit() {
@@ -144,39 +149,43 @@ impl Acceptor {
             if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
                 warn!(
                     pool = self.frontend.pool.name(),
-                    limit, times, "client refused: raise max_clients or the limit on open files"
+                    client = %address,
+                    limit,
+                    times,
+                    "client refused: raise max_clients or the limit on open files"
                 );
             }
             return;
         };
         let terms = self.terms.borrow().clone();
         if terms.are_none() {
-            return self.hand_over(stream, admission);
+            return self.hand_over(stream, address, admission);
         }
         let (acceptor, handshake) = (self.clone(), self.handshakes.begin());
         newcomers.spawn_local(async move {
-            acceptor.receive(stream, admission, &terms, handshake).await
+            acceptor.receive(stream, address, admission, &terms, handshake).await
         });
     }
 
-    fn hand_over(&self, stream: Stream, admission: Admission) {
-        self.workers.adopt(Arrival { stream, frontend: self.frontend.clone(), admission });
+    fn hand_over(&self, stream: Stream, address: ClientAddress, admission: Admission) {
+        self.workers.adopt(Arrival { stream, address, frontend: self.frontend.clone(), admission });
     }
 
     async fn receive(
         &self,
         stream: Stream,
+        address: ClientAddress,
         admission: Admission,
         terms: &Terms,
         handshake: Handshake,
     ) {
-        let mut client = Newcomer { acceptor: self, peer: stream.peer(), rejected: false };
+        let mut client = Newcomer { acceptor: self, address, rejected: false };
         match handshake
             .cancelled
             .run_until_cancelled(timeout(DEADLINE, client.meet(terms, stream)))
             .await
         {
-            Some(Ok(Ok(Some(stream)))) => self.hand_over(stream, admission),
+            Some(Ok(Ok(Some(stream)))) => self.hand_over(stream, address, admission),
             Some(Ok(Ok(None))) => {}
             Some(Ok(Err(error))) => client.reject(error),
             Some(Err(_)) => client.reject("it did not finish its handshake or login in time"),
@@ -187,7 +196,7 @@ impl Acceptor {
 
 struct Newcomer<'a> {
     acceptor: &'a Acceptor,
-    peer: String,
+    address: ClientAddress,
     rejected: bool,
 }
 
@@ -244,7 +253,7 @@ impl Newcomer<'_> {
 
     /// Only a client's first fault counts, since the rest follow from it.
     fn reject(&mut self, cause: impl Display) {
-        let Self { acceptor, peer, rejected } = self;
+        let Self { acceptor, address, rejected } = self;
         if std::mem::replace(rejected, true) {
             return;
         }
@@ -253,7 +262,7 @@ impl Newcomer<'_> {
             let cause = cause.to_string();
             warn!(
                 pool = acceptor.frontend.pool.name(),
-                client = peer,
+                client = %address,
                 cause,
                 times,
                 "client not admitted"

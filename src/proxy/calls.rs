@@ -9,7 +9,7 @@ use tokio::{runtime::Handle, sync::oneshot};
 
 use super::{
     lease::Lease,
-    tag::{Askers, Tag},
+    tag::{Askers, Tag, Ticket},
 };
 use crate::{
     pool::{Pool, Server, ServerId},
@@ -22,6 +22,7 @@ use crate::{
 pub struct Call {
     /// Of the client that the procedure works for.
     pub session: u32,
+    pub ticket: Option<Ticket>,
     pub lease: Rc<Lease>,
     pub server: ServerId,
     pub ask: Ask,
@@ -73,6 +74,8 @@ pub struct Connections {
     pub lease: Rc<Lease>,
     pub outside: Rc<Outside>,
     pub session: u32,
+    /// The request that waits for these calls, under which one that is slow or fails is reported.
+    pub ticket: Option<Ticket>,
 }
 
 impl Transport for Connections {
@@ -84,6 +87,7 @@ impl Transport for Connections {
         let (answer, answered) = oneshot::channel();
         let call = Call {
             session: self.session,
+            ticket: self.ticket,
             lease: self.lease.clone(),
             server: server.id,
             ask,
@@ -113,7 +117,7 @@ impl Following for Connections {
     }
 
     fn start(&self, key: KeyBuf) {
-        let io = self.clone();
+        let io = Self { ticket: None, ..self.clone() };
         self.outside
             .started
             .borrow_mut()

@@ -1,9 +1,10 @@
 //! A worker's sessions, fronts and routers, and which sessions are due a turn. Turns come in order and each is
 //! bounded, so a greedy client cannot starve the rest.
 
-use std::{collections::VecDeque, mem, sync::Arc};
+use std::{collections::VecDeque, mem, sync::Arc, time::Instant};
 
 use slab::Slab;
+use tracing::debug;
 
 use super::{
     budget::Crowding,
@@ -14,13 +15,13 @@ use super::{
     procedures::Finished,
     router::Router,
     session::Session,
-    tag::{Ending, OnEnd, Tag, Ticket},
+    tag::{Ending, OnEnd, Tag, Ticket, Timing},
     underway::Way,
 };
 use crate::{
-    net::Stream,
     pool::routing::Frontend,
     protocol::{Answer, Key, KeyBuf, as_outcome},
+    telemetry::ClientAddress,
 };
 
 #[derive(Default)]
@@ -57,17 +58,40 @@ impl Clients {
         self.list_to_read(id);
     }
 
-    /// Returns the stream, if it was still open.
-    pub fn close(&mut self, id: usize) -> Option<Stream> {
+    /// Returns who the client was, if its session was still open.
+    pub fn close(&mut self, id: usize) -> Option<ClientAddress> {
         let (session, view) = self.get(id)?;
-        session.close().inspect(|_| view.home.stats().clients_closed.add(1))
+        let client = session.close().then_some(session.client.address)?;
+        view.home.stats().clients_closed.add(1);
+        debug!(pool = view.home.topology().config.name, %client, "client has gone");
+        Some(client)
     }
 
     pub fn remove(&mut self, id: usize) {
-        if let Some(front) =
-            self.sessions.try_remove(id).and_then(|session| self.fronts.get_mut(session.front))
+        if let Some(mut session) = self.sessions.try_remove(id)
+            && let Some(front) = self.fronts.get_mut(session.front)
         {
             front.sessions -= 1;
+            if let Some(count) = &mut front.count {
+                count.add(session.client.address.host, session.take_load());
+            }
+        }
+    }
+
+    /// Once a second, tells the admin port what the busiest clients have done.
+    pub fn publish_loads(&mut self, worker: usize, now: Instant) {
+        let mut counts = self.fronts.iter().filter_map(|(_, front)| front.count.as_ref());
+        if !counts.any(|count| count.is_due(now)) {
+            return;
+        }
+        for (_, session) in &mut self.sessions {
+            if let Some(Front { count: Some(count), .. }) = self.fronts.get_mut(session.front) {
+                count.add(session.client.address.host, session.take_load());
+            }
+        }
+        for (_, Front { frontend, count, .. }) in &mut self.fronts {
+            let busiest = &frontend.pool.diagnostics.clients;
+            count.iter_mut().for_each(|count| busiest.publish(worker, count, now));
         }
     }
 
@@ -100,7 +124,10 @@ impl Clients {
     /// Takes each request that ends on an upstream to whoever waits for it.
     #[inline]
     pub fn deliver(&mut self) -> impl OnEnd {
-        |tag, ending: &Ending<'_>| {
+        |tag: Tag, ending: &Ending<'_>| {
+            if ending.timing.is_some() {
+                self.report(tag.ticket(), ending);
+            }
             let (ticket, way) = match tag {
                 Tag::Direct(ticket) => (ticket, Way::Direct),
                 Tag::Write(ticket) => (ticket, Way::Write),
@@ -117,7 +144,7 @@ impl Clients {
                     (ticket, Way::of(look))
                 }
                 Tag::Mirror(read) => return read.end(ending.outcome),
-                Tag::Procedure(answer) => return drop(answer.send(ending.outcome.into())),
+                Tag::Procedure(answer, _) => return drop(answer.send(ending.outcome.into())),
                 Tag::Procedures(askers) => {
                     let answer = Answer::from(ending.outcome);
                     return askers.0.into_iter().for_each(|asker| drop(asker.send(answer.clone())));
@@ -162,13 +189,30 @@ impl Clients {
         })
     }
 
-    pub fn finish(&mut self, Finished { ticket, key, answer }: Finished) {
+    pub fn finish(&mut self, Finished { ticket, key, answer, micros }: Finished) {
         let way = if key.is_some() { Way::Procedure } else { Way::Control };
         let key = key.as_ref().map_or(Key::NONE, KeyBuf::as_key);
         let shared = answer.as_ref().ok().and_then(|reply| Some(&reply.as_ref()?.frame));
         as_outcome(&answer, |outcome| {
-            self.end(ticket, &Ending { shared, ..Ending::of(key, outcome) }, way);
+            let (ending, router) = (Ending::of(key, outcome), ticket.router as usize);
+            if self.routers.get(router).is_some_and(|it| it.pool.diagnostics.wants(outcome, micros))
+            {
+                let timing = Some(&Timing { server: None, micros });
+                self.report(Some(ticket), &Ending { timing, ..ending });
+            }
+            self.end(ticket, &Ending { shared, ..ending }, way);
         });
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn report(&mut self, ticket: Option<Ticket>, ending: &Ending<'_>) {
+        if let Some(Ticket { session, number, router }) = ticket
+            && let Some(session) = self.sessions.get_mut(session as usize)
+            && let Some(router) = self.routers.get(router as usize)
+        {
+            session.report(number, ending, router);
+        }
     }
 
     #[inline(always)]

@@ -1,6 +1,6 @@
 //! One worker's view of one listener: its routing, and the routers of the pools that this reaches.
 
-use std::{rc::Rc, sync::Arc};
+use std::{rc::Rc, sync::Arc, time::Instant};
 
 use slab::Slab;
 use tokio::sync::watch;
@@ -15,6 +15,7 @@ use crate::{
         routing::{Destination, Frontend, Part, Routing},
     },
     protocol::{Key, Limits},
+    telemetry::ClientCount,
 };
 
 /// The topology of each pool that a listener reaches, at one moment. It is counted without touching a cache line
@@ -36,6 +37,8 @@ pub struct Front {
     /// With the largest `max_value_size` of the pools that answer.
     pub limits: Limits,
     pub sessions: usize,
+    /// What its clients have done lately. `None` if there is no admin port to tell.
+    pub count: Option<ClientCount>,
     pub draining: bool,
 }
 
@@ -55,11 +58,12 @@ impl Hold {
 
 impl Front {
     /// It routes nothing until it has taken up its routing and its topologies.
-    pub fn new(frontend: Arc<Frontend>, home: Rc<Lease>) -> Self {
+    pub fn new(frontend: Arc<Frontend>, home: Rc<Lease>, now: Instant) -> Self {
         let mut changes = frontend.subscribe();
         changes.mark_changed();
         let reach = Rc::new(Reach { routing: frontend.routing(), leases: vec![home.clone()] });
         Self {
+            count: frontend.pool.diagnostics.has_admin_port().then(|| ClientCount::new(now)),
             frontend,
             changes,
             home: home.router as usize,

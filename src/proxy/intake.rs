@@ -17,6 +17,7 @@ use super::admission::{Admission, ClientLimit};
 use crate::{
     net::{Listener, Stream},
     pool::routing::Frontend,
+    telemetry::ClientAddress,
 };
 
 pub struct Intake {
@@ -31,6 +32,7 @@ pub struct Intake {
 /// A client that is ready to be served.
 pub struct Arrival {
     pub stream: Stream,
+    pub address: ClientAddress,
     pub frontend: Arc<Frontend>,
     pub admission: Admission,
 }
@@ -40,8 +42,13 @@ impl Intake {
     pub fn take(&self, limit: &Arc<ClientLimit>) -> Option<Arrival> {
         if let Some(admission) = self.is_plain.load(SeqCst).then(|| limit.admit()).flatten() {
             match self.listener.accept() {
-                Ok(stream) => {
-                    return Some(Arrival { stream, frontend: self.frontend.clone(), admission });
+                Ok((stream, address)) => {
+                    return Some(Arrival {
+                        stream,
+                        address,
+                        frontend: self.frontend.clone(),
+                        admission,
+                    });
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return None,
                 Err(_) => {}

@@ -17,6 +17,7 @@ mod admission;
 mod budget;
 mod buffer_pool;
 mod calls;
+mod client;
 mod clients;
 mod context;
 mod core_sharing;

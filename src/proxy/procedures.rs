@@ -8,10 +8,11 @@ use std::{
     },
     task::{Context, Poll, Wake, Waker},
     thread::{self, ThreadId},
+    time::Instant,
 };
 
 use futures_util::{
-    StreamExt,
+    FutureExt, StreamExt,
     future::{LocalBoxFuture, join_all},
     stream::FuturesUnordered,
 };
@@ -44,6 +45,8 @@ pub struct Finished {
     /// `None` for a request that concerns the whole pool.
     pub key: Option<KeyBuf>,
     pub answer: Answer,
+    /// How long it took, the wait for its key included.
+    pub micros: u64,
 }
 
 pub struct Procedures {
@@ -86,9 +89,9 @@ impl Procedures {
     /// They are first polled in the order in which they start, and so queue for a key in that order.
     pub fn start(&mut self, lease: &Rc<Lease>, command: OwnedCommand, ticket: Ticket) {
         let io = self.connections(lease, ticket);
-        self.push(async move {
+        self.push(ticket, async move {
             let answer = request::run(&io, &command).await;
-            Finished { ticket, key: Some(command.key), answer }
+            (Some(command.key), answer)
         });
     }
 
@@ -110,18 +113,15 @@ impl Procedures {
         };
         let branches: Vec<_> = followers.iter().filter_map(branch).collect();
         let io = self.connections(lease, ticket);
-        self.push(async move {
+        self.push(ticket, async move {
             let answer = request::fan_out(&io, &command, &branches).await;
-            Finished { ticket, key: Some(command.key), answer }
+            (Some(command.key), answer)
         });
     }
 
-    pub fn load(&mut self, lease: &Rc<Lease>, load: Rc<Load>) {
-        let io = Connections {
-            lease: lease.clone(),
-            outside: self.outside.clone(),
-            session: NO_SESSION,
-        };
+    /// `ticket` is that of its first reader.
+    pub fn load(&mut self, lease: &Rc<Lease>, load: Rc<Load>, ticket: Ticket) {
+        let io = Connections { session: NO_SESSION, ..self.connections(lease, ticket) };
         self.loads.push(Box::pin(async move { load.run(&io, io.lease.router).await }));
         self.alarm.rung.store(true, SeqCst);
     }
@@ -151,28 +151,39 @@ impl Procedures {
                 Part::Follows | Part::Mirrors | Part::Clears => {}
             }
         }
-        self.push(async move {
+        self.push(ticket, async move {
             let answer = join_all(awaited).await.into_iter().reduce(Result::and);
-            Finished { ticket, key: None, answer: answer.unwrap_or(Ok(None)) }
+            (None, answer.unwrap_or(Ok(None)))
         });
     }
 
     /// Has the control thread bring the figures of the listener's pools up to date.
     pub fn gather_stats(&mut self, reach: &Rc<Reach>, group: StatsGroup, ticket: Ticket) {
         let reach = reach.clone();
-        self.push(async move {
+        self.push(ticket, async move {
             let pools = reach.routing.from(Part::Follows);
             join_all(pools.map(|pool| pool.ask(move |done| Event::Stats(group, done)))).await;
-            Finished { ticket, key: None, answer: Ok(None) }
+            (None, Ok(None))
         });
     }
 
     fn connections(&self, lease: &Rc<Lease>, ticket: Ticket) -> Connections {
-        Connections { lease: lease.clone(), outside: self.outside.clone(), session: ticket.session }
+        let (session, ticket) = (ticket.session, Some(Ticket { router: lease.router, ..ticket }));
+        Connections { lease: lease.clone(), outside: self.outside.clone(), session, ticket }
     }
 
-    fn push(&mut self, procedure: impl Future<Output = Finished> + 'static) {
-        self.running.push(Box::pin(procedure));
+    fn push(
+        &mut self,
+        ticket: Ticket,
+        procedure: impl Future<Output = (Option<KeyBuf>, Answer)> + 'static,
+    ) {
+        let began = Instant::now();
+        self.running.push(Box::pin(procedure.map(move |(key, answer)| Finished {
+            ticket,
+            key,
+            answer,
+            micros: began.elapsed().as_micros() as u64,
+        })));
         self.alarm.rung.store(true, SeqCst);
     }
 

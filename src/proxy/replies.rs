@@ -34,6 +34,8 @@ struct Slot {
     /// It may change an item.
     writes: bool,
     tally: Option<Tally>,
+    /// Operators have been told that it was slow or failed.
+    is_reported: bool,
     /// To be told at the end of the retrieval.
     fault: Option<Fault>,
     /// The request's value until it is answered, and then the reply.
@@ -182,6 +184,21 @@ impl Replies {
         self.window.written(bytes, all, self.bytes);
     }
 
+    #[inline]
+    pub fn next_number(&self) -> u32 {
+        self.first.wrapping_add(self.slots.len() as u32)
+    }
+
+    pub fn op_of(&self, number: u32) -> Option<Op> {
+        self.slots.get(number.wrapping_sub(self.first) as usize)?.op
+    }
+
+    /// Returns whether this is the first time for that slot.
+    pub fn note_reported(&mut self, number: u32) -> bool {
+        let slot = self.slots.get_mut(number.wrapping_sub(self.first) as usize);
+        slot.is_some_and(|slot| !mem::replace(&mut slot.is_reported, true))
+    }
+
     /// Takes a slot for a request, and returns its number.
     #[inline]
     pub fn open(
@@ -210,13 +227,14 @@ impl Replies {
         self.bytes += upload;
         self.pending += 1;
         self.trailing_reads = if writes { 0 } else { self.trailing_reads + 1 };
-        let number = self.first.wrapping_add(self.slots.len() as u32);
+        let number = self.next_number();
         self.slots.push_back(Slot {
             style,
             state: State::Asked,
             op,
             writes: writes && op.is_some(),
             tally: command.and_then(Command::tally),
+            is_reported: false,
             fault: None,
             bytes: upload,
             text,

@@ -12,7 +12,7 @@ use crate::{
     pool::{Peer, Pool, ServerId, Topology},
     protocol::{Command, Limits},
     request::{self, Route},
-    telemetry::PoolStats,
+    telemetry::{Cause, PoolStats, Request, Throttle},
 };
 
 /// Room for 100,000 keys of the greatest length.
@@ -33,6 +33,7 @@ pub struct Router {
     pub failures_miss: bool,
     /// `None` without `hot_key_ttl`.
     pub hot: Option<Box<RefCell<HotCache>>>,
+    pub refused_flushes: RefCell<Throttle>,
 }
 
 impl Router {
@@ -52,6 +53,7 @@ impl Router {
             limits: Limits { max_value_size: 0, max_retrieval: 0, allow_flush: false },
             failures_miss: true,
             hot: None,
+            refused_flushes: RefCell::default(),
         }
     }
 
@@ -123,7 +125,7 @@ impl Router {
         if !filled.counted {
             self.stats().record(ending.outcome, filled.retrieves, filled.tally);
         }
-        if self.hot.is_some() || self.pool.hot_keys.is_some() {
+        if self.hot.is_some() || self.pool.diagnostics.shows_keys() {
             self.note_demand(ending, filled);
         }
     }
@@ -140,9 +142,13 @@ impl Router {
         } else if let (Some(cache), false) = (&self.hot, filled.writes) {
             cache.borrow_mut().note_size(key, filled.bytes);
         }
-        if let Some(hot_keys) = &self.pool.hot_keys {
-            hot_keys.note(self.worker, key, filled.bytes, is_absorbed);
+        if self.pool.diagnostics.shows_keys() {
+            self.pool.diagnostics.hot_keys.note(self.worker, key, filled.bytes, is_absorbed);
         }
+    }
+
+    pub fn report(&self, cause: Cause, request: Request<'_>) {
+        self.pool.diagnostics.report(self.worker, &self.topology.config.name, cause, request);
     }
 
     /// Keeps its hot keys within `limit` bytes.

@@ -4,6 +4,7 @@ use std::{cell::RefCell, time::Instant};
 
 use super::{
     budget::Crowding,
+    client::Client,
     front::Front,
     hot::{HotCache, Lookup},
     procedures::Procedures,
@@ -22,6 +23,7 @@ use crate::{
 
 /// Borrowed piece by piece, because the command still lies in `source`.
 pub struct Sender<'a> {
+    pub client: &'a Client,
     pub ticket: Ticket,
     pub replies: &'a mut Replies,
     pub underway: &'a mut Underway,
@@ -101,7 +103,7 @@ impl Sender<'_> {
             }
             Lookup::Joined => false,
             Lookup::First(load) => {
-                self.procedures.load(&router.lease, load);
+                self.procedures.load(&router.lease, load, ticket);
                 true
             }
         };
@@ -151,6 +153,9 @@ impl Sender<'_> {
     #[inline(always)]
     pub fn end(&mut self, command: &Command<'_>, outcome: Outcome<'_>) {
         let ending = Ending::of(command.key, outcome);
+        if self.router.pool.diagnostics.wants(outcome, 0) {
+            self.client.report(self.replies, self.ticket.number, &ending, self.router);
+        }
         record(self.replies, self.ticket.number, &ending, Crowding::Roomy, self.router);
     }
 }

@@ -7,6 +7,7 @@ use std::io;
 use super::{
     admission::Admission,
     budget::Crowding,
+    client::Client,
     context::Context,
     front::{Front, View},
     hot::{Loaded, Reader},
@@ -23,13 +24,14 @@ use crate::{
     net::{Inbox, LARGE, Outbox, Stream},
     protocol::{self, Error, Key, Limits, Outcome, Parser, Refusal, Request, Step, Style},
     request::{Onward, Route},
+    telemetry::Load,
 };
 
 /// The most requests in one turn, for those that take no room in the window.
 const TURN: usize = 2048;
 
 pub struct Session {
-    id: u32,
+    pub client: Client,
     pub front: usize,
     /// `None` once closed. The session stays until the servers owe it nothing.
     stream: Option<Stream>,
@@ -62,14 +64,14 @@ pub struct Session {
 
 impl Session {
     pub fn new(
-        id: u32,
+        client: Client,
         front: usize,
         stream: Stream,
         admission: Admission,
         replies: Replies,
     ) -> Self {
         Self {
-            id,
+            client,
             front,
             stream: Some(stream),
             inbox: Inbox::default(),
@@ -107,6 +109,7 @@ impl Session {
         match self.inbox.fill(stream, &mut context.read_buffer) {
             Ok(filled) if filled.bytes > 0 => {
                 router.stats().bytes_read.add(filled.bytes as u64);
+                self.client.received += filled.bytes as u64;
                 self.readable = self.hung_up || !filled.drained;
                 self.starved = false;
             }
@@ -211,13 +214,9 @@ impl Session {
                 [flags, room].into_iter().for_each(|text| context.reply_buffers.give_text(text));
             }
             Err(Error::Failed(failure)) => {
-                record(
-                    replies,
-                    number,
-                    &Ending::of(key, Outcome::Failed(*failure)),
-                    crowding,
-                    router,
-                );
+                let ending = Ending::of(key, Outcome::Failed(*failure));
+                self.client.report(replies, number, &ending, router);
+                record(replies, number, &ending, crowding, router);
             }
             Ok(_) | Err(Error::Refused(_)) => replies.put_back(number, key),
         }
@@ -229,10 +228,10 @@ impl Session {
     }
 
     fn starter<'a>(&'a mut self, view: View<'a>, context: &'a mut Context) -> Starter<'a> {
-        let Self { id, replies, underway, inbox: source, .. } = self;
+        let Self { client, replies, underway, inbox: source, .. } = self;
         let Context { upstreams, procedures, reply_buffers, crowding, now, .. } = context;
         Starter {
-            session: *id,
+            client,
             replies,
             underway,
             source,
@@ -268,12 +267,13 @@ impl Session {
         let Step { request, used, next } =
             &protocol::parse(self.parser, self.inbox.unread(), limits, scratch);
         let (used, idle, router) = (*used, self.replies.pending() == 0, view.home);
-        let ticket = |number| Ticket { session: self.id, number, router: router.lease.router };
+        let ticket =
+            |number| Ticket { session: self.client.id, number, router: router.lease.router };
         (self.version, self.alone) = (view.front.version, false);
         match *request {
             Request::Forward { ref command, style, preset } => {
                 let starter = Starter {
-                    session: self.id,
+                    client: &self.client,
                     replies: &mut self.replies,
                     underway: &mut self.underway,
                     source: &self.inbox,
@@ -303,17 +303,23 @@ impl Session {
             }
             Request::Answer(reply) => self.replies.answer(reply, reply_buffers),
             Request::Refuse(refusal, reply) => {
-                router.stats().refusals[refusal as usize].add(1);
+                self.client.refuse(refusal, reply, router);
+                self.replies.answer(reply, reply_buffers);
+            }
+            Request::ForbiddenFlush(reply) => {
+                self.client.refuse_flush(reply, router, *now);
                 self.replies.answer(reply, reply_buffers);
             }
             Request::Quit(reply) | Request::Close(reply) => {
-                let is_error = matches!(request, Request::Close(_));
-                router.stats().refusals[Refusal::Invalid as usize].add(is_error.into());
+                if matches!(request, Request::Close(_)) {
+                    self.client.refuse(Refusal::Invalid, reply, router);
+                }
                 self.replies.answer(reply, reply_buffers);
                 self.finished = true;
             }
             Request::Flush { .. } | Request::Stats { .. } if !idle => return false,
             Request::Flush { delay, style } => {
+                self.client.log_flush(delay, router);
                 let number = self.replies.open(None, style, b"", reply_buffers);
                 procedures.flush(&view.front.reach, delay, ticket(number));
                 self.alone = true;
@@ -353,6 +359,17 @@ impl Session {
         record(&mut self.replies, number, ending, crowding, router);
     }
 
+    /// Tells operators how the request in this slot went, or one step of it.
+    pub fn report(&mut self, number: u32, ending: &Ending<'_>, router: &Router) {
+        self.client.report(&mut self.replies, number, ending, router);
+    }
+
+    /// What the client has done since this was last asked.
+    pub fn take_load(&mut self) -> Load {
+        let (connections, held) = (self.is_open().into(), self.charged as u64);
+        Load { connections, held, ..self.client.take_load(&self.replies) }
+    }
+
     /// Writes the replies that are ready, in as few calls as it can.
     #[inline(always)]
     pub fn write(&mut self, router: &Router, context: &mut Context) -> io::Result<()> {
@@ -370,6 +387,7 @@ impl Session {
                 break;
             }
             router.stats().bytes_written.add(out.len() as u64);
+            self.client.sent += out.len() as u64;
             let (offered, written) = (out.len(), out.write_to(stream));
             self.replies.written(offered, matches!(written, Ok(true)));
             if !matches!(written, Ok(true)) {
@@ -418,11 +436,11 @@ impl Session {
         self.finished && self.replies.is_empty() && self.unsent.is_none()
     }
 
-    /// Returns the stream, if it was still open.
-    pub fn close(&mut self) -> Option<Stream> {
+    /// Returns whether it was still open.
+    pub fn close(&mut self) -> bool {
         self.replies.abandon();
         (self.inbox, self.unsent, self.finished) = (Inbox::default(), None, true);
-        self.stream.take()
+        self.stream.take().is_some()
     }
 
     pub fn is_open(&self) -> bool {

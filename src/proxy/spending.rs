@@ -89,7 +89,7 @@ impl Spending {
             if held < MODEST && self.account.overdraft() <= outlasting {
                 break;
             }
-            let (Some(stream), Some((_, view))) = (clients.close(id), clients.get(id)) else {
+            let (Some(client), Some((_, view))) = (clients.close(id), clients.get(id)) else {
                 continue;
             };
             view.home.stats().clients_shed.add(1);
@@ -97,7 +97,7 @@ impl Spending {
                 let pool = &view.home.topology().config.name;
                 warn!(
                     pool,
-                    client = stream.peer(),
+                    %client,
                     held,
                     times,
                     "client disconnected: buffer_budget is used up"

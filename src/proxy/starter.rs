@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::{
     budget::Crowding,
+    client::Client,
     front::View,
     lease::MirroredRead,
     procedures::Procedures,
@@ -17,13 +18,13 @@ use super::{
 use crate::{
     net::Inbox,
     pool::routing::{Destination, Target},
-    protocol::{Command, Limits, Needs, Outcome, Refusal, Reply, Style},
+    protocol::{Command, Limits, Needs, Outcome, Reply, Style},
     request::Route,
 };
 
 /// Borrowed piece by piece, because the command still lies in `source`.
 pub struct Starter<'a> {
-    pub session: u32,
+    pub client: &'a Client,
     pub replies: &'a mut Replies,
     pub underway: &'a mut Underway,
     pub source: &'a Inbox,
@@ -128,7 +129,7 @@ impl<'a> Starter<'a> {
         let number = self.open(router, command, style, preset);
         self.replies.note_prefix(number, given.key, target.item.strip);
         if fans_out {
-            let ticket = Ticket { session: self.session, number, router: router.lease.router };
+            let ticket = Ticket { session: self.client.id, number, router: router.lease.router };
             let (reach, followers) = (&self.view.front.reach, &destination.followers);
             self.procedures.fan_out(
                 &router.lease,
@@ -204,7 +205,7 @@ impl<'a> Starter<'a> {
             }
             Route::Miss | Route::NoServer | Route::Reserved => None,
         };
-        let upstream = position.and_then(|position| router.upstream(position, self.session));
+        let upstream = position.and_then(|position| router.upstream(position, self.client.id));
         let is_sent = upstream.zip(MirroredRead::begin(&router.lease)).is_some_and(|(to, tag)| {
             self.upstreams.send(to, read, self.source, Tag::Mirror(tag), self.now).is_ok()
         });
@@ -218,18 +219,19 @@ impl<'a> Starter<'a> {
     #[inline(always)]
     fn open(&mut self, router: &Router, command: &Command<'_>, style: Style, preset: &[u8]) -> u32 {
         router.stats().commands[command.op.index()].add(1);
+        let number = self.replies.open(Some(command), style, preset, self.reply_buffers);
         if style == Style::TooLarge {
-            router.stats().refusals[Refusal::TooLarge as usize].add(1);
+            self.client.refuse_value(self.replies, number, command.key, preset, router);
         }
-        self.replies.open(Some(command), style, preset, self.reply_buffers)
+        number
     }
 
     #[inline(always)]
     pub fn sender<'s>(&'s mut self, router: &'s Router, number: u32) -> Sender<'s> {
-        let Self { session, replies, underway, source, view, upstreams, procedures, now, .. } =
-            self;
-        let ticket = Ticket { session: *session, number, router: router.lease.router };
+        let Self { client, replies, underway, source, view, upstreams, procedures, now, .. } = self;
+        let ticket = Ticket { session: client.id, number, router: router.lease.router };
         Sender {
+            client,
             ticket,
             replies,
             underway,

@@ -5,6 +5,7 @@ use tokio::sync::oneshot;
 
 use super::lease::MirroredRead;
 use crate::{
+    pool::Server,
     protocol::{Answer, Key, Outcome},
     request::Look,
 };
@@ -27,9 +28,24 @@ pub enum Tag {
     FallThrough(Ticket, Look),
     /// Nobody.
     Mirror(MirroredRead),
-    Procedure(oneshot::Sender<Answer>),
+    /// A procedure, and the request that it works for if a client waits for it.
+    Procedure(oneshot::Sender<Answer>, Option<Ticket>),
     /// Several procedures that have asked the same.
     Procedures(Box<Askers>),
+}
+
+impl Tag {
+    /// The client's request that this is, or is a step of.
+    pub fn ticket(&self) -> Option<Ticket> {
+        match *self {
+            Self::Direct(ticket) | Self::Write(ticket) | Self::FallThrough(ticket, _) => {
+                Some(ticket)
+            }
+            // Once the procedure has stopped waiting, its ticket may have come to name another's slot.
+            Self::Procedure(ref answer, ticket) => ticket.filter(|_| !answer.is_closed()),
+            Self::Mirror(_) | Self::Procedures(_) => None,
+        }
+    }
 }
 
 pub struct Askers(pub Vec<oneshot::Sender<Answer>>);
@@ -44,11 +60,19 @@ pub struct Ending<'a> {
     pub round_trip: u64,
     /// It is a read of a hot key, and has cost the server no request.
     pub is_absorbed: bool,
+    /// Set only if the pool's diagnostics want to hear of it.
+    pub timing: Option<&'a Timing<'a>>,
+}
+
+pub struct Timing<'a> {
+    /// `None` for a procedure as a whole.
+    pub server: Option<&'a Server>,
+    pub micros: u64,
 }
 
 impl<'a> Ending<'a> {
     pub fn of(key: Key<'a>, outcome: Outcome<'a>) -> Self {
-        Self { key, outcome, shared: None, round_trip: 0, is_absorbed: false }
+        Self { key, outcome, shared: None, round_trip: 0, is_absorbed: false, timing: None }
     }
 }
 

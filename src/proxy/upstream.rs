@@ -12,7 +12,7 @@ use std::{
 
 use bytes::Bytes;
 
-use super::tag::{Ending, OnEnd, Tag};
+use super::tag::{Ending, OnEnd, Tag, Timing};
 use crate::{
     config::PoolConfig,
     net::{Connection, Endpoint, Inbox, LARGE, Outbox, Spare, Stream},
@@ -279,12 +279,14 @@ impl Upstream {
                 pool.note_refusal(server, &answered);
                 server.note_served();
                 *quickest = answered.micros.min(*quickest);
-                let (key, outcome) = (answered.key, answered.outcome);
+                let (key, outcome, micros) = (answered.key, answered.outcome, answered.micros);
+                let timing = Timing { server: Some(server), micros };
                 end(
                     answered.tag,
                     &Ending {
                         shared: shared.as_ref(),
                         round_trip: *quickest,
+                        timing: pool.diagnostics.wants(outcome, micros).then_some(&timing),
                         ..Ending::of(key, outcome)
                     },
                 );
@@ -348,7 +350,8 @@ impl Upstream {
                 );
             }
             server.stats.worker(self.worker).record(&answered);
-            end(answered.tag, &Ending::of(answered.key, answered.outcome));
+            let timing = Some(&Timing { server: Some(server), micros: answered.micros });
+            end(answered.tag, &Ending { timing, ..Ending::of(answered.key, answered.outcome) });
             failed = true;
         });
         // An idle connection that was closed or forgotten says nothing of the server.

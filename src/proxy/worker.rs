@@ -10,9 +10,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use tracing::debug;
+
 use super::{
     budget::Crowding,
     calls::{Call, SharedReads},
+    client::Client,
     clients::Clients,
     context::Context,
     front::Front,
@@ -308,7 +311,7 @@ impl Worker {
                 self.postponed.push(call);
                 continue;
             }
-            let Call { session, lease, server, ask, answer } = call;
+            let Call { session, ticket, lease, server, ask, answer } = call;
             let router = self.clients.routers.get(lease.router as usize);
             let upstream = router.and_then(|router| router.upstream_to(server, session));
             match ask {
@@ -318,7 +321,7 @@ impl Worker {
                 ask => upstreams.ask(
                     upstream,
                     ask,
-                    Tag::Procedure(answer),
+                    Tag::Procedure(answer, ticket),
                     *now,
                     &mut self.clients.deliver(),
                 ),
@@ -422,7 +425,7 @@ impl Worker {
         }
     }
 
-    fn adopt(&mut self, Arrival { stream, frontend, admission }: Arrival) {
+    fn adopt(&mut self, Arrival { stream, address, frontend, admission }: Arrival) {
         let (id, pool) = (self.clients.sessions.vacant_key(), &frontend.pool);
         if self.poller.sources.add(Source::Client(id), &stream).is_err() {
             pool.stats.worker(self.index).clients_refused.add(1);
@@ -430,9 +433,11 @@ impl Worker {
             return;
         }
         pool.stats.worker(self.index).clients_opened.add(1);
+        debug!(pool = pool.name(), client = %address, worker = self.index, "client connected");
         let front = self.clients.front_of(&frontend).unwrap_or_else(|| {
             let home = refresh::lease(&mut self.clients.routers, pool, &self.shared, self.index);
-            let front = self.clients.fronts.insert(Front::new(frontend.clone(), home));
+            let front =
+                self.clients.fronts.insert(Front::new(frontend.clone(), home, self.context.now));
             self.refresh_outdated();
             // It had no pool to ask then.
             if self.resumed_at.is_some_and(|at| self.context.now < at + 2 * SUSPENDED) {
@@ -443,7 +448,7 @@ impl Worker {
         let largest = self.clients.fronts.get(front).map_or(0, |it| it.limits.max_value_size);
         let window = Window::new(self.shared.budget.limit, largest);
         self.clients.insert(Session::new(
-            id as u32,
+            Client::new(id as u32, address),
             front,
             stream,
             admission,
@@ -472,6 +477,7 @@ impl Worker {
             upstreams.tend(read_buffer, *now, *now + TICK, &mut self.clients.deliver());
         reply_buffers.trim();
         self.clients.misses.trim();
+        self.clients.publish_loads(self.index, *now);
         self.listeners.tend(&self.poller.sources);
         self.spending.tend(&self.clients, *now);
     }

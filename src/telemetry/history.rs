@@ -13,6 +13,12 @@ impl History {
         self.0.push_front((SystemTime::now(), what));
     }
 
+    /// The same for what a client can repeat without end. Only its last time is kept.
+    pub fn record_latest(&mut self, what: String) {
+        self.0.retain(|(_, earlier)| *earlier != what);
+        self.record(what);
+    }
+
     /// Newest first.
     pub fn iter(&self) -> impl Iterator<Item = &(SystemTime, String)> {
         self.0.iter()

@@ -3,16 +3,24 @@
 //! Each thread writes only its own shard of a figure, so counting needs no locked instruction and
 //! shares no cache line. Readers add the shards up.
 
+mod busiest_clients;
+mod client_address;
 mod counter;
+mod diagnostics;
 mod history;
 mod hot_keys;
 mod shards;
+mod slow_log;
 mod throttle;
 
+pub use busiest_clients::{BusiestClients, ClientCount, Load};
+pub use client_address::{ClientAddress, Host};
 pub use counter::{Counter, Histogram};
+pub use diagnostics::Diagnostics;
 pub use history::History;
 pub use hot_keys::{Demand, HotKeys};
 pub use shards::Shards;
+pub use slow_log::{Cause, Request, SlowLog, SlowRequest};
 pub use throttle::Throttle;
 
 use crate::protocol::{Answered, Failure, Op, Outcome, Refusal, Status, Tally};
@@ -91,7 +99,9 @@ pub struct ServerStats {
     pub lookups: Lookups,
     pub failures: Counter,
     pub refusals: Counter,
-    /// Of the requests that were answered.
+    /// The failures that were given up on while they waited for an answer.
+    pub timeouts: Counter,
+    /// Of those, and of the requests that were answered. One that fails at once would only flatter it.
     pub latency: Histogram,
     pub ejections: Counter,
 }
@@ -102,6 +112,10 @@ impl ServerStats {
         match answered.outcome {
             // Probes and the like are no traffic.
             _ if answered.key.bytes().is_empty() || answered.key.is_reserved() => return,
+            Outcome::Failed(Failure::Timeout | Failure::Ejected) => {
+                self.failures.add(1);
+                self.timeouts.add(1);
+            }
             Outcome::Failed(_) => return self.failures.add(1),
             Outcome::Refused(..) => self.refusals.add(1),
             Outcome::Reply(_) | Outcome::Miss => {}

@@ -1,4 +1,4 @@
-//! `make run`: the line that it prints works, and Ctrl-C leaves nothing behind.
+//! `make run`: the line and the address that it prints work, and Ctrl-C leaves nothing behind.
 
 use std::{
     io::{BufRead, BufReader, pipe},
@@ -11,7 +11,7 @@ use crate::harness::{Client, Port, Process, Signal, mcring, output_of, tool};
 #[test]
 fn demo_prints_a_line_that_works_and_cleans_up() {
     // The script takes the first free ports from the one that it is given.
-    let ports = Port::claim_run(4);
+    let ports = Port::claim_run(5);
     let memcached = tool("memcached");
     let folder = Path::new(memcached.get_program()).parent().unwrap().display().to_string();
     let (output, writer) = pipe().unwrap();
@@ -26,7 +26,12 @@ fn demo_prints_a_line_that_works_and_cleans_up() {
     );
     let mut lines = BufReader::new(output).lines().map(Result::unwrap);
     let example = lines.find(|line| line.contains("greeting")).expect("no line to try");
-    let replies = std::panic::catch_unwind(|| output_of(Command::new("sh").args(["-c", &example])));
+    let page = lines.find_map(|line| Some(line.strip_prefix("The status page is at ")?.to_owned()));
+    let replies = std::panic::catch_unwind(|| {
+        let status = output_of(mcring().args(["status", "--admin", &page.unwrap()]));
+        assert!(status.starts_with("mcring "), "{status}");
+        output_of(Command::new("sh").args(["-c", &example]))
+    });
 
     demo.signal(Signal::INT);
     assert!(demo.wait().success());

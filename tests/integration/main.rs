@@ -19,6 +19,7 @@ mod health;
 mod hot_keys;
 mod keyless;
 mod large_reads;
+mod manual;
 mod offline;
 mod old_values;
 mod one_path;

@@ -11,7 +11,8 @@ use crate::{
 
 pub(super) fn write(out: &mut impl Write, config: &Config) -> io::Result<()> {
     let pools: Vec<_> = config.pools.iter().map(pool).collect();
-    writeln!(out, "{:#}", json!({ "pools": pools, "warnings": config.warnings() }))
+    let (hash, warnings) = (config.hash.to_string(), config.warnings());
+    writeln!(out, "{:#}", json!({ "pools": pools, "settings_hash": hash, "warnings": warnings }))
 }
 
 fn pool(pool: &PoolConfig) -> Value {

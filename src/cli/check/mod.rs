@@ -10,18 +10,23 @@ use std::{
 
 use clap::Args;
 
-use super::{Failure, logging::note, options::Zone};
+use super::{Failure, input::Input, logging::note, options::Zone};
 use crate::{
-    config::{Config, ListenerTls, ServerTls},
+    config::{ListenerTls, ServerTls},
     net::Certificates,
 };
 
 #[derive(Args)]
-#[command(after_help = "Example:\n  mcring check --config mcring.toml")]
+#[command(
+    after_help = "Examples:\n  mcring check mcring.toml\n  git show HEAD:mcring.toml | mcring check -"
+)]
 pub(super) struct Check {
-    /// The TOML file to check
+    /// The TOML file to check, or - for stdin
+    #[arg(value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// The same, as a flag
     #[arg(short, long, env = "MCRING_CONFIG", value_name = "FILE")]
-    config: PathBuf,
+    config: Option<PathBuf>,
     #[command(flatten)]
     zone: Zone,
     /// Print JSON, with the warnings in it
@@ -30,8 +35,16 @@ pub(super) struct Check {
 }
 
 impl Check {
-    pub fn run(self) -> Result<(), Failure> {
-        let config = self.zone.apply(Config::load(&self.config)?);
+    /// `has_flag` if `--config` was given as a flag, and not by its variable.
+    pub fn run(self, has_flag: bool) -> Result<(), Failure> {
+        let file = match (self.file, self.config) {
+            (Some(_), Some(_)) if has_flag => Err("give one file, with or without --config"),
+            (file, config) => {
+                file.or(config).ok_or("give a file to check, as FILE or --config FILE")
+            }
+        };
+        let file = file.map_err(|mistake| Failure::Usage(mistake.into()))?;
+        let config = self.zone.apply(Input::read(&file)?.config()?);
         for pool in &config.pools {
             Certificates::<ListenerTls>::load(pool)?;
             Certificates::<ServerTls>::load(pool)?;

@@ -7,28 +7,32 @@ mod svg;
 mod text;
 
 use std::{
-    fs,
-    io::{self, BufWriter, Write},
-    path::PathBuf,
+    fs::{self, File},
+    io::{self, BufWriter, Read, Write},
+    path::{Path, PathBuf},
 };
 
-use clap::Args;
+use clap::{ArgAction, Args};
 
 use self::comparison::{Outcome, compare, placements};
-use super::{Failure, logging::note};
-use crate::config::Config;
+use super::{Failure, input::Input, logging::note};
 
 #[derive(Args)]
-#[command(after_help = "\
+#[command(
+    override_usage = "mcring plan [OPTIONS] <OLD> <NEW>\n       mcring plan [OPTIONS] --config <OLD> <NEW>",
+    after_help = "\
 Examples:
   mcring plan mcring.toml bigger.toml
   mcring plan mcring.toml bigger.toml --svg plan.svg
-  mcring plan <(git show HEAD:mcring.toml) mcring.toml --json")]
+  mcring plan <(git show HEAD:mcring.toml) mcring.toml --json"
+)]
 pub(super) struct Plan {
-    /// The file in use
-    old: PathBuf,
-    /// The edited file
-    new: PathBuf,
+    /// The file in use, and then the edited one; either may be - for stdin
+    #[arg(value_names = ["OLD", "NEW"], num_args = 1..=2, required = true, action = ArgAction::Append)]
+    files: Vec<PathBuf>,
+    /// The file in use, as a flag
+    #[arg(short, long, value_name = "OLD")]
+    config: Option<PathBuf>,
     /// Print JSON, with every move
     #[arg(long)]
     json: bool,
@@ -42,7 +46,18 @@ pub(super) struct Plan {
 
 impl Plan {
     pub fn run(self) -> Result<(), Failure> {
-        let (old, new) = (Config::load(&self.old)?, Config::load(&self.new)?);
+        let [old, new] = self.config.iter().chain(&self.files).collect::<Vec<_>>()[..] else {
+            return Err(Failure::Usage(
+                "give two files: the one in use, and then the edited one".into(),
+            ));
+        };
+        if let Some(path) = self.svg.as_ref().filter(|path| holds_other_than_svg(path)) {
+            let path = path.display();
+            return Err(Failure::Failed(format!(
+                "{path} exists and is not an SVG, so it is left as it is; give --svg another name, such as plan.svg"
+            )));
+        }
+        let (old, new) = (Input::read(old)?.config()?, Input::read(new)?.config()?);
         let (old_placements, new_placements) = (placements(&old), placements(&new));
         let mut pools = compare(&old_placements, &new_placements);
         pools.iter_mut().for_each(|pool| pool.rerouted = rerouted::between(&old, &new, pool.name));
@@ -69,4 +84,25 @@ impl Plan {
         }
         Ok(out.flush()?)
     }
+}
+
+/// `--svg` before the two files would take the first for its own, and overwrite it. A device or a pipe has nothing to lose.
+fn holds_other_than_svg(path: &Path) -> bool {
+    if !fs::metadata(path).is_ok_and(|file| file.is_file() && file.len() > 0) {
+        return false;
+    }
+    let mut head = Vec::new();
+    // One that cannot be read is not known to be an SVG.
+    let _ = File::open(path).and_then(|file| file.take(64 * 1024).read_to_end(&mut head));
+    let head = String::from_utf8_lossy(&head);
+    let mut rest = head.trim_start_matches('\u{FEFF}').trim_start();
+    let skip =
+        |text, opening, closing| Some(str::strip_prefix(text, opening)?.split_once(closing)?.1);
+    while let Some(after) = [("<?", "?>"), ("<!--", "-->"), ("<!DOCTYPE svg", ">")]
+        .into_iter()
+        .find_map(|(opening, closing)| skip(rest, opening, closing))
+    {
+        rest = after.trim_start();
+    }
+    !rest.starts_with("<svg")
 }

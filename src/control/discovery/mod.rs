@@ -16,7 +16,7 @@ use tokio::{
     sync::watch,
     time::{Instant, sleep, timeout},
 };
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use self::{
     answers::Answers,
@@ -76,6 +76,9 @@ impl Discovery {
         let sources = config.discovery.as_ref().map_or(&[][..], |it| &it.sources);
         let (old, mut answers) = (self.sources.replace(sources.into()), self.answers.borrow_mut());
         answers.set_sources(sources, self.rollout.servers());
+        let has_new = (0..sources.len()).any(|index| !answers.has_answered(index));
+        let was_awaited = self.roster.pool.report().awaits_discovery && !sources.is_empty();
+        self.roster.pool.report().awaits_discovery = has_new || was_awaited;
         self.clusters.set_sources(sources);
         if old.iter().map(|it| &it.query).ne(sources.iter().map(|it| &it.query)) {
             let missing = answers.missing();
@@ -119,6 +122,7 @@ impl Discovery {
             {
                 self.rollout.apply(found).await;
             }
+            self.roster.pool.report().awaits_discovery = false;
             let found = PoolConfig { servers: self.rollout.servers(), ..config.clone() };
             let warnings = replica_warnings(&found);
             for warning in
@@ -181,6 +185,8 @@ impl Discovery {
         let mut answers = self.answers.borrow().clone();
         let news = answers.update(index, &answer, config.room(), now);
         let servers = answers.servers();
+        let asked = source.query.to_string();
+        debug!(pool = config.name, source = asked, servers = servers.len(), ttl = ?fresh_for, "discovery answered");
         if servers != self.rollout.servers() {
             config.with_servers(servers).map_err(|error| io::Error::other(error.to_string()))?;
         }

@@ -165,7 +165,8 @@ impl Rollout {
         self.roster.own().iter().for_each(|member| member.post.id.set(None));
         self.roster.all().iter().for_each(|member| drop(member.post.counts.take()));
         self.roster.pool.set_company(false);
-        self.roster.pool.report().fleet.size = 0;
+        let report = &mut self.roster.pool.report().fleet;
+        (report.size, report.is_file_waiting) = (0, false);
     }
 
     pub async fn run(self: Rc<Self>) {

@@ -139,6 +139,7 @@ impl Vote {
         let fleet = &mut report.fleet;
         fleet.edit_waits_for = with_edit.map(|with| (size - left_behind).saturating_sub(with));
         (fleet.size, fleet.left_behind, fleet.is_left_behind) = (size, left_behind, is_behind);
+        fleet.is_file_waiting = self.waiting.is_some();
         fleet.hints_left = pool.hints.left.load(Relaxed);
         if self.waiting.is_none() || self.is_logged || self.is_unopposed(census) {
             return;

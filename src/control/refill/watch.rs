@@ -8,7 +8,7 @@ use futures_util::{
 };
 use tokio::{
     task::spawn_local,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -99,6 +99,7 @@ impl Watch {
     }
 
     async fn survey(&self, layout: &Layout, shape: Id) {
+        let began = Instant::now().into_std();
         let check = async |member| {
             let claim = Claim::new(member, shape);
             let (progress, need) = self.check(&claim).await.unwrap_or((Some(WAITING), None));
@@ -123,6 +124,7 @@ impl Watch {
         if !empty.is_empty() {
             start(empty, Need::Everything);
         }
+        self.roster.pool.report().refill.checked = Some(began);
     }
 
     /// How far the server's refill has come, and the work that this proxy has taken on just now.

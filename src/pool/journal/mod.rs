@@ -97,6 +97,12 @@ impl Journal {
         (keys.sum(), self.bytes())
     }
 
+    /// How many keys are stale on `server`, and how many of those no hint tells of.
+    pub fn stale_count(&self, server: ServerId) -> (usize, usize) {
+        let Some(Ledger { stale, .. }) = self.ledgers.get(&server) else { return (0, 0) };
+        (stale.len(), if self.leaves_hints { stale.unhinted().count() } else { stale.len() })
+    }
+
     fn bytes(&self) -> usize {
         self.ledgers.values().map(|ledger| ledger.stale.bytes() + ledger.copies.bytes()).sum()
     }

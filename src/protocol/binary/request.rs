@@ -107,7 +107,7 @@ fn keyless<'a>(
         Verb::Quit if is_quiet(context.opcode) => Request::Quit(b""),
         Verb::Quit => Request::Quit(context.confirm(b"", reply)),
         Verb::Flush if limits.allow_flush => Request::Flush { delay: expiry(extras), style },
-        Verb::Flush => Request::invalid(context.refuse(Status::FORBIDDEN, reply)),
+        Verb::Flush => Request::ForbiddenFlush(context.refuse(Status::FORBIDDEN, reply)),
         Verb::Stat if name == b"reset" => Request::Stats { group: StatsGroup::Empty, style },
         Verb::Stat => match StatsGroup::named(name) {
             Some(group) => Request::Stats { group, style },

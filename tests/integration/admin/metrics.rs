@@ -148,6 +148,46 @@ fn a_sweep_is_counted_and_a_removed_server_leaves_no_series() {
 }
 
 #[test]
+fn leaving_server_keeps_its_series_even_if_its_name_has_passed_to_another() {
+    let (admin, mut cluster) = Admin::cluster(|pool| pool.set("handover", "1h"));
+    let (keys, newcomer) = (cluster.pool.keys_of("c", 7), Memcached::start());
+    cluster.client().set_all(&keys, "value");
+    cluster.edit(|pool| pool.without("c").server("b", &newcomer.address(), 1));
+    assert_eq!(cluster.client().count(&keys, "value"), 7);
+    admin.expect(r#"server_hits_total{pool="main",server="c"}"#, 7);
+    admin.expect(r#"server_share_ratio{pool="main",server="c"}"#, 0);
+    admin.expect(r#"server_leaving{pool="main",server="b"}"#, 0);
+    admin.expect(
+        &format!(r#"server_leaving{{pool="main",server="b@{}"}}"#, cluster.address_of("b")),
+        1,
+    );
+    admin.expect("servers_up", 2);
+    assert_eq!(admin.table().matches(" leaving ").count(), 2);
+    cluster.server_mut("c").kill();
+    admin.expect(r#"server_up{pool="main",server="c"}"#, 0);
+}
+
+#[test]
+fn process_metrics_follow_the_process() {
+    let (admin, cluster) = Admin::cluster(|pool| pool);
+    let read = |name: &str| -> f64 {
+        let (text, series) = (admin.get("/metrics").1, format!("process_{name} "));
+        text.lines().find_map(|line| line.strip_prefix(&series)).expect(name).parse().unwrap()
+    };
+    let (files, mut clients) = (read("open_fds"), [(); 100].map(|()| cluster.client()));
+    eventually("the clients' descriptors and work show", || {
+        clients.iter_mut().for_each(|client| drop(client.get("key")));
+        read("open_fds") >= files + 95.0 && read("cpu_seconds_total") > 0.0
+    });
+    assert!((1e6..1e9).contains(&read("resident_memory_bytes")));
+    assert!(
+        read("virtual_memory_bytes") > read("resident_memory_bytes") && read("max_fds") > files
+    );
+    assert!(read("threads") >= 4.0);
+    assert_eq!(read("start_time_seconds"), admin.total("start_time_seconds"));
+}
+
+#[test]
 fn nothing_that_a_client_sends_becomes_a_label() {
     let (admin, cluster) = Admin::cluster(|pool| pool.set_process("admin.hot_keys", true));
     let series = || Vec::from_iter(admin.samples().into_iter().map(|(series, _)| series));
@@ -167,14 +207,15 @@ fn names_are_escaped_in_labels() {
 fn the_manual_and_the_alerts_name_the_metrics_that_exist() {
     fn named(text: &str) -> BTreeSet<&str> {
         let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
-        let names = words.filter(|word| word.starts_with("mcring_"));
+        let names =
+            words.filter(|word| word.starts_with("mcring_") || word.starts_with("process_"));
         names.map(|name| name.trim_end_matches("_bucket")).collect()
     }
     let (admin, _cluster) = Admin::cluster(|pool| pool);
     let text = admin.get("/metrics").1;
     let headings = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
     let served = BTreeSet::from_iter(headings);
-    assert_eq!(named(include_str!("../../../docs/monitoring.md")), served);
+    assert_eq!(named(include_str!("../../../docs/metrics.md")), served);
     assert!(named(include_str!("../../../deploy/prometheus/alerts.yml")).is_subset(&served));
 }
 

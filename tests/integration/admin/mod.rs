@@ -1,18 +1,26 @@
 //! The admin port, and the commands that ask it.
 
 mod browser;
+mod clients;
+mod explain;
 mod fleet;
 mod hot_keys;
 mod limits;
+mod log;
 mod metrics;
 mod page;
 mod probes;
 mod replicas;
+mod slow;
 mod status;
+mod troubles;
+mod wait;
 
 use std::process::{Command, Output};
 
-use crate::harness::{Client, Cluster, Pool, Port, eventually, mcring};
+use serde_json::Value;
+
+use crate::harness::{Client, Cluster, Pool, Port, eventually, mcring, output_of};
 
 /// A name and a key that mean something to a browser, a terminal or Prometheus.
 const ODD_NAME: &str = "<img src=x onerror=alert(1)>\"\\é";
@@ -75,6 +83,34 @@ impl Admin {
         command.args([name, "--admin", &self.address()]);
         command
     }
+
+    /// The output of a command that must succeed. Its words are separated by spaces.
+    #[track_caller]
+    fn run(&self, line: &str) -> String {
+        let (name, rest) = line.split_once(' ').unwrap_or((line, ""));
+        output_of(self.command(name).args(rest.split_whitespace()))
+    }
+
+    #[track_caller]
+    fn run_json(&self, line: &str) -> Value {
+        serde_json::from_str(&self.run(&format!("{line} --json"))).unwrap()
+    }
+
+    /// Runs such a command until its JSON meets `condition`, and returns that.
+    #[track_caller]
+    fn json_when(&self, line: &str, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
+        let mut json = Value::Null;
+        eventually(what, || {
+            json = self.run_json(line);
+            condition(&json)
+        });
+        json
+    }
+}
+
+/// The values that `field` has in a list of objects.
+fn column<'a>(list: &'a Value, field: &str) -> Vec<&'a Value> {
+    list.as_array().unwrap().iter().map(|item| &item[field]).collect()
 }
 
 /// What a command that must exit with 1 says.

@@ -94,7 +94,7 @@ fn keys_and_names_stay_text_even_on_a_phone() {
     let phone = json!({ "width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": false });
     browser.call("Emulation.setDeviceMetricsOverride", phone);
     cluster.proxy.save(format!("'<img src=x>' = 1\n{}", cluster.pool));
-    browser.wait_for("#refusal", "<img src=x>");
+    browser.wait_for("#banner", "<img src=x>");
     browser.wait_for(".servers td", ODD_NAME);
     under_load([|| drop(client.exchange(&format!("get {ODD_KEY}\r\n").repeat(100)))], || {
         browser.wait_for(".hot-keys td", ODD_KEY_SHOWN);
@@ -141,6 +141,63 @@ fn the_page_shows_zones_as_text_and_says_when_a_restart_is_safe() {
     cluster.server_mut("c").kill();
     browser.wait_for(".copies", "c is ejected");
     admin.assert_clean(&browser);
+}
+
+#[test]
+#[ignore = "needs Chromium: make test-admin"]
+fn the_banner_is_green_then_amber_then_red_and_each_ejection_says_why() {
+    let (admin, mut cluster) = Admin::cluster(|pool| pool);
+    let mut browser = admin.browse();
+    let mut assert_banner = |words: &str, colour: &str| {
+        browser.wait_for("#banner", words);
+        assert_eq!(browser.evaluate("getComputedStyle(banner).backgroundColor"), colour, "{words}");
+    };
+    assert_banner("all 3 servers are up", "rgb(224, 243, 232)");
+    cluster.proxy.reload(cluster.pool.clone().set_process("threads", 3));
+    assert_banner("A saved change awaits a restart: threads.", "rgb(255, 217, 120)");
+    cluster.server_mut("b").kill();
+    assert_banner("1 of 3 servers is ejected: b.", "rgb(255, 217, 120)");
+    ["a", "c"].iter().for_each(|name| cluster.server_mut(name).kill());
+    assert_banner("No server is up", "rgb(179, 38, 30)");
+    assert_eq!(browser.texts(".address"), ["a", "b", "c"].map(|name| cluster.address_of(name)));
+    assert!(
+        browser.texts(".cause").iter().all(|it| it.contains(" UTC: "))
+            && browser.texts(".cause").len() == 3
+    );
+    let status = admin.json();
+    browser.wait_for("#host", status["host"].as_str().unwrap());
+    browser.wait_for("#about", status["settings_hash"].as_str().unwrap());
+    admin.assert_clean(&browser);
+}
+
+#[test]
+#[ignore = "needs Chromium: make test-admin"]
+fn of_a_hundred_servers_the_one_that_is_out_comes_first_even_on_a_phone() {
+    let (admin, cluster) = Admin::cluster(|pool| pool);
+    let (mut browser, mut status) = (admin.browse(), admin.json());
+    let pool = &mut status["pools"][0];
+    let server = |number| {
+        let mut server = pool["servers"][0].clone();
+        server["name"] =
+            format!("memcached-{number}.memcached.shop.svc.cluster.example:11211").into();
+        server
+    };
+    pool["servers"] = (0..100).map(server).collect();
+    pool["servers"][77]["state"] = "ejected".into();
+    let phone = json!({ "width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": false });
+    browser.call("Emulation.setDeviceMetricsOverride", phone);
+    // The page keeps the figures that it has when its proxy has gone.
+    drop(cluster);
+    browser.wait_for("#silence", "does not answer");
+    browser.evaluate(&format!("show({status})"));
+    let names = ".servers tbody td:first-child";
+    assert!(
+        browser.texts(names)[0].starts_with("memcached-77.") && browser.texts(names).len() == 12
+    );
+    browser.evaluate("document.querySelector('.more input').click()");
+    assert_eq!(browser.texts(names).len(), 100);
+    let fits = "[document.documentElement, document.querySelector('.servers .scroll')].every(e => e.scrollWidth <= e.clientWidth)";
+    assert_eq!(browser.evaluate(fits), true);
 }
 
 #[test]

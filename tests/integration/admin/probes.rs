@@ -50,17 +50,40 @@ fn the_same_variables_serve_the_proxy_and_its_probe() {
 }
 
 #[test]
-fn ready_finds_the_port_in_the_file_and_survives_a_bad_edit() {
-    let ((admin, cluster), unused) = (Admin::cluster(|pool| pool), Port::claim());
+fn ready_finds_a_healthy_proxy_by_its_file_whatever_that_holds() {
+    let ((_admin, cluster), unused) = (Admin::cluster(|pool| pool), Port::claim());
+    let (file, mut by_variable, mut by_flag) = (cluster.proxy.config_path(), mcring(), mcring());
+    by_variable.arg("ready").env("MCRING_CONFIG", &file).env("MCRING_ADMIN", unused.address());
+    by_flag.args(["ready", "-c", "mcring.toml"]).current_dir(file.parent().unwrap());
+    let mut assert_ready =
+        || [&mut by_variable, &mut by_flag].map(|probe| assert_eq!(output_of(probe), "ready\n"));
+    assert_ready();
+    for edit in [
+        cluster.pool.clone().set("wieght", 2).to_string(),
+        cluster.pool.clone().set_process("admin.listen", unused.address()).to_string(),
+        Pool::new([unused.address()]).to_string(),
+        "[pools".into(),
+        String::new(),
+    ] {
+        cluster.proxy.save(edit);
+        assert_ready();
+    }
+    std::fs::remove_file(file).unwrap();
+    assert_ready();
+}
+
+#[test]
+fn ready_reads_the_port_from_a_broken_copy_of_the_file() {
+    let ((_admin, cluster), copy) =
+        (Admin::cluster(|pool| pool), tempfile::NamedTempFile::new().unwrap());
     let mut ready = mcring();
-    ready.arg("ready").env("MCRING_CONFIG", cluster.proxy.config_path());
-    output_of(ready.env("MCRING_ADMIN", unused.address()));
-    cluster.proxy.save(cluster.pool.clone().set("wieght", 2));
+    ready.args(["ready", "--config"]).arg(copy.path());
+    std::fs::write(&copy, format!("admin.hot_kees = 1\n{}servers = [", cluster.pool)).unwrap();
     output_of(&mut ready);
-    cluster.proxy.save("[pools");
-    output_of(ready.env("MCRING_ADMIN", admin.address()));
-    cluster.proxy.save(Pool::new([unused.address()]));
+    std::fs::write(&copy, Pool::new([]).to_string()).unwrap();
     assert!(complaint_of(&mut ready).contains("opens no admin port"));
+    std::fs::write(&copy, "[pools").unwrap();
+    assert!(complaint_of(&mut ready).contains("invalid TOML"));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The subcommands that contact no server: `check`, `route`, `plan`, `import` and `completions`.
 
 mod check;
+mod habits;
 mod import;
 mod mcrouter;
 mod pasted_files;

@@ -9,6 +9,11 @@ fn mistakes_in_usage_exit_with_2() {
         ("MCRING_SERVERS= MCRING_CONFIG= MCRING_THREADS=", "nothing to serve"),
         ("chekc", "check"),
         ("check", "--config"),
+        ("check a.toml -c b.toml", "give one file"),
+        ("plan -c a.toml b.toml c.toml", "give two files"),
+        ("import a.yml -c b.yml", "cannot be used with"),
+        ("status --clients --slow", "cannot be used with"),
+        ("wait --timeout 10", "needs a unit"),
         ("route -c pool.toml --count 0", "--count"),
         (
             "--config pool.toml --server a.example",
@@ -49,7 +54,18 @@ fn a_fatal_error_in_a_json_log_is_json() {
 
 #[test]
 fn every_help_page_has_an_example() {
-    for command in ["", "check", "route", "plan", "import", "completions"] {
+    for command in [
+        "",
+        "check",
+        "route",
+        "plan",
+        "import",
+        "status",
+        "explain",
+        "wait",
+        "ready",
+        "completions",
+    ] {
         let help = Folder::new().run(&format!("{command} --help")).success();
         assert_in_order(&help, &format!("Usage:…Example…mcring {command}"));
     }

@@ -1,149 +1,18 @@
-<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>mcring</title>
-<link rel="icon" href="data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 16 16'%3E%3Ccircle cx='8' cy='8' r='5.5' fill='none' stroke='%233b78b8' stroke-width='4'/%3E%3C/svg%3E">
-<style>
-:root {
-  color-scheme: light dark;
-  --page: #f3f5f7; --card: #fff; --ink: #1d2630; --soft: #5d6976; --rule: #e1e6eb; --gone: #ccd3da;
-  --accent: #3b78b8; --good: #17693f; --good-tint: #e0f3e8; --bad: #b3261e; --bad-tint: #fce9e7;
-}
-@media (prefers-color-scheme: dark) {
-  :root {
-    --page: #11161c; --card: #1a212a; --ink: #e3e9ef; --soft: #97a4b2; --rule: #2b3541; --gone: #3b4653;
-    --accent: #6aa5e0; --good: #7bd6a2; --good-tint: #173425; --bad: #ff9d94; --bad-tint: #43201e;
-  }
-}
-* { box-sizing: border-box; }
-[hidden] { display: none !important; }
-body {
-  max-width: 1160px; margin: 0 auto; padding: 20px; background: var(--page); color: var(--ink);
-  font: 14px/1.45 system-ui, sans-serif; font-variant-numeric: tabular-nums;
-}
-header { display: flex; flex-wrap: wrap; align-items: baseline; gap: 4px 12px; }
-h1, h2, h3, p, dl, dd, figure { margin: 0; }
-h1 { font-size: 22px; }
-h2 { font-size: 17px; overflow-wrap: anywhere; }
-h3 { font-size: 14px; }
-nav { margin-left: auto; }
-a { margin-left: 12px; color: var(--accent); }
-section, .alarm { margin-top: 14px; padding: 16px 20px; border-radius: 8px; }
-section { border: 1px solid var(--rule); background: var(--card); }
-.alarm { background: var(--bad-tint); color: var(--bad); overflow-wrap: anywhere; }
-.routing, .fleet, .copies, .about { overflow-wrap: anywhere; }
-.stale main { opacity: .45; }
-.soft, dt, th, figcaption { color: var(--soft); }
-dt, th, figcaption { font-size: 12px; font-weight: 400; }
-.badge { padding: 1px 9px; border-radius: 10px; background: var(--bad-tint); color: var(--bad); font-size: 12px; }
-.badge[data-state="up"], .badge[data-state="ready"] { background: var(--good-tint); color: var(--good); }
-.bad { color: var(--bad); }
-.good { color: var(--good); }
-.zone { margin-left: 8px; unicode-bidi: isolate; }
-.refills > div { margin-top: 8px; }
-dl { display: grid; grid-template-columns: repeat(auto-fit, minmax(110px, 1fr)); gap: 8px; margin: 14px 0 18px; }
-dd { font-size: 22px; }
-.layout { display: flex; flex-wrap: wrap; justify-content: center; align-items: flex-start; gap: 16px 32px; }
-figure { width: 240px; text-align: center; }
-svg text { fill: var(--ink); text-anchor: middle; }
-.details { flex: 1 1 560px; min-width: 0; }
-.scroll { max-height: 480px; overflow: auto; }
-table { width: 100%; border-collapse: collapse; }
-th { position: sticky; top: 0; background: var(--card); }
-th, td { padding: 6px 0 6px 16px; text-align: right; white-space: nowrap; unicode-bidi: isolate; }
-td { border-top: 1px solid var(--rule); }
-tr > :first-child { padding-left: 0; text-align: left; }
-.servers tr > :nth-child(2), .hot-keys tr > :nth-child(2), #events td { text-align: left; }
-.hot-keys td:first-child, #events td:last-child { width: 60%; white-space: normal; overflow-wrap: anywhere; }
-.hot-keys td:first-child { min-width: 16ch; font: 13px/20px ui-monospace, monospace; }
-#events td { vertical-align: top; }
-#events td:last-child { width: 100%; }
-#events h2 { margin-bottom: 8px; }
-.swatch { display: inline-block; width: 10px; height: 10px; margin-right: 8px; border-radius: 2px; }
-.routing, .copies, .fleet, .handover, .absorbed, .hot-keys { margin-top: 18px; }
-progress { display: block; width: 100%; height: 6px; margin: 6px 0; border: 0; appearance: none; background: var(--rule); }
-progress::-webkit-progress-bar { background: var(--rule); }
-progress::-webkit-progress-value { background: var(--accent); }
-progress::-moz-progress-bar { background: var(--accent); }
-@media (max-width: 640px) {
-  body { padding: 10px; }
-  section, .alarm { padding: 12px; }
-  #events tr { display: block; padding: 6px 0; border-top: 1px solid var(--rule); }
-  #events td { display: inline-block; padding: 0 12px 0 0; border: 0; }
-}
-</style>
-</head>
-<body>
-<header>
-  <h1>mcring</h1>
-  <span id="state" class="badge" hidden></span>
-  <span id="about" class="soft"></span>
-  <nav><a href="metrics">metrics</a><a href="status.json">status.json</a></nav>
-</header>
-<noscript><p class="alarm">This page needs JavaScript. <code>mcring status</code> shows the same figures.</p></noscript>
-<p id="silence" class="alarm" role="alert" hidden></p>
-<p id="refusal" class="alarm" role="alert" hidden></p>
-<main>
-  <div id="pools"></div>
-  <section id="events">
-    <h2>Recent events</h2>
-    <p class="soft">No ejection or reload yet.</p>
-    <div class="scroll"><table><tbody></tbody></table></div>
-  </section>
-</main>
-
-<template id="pool">
-  <section>
-    <header><h2></h2><span class="about soft"></span></header>
-    <p class="left-behind alarm" role="alert" hidden></p>
-    <dl></dl>
-    <div class="layout">
-      <figure>
-        <svg viewBox="-120 -120 240 240" role="img" aria-label="The ring, coloured by server"></svg>
-        <figcaption></figcaption>
-      </figure>
-      <div class="details">
-        <div class="servers scroll"><table>
-          <thead><tr>
-            <th>server</th><th>state</th><th>weight</th><th>share</th>
-            <th>requests/s</th><th>hit rate</th><th>p99</th><th>errors</th><th>hints waiting</th><th>version</th>
-          </tr></thead>
-          <tbody></tbody>
-        </table></div>
-        <div class="routing"><h3>Other pools</h3><p class="soft"></p></div>
-        <div class="copies"><h3></h3><p></p><div class="refills soft"></div></div>
-        <div class="fleet"><h3></h3><p class="soft"></p></div>
-        <div class="handover"><h3>Handover</h3><progress></progress><p class="soft"></p></div>
-        <div class="absorbed"><h3>Answered from memory</h3><p class="soft"></p></div>
-        <div class="hot-keys by-requests">
-          <h3>Hot keys</h3>
-          <div class="scroll"><table><thead><tr><th>key</th><th>server</th><th>requests/s</th><th>bytes/s</th><th>absorbed</th></tr></thead><tbody></tbody></table></div>
-          <p class="soft">No key stands out.</p>
-        </div>
-        <div class="hot-keys by-bytes">
-          <h3>Hot keys, by bytes</h3>
-          <div class="scroll"><table><thead><tr><th>key</th><th>server</th><th>requests/s</th><th>bytes/s</th><th>absorbed</th></tr></thead><tbody></tbody></table></div>
-          <p class="soft">No key stands out.</p>
-        </div>
-      </div>
-    </div>
-  </section>
-</template>
-
-<script>
 "use strict";
 // Whatever comes from status.json goes into the page as a text node, never as markup.
 
 const PALETTE = ["#3b78b8", "#f0a93b", "#4aa579", "#8f6bb8", "#5fc0d6", "#9c7254", "#c9c94f", "#e79ac4"];
 const NOTHING = "–";
+/** A pool with more servers lists those in trouble first, and at first only as many of the rest as make up this number. */
+const MANY = 12;
+const COLUMNS = ["server", "state", "weight", "share", "requests/s", "hit rate", "p99", "errors", "hints waiting", "version"];
 
 const whole = (number) => Math.round(number).toLocaleString("en");
 const rate = (number) => (number > 0 && number < 10 ? number.toFixed(1) : whole(number));
 const percent = (part, digits) => (part === null ? NOTHING : `${(part * 100).toFixed(digits)}%`);
 const latency = (seconds) => (seconds === null ? NOTHING : `${(seconds * 1000).toFixed(2)} ms`);
 const counted = (count, one, many) => `${whole(count)} ${count === 1 ? one : many}`;
+const moment = (time) => time.replace("T", " ").replace("Z", " UTC");
 const mebibytes = (bytes) => whole(bytes / 2 ** 20);
 const size = (bytes) => (bytes < 2 ** 20 ? `${rate(bytes / 2 ** 10)} KiB` : `${rate(bytes / 2 ** 20)} MiB`);
 
@@ -169,7 +38,7 @@ function patch(parent, children) {
     const old = parent.childNodes[index];
     if (!old) parent.append(child);
     else if (old.isEqualNode(child)) return;
-    else if (old.nodeName === "TR") patch(old, [...child.childNodes]);
+    else if (old.nodeName === "TR" && old.className === child.className) patch(old, [...child.childNodes]);
     else old.replaceWith(child);
   });
   while (parent.childNodes.length > children.length) parent.lastChild.remove();
@@ -207,26 +76,62 @@ function ring({ servers, ring: owners }) {
   const up = servers.filter((server) => server.state === "up").length;
   return [
     ...bands,
-    svg("text", { y: 3, "font-size": servers.length < 100 ? 24 : 15 }, `${up} of ${servers.length}`),
+    svg("text", { y: 3, "font-size": servers.length < 100 ? 24 : 19 }, `${up} of ${servers.length}`),
     svg("text", { y: 22, "font-size": 12, opacity: 0.7 }, "servers up"),
   ];
 }
 
-function serverRow(server, index) {
+/** A server's row, and under it why it is ejected. `part` is set for one that is leaving or joining. */
+function serverRows({ server, shade, part, isSlow }, isSurplus) {
   const swatch = html("span", { class: "swatch" });
-  swatch.style.background = colour(server, index);
-  const zone = server.zone === null ? [] : [html("span", { class: "zone soft" }, `zone ${server.zone}`)];
-  return row(
-    html("span", { title: server.address }, swatch, server.name, ...zone),
+  swatch.style.background = shade;
+  const where = [
+    server.address !== server.name && html("span", { class: "address" }, server.address),
+    server.zone !== null && html("span", { class: "zone" }, `zone ${server.zone}`),
+  ];
+  const badges = [
     html("span", { class: "badge", "data-state": server.state }, server.state),
-    server.weight,
-    percent(server.share, 2),
+    part && html("span", { class: "badge plain" }, part),
+  ];
+  const cells = [
+    html("span", {}, swatch, server.name, html("span", { class: "where soft" }, ...where.filter(Boolean))),
+    html("span", {}, ...badges.filter(Boolean)),
+    part ? NOTHING : String(server.weight),
+    part ? NOTHING : percent(server.share, 2),
     rate(server.requests_per_second),
     percent(server.hit_rate, 1),
-    latency(server.p99_seconds),
+    isSlow ? html("span", { class: "bad" }, latency(server.p99_seconds)) : latency(server.p99_seconds),
     html("span", { class: server.errors_per_second > 0 ? "bad" : "" }, whole(server.errors)),
     html("span", { class: server.hints_waiting > 0 ? "hints bad" : "hints" }, whole(server.hints_waiting)),
-    server.version ?? NOTHING);
+    server.version ?? NOTHING,
+  ];
+  const isIdle = (cell) => [NOTHING, "0"].includes(cell.textContent ?? cell);
+  const main = html("tr", { class: isSurplus ? "surplus" : "" },
+    ...cells.map((cell, column) => html("td", { "data-name": COLUMNS[column], class: isIdle(cell) ? "idle" : "" }, cell)));
+  if (!server.ejection) return [main];
+  const { time, seconds_ago: ago, cause } = server.ejection;
+  const story = `Ejected ${duration(ago)} ago, at ${moment(time)}: ${cause}`;
+  return [main, html("tr", { class: "cause" }, html("td", { colspan: COLUMNS.length }, story))];
+}
+
+function showServers(node, pool, slowSeconds) {
+  const entry = (part) => (server, index) => {
+    const isSlow = server.p99_seconds > slowSeconds;
+    const isTroubled = isSlow || server.errors_per_second > 0 || server.refill !== null || server.hints_waiting > 0;
+    const urgency = server.state !== "up" ? 3 : isTroubled ? 2 : part ? 1 : 0;
+    return { server, part, isSlow, urgency, shade: part ? "var(--gone)" : colour(server, index) };
+  };
+  const entries = [
+    ...pool.servers.map(entry(null)),
+    ...pool.leaving_servers.map(entry("leaving")),
+    ...pool.joining_servers.map(entry("joining")),
+  ];
+  if (entries.length > MANY) entries.sort((one, other) => other.urgency - one.urgency);
+  const shown = Math.max(MANY, entries.filter(({ urgency }) => urgency > 0).length);
+  patch(node.querySelector("thead"), [html("tr", {}, ...COLUMNS.map((name) => html("th", {}, name)))]);
+  patch(node.querySelector("tbody"), entries.flatMap((each, index) => serverRows(each, index >= shown)));
+  node.querySelector(".more").hidden = entries.length <= shown;
+  say(node.querySelector(".more span"), `Show the other ${whole(entries.length - shown)}, which are healthy`);
 }
 
 function showCopies(node, { replicas, servers, handover }) {
@@ -310,7 +215,7 @@ function showHotKeys(node, keys) {
   showRows(node, (keys ?? []).map((hot) => row(hot.key, hot.server ?? NOTHING, rate(hot.requests_per_second), size(hot.bytes_per_second), percent(hot.absorbed, 0))));
 }
 
-function showPool(section, pool) {
+function showPool(section, pool, slowSeconds) {
   const part = (selector) => section.querySelector(selector);
   const figure = (name, value, bad) => html("div", {}, html("dt", {}, name), html("dd", { class: bad ? "bad" : "" }, value));
   say(part("h2"), pool.name);
@@ -325,8 +230,7 @@ function showPool(section, pool) {
   ]);
   patch(part("svg"), ring(pool));
   say(part("figcaption"), pool.ring ? "Outside: owners around the ring. Inside: each server's share." : "Each server's share.");
-  patch(part(".servers tbody"), pool.servers.map(serverRow));
-  say(part(".left-behind"), pool.fleet?.is_left_behind && "This proxy was left behind by an edit. Give it the file that the others have.");
+  showServers(part(".servers"), pool, slowSeconds);
   showRouting(part(".routing"), pool);
   showCopies(part(".copies"), pool);
   showFleet(part(".fleet"), pool.fleet);
@@ -336,22 +240,39 @@ function showPool(section, pool) {
   showHotKeys(part(".by-bytes"), pool.hot_keys_by_bytes);
 }
 
+function showBanner(node, { health, troubles, pools, host }) {
+  const servers = pools.reduce((sum, pool) => sum + pool.servers.length, 0);
+  const heading = {
+    ok: servers === 1 ? "Healthy: the server is up." : `Healthy: all ${whole(servers)} servers are up.`,
+    degraded: "Degraded",
+    down: "Down",
+  }[health];
+  node.hidden = false;
+  node.dataset.health = health;
+  node.classList.toggle("alarm", health !== "ok");
+  say(node.querySelector("h2"), heading);
+  patch(node.querySelector("ul"), troubles.map(({ pool, text }) =>
+    html("li", {}, ...(pool === null ? [] : [html("b", {}, `Pool ${pool}: `)]), text)));
+  document.title = [health !== "ok" && heading, "mcring", host].filter(Boolean).join(" · ");
+}
+
 function show(status) {
   const [state, pools] = [document.getElementById("state"), document.getElementById("pools")];
-  say(state, (state.dataset.state = status.state));
+  say(state, status.state);
+  say(document.getElementById("host"), status.host && `on ${status.host}`);
   say(document.getElementById("about"), [
     `version ${status.version}`,
+    `settings ${status.settings_hash}`,
     `up ${duration(status.uptime_seconds)}`,
     `${whole(status.clients)} of ${whole(status.max_clients)} clients`,
     `${mebibytes(status.buffer_bytes)} of ${mebibytes(status.buffer_budget_bytes)} MiB buffered`,
   ].join(" · "));
-  say(document.getElementById("refusal"),
-    status.reload_error && `The last reload was refused, so the earlier settings still apply: ${status.reload_error}`);
+  showBanner(document.getElementById("banner"), status);
   while (pools.children.length > status.pools.length) pools.lastElementChild.remove();
   while (pools.children.length < status.pools.length) pools.append(document.getElementById("pool").content.cloneNode(true));
-  status.pools.forEach((pool, index) => showPool(pools.children[index], pool));
+  status.pools.forEach((pool, index) => showPool(pools.children[index], pool, status.slow_request_seconds));
   showRows(document.getElementById("events"), status.events.map(({ time, pool, text }) =>
-    row(html("time", { class: "soft", datetime: time }, time.replace("T", " ").replace("Z", " UTC")), pool ?? "", text)));
+    row(html("time", { class: "soft", datetime: time }, moment(time)), pool ?? "", text)));
 }
 
 async function refresh() {
@@ -362,7 +283,8 @@ async function refresh() {
     show(await reply.json());
   } catch (error) {
     trouble = `The proxy does not answer (${error.message}). These figures are old; trying again.`;
-    document.getElementById("state").hidden = true;
+    document.getElementById("state").hidden = document.getElementById("banner").hidden = true;
+    document.title = "No answer · mcring";
   }
   say(document.getElementById("silence"), trouble);
   document.body.classList.toggle("stale", trouble !== null);
@@ -370,6 +292,3 @@ async function refresh() {
 }
 
 refresh();
-</script>
-</body>
-</html>

@@ -1,113 +1,33 @@
-//! `mcring status`: how a running proxy and its servers are doing.
+//! `mcring status` with no flag: how a proxy, its pools and their servers are doing.
 
-use std::{
-    io::{self, IsTerminal, Write},
-    thread,
-    time::Duration,
-};
+use std::io::{self, Write};
 
 use bytesize::ByteSize;
-use clap::Args;
-use hyper::StatusCode;
 
-use super::{
-    Failure,
-    admin::{Admin, Target},
-    logging::note,
-    table,
-};
+use super::figures::{NOTHING, duration, latency, rate, size, text};
 use crate::{
     admin::status::{
-        self, Absorbed, Fleet, Handover, HotKey, Mirror, Mirrored, Pool, Refill, Routing, Server,
-        Traffic, printable,
+        Absorbed, Ejection, Fleet, HotKey, Mirror, Mirrored, Pool, Refill, Routing, Server, Status,
+        Traffic, Trouble, printable,
     },
+    cli::table::{self, line},
     config::Percent,
 };
 
-const REFRESH: Duration = Duration::from_secs(1);
 const EVENTS: usize = 5;
-const NOTHING: &str = "-";
 
-#[derive(Args)]
-#[command(after_help = "Examples:
-  mcring status --watch
-  mcring status --admin 127.0.0.1:9211 --json")]
-pub(super) struct Status {
-    #[command(flatten)]
-    target: Target,
-    /// Refresh every second, until interrupted
-    #[arg(long)]
-    watch: bool,
-    /// Print one line of JSON
-    #[arg(long)]
-    json: bool,
-}
-
-impl Status {
-    pub fn run(self) -> Result<(), Failure> {
-        let (admin, mut out) = (self.target.find()?, io::stdout().lock());
-        let mut frame = frame_of(&admin, self.json)?;
-        if !self.watch {
-            return Ok(out.write_all(frame.as_bytes())?);
-        }
-        let redraws = out.is_terminal() && !self.json;
-        loop {
-            match redraws {
-                true => redraw(&mut out, &frame)?,
-                false => out.write_all(frame.as_bytes())?,
-            }
-            thread::sleep(REFRESH);
-            // A proxy that has answered once may only be restarting.
-            frame = match frame_of(&admin, self.json) {
-                Ok(frame) if redraws || self.json => frame,
-                Ok(frame) => format!("\n{frame}"),
-                Err(failure) if redraws => format!("{failure}\n"),
-                Err(failure) => {
-                    note("warning", &failure);
-                    String::new()
-                }
-            };
-        }
-    }
-}
-
-fn frame_of(admin: &Admin, json: bool) -> Result<String, Failure> {
-    let (StatusCode::OK, body) = admin.get("/status.json")? else { return Err(admin.stranger()) };
-    let status = serde_json::from_slice(&body).map_err(|_| admin.stranger())?;
-    if json {
-        return Ok(format!("{}\n", String::from_utf8_lossy(body.trim_ascii())));
-    }
-    let mut text = Vec::new();
-    describe(&mut text, &status)?;
-    Ok(String::from_utf8_lossy(&text).into_owned())
-}
-
-/// Writes over the last frame, which does not flicker as clearing would, and never scrolls its top away.
-fn redraw(out: &mut io::StdoutLock<'_>, frame: &str) -> io::Result<()> {
-    let size =
-        rustix::termios::tcgetwinsize(&*out).ok().filter(|size| size.ws_row > 1 && size.ws_col > 1);
-    let (rows, columns) =
-        size.map_or((usize::MAX, usize::MAX), |size| (size.ws_row.into(), size.ws_col.into()));
-    let mut screen = String::from("\x1b[H");
-    for line in frame.lines().take(rows - 1) {
-        screen.extend(line.chars().take(columns - 1).chain("\x1b[K\n".chars()));
-    }
-    match frame.lines().skip(rows - 1).count() {
-        0 => write!(out, "{screen}\x1b[J")?,
-        more => write!(out, "{screen}({more} more lines)\x1b[J")?,
-    }
-    out.flush()
-}
-
-fn describe(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
-    let status::Status { version, state, usage, .. } = status;
+pub fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
+    let Status { version, state, usage, .. } = status;
+    let named = |name, value: &Option<String>| value.as_ref().map(|it| format!(", {name} {it}"));
     let heading = format!(
-        "mcring {version}: {state}, up {}, {} of {} clients, {} of {} buffered",
+        "mcring {version}: {state}, up {}, {} of {} clients, {} of {} buffered{}{}",
         duration(status.uptime_seconds),
         usage.clients,
         usage.max_clients,
         ByteSize(usage.buffer_bytes as u64),
         ByteSize(usage.buffer_budget_bytes as u64),
+        named("host", &status.host).unwrap_or_default(),
+        named("settings", &status.settings_hash).unwrap_or_default(),
     );
     line(out, &heading)?;
     if let Some(cause) = &status.reload_error {
@@ -123,6 +43,14 @@ fn describe(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
     for event in status.events.iter().take(EVENTS) {
         let pool = event.pool.as_ref().map_or(String::new(), |pool| format!("{pool}: "));
         line(out, &format!("  {}  {pool}{}", event.time, event.text))?;
+    }
+    // Last, where a terminal shows it however many servers there are.
+    if !status.troubles.is_empty() {
+        writeln!(out, "\nneeds attention")?;
+    }
+    for Trouble { pool, text, .. } in &status.troubles {
+        let pool = pool.as_ref().map_or(String::new(), |pool| format!("{pool}: "));
+        line(out, &format!("  {pool}{text}"))?;
     }
     Ok(())
 }
@@ -145,16 +73,32 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
         "version",
     ];
     let mut rows: Vec<Vec<_>> = vec![heading.map(String::from).into()];
-    rows.extend(pool.servers.iter().map(server_row));
+    let parts = [
+        (&pool.servers, ""),
+        (&pool.leaving_servers, "leaving"),
+        (&pool.joining_servers, "joining"),
+    ];
+    let servers =
+        || parts.iter().flat_map(|&(servers, part)| servers.iter().map(move |it| (it, part)));
+    rows.extend(servers().map(|(server, part)| server_row(server, part)));
     let whole = ["(pool)", "", "", ""].map(String::from);
     rows.push([whole, figures(&pool.traffic, pool.errors)].concat());
-    let has_zones = pool.servers.iter().any(|server| server.zone.is_some());
+    let has_zones = servers().any(|(server, _)| server.zone.is_some());
     if has_zones {
-        let zones = pool.servers.iter().map(|server| server.zone.as_deref().unwrap_or(NOTHING));
+        let zones = servers().map(|(server, _)| server.zone.as_deref().unwrap_or(NOTHING));
         let column = ["zone"].into_iter().chain(zones).chain([""]);
         rows.iter_mut().zip(column).for_each(|(row, zone)| row.insert(1, printable(zone)));
     }
     table::write(out, 2 + usize::from(has_zones), &rows)?;
+    for (Server { name, address, ejection, .. }, _) in servers() {
+        if let Some(Ejection { seconds_ago, cause, .. }) = ejection {
+            let at = if name == address { String::new() } else { format!(" at {address}") };
+            line(
+                out,
+                &format!("  {name}{at} was ejected {} ago: {cause}", duration(*seconds_ago)),
+            )?;
+        }
+    }
     describe_routing(out, &pool.routing, &pool.mirrored)?;
     if pool.replicas > 1 {
         describe_copies(out, pool)?;
@@ -166,7 +110,7 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
         describe_fleet(out, fleet, &pool.servers)?;
     }
     if let Some(handover) = &pool.handover {
-        line(out, &format!("  handover: {}", progress(handover)))?;
+        line(out, &format!("  handover: {handover}"))?;
     }
     describe_hot_keys(out, pool)
 }
@@ -175,7 +119,7 @@ fn describe_hot_keys(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     if let Some(absorbed) = &pool.absorbed {
         let Absorbed { reads_per_second, bytes_per_second, keys_held, bytes_held, .. } = *absorbed;
         let (reads, held) = (rate(reads_per_second), ByteSize::b(bytes_held));
-        let bytes = ByteSize::b(bytes_per_second as u64);
+        let bytes = size(bytes_per_second);
         writeln!(
             out,
             "  absorbed: {reads} reads/s and {bytes}/s, from {keys_held} hot keys in {held} of memory"
@@ -278,63 +222,34 @@ fn proxies(count: u64) -> String {
     format!("{count} {}", if count == 1 { "proxy" } else { "proxies" })
 }
 
-fn server_row(
-    Server { name, state, weight, share, traffic, errors, version, .. }: &Server,
-) -> Vec<String> {
-    let standing =
-        [printable(name), printable(state), weight.to_string(), Percent(*share).to_string()];
-    let version = printable(version.as_deref().unwrap_or(NOTHING));
-    [&standing[..], &figures(traffic, *errors), &[version]].concat()
+/// `part` is empty for a server of the present layout.
+fn server_row(server: &Server, part: &str) -> Vec<String> {
+    let Server { name, state, weight, share, traffic, errors, version, .. } = server;
+    let standing = match part {
+        "" => [printable(state), weight.to_string(), Percent(*share).to_string()],
+        _ if server.is_up() => [part, NOTHING, NOTHING].map(String::from),
+        _ => [&format!("{part}, {}", printable(state)), NOTHING, NOTHING].map(String::from),
+    };
+    [&[printable(name)][..], &standing, &figures(traffic, *errors), &[text(version.as_ref())]]
+        .concat()
 }
 
 fn figures(traffic: &Traffic, errors: u64) -> [String; 4] {
     [
         rate(traffic.requests_per_second),
         traffic.hit_rate.map_or(NOTHING.into(), |part| format!("{:.1}%", part * 100.0)),
-        traffic.p99_seconds.map_or(NOTHING.into(), |seconds| format!("{:.2}ms", seconds * 1e3)),
+        latency(traffic.p99_seconds),
         errors.to_string(),
     ]
 }
 
 fn key_row(hot: &HotKey) -> Vec<String> {
     let HotKey { key, server, requests_per_second, bytes_per_second, absorbed } = hot;
-    let server = server.as_deref().unwrap_or(NOTHING);
     vec![
         printable(key),
-        printable(server),
+        text(server.as_ref()),
         rate(*requests_per_second),
-        ByteSize::b(*bytes_per_second as u64).to_string(),
+        size(*bytes_per_second),
         Percent(*absorbed).to_string(),
     ]
-}
-
-fn progress(handover: &Handover) -> String {
-    let mut parts = vec![match (&handover.sweep, handover.remaining_seconds) {
-        (Some(sweep), _) => format!(
-            "sweeping, {} of {} servers done, {} keys moved in all",
-            sweep.servers_done, sweep.servers, sweep.keys_moved
-        ),
-        (None, 0) => "waiting for the sweep".into(),
-        (None, seconds) => format!("the sweep starts in {}", duration(seconds)),
-    }];
-    if handover.edits > 1 {
-        parts.push(format!("{} edits", handover.edits));
-    }
-    if !handover.leaving.is_empty() {
-        parts.push(format!("keep running: {}", handover.leaving.join(", ")));
-    }
-    parts.join("; ")
-}
-
-fn rate(per_second: f64) -> String {
-    let decimals = usize::from(per_second > 0.0 && per_second < 10.0);
-    format!("{per_second:.decimals$}")
-}
-
-fn duration(seconds: u64) -> humantime::FormattedDuration {
-    humantime::format_duration(Duration::from_secs(seconds))
-}
-
-fn line(out: &mut impl Write, text: &str) -> io::Result<()> {
-    writeln!(out, "{}", printable(text))
 }

@@ -49,9 +49,10 @@ function say(node, text) {
   patch(node, [new Text(text || "")]);
 }
 
-function colour(server, index) {
-  if (server.state !== "up") return "var(--gone)";
-  return PALETTE[index] ?? `hsl(${(index * 137.5) % 360} 50% 58%)`;
+/** Nobody can tell more colours apart than the palette has, and among them the red of an ejected server would be lost. */
+function colour(server, index, servers) {
+  if (server.state !== "up") return "var(--ejected)";
+  return servers.length <= PALETTE.length ? PALETTE[index] : ["#6f9fd0", "#a9c6e4"][index % 2];
 }
 
 /** A path clockwise from the top, between two fractions of a turn. In halves, so that it can be a full circle. */
@@ -68,7 +69,7 @@ function ring({ servers, ring: owners }) {
   const bands = servers.map((server, index) => {
     const gap = servers.length > 1 ? Math.min(0.002, server.share / 8) : 0;
     const share = arc(80, turned + gap, (turned += server.share) - gap);
-    return svg("g", { fill: "none", stroke: colour(server, index) },
+    return svg("g", { fill: "none", stroke: colour(server, index, servers) },
       svg("title", {}, `${server.name}: ${percent(server.share, 2)}, ${server.state}`),
       svg("path", { d: share, "stroke-width": 32 }),
       svg("path", { d: steps[index], "stroke-width": 14 }));
@@ -119,7 +120,7 @@ function showServers(node, pool, slowSeconds) {
     const isSlow = server.p99_seconds > slowSeconds;
     const isTroubled = isSlow || server.errors_per_second > 0 || server.refill !== null || server.hints_waiting > 0;
     const urgency = server.state !== "up" ? 3 : isTroubled ? 2 : part ? 1 : 0;
-    return { server, part, isSlow, urgency, shade: part ? "var(--gone)" : colour(server, index) };
+    return { server, part, isSlow, urgency, shade: part ? "var(--gone)" : colour(server, index, pool.servers) };
   };
   const entries = [
     ...pool.servers.map(entry(null)),
@@ -226,7 +227,7 @@ function showPool(section, pool, slowSeconds) {
     figure("p99", latency(pool.p99_seconds)),
     figure("errors/s", rate(pool.errors_per_second), pool.errors_per_second > 0),
     figure("clients", whole(pool.clients)),
-    figure("keys in the journal", whole(pool.journal_keys)),
+    figure("journal keys", whole(pool.journal_keys)),
   ]);
   patch(part("svg"), ring(pool));
   say(part("figcaption"), pool.ring ? "Outside: owners around the ring. Inside: each server's share." : "Each server's share.");

@@ -7,25 +7,25 @@ pub(super) type Result<T, E = ConfigError> = std::result::Result<T, E>;
 /// Why a configuration was refused. It displays as one line: where, what, and what to do.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct ConfigError {
-    place: String,
+    location: String,
     message: String,
 }
 
 impl ConfigError {
-    pub(crate) fn new(place: impl Display, message: impl Display) -> Self {
-        Self { place: place.to_string(), message: message.to_string() }
+    pub(crate) fn new(location: impl Display, message: impl Display) -> Self {
+        Self { location: location.to_string(), message: message.to_string() }
     }
 }
 
 impl Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // File names and keys are the user's text: they must not break the line or drive a terminal.
-        format!("{}: {}", self.place, self.message).chars().try_for_each(
-            |character| match character.is_control() {
+        format!("{}: {}", self.location, self.message).chars().try_for_each(|character| {
+            match character.is_control() {
                 true => character.escape_default().fmt(f),
                 false => f.write_char(character),
-            },
-        )
+            }
+        })
     }
 }
 

@@ -1,67 +1,53 @@
 //! Turns a file, or flags, into validated settings.
 //!
 //! Every error is one line that says where, what and what to do. None quotes a value that could be a secret.
+//!
+//! A module uses only those below it in this table.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `import` | Converts the files of twemproxy and mcrouter. |
+//! | `process` | [`Config`], which is the settings of a whole process. |
+//! | `file` | Reads TOML. |
+//! | `warnings` | Finds what is valid but probably not meant. |
+//! | `change` | Works out what an edit does to a pool's keys. |
+//! | `cross_pool` | Checks the pools of one process against each other. |
+//! | `routes` | Builds the table that says where a listener sends each key. |
+//! | `settings` | The types that hold the settings of a pool and of the admin port. |
+//! | `text`, `pasted` | Decode a file, however it was saved or pasted. |
+//! | `error`, `location`, `percent` | The parts of messages. |
 
-mod address;
-mod admin;
 mod change;
-mod copy_change;
-mod discovery;
-mod document;
+mod cross_pool;
 mod error;
 mod file;
 mod import;
-mod imported;
-mod keys;
-mod link_checks;
-mod links;
-mod mcrouter;
-mod names;
+mod location;
 mod pasted;
 mod percent;
-mod pool;
-mod pool_table;
-mod pools;
-mod prefix_map;
+mod process;
 #[cfg(test)]
 mod released;
-mod replica_warnings;
-mod reshuffle;
-mod route_table;
-mod scheme;
-mod security;
-mod servers;
+mod routes;
 mod settings;
-mod settings_hash;
-mod slips;
 #[cfg(test)]
 mod tests;
 mod text;
-mod twemproxy;
-mod value;
 mod warnings;
 
 pub(crate) use self::{
-    address::Address,
-    admin::admin_address,
-    change::{Change, Move, ServerChange},
-    copy_change::CopyChange,
-    discovery::{Discovery, Query, Source},
-    file::{THREADS, hash_of},
-    import::import,
-    mcrouter::{McrouterFlags, RoutingPrefix},
-    names::parse_zone,
+    change::{Change, Move, Reshuffle, ServerChange},
+    file::{SettingsHash, admin_address, duration, hash_of},
+    import::{McrouterFlags, RoutingPrefix, import},
     percent::Percent,
-    pool::{PoolConfig, ServerConfig},
-    pool_table::parse_fleet,
-    prefix_map::PrefixMap,
-    replica_warnings::replica_warnings,
-    reshuffle::Reshuffle,
-    route_table::{Leg, Legs, RouteTable, is_prefix, plain_table},
-    settings::*,
-    settings_hash::SettingsHash,
+    process::THREADS,
+    routes::{Leg, Legs, PrefixMap, RouteTable, is_prefix, plain_table},
+    settings::{
+        Address, AdminConfig, Credentials, Discovery, FleetConfig, HealthConfig, JournalConfig,
+        ListenerTls, MirrorConfig, OnEject, PoolConfig, Query, ReadErrors, Replicas, RouteConfig,
+        ServerConfig, ServerTls, Source, parse_fleet, parse_zone,
+    },
     text::{from_utf16, read, read_from},
-    value::duration,
-    warnings::unordered_discovery,
+    warnings::{replica_warnings, unordered_discovery},
 };
-pub use self::{error::ConfigError, file::Config};
+pub use self::{error::ConfigError, process::Config};

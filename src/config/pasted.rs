@@ -1,23 +1,23 @@
 //! Reads a file that was pasted from a web page, a chat or a word processor.
 //!
 //! A file that is valid as it stands is never altered. In any other, a code fence and the indentation are
-//! put right, and every line keeps its number. Other stray characters are only pointed out: they could be
+//! put right, and every line keeps its number. Other lookalike characters are only pointed out: they could be
 //! part of a server's name, and changing that moves keys.
 
 use std::{fmt, path::Path};
 
-use super::{ConfigError, Place, error::Result};
+use super::{ConfigError, error::Result, location::Location};
 
 /// A character that looks like a plain one, or like nothing.
 #[derive(Clone, Copy)]
-pub(super) enum Stray {
+pub(super) enum Lookalike {
     Space(char),
     Invisible(char),
     Quote(&'static str),
     Dash,
 }
 
-impl Stray {
+impl Lookalike {
     pub fn of(character: char) -> Option<Self> {
         Some(match character {
             '“' | '”' | '„' | '‟' | '«' | '»' => Self::Quote("\""),
@@ -56,7 +56,7 @@ impl Stray {
     }
 }
 
-impl fmt::Display for Stray {
+impl fmt::Display for Lookalike {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Space(space) => {
@@ -102,14 +102,14 @@ fn unfenced(text: &str, origin: &Path) -> Result<String> {
         [&(open, first), &(close, last)] if is_bare(first) && is_bare(last) => (open, close),
         [&(line, _), ..] => {
             let message = "this is a Markdown code fence; remove the fences, and check that the file is whole";
-            return Err(ConfigError::new(Place::line(origin, line), message));
+            return Err(ConfigError::new(Location::line(origin, line), message));
         }
     };
     if let Some(&(line, _)) = code.iter().find(|(line, _)| !(open..=close).contains(line)) {
         let message = format!(
             "this text is outside the Markdown code fence that begins on line {open}; keep only the settings"
         );
-        return Err(ConfigError::new(Place::line(origin, line), message));
+        return Err(ConfigError::new(Location::line(origin, line), message));
     }
     let inside = |(line, text)| if open < line && line < close { text } else { "\n" };
     Ok((1..).zip(text.split_inclusive('\n')).map(inside).collect())
@@ -119,7 +119,7 @@ fn plainly_indented(line: &str) -> String {
     plain_before(line, line.len() - line.trim_start_matches(is_blank).len())
 }
 
-/// Names the stray character that causes `error`, if one does. A parser's own line is often another, and
+/// Names the lookalike character that causes `error`, if one does. A parser's own line is often another, and
 /// most such characters are harmless, so this looks for the one whose repair changes the outcome.
 fn blame<T>(
     text: &str,
@@ -127,26 +127,26 @@ fn blame<T>(
     error: &ConfigError,
     parse: impl Fn(&str) -> Result<T>,
 ) -> Option<ConfigError> {
-    let strays: Vec<_> = text
+    let lookalikes: Vec<_> = text
         .char_indices()
-        .filter_map(|(offset, found)| Some((offset, Stray::of(found)?)))
+        .filter_map(|(offset, found)| Some((offset, Lookalike::of(found)?)))
         .collect();
-    let is_harmless = |&(offset, _): &(usize, Stray)| {
+    let is_harmless = |&(offset, _): &(usize, Lookalike)| {
         parse(&plain_before(text, offset + 1)).err().as_ref() == Some(error)
     };
-    let &(offset, stray) = strays.get(strays.partition_point(is_harmless))?;
+    let &(offset, lookalike) = lookalikes.get(lookalikes.partition_point(is_harmless))?;
     let lines = text[..offset].split('\n');
     let column = lines.clone().next_back()?.chars().count() + 1;
-    let message = format!("column {column} holds {stray}; {}", stray.remedy());
-    Some(ConfigError::new(Place::line(origin, lines.count()), message))
+    let message = format!("column {column} holds {lookalike}; {}", lookalike.remedy());
+    Some(ConfigError::new(Location::line(origin, lines.count()), message))
 }
 
-/// Replaces the stray characters that begin before the offset `end`.
+/// Replaces the lookalike characters that begin before the offset `end`.
 fn plain_before(text: &str, end: usize) -> String {
     let mut plain = String::with_capacity(text.len());
     for (offset, character) in text.char_indices() {
-        match Stray::of(character).filter(|_| offset < end) {
-            Some(stray) => plain.push_str(stray.plain()),
+        match Lookalike::of(character).filter(|_| offset < end) {
+            Some(lookalike) => plain.push_str(lookalike.plain()),
             None => plain.push(character),
         }
     }
@@ -154,5 +154,5 @@ fn plain_before(text: &str, end: usize) -> String {
 }
 
 fn is_blank(character: char) -> bool {
-    matches!(character, ' ' | '\t') || Stray::of(character).is_some_and(Stray::is_blank)
+    matches!(character, ' ' | '\t') || Lookalike::of(character).is_some_and(Lookalike::is_blank)
 }

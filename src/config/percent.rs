@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// One that is not zero never prints as zero.
+/// Displays a fraction as a percentage. A share that is not zero never prints as zero.
 pub(crate) struct Percent(pub f64);
 
 impl fmt::Display for Percent {

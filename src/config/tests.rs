@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path, time::Duration};
 
-use super::*;
+use super::{file::schema, *};
 
 const POOL: &str = "[pools.main]\nlisten = '127.0.0.1:11211'\n";
 
@@ -25,7 +25,8 @@ fn the_reference_file_states_the_defaults() {
 
 #[test]
 fn the_reference_file_and_the_manual_name_every_setting() {
-    let keys = [keys::TOP, keys::POOL, keys::DISCOVERY, keys::HEALTH, keys::JOURNAL].concat();
+    let keys =
+        [schema::TOP, schema::POOL, schema::DISCOVERY, schema::HEALTH, schema::JOURNAL].concat();
     for text in
         [include_str!("../../config/reference.toml"), include_str!("../../docs/configuration.md")]
     {

@@ -15,7 +15,7 @@ use tokio::{
     task::yield_now,
 };
 
-use super::{Stream, tls::Session};
+use super::{Stream, tls::TlsSession};
 
 /// A connection as the control thread uses one. The simulation has its own kind.
 pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -48,7 +48,7 @@ impl AsyncStream {
     /// Sets up TLS, which all later reads and writes go through. The caller sets the deadline.
     pub async fn handshake(&mut self, connection: rustls::Connection) -> io::Result<()> {
         let paced = matches!(connection, rustls::Connection::Server(_));
-        let mut tls = Box::new(Session::new(connection));
+        let mut tls = Box::new(TlsSession::new(connection));
         let exchange = async {
             loop {
                 self.0.async_io(Interest::WRITABLE, |stream| tls.flush(&stream.socket)).await?;
@@ -57,9 +57,11 @@ impl AsyncStream {
                 }
                 let mut ready = self.0.readable().await?;
                 if paced {
-                    take_turn().await;
+                    pace_handshakes().await;
                 }
-                ready.try_io(|stream| tls.hear(&stream.get_ref().socket)).unwrap_or(Ok(()))?;
+                ready
+                    .try_io(|stream| tls.read_handshake(&stream.get_ref().socket))
+                    .unwrap_or(Ok(()))?;
             }
         };
         exchange.await.map_err(|error: io::Error| {
@@ -85,7 +87,7 @@ impl AsyncStream {
 
 /// Lets one client's handshake advance in each round of the runtime. Signing is slow, and a crowd that
 /// connects at once would otherwise hold up probes and dialling for seconds.
-async fn take_turn() {
+async fn pace_handshakes() {
     static QUEUE: Mutex<()> = Mutex::const_new(());
     let _turn = QUEUE.lock().await;
     yield_now().await;

@@ -16,14 +16,14 @@ use super::{AsyncStream, Dialer, Stream};
 use crate::config::Address;
 
 /// A name's address, or why it has none. `None` until the first look-up ends.
-type Location = Option<Result<SocketAddr, String>>;
+type Lookup = Option<Result<SocketAddr, String>>;
 
 /// Every connection made from one endpoint goes to the same address. When a name moves, the endpoint is
 /// replaced, so that no worker goes on using the old address beside others that use the new.
 pub struct Endpoint {
     address: Address,
     dialer: Arc<Dialer>,
-    location: watch::Sender<Location>,
+    location: watch::Sender<Lookup>,
     /// The name has moved on to another address.
     left: AtomicBool,
 }

@@ -14,8 +14,8 @@ use super::{LARGE, Stream};
 const READ_SIZE: usize = 64 * 1024;
 /// Read past the end of a large message, to see the start of the next.
 const LOOKAHEAD: usize = 1024;
-/// The most memory that a message gets before its bytes have come.
-const ADVANCE: usize = 2 * READ_SIZE;
+/// The most memory that is allocated for a message before its bytes have come.
+const MAX_PREALLOCATED: usize = 2 * READ_SIZE;
 
 /// The read buffer of a worker, which one connection uses at a time.
 pub struct Spare(Vec<u8>);
@@ -39,7 +39,7 @@ pub struct Inbox {
 enum Store {
     Own(Vec<u8>),
     /// The worker's buffer, until [`Inbox::settle`] gives it back.
-    Spare(Vec<u8>),
+    Borrowed(Vec<u8>),
     Shared(Bytes),
 }
 
@@ -60,7 +60,7 @@ impl Inbox {
     #[inline]
     pub fn unread(&self) -> &[u8] {
         match &self.store {
-            Store::Own(bytes) | Store::Spare(bytes) => &bytes[self.start..],
+            Store::Own(bytes) | Store::Borrowed(bytes) => &bytes[self.start..],
             Store::Shared(bytes) => &bytes[self.start..],
         }
     }
@@ -70,7 +70,7 @@ impl Inbox {
         self.start += count;
         self.need = 0;
         if count > LARGE {
-            self.likely = if count <= ADVANCE { count } else { 0 };
+            self.likely = if count <= MAX_PREALLOCATED { count } else { 0 };
         }
     }
 
@@ -83,7 +83,8 @@ impl Inbox {
     #[inline]
     pub fn share(&self, part: &[u8]) -> Option<Bytes> {
         match &self.store {
-            // It keeps the whole buffer, and counts only for its own length.
+            // A reference keeps the whole buffer alive, but is counted only at its own length. So it must be most of
+            // the buffer.
             Store::Shared(bytes) if part.len() >= LARGE.max(bytes.len() / 4 * 3) => {
                 Some(bytes.slice_ref(part))
             }
@@ -95,7 +96,7 @@ impl Inbox {
     pub fn held(&self) -> usize {
         match &self.store {
             Store::Own(bytes) => bytes.capacity(),
-            Store::Spare(_) => 0,
+            Store::Borrowed(_) => 0,
             Store::Shared(bytes) => bytes.len(),
         }
     }
@@ -115,7 +116,7 @@ impl Inbox {
         self.store = match own {
             true if self.need > LARGE && buffer.len() >= self.need => Store::Shared(buffer.into()),
             true => Store::Own(buffer),
-            false => Store::Spare(buffer),
+            false => Store::Borrowed(buffer),
         };
         read.map(|bytes| Filled { bytes, drained: bytes < room })
     }
@@ -152,7 +153,7 @@ impl Inbox {
     /// Memory follows the bytes that have come, not the length that a peer announces.
     fn capacity_for(&self, have: usize) -> usize {
         match self.need {
-            need if need > have => (need + LOOKAHEAD).min(ADVANCE + 8 * have),
+            need if need > have => (need + LOOKAHEAD).min(MAX_PREALLOCATED + 8 * have),
             _ => have + have.max(READ_SIZE),
         }
     }
@@ -170,7 +171,7 @@ impl Inbox {
             Vec::with_capacity(if large { self.capacity_for(unread.len()) } else { unread.len() });
         own.extend_from_slice(unread);
         self.start = 0;
-        if let Store::Spare(buffer) = mem::replace(&mut self.store, Store::Own(own)) {
+        if let Store::Borrowed(buffer) = mem::replace(&mut self.store, Store::Own(own)) {
             spare.0 = buffer;
         }
     }

@@ -53,7 +53,7 @@ impl Listener {
                 (socket, None)
             }
             Address::Unix(path) => {
-                make_way(path, reuse_port)?;
+                remove_old_socket(path, reuse_port)?;
                 let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
                 socket.bind(&SockAddr::unix(path)?)?;
                 (socket, Some((path.clone(), fs::metadata(path)?.ino())))
@@ -81,7 +81,7 @@ impl Listener {
             acceptfrom_with(&self.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?;
         let client = match from.and_then(|from| SocketAddr::try_from(from).ok()) {
             Some(address) => address.into(),
-            None => ClientAddress { host: process_behind(socket.as_fd()), port: 0 },
+            None => ClientAddress { host: peer_process(socket.as_fd()), port: 0 },
         };
         Ok((Stream { socket: socket.into(), tls: None }, client))
     }
@@ -123,7 +123,7 @@ impl AsyncListener {
     unsafe_code,
     reason = "rustix's own cannot give the pid 0 of a process in another container"
 )]
-fn process_behind(socket: BorrowedFd<'_>) -> Host {
+fn peer_process(socket: BorrowedFd<'_>) -> Host {
     let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
     let mut size = size_of_val(&peer) as libc::socklen_t;
     let (level, option, into) = (libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast());
@@ -135,7 +135,7 @@ fn process_behind(socket: BorrowedFd<'_>) -> Host {
 }
 
 /// Removes a socket file that a dead process left, or that this one is to take over.
-fn make_way(path: &Path, take_over: bool) -> io::Result<()> {
+fn remove_old_socket(path: &Path, take_over: bool) -> io::Result<()> {
     let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
     let abandoned = || {
         std::os::unix::net::UnixStream::connect(path)

@@ -1,35 +1,37 @@
 //! Sockets and names: listening, resolving, dialling, and moving bytes without blocking.
 //!
 //! Connections are set up on the control thread, with tokio, and then used by whoever asked for them.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `listener` | Accepts clients. |
+//! | `endpoint`, `dialer` | Connect to a server, and log in. |
+//! | `stream`, `async_stream` | A connection, as a worker uses it and as the control thread does. |
+//! | `inbox`, `outbox` | A connection's buffers. |
+//! | `dns` | Looks up names. |
+//! | `tls` | Encrypts a connection, and loads certificates. |
 
 mod async_stream;
-mod certificates;
 mod dialer;
 mod dns;
 mod endpoint;
-mod exchange;
 mod inbox;
 mod listener;
-mod name_server;
-mod name_servers;
 mod outbox;
-mod pins;
-mod samples;
 mod stream;
-mod system;
-mod tcp_history;
 mod tls;
-mod verifiers;
 
-pub use async_stream::{AsyncStream, Connection};
-pub use certificates::{CertificateExpiry, Certificates, Side};
-pub use dialer::Dialer;
-pub use dns::{Answer, Resolver};
-pub use endpoint::Endpoint;
-pub use inbox::{Inbox, Spare};
-pub use listener::{AsyncListener, Listener};
-pub use outbox::Outbox;
-pub use stream::Stream;
+pub use self::{
+    async_stream::{AsyncStream, Connection},
+    dialer::Dialer,
+    dns::{Answer, Resolver},
+    endpoint::Endpoint,
+    inbox::{Inbox, Spare},
+    listener::{AsyncListener, Listener},
+    outbox::Outbox,
+    stream::Stream,
+    tls::{CertificateExpiry, Certificates, Side},
+};
 
 /// A value of this size is read into a buffer of its own and passed on by reference.
 pub const LARGE: usize = 16 * 1024;

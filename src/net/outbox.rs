@@ -9,9 +9,9 @@ use std::{
 use bytes::{Buf, Bytes};
 
 /// The most pieces in one vectored write.
-const PIECES: usize = 64;
+const MAX_PIECES: usize = 64;
 /// A buffer that a burst has grown past this is given back.
-const KEPT: usize = 128 * 1024;
+const MAX_KEPT_CAPACITY: usize = 128 * 1024;
 
 #[derive(Default)]
 pub struct Outbox {
@@ -33,7 +33,7 @@ impl Outbox {
     }
 
     pub fn append_shared(&mut self, bytes: Bytes) {
-        self.retire_tail(0);
+        self.empty_tail(0);
         self.push(bytes);
     }
 
@@ -64,7 +64,7 @@ impl Outbox {
     }
 
     fn write_pieces(&self, sink: &mut impl Write) -> io::Result<usize> {
-        let mut slices = [IoSlice::new(&[]); PIECES];
+        let mut slices = [IoSlice::new(&[]); MAX_PIECES];
         let pieces = self.pieces.iter().map(Bytes::as_ref).chain([&self.tail[..]]);
         let count = slices
             .iter_mut()
@@ -86,13 +86,13 @@ impl Outbox {
             }
             self.pieces.pop_front();
         }
-        self.retire_tail(written);
+        self.empty_tail(written);
     }
 
     /// Empties the tail, of which `sent` bytes need not be kept.
     #[inline]
-    fn retire_tail(&mut self, sent: usize) {
-        if self.tail.capacity() > KEPT {
+    fn empty_tail(&mut self, sent: usize) {
+        if self.tail.capacity() > MAX_KEPT_CAPACITY {
             let mut tail = mem::take(&mut self.tail);
             tail.drain(..sent);
             self.push(tail.into_boxed_slice().into());
@@ -111,7 +111,7 @@ impl Outbox {
 
     /// Moves out what is unsent, and keeps the buffer for the next user.
     pub fn take_unsent(&mut self) -> Self {
-        self.retire_tail(0);
+        self.empty_tail(0);
         Self {
             pieces: mem::take(&mut self.pieces),
             piece_bytes: mem::take(&mut self.piece_bytes),

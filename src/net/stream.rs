@@ -12,12 +12,12 @@ use rustix::{
 };
 use socket2::{Socket, TcpKeepalive};
 
-use super::tls::Session;
+use super::tls::TlsSession;
 
 #[derive(Debug)]
 pub struct Stream {
     pub(super) socket: Socket,
-    pub(super) tls: Option<Box<Session>>,
+    pub(super) tls: Option<Box<TlsSession>>,
 }
 
 impl Stream {

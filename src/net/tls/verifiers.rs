@@ -25,12 +25,12 @@ pub(super) fn provider() -> CryptoProvider {
 /// For a `ca` file. A server may also present one of the file's own certificates: `openssl req -x509`
 /// marks a self-signed one as an authority, which the web's rules do not let a server use.
 #[derive(Debug)]
-pub(super) struct Private {
+pub(super) struct PrivateCaVerifier {
     pub usual: Arc<WebPkiServerVerifier>,
     pub listed: Vec<CertificateDer<'static>>,
 }
 
-impl ServerCertVerifier for Private {
+impl ServerCertVerifier for PrivateCaVerifier {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
@@ -77,9 +77,9 @@ impl ServerCertVerifier for Private {
 
 /// For `verify = false`. A signature proves nothing without a trusted certificate, so none is checked.
 #[derive(Debug)]
-pub(super) struct Anyone;
+pub(super) struct NoVerification;
 
-impl ServerCertVerifier for Anyone {
+impl ServerCertVerifier for NoVerification {
     fn verify_server_cert(
         &self,
         _: &CertificateDer<'_>,

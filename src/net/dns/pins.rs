@@ -10,7 +10,7 @@ use std::{
 
 use crate::config::Address;
 
-/// By canonical address.
+/// The pinned IP addresses of each name and port, which are kept in canonical form.
 #[derive(Default)]
 pub struct Pins(Mutex<HashMap<Address, Pin>>);
 
@@ -30,7 +30,7 @@ impl Pins {
         }
     }
 
-    /// They last until the name is given another address.
+    /// Records what DNS gave for a name whose listed address does not answer. It is kept until the list gives another.
     pub fn set_fallbacks(&self, host: &str, port: u16, found: &[SocketAddr]) {
         if let Some(Pin { listed, fallbacks }) = self.lock().get_mut(&key(host, port)) {
             *fallbacks = found.iter().map(SocketAddr::ip).filter(|ip| ip != listed).collect();

@@ -1,6 +1,6 @@
 //! A TLS session over a non-blocking socket, made to behave as the bare socket does.
 //!
-//! Workers wait for edges, and the kernel knows nothing of what rustls holds. So a short read means that
+//! Workers use edge-triggered epoll, and the kernel knows nothing of what rustls holds. So a short read means that
 //! both are empty, and a flush succeeds only when the socket has taken everything.
 
 use std::{
@@ -17,25 +17,25 @@ use socket2::Socket;
 const RECORD: usize = 16 * 1024;
 
 #[derive(Debug)]
-pub(super) struct Session {
+pub struct TlsSession {
     connection: Connection,
     /// Something has been written since the last flush.
     in_burst: bool,
 }
 
-/// The socket, noting when a read has emptied it. That saves the call that would say so.
-struct Wire<'a> {
+/// Reads the socket, and notes when a short read shows that it is empty. That saves one more read, which would block.
+struct SocketReader<'a> {
     socket: &'a Socket,
     drained: bool,
 }
 
-impl Read for Wire<'_> {
+impl Read for SocketReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.socket.read(buffer).inspect(|&count| self.drained = count < buffer.len())
     }
 }
 
-impl Session {
+impl TlsSession {
     pub fn new(connection: Connection) -> Self {
         Self { connection, in_burst: false }
     }
@@ -45,7 +45,7 @@ impl Session {
     }
 
     /// Takes in one read's worth of the peer's handshake.
-    pub fn hear(&mut self, mut socket: &Socket) -> io::Result<()> {
+    pub fn read_handshake(&mut self, mut socket: &Socket) -> io::Result<()> {
         match self.connection.read_tls(&mut socket)? {
             0 => Err(io::Error::new(ErrorKind::UnexpectedEof, "the peer hung up")),
             _ => self.process(socket),
@@ -60,7 +60,7 @@ impl Session {
         room: usize,
         mut sink: impl FnMut(&[u8]),
     ) -> io::Result<usize> {
-        let (mut wire, mut taken) = (Wire { socket, drained: false }, 0);
+        let (mut incoming, mut taken) = (SocketReader { socket, drained: false }, 0);
         let end = loop {
             if taken == room {
                 return Ok(taken);
@@ -80,10 +80,10 @@ impl Session {
                 Err(error) if error.kind() == ErrorKind::UnexpectedEof => break Ok(0),
                 Err(error) => break Err(error),
             }
-            if wire.drained && taken > 0 {
+            if incoming.drained && taken > 0 {
                 return Ok(taken);
             }
-            match self.connection.read_tls(&mut wire).and_then(|_| self.process(socket)) {
+            match self.connection.read_tls(&mut incoming).and_then(|_| self.process(socket)) {
                 Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock && taken > 0 => {
                     return Ok(taken);
@@ -143,7 +143,7 @@ impl Session {
         Ok(())
     }
 
-    /// Says goodbye, unless that would also send requests that have been given up.
+    /// Sends TLS's `close_notify`, unless that would also send requests that have been given up.
     pub fn close(&mut self, socket: &Socket) {
         if !self.connection.wants_write() && !self.connection.is_handshaking() {
             self.connection.send_close_notify();

@@ -20,7 +20,7 @@ use tokio::time::timeout;
 use super::{exchange::Record, name_servers::NameServers, pins::Pins, system::System};
 
 /// How long IPv6 addresses are waited for once the IPv4 ones are known.
-const STRAGGLER: Duration = Duration::from_millis(100);
+const IPV6_WAIT: Duration = Duration::from_millis(100);
 
 pub struct Resolver {
     name_servers: Vec<SocketAddr>,
@@ -177,7 +177,7 @@ async fn both_families(dns: &NameServers, name: &Name) -> Result<Records<IpAddr>
         six = &mut six => (four.await?, six),
         four = &mut four => match four? {
             four if four.found.is_empty() => (four, six.await),
-            four => (four, timeout(STRAGGLER, six).await.unwrap_or(Err(NetError::Timeout))),
+            four => (four, timeout(IPV6_WAIT, six).await.unwrap_or(Err(NetError::Timeout))),
         },
     };
     match six {

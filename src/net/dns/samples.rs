@@ -5,11 +5,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-/// An absence proves something once its chance is below e to the minus this, about one in a billion.
+/// A record is taken to be gone once the chance that it was merely left out of every recent reply is below
+/// `exp(-PROOF)`, which is about one in a billion.
 const PROOF: f64 = 21.0;
-/// A name server that gives one reply so often is not sampling, by the same odds.
+/// By the same odds, a name server that gives the same reply this many times in a row is not sampling. The records that
+/// the reply lacks are then dropped.
 const REPEATS_TO_DROP: u32 = 30;
-/// Fewer will do to stop asking, since that loses no record.
+/// After this many equal replies a look-up stops asking. That needs less proof, because it drops no record.
 const REPEATS_TO_SETTLE: u32 = 3;
 /// A name server may make up new records for ever.
 const MAX_RECORDS: usize = 8192;

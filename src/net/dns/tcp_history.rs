@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 /// Short enough for a pool to have its servers, and their addresses, before its first client.
-const BRIEF: Duration = Duration::from_millis(150);
-const USUAL: Duration = Duration::from_secs(1);
+const SHORT_WAIT: Duration = Duration::from_millis(150);
+const USUAL_WAIT: Duration = Duration::from_secs(1);
 /// The time between tries while TCP fails.
-const REST: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) enum TcpHistory {
@@ -26,10 +26,10 @@ impl TcpHistory {
     /// `needed` if the reply over UDP is certainly not whole.
     pub fn wait(&mut self, needed: bool, now: Instant) -> Option<Duration> {
         match self {
-            Self::Untried => Some(if needed { USUAL } else { BRIEF }),
-            Self::Answered { took, .. } => Some(USUAL.max(*took * 2)),
-            Self::Failing { .. } if needed => Some(BRIEF),
-            Self::Failing { tried } if now < *tried + REST => None,
+            Self::Untried => Some(if needed { USUAL_WAIT } else { SHORT_WAIT }),
+            Self::Answered { took, .. } => Some(USUAL_WAIT.max(*took * 2)),
+            Self::Failing { .. } if needed => Some(SHORT_WAIT),
+            Self::Failing { tried } if now < *tried + RETRY_INTERVAL => None,
             Self::Failing { tried } => {
                 *tried = now;
                 Some(Duration::ZERO)
@@ -56,20 +56,20 @@ mod tests {
     #[test]
     fn tcp_that_fails_is_waited_for_once_and_then_tried_now_and_again() {
         let (mut tcp, start) = (TcpHistory::default(), Instant::now());
-        assert_eq!(tcp.wait(false, start), Some(BRIEF));
+        assert_eq!(tcp.wait(false, start), Some(SHORT_WAIT));
         tcp.failed(start);
-        assert_eq!(tcp.wait(false, start + REST / 2), None);
-        assert_eq!(tcp.wait(true, start + REST / 2), Some(BRIEF));
-        assert_eq!(tcp.wait(false, start + REST), Some(Duration::ZERO));
-        assert_eq!(tcp.wait(false, start + REST), None);
+        assert_eq!(tcp.wait(false, start + RETRY_INTERVAL / 2), None);
+        assert_eq!(tcp.wait(true, start + RETRY_INTERVAL / 2), Some(SHORT_WAIT));
+        assert_eq!(tcp.wait(false, start + RETRY_INTERVAL), Some(Duration::ZERO));
+        assert_eq!(tcp.wait(false, start + RETRY_INTERVAL), None);
     }
 
     #[test]
     fn tcp_that_answers_late_is_given_longer_next_time() {
         let (mut tcp, start) = (TcpHistory::default(), Instant::now());
         tcp.failed(start);
-        tcp.answered(start, start + USUAL * 2);
+        tcp.answered(start, start + USUAL_WAIT * 2);
         tcp.failed(start);
-        assert_eq!(tcp.wait(false, start + USUAL * 3), Some(USUAL * 4));
+        assert_eq!(tcp.wait(false, start + USUAL_WAIT * 3), Some(USUAL_WAIT * 4));
     }
 }

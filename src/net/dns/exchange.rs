@@ -25,9 +25,10 @@ use tokio::{
 };
 
 /// No request waits for a look-up, so a slow name server is given longer than is usual.
-const PATIENCE: Duration = Duration::from_secs(8);
+const TIMEOUT: Duration = Duration::from_secs(8);
 /// How long each datagram is waited for before the next is sent.
-const RESENDS: [Duration; 3] = [Duration::from_millis(333), Duration::from_millis(333), PATIENCE];
+const RESEND_AFTER: [Duration; 3] =
+    [Duration::from_millis(333), Duration::from_millis(333), TIMEOUT];
 /// The size that passes ordinary networks without being fragmented.
 const EDNS_PAYLOAD: u16 = 1232;
 /// A longer datagram reads as one that was truncated.
@@ -78,7 +79,7 @@ impl Exchange {
         };
         let socket = UdpSocket::bind((any, 0)).await?;
         let resending = async {
-            for wait in RESENDS {
+            for wait in RESEND_AFTER {
                 socket.send_to(&request, self.address).await?;
                 if let Ok(reply) = timeout(wait, self.receive(&socket, id, question)).await {
                     return reply;
@@ -86,7 +87,7 @@ impl Exchange {
             }
             Err(NetError::Timeout)
         };
-        timeout(PATIENCE, resending).await.unwrap_or(Err(NetError::Timeout))
+        timeout(TIMEOUT, resending).await.unwrap_or(Err(NetError::Timeout))
     }
 
     pub async fn over_tcp(self, question: &Question) -> Result<Reply, NetError> {
@@ -100,7 +101,7 @@ impl Exchange {
             stream.read_exact(&mut bytes).await?;
             io::Result::Ok(bytes)
         };
-        let bytes = timeout(PATIENCE, asking).await.map_err(|_| NetError::Timeout)??;
+        let bytes = timeout(TIMEOUT, asking).await.map_err(|_| NetError::Timeout)??;
         parse(&bytes, id, question).ok_or("the reply is not to the question that was asked")?
     }
 

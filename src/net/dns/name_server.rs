@@ -23,28 +23,29 @@ use super::{
     tcp_history::TcpHistory,
 };
 
-/// A list can grow behind a sample that never varies, so a steady reply is checked this often too.
+/// A name may gain records while its reply over UDP stays the same, so even such a reply is checked over TCP this
+/// often.
 const RECHECK_LIST: Duration = Duration::from_secs(10);
-/// A lone record is seldom a sample, and a pool may ask for thousands of them.
+/// A reply with one record is checked less often. It is seldom a sample, and a pool may ask for thousands of them.
 const RECHECK_ONE: Duration = Duration::from_mins(10);
-/// How long one look-up goes on repeating its question. Clients may be waiting for a name's first.
-const FIRST_SURVEY: Duration = Duration::from_millis(150);
-const SURVEY: Duration = Duration::from_secs(1);
+/// How long one look-up goes on repeating its question. A name's first look-up is brief, as clients may be waiting.
+const FIRST_SAMPLING_TIME: Duration = Duration::from_millis(150);
+const SAMPLING_TIME: Duration = Duration::from_secs(1);
 const MAX_REPEATS: usize = 256;
 /// A pool asks for all of its names at once when it starts, and dnsmasq serves only 20 connections.
 const MAX_CONNECTIONS: usize = 4;
 /// What is known of a name that nobody has asked for in this time is forgotten.
-const UNUSED: Duration = Duration::from_mins(5);
+const FORGET_AFTER: Duration = Duration::from_mins(5);
 
 pub(super) struct NameServer {
     pub exchange: Exchange,
     tcp: Arc<Mutex<TcpHistory>>,
     connections: Arc<Semaphore>,
-    known: Mutex<HashMap<Question, Arc<Mutex<Known>>>>,
+    known: Mutex<HashMap<Question, Arc<Mutex<History>>>>,
 }
 
 /// What the earlier replies to one question have shown.
-struct Known {
+struct History {
     samples: Samples<Record>,
     /// When TCP last gave all the records.
     checked: Option<Instant>,
@@ -73,7 +74,12 @@ impl NameServer {
             return Ok(whole);
         }
         lock(&known).add(reply.records.clone(), reply.truncated);
-        self.survey(question, &known, if is_first { FIRST_SURVEY } else { SURVEY }).await;
+        self.sample_more(
+            question,
+            &known,
+            if is_first { FIRST_SAMPLING_TIME } else { SAMPLING_TIME },
+        )
+        .await;
 
         let samples = &lock(&known).samples;
         if reply.truncated && (reply.records.is_empty() || !samples.vary()) {
@@ -84,7 +90,8 @@ impl NameServer {
         Ok(Reply { records: samples.records(), ttl, alias: None, truncated: false })
     }
 
-    /// A reply that is not waited for is still timed, so that the next one can be.
+    /// The question runs in a task that outlives the wait for it. A late reply is therefore still timed, and the next
+    /// question is given long enough.
     async fn over_tcp(&self, question: &Question, needed: bool) -> Option<Reply> {
         let start = Instant::now();
         let wait = lock(&self.tcp).wait(needed, start)?;
@@ -107,7 +114,7 @@ impl NameServer {
     }
 
     /// Repeats the question until the samples are settled. The next look-up goes on where it stops.
-    async fn survey(&self, question: &Question, known: &Mutex<Known>, longest: Duration) {
+    async fn sample_more(&self, question: &Question, known: &Mutex<History>, longest: Duration) {
         let end = (Instant::now() + longest).into();
         for _ in 0..MAX_REPEATS {
             if lock(known).samples.are_settled() {
@@ -122,20 +129,20 @@ impl NameServer {
         }
     }
 
-    fn known(&self, question: &Question) -> Arc<Mutex<Known>> {
+    fn known(&self, question: &Question) -> Arc<Mutex<History>> {
         let (mut all, used) = (lock(&self.known), Instant::now());
         // Clearing out only before the table would grow keeps the cost of a look-up constant.
         if all.len() == all.capacity() {
-            all.retain(|_, known| lock(known).used.elapsed() < UNUSED);
+            all.retain(|_, known| lock(known).used.elapsed() < FORGET_AFTER);
         }
-        let new = || Known { samples: Samples::new(), checked: None, udp_limit: None, used };
+        let new = || History { samples: Samples::new(), checked: None, udp_limit: None, used };
         let known = all.entry(question.clone()).or_insert_with(|| Arc::new(new().into()));
         lock(known).used = used;
         known.clone()
     }
 }
 
-impl Known {
+impl History {
     /// Whether TCP has lately given these very records.
     fn confirms(&self, reply: &Reply) -> bool {
         let recheck = if reply.records.len() == 1 { RECHECK_ONE } else { RECHECK_LIST };

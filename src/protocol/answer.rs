@@ -1,11 +1,18 @@
 //! A request to a server and how it ended, in forms that can outlive the buffers they came from.
 
-use super::{
-    command::OwnedCommand,
-    pipeline::Order,
-    reply::{Failure, Outcome, OwnedReply, Refusal},
-};
+use super::{Expiry, Failure, Outcome, OwnedCommand, OwnedReply, Refusal, StatsGroup};
 
+/// A request that concerns the whole server.
+#[derive(Clone, Copy, Debug)]
+pub enum Order {
+    Version,
+    Flush(Expiry),
+    Stats(StatsGroup),
+    /// Starts to reclaim the items that have expired or been flushed.
+    Crawl,
+}
+
+/// Anything that a server can be sent.
 pub enum Ask {
     Command(OwnedCommand),
     Order(Order),
@@ -14,7 +21,7 @@ pub enum Ask {
 /// A reply, or `None` for a miss that has no reply of its own.
 pub type Answer = Result<Option<OwnedReply>, Error>;
 
-/// Why a request has no answer. A refusal is one, so that it cannot be taken for work done.
+/// Why a request has no answer. A refusal counts as an error, so that no caller can take it for work done.
 #[derive(Clone, Debug)]
 pub enum Error {
     Refused(OwnedReply),

@@ -1,4 +1,4 @@
-//! A validated request for one key, and its encoding for a server.
+//! A validated request for one key, either borrowed from the buffer that it was read from or owned.
 //!
 //! Nothing here is quiet: every command has exactly one reply.
 
@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use super::{
-    CRLF, Expiry, Key, KeyBuf, Meta, Put,
+    Effect, Expiry, Key, KeyBuf, Meta, MetaVerb, NO_CAS, Op, Put, StoreVerb, Tally,
     words::{self, Words, masked},
 };
 
@@ -19,156 +19,6 @@ pub struct Command<'a> {
     pub(super) flags: &'a [u8],
     /// Follows the line, and is itself followed by a line end.
     pub value: Option<&'a [u8]>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Op {
-    Get {
-        cas: bool,
-    },
-    GetAndTouch {
-        cas: bool,
-        expiry: Expiry,
-    },
-    Store {
-        verb: StoreVerb,
-        flags: u32,
-        expiry: Expiry,
-    },
-    Delete,
-    Increment(u64),
-    Decrement(u64),
-    Touch(Expiry),
-    /// With `any_form`, its sender is no meta client, and can make do with a classic command.
-    Meta {
-        verb: MetaVerb,
-        base64: bool,
-        effect: Effect,
-        any_form: bool,
-    },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum StoreVerb {
-    Set,
-    Add,
-    Replace,
-    Append,
-    Prepend,
-    Cas(u64),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum MetaVerb {
-    Get,
-    Set,
-    Delete,
-    Arithmetic,
-    Debug,
-}
-
-/// What a command does to its item, which is all that the journal and a handover need to know.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effect {
-    /// Any server with the current value can answer.
-    Read,
-    /// Returns a CAS number, which is good only on the server that gave it.
-    ReadForUpdate,
-    /// Stores a value whatever was there.
-    Overwrite,
-    /// Removes whatever was there.
-    Delete,
-    /// Changes the item, depending on what was there.
-    Update,
-}
-
-/// Which of memcached's figures a command's outcome counts in, apart from those of reads.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tally {
-    Delete,
-    Incr,
-    Decr,
-    Cas,
-    Touch,
-}
-
-impl Tally {
-    /// In the order above.
-    pub const NAMES: [&str; 5] = ["delete", "incr", "decr", "cas", "touch"];
-}
-
-impl Effect {
-    /// What a command with these checked flags does to its item.
-    pub(super) fn of(verb: MetaVerb, flags: &[u8]) -> Self {
-        let any = |letters: &[u8]| {
-            Words::new(flags).any(|flag| flag.first().is_some_and(|l| letters.contains(l)))
-        };
-        let conditional = || {
-            Words::new(flags)
-                .any(|flag| matches!(flag, [b'C', ..] | [b'M', b'E' | b'A' | b'P' | b'R']))
-        };
-        match verb {
-            MetaVerb::Get if any(b"NRT") => Self::Update,
-            MetaVerb::Get if any(b"cC") => Self::ReadForUpdate,
-            MetaVerb::Get | MetaVerb::Debug => Self::Read,
-            MetaVerb::Set if !conditional() => Self::Overwrite,
-            MetaVerb::Delete if !any(b"CIx") => Self::Delete,
-            MetaVerb::Set | MetaVerb::Delete | MetaVerb::Arithmetic => Self::Update,
-        }
-    }
-
-    pub fn writes(self) -> bool {
-        !matches!(self, Self::Read | Self::ReadForUpdate)
-    }
-}
-
-impl Op {
-    /// The names that [`Op::index`] points into.
-    pub const NAMES: [&str; 19] = [
-        "get", "gets", "gat", "gats", "set", "add", "replace", "append", "prepend", "cas",
-        "delete", "incr", "decr", "touch", "mg", "ms", "md", "ma", "me",
-    ];
-
-    pub fn name(self) -> &'static str {
-        Self::NAMES[self.index()]
-    }
-
-    pub fn index(self) -> usize {
-        match self {
-            Self::Get { cas } => usize::from(cas),
-            Self::GetAndTouch { cas, .. } => 2 + usize::from(cas),
-            Self::Store { verb: StoreVerb::Set, .. } => 4,
-            Self::Store { verb: StoreVerb::Add, .. } => 5,
-            Self::Store { verb: StoreVerb::Replace, .. } => 6,
-            Self::Store { verb: StoreVerb::Append, .. } => 7,
-            Self::Store { verb: StoreVerb::Prepend, .. } => 8,
-            Self::Store { verb: StoreVerb::Cas(_), .. } => 9,
-            Self::Delete => 10,
-            Self::Increment(_) => 11,
-            Self::Decrement(_) => 12,
-            Self::Touch(_) => 13,
-            Self::Meta { verb, .. } => 14 + verb as usize,
-        }
-    }
-
-    pub fn effect(self) -> Effect {
-        match self {
-            Self::Get { cas: false } => Effect::Read,
-            Self::Get { cas: true } => Effect::ReadForUpdate,
-            Self::Store { verb: StoreVerb::Set, .. } => Effect::Overwrite,
-            Self::Delete => Effect::Delete,
-            Self::Meta { effect, .. } => effect,
-            _ => Effect::Update,
-        }
-    }
-
-    /// Whether it fetches an item, so that it ends in a hit or a miss and its reply may be large.
-    pub fn retrieves(self) -> bool {
-        matches!(
-            self,
-            Self::Get { .. } | Self::GetAndTouch { .. } | Self::Meta { verb: MetaVerb::Get, .. }
-        )
-    }
 }
 
 impl<'a> Command<'a> {
@@ -196,8 +46,8 @@ impl<'a> Command<'a> {
         Self { key, op, flags, value }
     }
 
-    /// For a read of the proxy's own that has won the right to refill an invalidated item. Invalidating it again offers
-    /// that to a client.
+    /// The command that gives back the right to recache, after a read of the proxy's own has won it. It invalidates the
+    /// item again, so that the next client to read it wins that right.
     pub fn give_back_refill(key: Key<'_>, cas: u64, meta: Meta) -> OwnedCommand {
         let flags = match meta {
             Meta::ChosenCas => format!(" I C{cas} E{cas}"),
@@ -217,7 +67,7 @@ impl<'a> Command<'a> {
         self
     }
 
-    /// The same for the end of its key.
+    /// This command for its key without the first `length` bytes, if anything is left of the key.
     #[inline]
     pub fn without_prefix(&self, length: usize) -> Option<Self> {
         Some(Self { key: self.key.without_prefix(length)?, ..*self })
@@ -275,64 +125,6 @@ impl<'a> Command<'a> {
             MetaVerb::Arithmetic => Some(Tally::Incr),
             MetaVerb::Get | MetaVerb::Set | MetaVerb::Debug => None,
         }
-    }
-
-    /// The classic command that does the same as this meta command, though it returns no CAS number.
-    pub(super) fn classic_form(&self) -> Option<Self> {
-        let Op::Meta { verb, base64: false, any_form: true, .. } = self.op else { return None };
-        if self.has_flag(b'E') || self.has_flag(b'I') {
-            return None;
-        }
-        let flags = self.flag(b'F').and_then(words::flags).unwrap_or(0);
-        let expiry = self.flag(b'T').and_then(words::expiry).unwrap_or(Expiry::NEVER);
-        let store = |verb| (Op::Store { verb, flags, expiry }, self.value);
-        let (op, value) = match (verb, self.flag(b'M'), self.flag(b'C').and_then(words::unsigned)) {
-            (MetaVerb::Set, None, None) => store(StoreVerb::Set),
-            (MetaVerb::Set, None, Some(cas)) => store(StoreVerb::Cas(cas)),
-            (MetaVerb::Set, Some(b"E"), None) => store(StoreVerb::Add),
-            (MetaVerb::Set, Some(b"R"), None) => store(StoreVerb::Replace),
-            (MetaVerb::Set, Some(b"A"), None) => store(StoreVerb::Append),
-            (MetaVerb::Set, Some(b"P"), None) => store(StoreVerb::Prepend),
-            (MetaVerb::Delete, _, None) => (Op::Delete, None),
-            // An item that has already expired takes its place.
-            (MetaVerb::Delete, _, Some(cas)) => {
-                (Op::Store { verb: StoreVerb::Cas(cas), flags, expiry: Expiry(-1) }, Some(&b""[..]))
-            }
-            _ => return None,
-        };
-        Some(Self { value, ..Self::classic(self.key, op) })
-    }
-
-    /// Appends the command line, without the value.
-    pub(super) fn write_line(&self, meta: Meta, out: &mut Vec<u8>) {
-        let key = self.key.bytes();
-        let length = self.value_len();
-        out.put(Op::NAMES[self.op.index()].as_bytes()).put(b" ");
-        match self.op {
-            Op::Delete if self.key == Key::NOREPLY => out.put(key).put(b" 0"),
-            Op::Get { .. } | Op::Delete => out.put(key),
-            Op::GetAndTouch { expiry, .. } => out.number(expiry.0).put(b" ").put(key),
-            Op::Increment(delta) | Op::Decrement(delta) => out.put(key).put(b" ").number(delta),
-            Op::Touch(expiry) => out.put(key).put(b" ").number(expiry.0),
-            Op::Store { verb, flags, expiry } => {
-                out.put(key).put(b" ").number(flags).put(b" ").number(expiry.0);
-                out.put(b" ").number(length);
-                if let StoreVerb::Cas(cas) = verb { out.put(b" ").number(cas) } else { out }
-            }
-            Op::Meta { verb, base64, .. } => {
-                self.key.write(base64, out);
-                match verb {
-                    MetaVerb::Set if meta == Meta::Draft => out.put(b" S").number(length),
-                    MetaVerb::Set => out.put(b" ").number(length),
-                    // From 1.6.40, `me` heeds its flag only if another word follows.
-                    MetaVerb::Debug if base64 => out.put(b" b"),
-                    _ => out,
-                }
-                .put(if base64 { b" b" } else { b"" })
-                .put(self.flags)
-            }
-        }
-        .put(CRLF);
     }
 }
 
@@ -399,15 +191,15 @@ impl OwnedCommand {
         }
     }
 
-    /// The item's CAS number was `old`, and a move has made it `new`. A client that knew the one still
-    /// matches, and one that holds the other, from an earlier version of the item, does not. If the new
-    /// number is not known, nobody does.
+    /// Translates the CAS number that this command compares, after a move has changed the item's from `old` to `new`.
+    /// A client that gave `old` still matches. One that gave `new` has it from an earlier version of the item, and must
+    /// not match. If `new` is not known, no client matches.
     pub fn follow_cas(&mut self, old: u64, new: Option<u64>) {
         let follow = |given| match new {
             // Zero is what a server without CAS numbers gives every version.
             Some(new) if given == old && old != 0 => new,
             Some(new) if given != new => given,
-            _ => super::NO_CAS,
+            _ => NO_CAS,
         };
         match &mut self.op {
             Op::Store { verb: StoreVerb::Cas(given), .. } => *given = follow(*given),

@@ -21,7 +21,7 @@ pub struct Item {
     ttl: Option<u64>,
     /// The server echoes its key in base64.
     encoded: bool,
-    /// It is stale, or somebody is to refill it. What a meta client is told then depends on who asks first.
+    /// It is stale, or somebody is to recache it. What a meta client is told then depends on who asks first.
     is_marked: bool,
 }
 
@@ -36,7 +36,8 @@ pub enum Needs {
 }
 
 impl Needs {
-    /// `None` if only the server can answer: the command changes the item, asks for its CAS number, or asks about its use.
+    /// `None` if only the server can answer: the command changes the item, asks for its CAS number, or asks about its
+    /// use.
     #[inline]
     pub fn of(command: &Command<'_>, style: Style) -> Option<Self> {
         let is_plain = |flag: &[u8]| flag.first().is_some_and(|it| PLAIN_FLAGS.contains(it));

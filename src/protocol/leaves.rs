@@ -19,6 +19,7 @@ pub struct Contents {
     pub encoded: bool,
 }
 
+/// What a server holds under a command's key once the command has succeeded.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Leaves {
     /// The item as it was.
@@ -28,7 +29,7 @@ pub enum Leaves {
     Item(Contents),
     /// An item that only the server can tell, as after `incr` or `append`.
     Unknown,
-    /// An item that memcached calls stale, and lets one client refill.
+    /// An item that memcached calls stale, and lets one client recache.
     Invalidated,
     Nothing,
 }
@@ -75,7 +76,8 @@ impl Leaves {
     }
 }
 
-/// What makes another pool's item follow a write that has had this `answer`. `None` if the write changed nothing.
+/// The command that brings another pool's item into line with a `write` that got this `answer`. `None` if the write
+/// changed nothing.
 pub fn follow_up(write: &OwnedCommand, answer: &Answer) -> Option<OwnedCommand> {
     let (command, effect) = (write.as_command(), write.op.effect());
     let delete = || Some(Command::delete(command.key).into());

@@ -1,53 +1,49 @@
-//! The memcached protocols, as bytes in and bytes out, with no I/O and no clock of its own.
+//! The memcached protocols, as bytes in and bytes out, with no I/O.
 //!
-//! A client's bytes become [`Request`]s. Those that concern a key hold a [`Command`], which is
-//! valid by construction and is encoded afresh for the server, so that no client's bytes can change
-//! how a shared connection is framed. The server's [`Abilities`] decide in which form it is sent. A
-//! [`Pipeline`] matches the server's replies to what was sent,
-//! and a [`Style`] turns each into what that client expects.
+//! A client's bytes become [`Request`]s. Those that concern a key hold a [`Command`], which is valid by construction
+//! and is encoded afresh for the server, so that no client's bytes can change how a shared connection is framed. The
+//! server's [`Abilities`] decide in which form it is sent. A [`Pipeline`] matches the server's replies to what was
+//! sent, and a [`Style`] turns each into what that client expects.
+//!
+//! The folders `client` and `server` hold the two conversations. The files beside them hold what passes between the
+//! two, such as keys, commands and replies.
 
-mod abilities;
 mod answer;
-mod binary;
-pub mod cluster;
+mod client;
 mod command;
 mod dialect;
-mod errors;
-mod expect;
+mod error_lines;
 mod expiry;
-pub mod greeting;
+mod failure;
 mod item;
 mod key;
 mod leaves;
-mod line;
-pub mod login;
-mod meta;
-pub mod metadump;
-mod parser;
-mod pipeline;
+mod op;
+mod outcome;
 mod reply;
-mod request;
+mod server;
 mod stats;
-mod style;
-mod text;
 mod words;
 
-pub use abilities::{Abilities, Flush};
-pub use answer::{Answer, Ask, Error, as_outcome};
-pub use command::{Command, Effect, MetaVerb, Op, OwnedCommand, StoreVerb, Tally};
-pub use dialect::Meta;
-pub use expiry::Expiry;
-pub use item::{Item, Needs};
-pub use key::{Key, KeyBuf, MAX_LEN as MAX_KEY};
-pub use leaves::{Contents, Leaves, follow_up};
-pub use parser::parse;
-pub use pipeline::{Answered, Order, Pipeline};
+pub use self::{
+    answer::{Answer, Ask, Error, Order, as_outcome},
+    client::{Fault, Limits, Parser, Request, Scratch, Step, Style, login, parse},
+    command::{Command, OwnedCommand},
+    dialect::Meta,
+    expiry::Expiry,
+    failure::Failure,
+    item::{Item, Needs},
+    key::{Key, KeyBuf, MAX_LEN as MAX_KEY},
+    leaves::{Contents, Leaves, follow_up},
+    op::{Effect, MetaVerb, Op, StoreVerb, Tally},
+    outcome::{Outcome, Refusal},
+    reply::{Framed, Kind, OwnedReply, Reply, Status},
+    server::{Abilities, Answered, Flush, Pipeline, cluster, greeting, metadump},
+    stats::{LastFlush, Stats, StatsGroup},
+};
+
 #[cfg(any(test, fuzzing))]
-pub use reply::MAX_STATS;
-pub use reply::{Failure, Framed, Kind, Outcome, OwnedReply, Refusal, Reply, Status};
-pub use request::{Limits, Parser, Request, Scratch, Step};
-pub use stats::{LastFlush, Stats, StatsGroup};
-pub use style::{Fault, Style};
+pub use self::reply::MAX_STATS;
 
 /// Clients parse the three leading numbers to learn which commands they may use.
 pub const VERSION: &str = concat!("1.6.18-mcring-", env!("CARGO_PKG_VERSION"));

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 
 use super::{
-    CRLF, Key, Put,
-    errors::NO_FLUSH,
+    CRLF, Failure, Key, Put,
+    error_lines::NO_FLUSH,
     words::{self, Words},
 };
 
@@ -13,80 +13,6 @@ const MAX_LINE: usize = 2048;
 const STORED: &[u8] = b"STORED\r\n";
 /// `stats items` takes about 80 KiB when every slab class is in use.
 pub const MAX_STATS: usize = 256 * 1024;
-
-/// Why a request has no reply from its server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
-    #[error("server timed out")]
-    Timeout,
-    #[error("cannot connect to server")]
-    Connect,
-    #[error("server closed the connection")]
-    Closed,
-    #[error("server sent an invalid reply")]
-    Protocol,
-    #[error("server is ejected")]
-    Ejected,
-    #[error("an earlier write to this key is unconfirmed")]
-    Unconfirmed,
-}
-
-impl Failure {
-    /// A label for each, in the order above.
-    pub const NAMES: [&str; 6] =
-        ["timeout", "connect", "closed", "protocol", "ejected", "unconfirmed"];
-}
-
-/// How a command ended.
-#[derive(Clone, Copy, Debug)]
-pub enum Outcome<'a> {
-    Reply(&'a Reply<'a>),
-    /// There is no such item, and no reply of its own says so.
-    Miss,
-    /// The reply is an error.
-    Refused(Refusal, &'a Reply<'a>),
-    Failed(Failure),
-}
-
-impl<'a> Outcome<'a> {
-    /// For a reply that is an error.
-    pub fn refused(reply: &'a Reply<'a>) -> Self {
-        Self::Refused(Refusal::of(reply), reply)
-    }
-}
-
-/// Why a request was turned down, by its server or by the proxy. The connection and the server are well.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refusal {
-    OutOfMemory,
-    TooLarge,
-    /// The server does not know the command, or one of its flags.
-    Unsupported,
-    /// It is malformed, not allowed, or makes no sense for the item.
-    Invalid,
-    /// Any other `SERVER_ERROR`, such as a proxy's. Unlike the rest, it leaves open what was done.
-    Other,
-}
-
-impl Refusal {
-    /// A label for each, in the order above.
-    pub const NAMES: [&str; 5] =
-        ["out_of_memory", "too_large", "unsupported", "invalid", "refused"];
-
-    pub fn of(reply: &Reply<'_>) -> Self {
-        let line = reply.line().to_ascii_lowercase();
-        let says = |words: &str| memchr::memmem::find(&line, words.as_bytes()).is_some();
-        match reply.kind {
-            Kind::ServerError if says("out of memory") => Self::OutOfMemory,
-            Kind::ServerError if says("too large") => Self::TooLarge,
-            Kind::ServerError if says("not supported") => Self::Unsupported,
-            Kind::ServerError => Self::Other,
-            // Every flag that is sent on has been checked, so a server can only find it unknown.
-            Kind::ClientError if !line.ends_with(b" flag") => Self::Invalid,
-            _ => Self::Unsupported,
-        }
-    }
-}
 
 /// What an answer says of its item, in the classic and the meta protocol alike.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -203,7 +129,7 @@ impl<'a> Reply<'a> {
         Self { kind, frame, line_len: frame.len() - CRLF.len(), key_len: 0 }
     }
 
-    /// For an answer. An error has none, and is never handed on as one.
+    /// What this reply says of its item. It means nothing for an error, but an error is never handed on as an answer.
     #[inline]
     pub fn status(&self) -> Status {
         match self.kind {
@@ -214,12 +140,12 @@ impl<'a> Reply<'a> {
         }
     }
 
-    /// Whether it gives its client the right to refill the item.
+    /// Whether it gives its client the right to recache the item.
     pub fn wins_refill(&self) -> bool {
         matches!(self.kind, Kind::MetaValue | Kind::Done | Kind::Ok) && self.flag(b'W').is_some()
     }
 
-    /// It answers an `mg`, and says neither that the item is stale nor that somebody is to refill it.
+    /// It answers an `mg`, and says neither that the item is stale nor that somebody is to recache it.
     pub fn is_unmarked_meta_hit(&self) -> bool {
         matches!(self.kind, Kind::MetaValue | Kind::Done | Kind::Ok)
             && b"XZW".iter().all(|&mark| self.flag(mark).is_none())

@@ -126,7 +126,8 @@ pub enum LastFlush {
     Pending(Duration),
 }
 
-/// Of the others, which are ages, sizes and switches, the largest stands for all.
+/// Whether the servers' figures of this name are added up. The others are ages, sizes and switches, of which the
+/// largest is reported.
 fn adds_up(name: &str) -> bool {
     let field = name.rsplit(':').next().unwrap_or(name);
     let largest =

@@ -87,7 +87,8 @@ pub fn unsigned(word: &[u8]) -> Option<u64> {
     digits(word).filter(|_| word.len() <= 22)
 }
 
-/// Zero is no CAS number, and stays as it is. So does the number that would become zero.
+/// `cas` XOR `mask`, so that masking twice gives `cas` back. Zero means that there is no CAS number, so it stays as it
+/// is, and so does the one number that would become zero.
 pub fn masked(cas: u64, mask: u64) -> u64 {
     if cas == 0 || cas == mask { cas } else { cas ^ mask }
 }

@@ -13,9 +13,9 @@
 
 use std::{collections::HashSet, fmt, net::IpAddr};
 
-use super::{
+use super::greeting::{FULL, Greeting, WANTS_LOGIN};
+use crate::protocol::{
     CRLF,
-    greeting::{FULL, Greeting, WANTS_LOGIN},
     words::{Words, digits},
 };
 

@@ -3,7 +3,10 @@
 //! Every difference between servers that the proxy acts on is decided here. docs/versions.md has the
 //! same facts for operators.
 
-use super::{Command, Effect, Key, Kind, Meta, MetaVerb, Op, Reply, Stats, errors};
+use crate::protocol::{
+    Command, Effect, Expiry, Key, Kind, Meta, MetaVerb, Op, Reply, Stats, StoreVerb, error_lines,
+    words,
+};
 
 /// The numbers that a version begins with.
 type Release = [u16; 3];
@@ -13,7 +16,7 @@ const ITEM_OVERHEAD: usize = 48 + 1 + 2;
 /// A proxy does not say how large an item its servers take, but none is set as low as this.
 const ALWAYS_FITS: usize = 16 * 1024;
 
-const TOO_LARGE: Reply<'static> = Reply::own(Kind::ServerError, errors::TOO_LARGE);
+const TOO_LARGE: Reply<'static> = Reply::own(Kind::ServerError, error_lines::TOO_LARGE);
 const NEEDS_META: Reply<'static> = Reply::own(
     Kind::ServerError,
     b"SERVER_ERROR not supported: this request needs memcached 1.6.13\r\n",
@@ -163,11 +166,11 @@ impl Abilities {
         if must_keep_item && self.item_size(&command) > self.item_size_max {
             Err(TOO_LARGE)
         } else if self.meta < needed {
-            command.classic_form().ok_or(NEEDS_META)
+            classic_form(&command).ok_or(NEEDS_META)
         } else if must_keep_item
             && (!self.evicts || self.proxy && command.value_len() > ALWAYS_FITS)
         {
-            Ok(command.classic_form().unwrap_or(command))
+            Ok(classic_form(&command).unwrap_or(command))
         } else {
             Ok(command)
         }
@@ -187,6 +190,33 @@ impl Default for Abilities {
     }
 }
 
+/// The classic command that does the same as a meta `command`, though it returns no CAS number.
+fn classic_form<'a>(command: &Command<'a>) -> Option<Command<'a>> {
+    let Op::Meta { verb, base64: false, any_form: true, .. } = command.op else { return None };
+    if command.has_flag(b'E') || command.has_flag(b'I') {
+        return None;
+    }
+    let flags = command.flag(b'F').and_then(words::flags).unwrap_or(0);
+    let expiry = command.flag(b'T').and_then(words::expiry).unwrap_or(Expiry::NEVER);
+    let store = |verb| (Op::Store { verb, flags, expiry }, command.value);
+    let (op, value) = match (verb, command.flag(b'M'), command.flag(b'C').and_then(words::unsigned))
+    {
+        (MetaVerb::Set, None, None) => store(StoreVerb::Set),
+        (MetaVerb::Set, None, Some(cas)) => store(StoreVerb::Cas(cas)),
+        (MetaVerb::Set, Some(b"E"), None) => store(StoreVerb::Add),
+        (MetaVerb::Set, Some(b"R"), None) => store(StoreVerb::Replace),
+        (MetaVerb::Set, Some(b"A"), None) => store(StoreVerb::Append),
+        (MetaVerb::Set, Some(b"P"), None) => store(StoreVerb::Prepend),
+        (MetaVerb::Delete, _, None) => (Op::Delete, None),
+        // An item that has already expired takes its place.
+        (MetaVerb::Delete, _, Some(cas)) => {
+            (Op::Store { verb: StoreVerb::Cas(cas), flags, expiry: Expiry(-1) }, Some(&b""[..]))
+        }
+        _ => return None,
+    };
+    Some(Command { value, ..Command::classic(command.key, op) })
+}
+
 fn makes_twemproxy_hang_up(command: &Command<'_>) -> bool {
     let deletes = command.op.effect() == Effect::Delete;
     matches!(command.op, Op::GetAndTouch { .. })
@@ -202,6 +232,7 @@ fn release(version: &str) -> Option<Release> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::protocol::server::encode::write_line;
 
     fn memcached(version: &str, settings: &str) -> Abilities {
         let stats = format!("STAT growth_factor 1.25\r\nSTAT lru_crawler yes\r\n{settings}");
@@ -213,7 +244,7 @@ mod tests {
         let (value, mut line) = (length.map(|length| vec![b'x'; length]), Vec::new());
         let key = Key::new(b"k").unwrap();
         match abilities.adapt(Command::meta(verb, key, flags.as_bytes(), value.as_deref())) {
-            Ok(command) => command.write_line(abilities.meta, &mut line),
+            Ok(command) => write_line(&command, abilities.meta, &mut line),
             Err(refusal) => line.extend(refusal.frame),
         }
         String::from_utf8(line).unwrap().trim_end().into()

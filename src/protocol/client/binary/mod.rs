@@ -66,9 +66,9 @@ fn is_quiet(opcode: u8) -> bool {
 
 /// A status other than success, with memcached's text for it.
 #[derive(Clone, Copy)]
-pub(super) struct Status(pub u16, pub &'static str);
+pub(super) struct ErrorStatus(pub u16, pub &'static str);
 
-impl Status {
+impl ErrorStatus {
     const NOT_FOUND: Self = Self(0x01, "Not found");
     const EXISTS: Self = Self(0x02, "Data exists for key.");
     const TOO_LARGE: Self = Self(0x03, "Too large.");

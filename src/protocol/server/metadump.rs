@@ -1,6 +1,6 @@
 //! The lines of `lru_crawler metadump`, by which a server lists its keys.
 
-use super::{Key, KeyBuf, words::Words};
+use crate::protocol::{Key, KeyBuf, words::Words};
 
 /// Walks the hash table, so that an item which is read meanwhile is not missed.
 pub const BY_HASH: &[u8] = b"lru_crawler metadump hash\r\n";

@@ -1,7 +1,7 @@
 //! Binary responses, made from text replies.
 
-use super::{RESPONSE, Status, Verb, is_quiet};
-use crate::protocol::{self, Key, Kind, NO_CAS, Outcome, Put, Refusal, Reply, words};
+use super::{ErrorStatus, RESPONSE, Verb, is_quiet};
+use crate::protocol::{Key, Kind, NO_CAS, Outcome, Put, Refusal, Reply, words};
 
 /// What a response repeats of its request.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,7 +37,7 @@ impl Context {
             },
             Outcome::Refused(refusal, reply) => self.write_refusal(refusal, reply, out),
             Outcome::Failed(failure) => {
-                self.write_body(Status::TEMPORARY_FAILURE, failure.to_string().as_bytes(), out)
+                self.write_body(ErrorStatus::TEMPORARY_FAILURE, failure.to_string().as_bytes(), out)
             }
         }
         b""
@@ -74,40 +74,40 @@ impl Context {
             _ if is_quiet(self.opcode) => {}
             Verb::Get { with_key: true, .. } => {
                 self.write(
-                    Head { status: Status::NOT_FOUND.0, key: key.bytes(), ..Head::default() },
+                    Head { status: ErrorStatus::NOT_FOUND.0, key: key.bytes(), ..Head::default() },
                     out,
                 );
             }
             _ => {
-                self.refuse(Status::NOT_FOUND, out);
+                self.refuse(ErrorStatus::NOT_FOUND, out);
             }
         }
     }
 
     /// `None` is success.
-    fn status_of(self, reply: &Reply<'_>) -> Option<Status> {
-        use protocol::Status::{Absent, Changed, Done, NotStored};
+    fn status_of(self, reply: &Reply<'_>) -> Option<ErrorStatus> {
+        use crate::protocol::Status::{Absent, Changed, Done, NotStored};
         match (reply.status(), Verb::of(self.opcode)) {
             (Done, _) => None,
-            (Absent, _) | (NotStored, Verb::Replace) => Some(Status::NOT_FOUND),
-            (Changed, _) | (NotStored, Verb::Add) => Some(Status::EXISTS),
-            (NotStored, _) => Some(Status::NOT_STORED),
+            (Absent, _) | (NotStored, Verb::Replace) => Some(ErrorStatus::NOT_FOUND),
+            (Changed, _) | (NotStored, Verb::Add) => Some(ErrorStatus::EXISTS),
+            (NotStored, _) => Some(ErrorStatus::NOT_STORED),
         }
     }
 
     fn write_refusal(self, refusal: Refusal, reply: &Reply<'_>, out: &mut Vec<u8>) {
         let status = match (refusal, Verb::of(self.opcode)) {
             (Refusal::Unsupported, _) => {
-                return self.write_body(Status::NOT_SUPPORTED, reply.line(), out);
+                return self.write_body(ErrorStatus::NOT_SUPPORTED, reply.line(), out);
             }
             (Refusal::Other, _) => {
-                return self.write_body(Status::TEMPORARY_FAILURE, reply.line(), out);
+                return self.write_body(ErrorStatus::TEMPORARY_FAILURE, reply.line(), out);
             }
-            (Refusal::OutOfMemory, _) => Status::OUT_OF_MEMORY,
-            (Refusal::TooLarge, _) => Status::TOO_LARGE,
-            (Refusal::Invalid, Verb::Increment | Verb::Decrement) => Status::NOT_NUMERIC,
-            (Refusal::Invalid, Verb::Flush) => Status::FORBIDDEN,
-            (Refusal::Invalid, _) => Status::INVALID,
+            (Refusal::OutOfMemory, _) => ErrorStatus::OUT_OF_MEMORY,
+            (Refusal::TooLarge, _) => ErrorStatus::TOO_LARGE,
+            (Refusal::Invalid, Verb::Increment | Verb::Decrement) => ErrorStatus::NOT_NUMERIC,
+            (Refusal::Invalid, Verb::Flush) => ErrorStatus::FORBIDDEN,
+            (Refusal::Invalid, _) => ErrorStatus::INVALID,
         };
         self.refuse(status, out);
     }
@@ -128,7 +128,7 @@ impl Context {
         out
     }
 
-    pub(super) fn refuse(self, Status(status, text): Status, out: &mut Vec<u8>) -> &[u8] {
+    pub(super) fn refuse(self, ErrorStatus(status, text): ErrorStatus, out: &mut Vec<u8>) -> &[u8] {
         self.write_body(status, text.as_bytes(), out);
         out
     }

@@ -1,6 +1,7 @@
 //! What classic and meta commands share: a line, and the value that may follow it.
 
-use super::{CRLF, Parser, Request, Step};
+use super::request::{Parser, Request, Step};
+use crate::protocol::CRLF;
 
 /// A complete line at the start of the input.
 pub(super) struct Line<'a> {

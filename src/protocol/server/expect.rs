@@ -1,7 +1,7 @@
-//! Sorts whatever a server says to a request into an answer, a refusal of that request, or a failure of
+//! Classifies whatever a server says to a request as an answer, a refusal of that request, or a failure of
 //! the server. Nothing else in the proxy decides that.
 
-use super::{Key, Kind, MetaVerb, Op, Outcome, Reply};
+use crate::protocol::{Key, Kind, MetaVerb, Op, Outcome, Reply};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Expect {
@@ -37,7 +37,7 @@ impl Expect {
     /// What `reply`, which is no `VALUE`, is to this request for `key`. `None` is a failure: the reply
     /// cannot be meant for this request, or nothing that follows it can be trusted.
     #[inline]
-    pub fn sort<'a>(self, reply: &'a Reply<'a>, key: Key<'_>) -> Option<Outcome<'a>> {
+    pub fn classify<'a>(self, reply: &'a Reply<'a>, key: Key<'_>) -> Option<Outcome<'a>> {
         if self.is_answered_by(reply.kind) {
             return names(reply, key).then_some(Outcome::Reply(reply));
         }
@@ -107,10 +107,10 @@ mod tests {
     use crate::protocol::Framed;
     use crate::protocol::Refusal;
 
-    fn sorted(expect: Expect, line: &str) -> String {
+    fn classified(expect: Expect, line: &str) -> String {
         let frame = format!("{line}\r\n");
         let Ok(Framed::Reply(reply)) = Reply::parse(frame.as_bytes(), 0) else { panic!("{line}") };
-        match expect.sort(&reply, Key::new(b"k").unwrap()) {
+        match expect.classify(&reply, Key::new(b"k").unwrap()) {
             Some(Outcome::Refused(refusal, _)) => Refusal::NAMES[refusal as usize].into(),
             Some(_) => "answer".into(),
             None => "failure".into(),
@@ -138,7 +138,7 @@ mod tests {
             (Expect::LoneValue, "SERVER_ERROR backend failure", "refused"),
             (Expect::End, "SERVER_ERROR backend failure", "failure"),
         ] {
-            assert_eq!(sorted(expect, line), verdict, "{expect:?} {line}");
+            assert_eq!(classified(expect, line), verdict, "{expect:?} {line}");
         }
     }
 }

@@ -1,9 +1,13 @@
 //! Binary requests, checked as memcached checks them and translated to text commands.
 
-use super::{HEADER_LEN, Header, REQUEST, Status, Verb, header::big_endian, is_quiet};
+use super::{ErrorStatus, HEADER_LEN, Header, REQUEST, Verb, header::big_endian, is_quiet};
 use crate::protocol::{
-    Command, Expiry, Key, Limits, MetaVerb, Op, Parser, Put, Refusal, Request, Scratch, StatsGroup,
-    Step, Style, VERSION, key,
+    Command, Expiry, Key, MetaVerb, Op, Put, Refusal, StatsGroup, VERSION,
+    client::{
+        request::{Limits, Parser, Request, Scratch, Step},
+        style::Style,
+    },
+    key,
 };
 
 pub fn parse<'a>(input: &'a [u8], limits: &Limits, scratch: &'a mut Scratch) -> Step<'a> {
@@ -20,10 +24,10 @@ pub fn parse<'a>(input: &'a [u8], limits: &Limits, scratch: &'a mut Scratch) -> 
     reply.clear();
     let verb = Verb::of(context.opcode);
     let Some(value_len) = body_len.checked_sub(key_len + extras_len) else {
-        return close(context.refuse(Status::UNKNOWN, reply));
+        return close(context.refuse(ErrorStatus::UNKNOWN, reply));
     };
     if key_len > key::MAX_LEN || !has_its_shape(verb, &header, value_len) {
-        return close(context.refuse(Status::INVALID, reply));
+        return close(context.refuse(ErrorStatus::INVALID, reply));
     }
     let head_len = HEADER_LEN + extras_len + key_len;
     let Some(head) = input.get(HEADER_LEN..head_len) else { return Parser::FRAME.incomplete(0) };
@@ -35,10 +39,10 @@ pub fn parse<'a>(input: &'a [u8], limits: &Limits, scratch: &'a mut Scratch) -> 
         return without_value(keyless(verb, &header, extras, name, limits, reply));
     };
     let Some(key) = Key::new(name) else {
-        return without_value(Request::invalid(context.refuse(Status::INVALID, reply)));
+        return without_value(Request::invalid(context.refuse(ErrorStatus::INVALID, reply)));
     };
     if value_len > limits.max_value_size {
-        let preset = context.refuse(Status::TOO_LARGE, reply);
+        let preset = context.refuse(ErrorStatus::TOO_LARGE, reply);
         return without_value(match verb {
             Verb::Set => {
                 Request::Forward { command: Command::delete(key), style: Style::TooLarge, preset }
@@ -48,7 +52,7 @@ pub fn parse<'a>(input: &'a [u8], limits: &Limits, scratch: &'a mut Scratch) -> 
     }
     let used = head_len + value_len;
     let Some(value) = input.get(head_len..used) else { return Parser::FRAME.incomplete(used) };
-    // `mg` would use up the right to refill a stale item, which a binary client cannot be given.
+    // `mg` would use up the right to recache a stale item, which a binary client cannot be given.
     let command = match verb {
         Verb::Get { touch: false, .. } if key.is_text() => {
             Command::classic(key, Op::Get { cas: true })
@@ -107,13 +111,13 @@ fn keyless<'a>(
         Verb::Quit if is_quiet(context.opcode) => Request::Quit(b""),
         Verb::Quit => Request::Quit(context.confirm(b"", reply)),
         Verb::Flush if limits.allow_flush => Request::Flush { delay: expiry(extras), style },
-        Verb::Flush => Request::ForbiddenFlush(context.refuse(Status::FORBIDDEN, reply)),
+        Verb::Flush => Request::ForbiddenFlush(context.refuse(ErrorStatus::FORBIDDEN, reply)),
         Verb::Stat if name == b"reset" => Request::Stats { group: StatsGroup::Empty, style },
         Verb::Stat => match StatsGroup::named(name) {
             Some(group) => Request::Stats { group, style },
-            None => Request::invalid(context.refuse(Status::NOT_FOUND, reply)),
+            None => Request::invalid(context.refuse(ErrorStatus::NOT_FOUND, reply)),
         },
-        _ => Request::invalid(context.refuse(Status::UNKNOWN, reply)),
+        _ => Request::invalid(context.refuse(ErrorStatus::UNKNOWN, reply)),
     }
 }
 

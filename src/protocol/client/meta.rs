@@ -2,10 +2,14 @@
 //! without `q` and without those that the command ignores, and with `k` so that the reply names its key.
 
 use super::{
-    CRLF, Command, Effect, Key, Kind, Limits, MetaVerb, Op, Put, Request, Scratch, Step, Style,
-    errors::{BAD_CHUNK, BAD_FORMAT, TOO_LARGE},
+    echo::Echo,
     line::Line,
-    style::Echo,
+    request::{Limits, Request, Scratch, Step},
+    style::Style,
+};
+use crate::protocol::{
+    CRLF, Command, Effect, Key, Kind, MetaVerb, Op, Put,
+    error_lines::{BAD_CHUNK, BAD_FORMAT, TOO_LARGE},
     words::{self, Words},
 };
 
@@ -15,7 +19,7 @@ const MAX_WORDS: usize = 20;
 const MAX_OPAQUE: usize = 32;
 const BAD_TOKEN: &[u8] = b"CLIENT_ERROR bad token in command line format\r\n";
 
-type Error = &'static [u8];
+type ErrorLine = &'static [u8];
 
 /// `mg`, `md` and `ma`.
 pub fn keyed<'a>(verb: MetaVerb, mut words: Words<'a>, scratch: &'a mut Scratch) -> Request<'a> {
@@ -76,14 +80,14 @@ fn translate<'a>(
     key: &'a [u8],
     given: Words<'a>,
     scratch: &'a mut Scratch,
-) -> Result<(Command<'a>, Style, &'a [u8]), Error> {
+) -> Result<(Command<'a>, Style, &'a [u8]), ErrorLine> {
     let Scratch { key: decoded, flags, reply } = scratch;
     // memcached gives up on the whole line at a word that cannot begin a flag.
     let is_flag = |word: &[u8]| matches!(word.first(), Some(b'0'..=b'9' | b'A'..=b'z'));
     if !given.clone().all(is_flag) {
         return Err(BAD_FORMAT);
     }
-    let worded = |error: Error| -> Error {
+    let worded = |error: ErrorLine| -> ErrorLine {
         match verb {
             MetaVerb::Arithmetic => b"CLIENT_ERROR invalid or duplicate flag\r\n",
             _ => error,
@@ -153,9 +157,9 @@ fn copy_flags<'a>(
     key: Option<Key<'a>>,
     given: Words<'_>,
     out: &mut Vec<u8>,
-) -> Result<(Key<'a>, Letters), Error> {
+) -> Result<(Key<'a>, Letters), ErrorLine> {
     let mut seen = Letters::default();
-    let mut fault: Option<Error> = None;
+    let mut fault: Option<ErrorLine> = None;
     out.clear();
     for (&letter, token) in given.filter_map(<[u8]>::split_first) {
         if seen.has(letter) {
@@ -164,7 +168,7 @@ fn copy_flags<'a>(
         seen.0 |= 1 << (letter & 127);
         let start = out.len();
         out.put(&[b' ', letter]);
-        let written: Result<_, Error> = match letter {
+        let written: Result<_, ErrorLine> = match letter {
             b'b' => key.map(|_| &mut *out).ok_or(b"CLIENT_ERROR error decoding key\r\n"),
             b'N' | b'R' | b'T' => {
                 words::expiry(token).map(|time| out.number(time.0)).ok_or(BAD_TOKEN)
@@ -196,7 +200,7 @@ fn copy_flags<'a>(
     }
 }
 
-fn check_mode_and_opaque(verb: MetaVerb, flags: &[u8]) -> Result<(), Error> {
+fn check_mode_and_opaque(verb: MetaVerb, flags: &[u8]) -> Result<(), ErrorLine> {
     let mut opaque_fits = true;
     for flag in Words::new(flags) {
         match (flag, verb) {

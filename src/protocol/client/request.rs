@@ -1,6 +1,7 @@
 //! A client's requests, and what the parser carries from one to the next.
 
-use super::{Command, Expiry, Op, Refusal, StatsGroup, Style};
+use super::style::Style;
+use crate::protocol::{Command, Expiry, Op, Refusal, StatsGroup};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {

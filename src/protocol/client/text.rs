@@ -2,13 +2,15 @@
 //! one given.
 
 use super::{
-    CRLF, Command, Expiry, Key, Limits, MetaVerb, Op, Parser, Put, Refusal, Request, Scratch,
-    StatsGroup, Step, Style, VERSION,
-    command::StoreVerb,
-    errors::{BAD_CHUNK, BAD_FORMAT, NO_FLUSH, TOO_LARGE},
-    key,
     line::Line,
     meta,
+    request::{Limits, Parser, Request, Scratch, Step},
+    style::Style,
+};
+use crate::protocol::{
+    CRLF, Command, Expiry, Key, MetaVerb, Op, Put, Refusal, StatsGroup, StoreVerb, VERSION,
+    error_lines::{BAD_CHUNK, BAD_FORMAT, NO_FLUSH, TOO_LARGE},
+    key,
     words::{self, Words},
 };
 
@@ -55,7 +57,7 @@ pub fn parse<'a>(line: &Line<'a>, limits: &Limits, scratch: &'a mut Scratch) -> 
         | b"extstore" | b"refresh_certs" => {
             line.is(Request::Refuse(Refusal::Unsupported, NoReply::of(words).mute(REFUSED)))
         }
-        // A browser can be made to post a body full of commands.
+        // A web page can make a browser post a body full of commands, so an HTTP request ends the connection.
         _ if words.clone().last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
             line.is(Request::Close(b""))
         }

@@ -3,8 +3,12 @@
 //! The requests are the same however the bytes were split, and time is linear in the bytes.
 
 use super::{
-    Limits, Parser, Request, Scratch, Step, binary, line::Line, request::State, text, words,
+    binary,
+    line::Line,
+    request::{Limits, Parser, Request, Scratch, State, Step},
+    text,
 };
+use crate::protocol::words;
 
 /// The longest line other than a retrieval's. memcached's read buffer has this size.
 const MAX_LINE: usize = 16 * 1024;

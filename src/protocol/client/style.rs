@@ -2,8 +2,10 @@
 
 use std::{fmt::Display, io::Write};
 
-use super::{CRLF, Failure, Key, Kind, Outcome, Put, Reply, binary, words::Words};
+use super::{binary, echo::Echo};
+use crate::protocol::{CRLF, Failure, Key, Kind, Outcome, Put, Reply};
 
+/// The form in which a client expects the reply to one command.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Style {
     /// The server's line as it is.
@@ -12,7 +14,7 @@ pub enum Style {
     Value {
         last: bool,
     },
-    /// The preset, whatever happens, which for `noreply` is nothing.
+    /// The reply that was preset when the request was parsed, whatever happens. For `noreply` that is nothing.
     Preset,
     /// The same, for a value that was too large. The command only removes the one that it was to replace.
     TooLarge,
@@ -123,67 +125,4 @@ pub enum Fault {
 fn write_failure(failure: impl Display, out: &mut Vec<u8>) {
     // Writing to a vector cannot fail.
     let _ = write!(out, "SERVER_ERROR {failure}\r\n");
-}
-
-/// What to do about the key in a meta reply, since the proxy asks for it by rules of its own.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Echo {
-    Keep,
-    Remove,
-    /// Put the client's key in place of the server's, in the same encoding.
-    Replace,
-    /// Put it in, in base64, after those of [`Echo::RETURNED`] whose bits are set.
-    Insert(u8),
-}
-
-impl Echo {
-    /// The other flags that a reply returns, which it does in the order of the request.
-    const RETURNED: &[u8] = b"cfhlstO";
-
-    /// Inserts the key where a `k` that followed `flags` would have put it.
-    pub(super) fn after(flags: &[u8]) -> Self {
-        Self::Insert(Words::new(flags).fold(0, |bits, flag| bits | Self::bit(flag)))
-    }
-
-    fn bit(flag: &[u8]) -> u8 {
-        Self::RETURNED
-            .iter()
-            .position(|letter| flag.first() == Some(letter))
-            .map_or(0, |at| 1 << at)
-    }
-
-    /// Writes the reply's line to `out` as the newest memcached would, and returns the rest. Older ones
-    /// say `OK` for `HD`, and put spaces where there need be none.
-    fn apply<'a>(self, key: Key<'_>, reply: &Reply<'a>, out: &mut Vec<u8>) -> &'a [u8] {
-        if reply.kind == Kind::Debug {
-            return reply.frame;
-        }
-        let mut words = Words::new(reply.line());
-        let code = words.next().unwrap_or_default();
-        out.put(if reply.kind == Kind::Ok { b"HD" } else { code });
-        if reply.kind == Kind::MetaValue {
-            out.put(b" ").put(words.next().unwrap_or_default());
-        }
-        let mut echo = self;
-        for flag in words {
-            match echo {
-                Self::Remove if flag.starts_with(b"k") || flag == b"b" => continue,
-                Self::Replace if flag.starts_with(b"k") => {
-                    key.write(Words::new(reply.line()).any(|flag| flag == b"b"), out.put(b" k"));
-                    continue;
-                }
-                Self::Insert(earlier) if Self::bit(flag) & earlier == 0 => {
-                    key.write_echo(true, out);
-                    echo = Self::Keep;
-                }
-                _ => {}
-            }
-            out.put(b" ").put(flag);
-        }
-        if let Self::Insert(_) = echo {
-            key.write_echo(true, out);
-        }
-        out.put(CRLF);
-        reply.block()
-    }
 }

@@ -12,38 +12,20 @@ use std::{
 };
 
 use super::{
-    Abilities, CRLF, Command, Expiry, Failure, Key, Kind, MetaVerb, Op, Outcome, Put, Reply,
-    StatsGroup, expect::Expect,
+    abilities::Abilities,
+    encode::write_line,
+    expect::Expect,
+    pending::{KeyQueue, OpenMultiget, Pending, key_in},
+};
+use crate::protocol::{
+    CRLF, Command, Expiry, Failure, Key, Kind, MetaVerb, Op, Order, Outcome, Put, Reply,
 };
 
-/// `get`s are merged into lines of at most this length, half of memcached's read buffer.
-const MAX_MERGED: usize = 8 * 1024;
-
-/// A server that gets through this many bytes is busy, not stalled, and its time starts anew.
+/// A server that has handled this many bytes is busy and not stalled, so its timeout starts again.
 const PROGRESS: usize = 64 * 1024;
 
 /// Room for this many requests is not worth giving back.
-const KEPT: usize = 2048;
-
-/// A request that concerns the whole server.
-#[derive(Clone, Copy, Debug)]
-pub enum Order {
-    Version,
-    Flush(Expiry),
-    Stats(StatsGroup),
-    /// Starts to reclaim the items that have expired or been flushed.
-    Crawl,
-}
-
-struct Owed<T> {
-    tag: Option<T>,
-    expect: Expect,
-    since: Instant,
-    /// The length of its key and the space before it, if it has one.
-    span: u8,
-    writes: bool,
-    value_len: u32,
-}
+const KEPT_REQUESTS: usize = 2048;
 
 /// A request that has ended.
 pub struct Answered<'a, T> {
@@ -57,76 +39,54 @@ pub struct Answered<'a, T> {
     pub outcome: Outcome<'a>,
 }
 
-/// A `get` or `gets` line that is not written yet, so that more keys may join.
-struct OpenLine<T> {
-    cas: bool,
-    /// Each key, after a space.
-    keys: Vec<u8>,
-    owed: Vec<Owed<T>>,
-}
-
-impl<T> OpenLine<T> {
-    #[inline]
-    fn takes(&self, key: &[u8], cas: bool) -> bool {
-        self.cas == cas && self.keys.len() + key.len() < MAX_MERGED - 8
-    }
-
-    /// Whether another request may go first. One made later may not, so that the oldest stays in front.
-    #[inline]
-    fn yields_to(&self, key: &[u8], now: Instant) -> bool {
-        self.since() == Some(now) && !self.has(key)
-    }
-
-    #[inline]
-    fn has(&self, key: &[u8]) -> bool {
-        let mut rest = &self.keys[..];
-        let mut keys = self.owed.iter().map_while(|owed| rest.split_off(..usize::from(owed.span)));
-        // Keys tend to differ at their ends.
-        keys.any(|span| span.last() == key.last() && key_in(span).bytes() == key)
-    }
-
-    fn since(&self) -> Option<Instant> {
-        self.owed.first().map(|owed| owed.since)
-    }
-}
-
 pub struct Pipeline<T> {
-    /// Of the server at the other end.
+    /// What the server at the other end can do.
     pub abilities: Abilities,
-    owed: VecDeque<Owed<T>>,
-    /// The keys of `owed`, each after a space, from `first_key` on.
-    keys: Vec<u8>,
-    first_key: usize,
-    open: OpenLine<T>,
-    /// How many of `owed` the server can know of.
+    pending: VecDeque<Pending<T>>,
+    /// The keys of `pending`.
+    keys: KeyQueue,
+    open: OpenMultiget<T>,
+    /// How many of `pending`, from the front, have been [sealed](Self::seal) and so may have reached the server.
     sealed: usize,
-    /// Bytes got through since `progressed`.
+    /// The bytes of values stored and replies received since `progressed`.
     progress: usize,
+    /// When `progress` last reached [`PROGRESS`].
     progressed: Option<Instant>,
-    /// The last duration worked out, and from which times. Requests come and go in batches.
-    timed: Option<(Instant, Instant, u64)>,
+    stopwatch: Stopwatch,
+}
+
+/// Remembers the last duration that it worked out. Requests come and go in batches, so the next is mostly the same.
+#[derive(Default)]
+struct Stopwatch(Option<(Instant, Instant, u64)>);
+
+impl Stopwatch {
+    #[inline]
+    fn micros(&mut self, since: Instant, now: Instant) -> u64 {
+        let known = self.0.filter(|&(from, to, _)| (from, to) == (since, now));
+        let timed = known.unwrap_or_else(|| (since, now, (now - since).as_micros() as u64));
+        self.0.insert(timed).2
+    }
 }
 
 impl<T> Default for Pipeline<T> {
     fn default() -> Self {
-        let (owed, keys) = Default::default();
+        let (pending, keys) = Default::default();
         Self {
             abilities: Abilities::default(),
-            owed,
+            pending,
             keys,
-            first_key: 0,
-            open: OpenLine { cas: false, keys: Vec::new(), owed: Vec::new() },
+            open: OpenMultiget { cas: false, keys: Vec::new(), pending: Vec::new() },
             sealed: 0,
             progress: 0,
             progressed: None,
-            timed: None,
+            stopwatch: Stopwatch::default(),
         }
     }
 }
 
 impl<T> Pipeline<T> {
     pub fn is_empty(&self) -> bool {
-        self.owed.is_empty() && self.open.owed.is_empty()
+        self.pending.is_empty() && self.open.pending.is_empty()
     }
 
     /// Requests that are sealed and unanswered.
@@ -137,22 +97,22 @@ impl<T> Pipeline<T> {
     /// Requests that the server cannot know of yet.
     #[inline]
     pub fn unsealed(&self) -> usize {
-        self.owed.len() - self.sealed + self.open.owed.len()
+        self.pending.len() - self.sealed + self.open.pending.len()
     }
 
     /// Gives back the room that only a burst needed.
     pub fn trim(&mut self) {
-        self.owed.shrink_to(KEPT.max(4 * self.owed.len()));
-        self.keys.shrink_to((32 * KEPT).max(4 * self.keys.len()));
+        self.pending.shrink_to(KEPT_REQUESTS.max(4 * self.pending.len()));
+        self.keys.trim(32 * KEPT_REQUESTS);
     }
 
     pub fn owes_writes(&self) -> bool {
-        self.owed.iter().any(|owed| owed.writes)
+        self.pending.iter().any(|pending| pending.writes)
     }
 
     /// When the oldest request was made.
     pub fn oldest(&self) -> Option<Instant> {
-        self.owed.front().map(|owed| owed.since).or_else(|| self.open.since())
+        self.pending.front().map(|pending| pending.since).or_else(|| self.open.since())
     }
 
     /// When the oldest request times out.
@@ -166,7 +126,7 @@ impl<T> Pipeline<T> {
     #[inline]
     pub fn push(&mut self, command: &Command<'_>, tag: T, now: Instant, out: &mut Vec<u8>) {
         let key = command.key.bytes();
-        let owed = Owed {
+        let pending = Pending {
             tag: Some(tag),
             expect: Expect::of(command.op),
             since: now,
@@ -176,25 +136,25 @@ impl<T> Pipeline<T> {
         };
         if let (Op::Get { cas }, false) = (command.op, self.abilities.proxy) {
             if !self.open.takes(key, cas) {
-                self.close_line(out);
+                self.close_multiget(out);
                 self.open.cas = cas;
             }
             self.open.keys.put(b" ").put(key);
-            return self.open.owed.push(Owed { expect: Expect::Value, ..owed });
+            return self.open.pending.push(Pending { expect: Expect::Value, ..pending });
         }
         if !self.open.yields_to(key, now) {
-            self.close_line(out);
+            self.close_multiget(out);
         }
-        command.write_line(self.abilities.meta, out);
-        self.keys.put(b" ").put(key);
-        self.owed.push_back(owed);
+        write_line(command, self.abilities.meta, out);
+        self.keys.push(key);
+        self.pending.push_back(pending);
         if Expect::of(command.op) == Expect::LoneValue {
             self.expect(Expect::End, None, now);
         }
     }
 
     pub fn order(&mut self, order: Order, tag: Option<T>, now: Instant, out: &mut Vec<u8>) {
-        self.close_line(out);
+        self.close_multiget(out);
         let (expect, line) = match order {
             Order::Version => (Expect::Version, out.put(b"version")),
             Order::Flush(Expiry(..=0)) => (Expect::Flushed, out.put(b"flush_all")),
@@ -208,20 +168,27 @@ impl<T> Pipeline<T> {
 
     /// Completes what has been appended to `out`, before any of it is sent.
     pub fn seal(&mut self, out: &mut Vec<u8>) {
-        self.close_line(out);
-        self.sealed = self.owed.len();
+        self.close_multiget(out);
+        self.sealed = self.pending.len();
     }
 
-    fn close_line(&mut self, out: &mut Vec<u8>) {
+    fn close_multiget(&mut self, out: &mut Vec<u8>) {
         let Some(since) = self.open.since() else { return };
         out.put(if self.open.cas { b"gets" } else { b"get" }).put(&self.open.keys).put(CRLF);
         self.keys.append(&mut self.open.keys);
-        self.owed.extend(self.open.owed.drain(..));
+        self.pending.extend(self.open.pending.drain(..));
         self.expect(Expect::End, None, since);
     }
 
     fn expect(&mut self, expect: Expect, tag: Option<T>, since: Instant) {
-        self.owed.push_back(Owed { tag, expect, since, span: 0, writes: false, value_len: 0 });
+        self.pending.push_back(Pending {
+            tag,
+            expect,
+            since,
+            span: 0,
+            writes: false,
+            value_len: 0,
+        });
     }
 
     /// Ends the requests that `reply` answers: its own, and any keys that the server passed over.
@@ -242,7 +209,7 @@ impl<T> Pipeline<T> {
             self.pop(Outcome::Miss, now, &mut deliver);
         }
         let takes_end = matches!(outcome, Outcome::Refused(..))
-            && self.owed.front().is_some_and(|owed| owed.expect == Expect::LoneValue);
+            && self.pending.front().is_some_and(|pending| pending.expect == Expect::LoneValue);
         self.pop(outcome, now, &mut deliver);
         self.sealed -= misses + 1;
         if takes_end {
@@ -259,24 +226,27 @@ impl<T> Pipeline<T> {
     /// Whether `reply` is the value of the very next key, as most are.
     #[inline]
     fn is_next_hit(&self, reply: &Reply<'_>) -> bool {
-        let next = self.owed.front().filter(|owed| self.sealed > 0 && owed.expect == Expect::Value);
-        let span = next.and_then(|owed| self.keys.get(self.first_key..)?.get(..owed.span.into()));
+        let next = self
+            .pending
+            .front()
+            .filter(|pending| self.sealed > 0 && pending.expect == Expect::Value);
+        let span = next.and_then(|pending| self.keys.pending()?.get(..pending.span.into()));
         reply.kind == Kind::Value && span.is_some_and(|span| key_in(span).bytes() == reply.key())
     }
 
     /// The position of the request that `reply` ends, and how.
     #[inline]
     fn find<'a>(&self, reply: &'a Reply<'a>) -> Option<(usize, Outcome<'a>)> {
-        let mut keys = self.keys.get(self.first_key..)?;
-        for (position, owed) in self.owed.iter().take(self.sealed).enumerate() {
-            let (span, rest) = keys.split_at_checked(owed.span.into())?;
+        let mut keys = self.keys.pending()?;
+        for (position, pending) in self.pending.iter().take(self.sealed).enumerate() {
+            let (span, rest) = keys.split_at_checked(pending.span.into())?;
             let key = key_in(span);
-            match (owed.expect, reply.kind) {
+            match (pending.expect, reply.kind) {
                 (Expect::Value | Expect::LoneValue, Kind::Value) if reply.key() == key.bytes() => {
                     return Some((position, Outcome::Reply(reply)));
                 }
                 (Expect::Value | Expect::LoneValue, Kind::Value | Kind::End) => {}
-                (expect, _) => return Some((position, expect.sort(reply, key)?)),
+                (expect, _) => return Some((position, expect.classify(reply, key)?)),
             }
             keys = rest;
         }
@@ -290,7 +260,7 @@ impl<T> Pipeline<T> {
         now: Instant,
         mut deliver: impl FnMut(Answered<'_, T>),
     ) {
-        self.close_line(&mut Vec::new());
+        self.close_multiget(&mut Vec::new());
         while !self.is_empty() {
             self.pop(Outcome::Failed(failure), now, &mut deliver);
         }
@@ -304,40 +274,21 @@ impl<T> Pipeline<T> {
         now: Instant,
         deliver: &mut impl FnMut(Answered<'_, T>),
     ) {
-        let Some(Owed { tag, expect, since, span, writes, value_len }) = self.owed.pop_front()
+        let Some(Pending { tag, expect, since, span, writes, value_len }) =
+            self.pending.pop_front()
         else {
             return;
         };
-        let key = self.first_key..self.first_key + usize::from(span);
-        self.first_key = key.end;
         self.progress += value_len as usize;
         if let Some(tag) = tag {
-            let micros = self.micros(since, now);
-            let key = key_in(&self.keys[key]);
+            let micros = self.stopwatch.micros(since, now);
+            let key = self.keys.front(span);
             let retrieves =
                 matches!(expect, Expect::Value | Expect::LoneValue | Expect::Meta(MetaVerb::Get));
             deliver(Answered { tag, key, writes, retrieves, micros, outcome });
         }
-        // Moving what is left costs no more than the keys that have gone.
-        if self.first_key == self.keys.len()
-            || self.first_key > (self.keys.len() / 2).max(16 * 1024)
-        {
-            self.keys.drain(..self.first_key);
-            self.first_key = 0;
-        }
+        self.keys.pop(span);
     }
-
-    #[inline]
-    fn micros(&mut self, since: Instant, now: Instant) -> u64 {
-        let known = self.timed.filter(|&(from, to, _)| (from, to) == (since, now));
-        let timed = known.unwrap_or_else(|| (since, now, (now - since).as_micros() as u64));
-        self.timed.insert(timed).2
-    }
-}
-
-#[inline]
-fn key_in(span: &[u8]) -> Key<'_> {
-    Key::checked_before(span.get(1..).unwrap_or_default())
 }
 
 #[cfg(test)]

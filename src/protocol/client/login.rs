@@ -6,9 +6,9 @@
 use ring::digest::{Context, Digest, SHA256};
 use subtle::ConstantTimeEq;
 
-use super::{
+use super::binary::{self, ErrorStatus, HEADER_LEN, Header};
+use crate::protocol::{
     CRLF, VERSION,
-    binary::{self, HEADER_LEN, Header, Status},
     words::{self, Words},
 };
 
@@ -112,7 +112,7 @@ impl Login {
             context.write_body(status, body.as_bytes(), &mut reply);
             Progress::Done(reply, verdict)
         };
-        let refuse = |verdict| respond(Status::FORBIDDEN.0, Status::FORBIDDEN.1, verdict);
+        let refuse = |verdict| respond(ErrorStatus::FORBIDDEN.0, ErrorStatus::FORBIDDEN.1, verdict);
         if body_len > MAX_TOKEN {
             return refuse(Verdict::Dismissed(NO_LOGIN));
         }

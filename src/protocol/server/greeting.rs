@@ -3,7 +3,8 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Abilities, CRLF, Put, Stats};
+use super::abilities::Abilities;
+use crate::protocol::{CRLF, Put, Stats};
 
 /// Asks whether a server wants a login, and is all that can be asked of one that hangs up on the rest.
 pub const HELLO: &[u8] = b"version\r\n";

@@ -122,10 +122,10 @@ pub(super) fn assert_arrive_as_meant(commands: &[OwnedCommand]) {
 }
 
 /// An operation and its value.
-type Ask<'a> = (Op, Option<&'a [u8]>);
+type OpAndValue<'a> = (Op, Option<&'a [u8]>);
 
 /// What is asked of each key, in order.
-fn by_key(commands: &[OwnedCommand]) -> BTreeMap<&KeyBuf, Vec<Ask<'_>>> {
+fn by_key(commands: &[OwnedCommand]) -> BTreeMap<&KeyBuf, Vec<OpAndValue<'_>>> {
     let mut keys = BTreeMap::<_, Vec<_>>::new();
     for command in commands {
         let mut op = command.op;

@@ -3,14 +3,15 @@
 use super::{
     Lookup, Placement,
     circle::Circle,
-    difference::{sample_key, stretches},
+    difference::sample_key,
     failover::{Failover, Order},
+    stretches,
 };
 
 /// Puts the standard error of a sampled share at about two thousandths.
 const SAMPLE: usize = 50_000;
 const LEAST_SAMPLE: usize = 16;
-/// The points and scores that one comparison may look at. It holds up an edit for as long as it takes.
+/// The most points and scores that one comparison may look at, which bounds the time that it takes.
 const MAX_STEPS: usize = 20_000_000;
 
 /// Calls `visit` with the old and the new copies of each group of keys, and the group's share of all keys.

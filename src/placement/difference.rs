@@ -10,7 +10,7 @@ use super::{KeyHash, Lookup, Placement, Projection, circle::share};
 const SAMPLE: usize = 200_000;
 /// Rendezvous hashing scores every server for every key, so a large pool gets a smaller sample.
 const MAX_SCORES: usize = 20_000_000;
-/// So does a pool with mcrouter's weights, which hashes a key up to 63 times. An edit waits for its sample.
+/// A pool with mcrouter's weights hashes a key up to 63 times, so it gets a smaller sample too.
 const WEIGHTED_SAMPLE: usize = 50_000;
 
 /// The positions `first..=last` of two rings, with their owner on each.

@@ -3,7 +3,7 @@
 use md5::{Digest, Md5};
 use sha1::Sha1;
 
-use super::Circle;
+use super::circle::Circle;
 
 /// The MD5 digests of a server of average weight. Each gives four points.
 pub(super) const DIGESTS: u32 = 40;

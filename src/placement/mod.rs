@@ -2,13 +2,24 @@
 //!
 //! A [`Placement`] is immutable and a pure function of a [`Scheme`] and a list of [`Member`]s. What a released
 //! scheme answers never changes: users' caches depend on it, and recorded vectors pin it.
+//!
+//! | modules | job |
+//! | --- | --- |
+//! | `scheme`, `kind`, `hash_tag`, `salt`, `limits` | The settings, and the lists of servers that they accept. |
+//! | `points`, `ring` | The default ring, and the library's interface to it. |
+//! | `ketama`, `modula`, `rendezvous`, `positional`, `hash` | The schemes of other programs. |
+//! | `circle` | The search that every ring uses. |
+//! | `failover`, `replicas` | The servers that come after a key's owner. |
+//! | `difference`, `copy_shares` | How keys and copies move between two placements. |
 
 mod circle;
 mod copy_shares;
 mod difference;
 mod failover;
 mod hash;
+mod hash_tag;
 mod ketama;
+mod kind;
 mod limits;
 mod modula;
 mod points;
@@ -36,10 +47,12 @@ pub(crate) use self::{
     copy_shares::{compare_copies, copy_shares},
     difference::{Stretch, same_positions, sample, stretches},
     hash::KeyHash,
+    hash_tag::HashTag,
+    kind::Kind,
     limits::{MAX_POINTS, MAX_SERVERS},
     points::DEFAULT_POINTS_PER_WEIGHT,
     salt::Salt,
-    scheme::{HashTag, Kind, Member, Scheme},
+    scheme::{Member, Scheme},
 };
 pub use self::{limits::RingError, ring::Ring};
 

@@ -4,7 +4,7 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Circle;
+use super::circle::Circle;
 
 pub(crate) const DEFAULT_POINTS_PER_WEIGHT: u32 = 4096;
 

@@ -37,7 +37,7 @@ impl Replicas {
         Self { count, zones, sizes: sizes.into(), retired: retired.into() }
     }
 
-    /// How many servers it has.
+    /// How many servers the smallest zone has, leaving out those that are retired.
     pub fn smallest_zone(&self) -> Option<usize> {
         self.sizes.iter().copied().filter(|&size| size > 0).min()
     }

@@ -1,12 +1,10 @@
-//! The placement schemes: what each calls a server, how it breaks ties, and which server lists it accepts.
+//! A scheme with its settings: what it calls a server, how it breaks ties, and which lists of servers it accepts.
 
 use std::{collections::HashSet, fmt};
 
-use memchr::memchr;
-
 use super::{
-    DEFAULT_POINTS_PER_WEIGHT, KeyHash, MAX_POINTS, MAX_SERVERS, RingError, Salt, limits::Flaw,
-    points,
+    DEFAULT_POINTS_PER_WEIGHT, HashTag, Kind, MAX_POINTS, MAX_SERVERS, RingError, Salt,
+    limits::Flaw, points,
 };
 
 /// twemproxy and libmemcached leave this port out of a server's identity.
@@ -24,24 +22,6 @@ pub(crate) struct Scheme {
     pub owners: Option<usize>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Ring { points_per_weight: u32 },
-    TwemproxyKetama(KeyHash),
-    TwemproxyModula(KeyHash),
-    LibmemcachedKetama,
-    SpymemcachedKetama,
-    Dalli,
-    Pymemcache,
-    McrouterCh3,
-    McrouterCrc32,
-    MemcachedJump,
-}
-
-/// Two bytes that enclose the part of a key to hash, so that related keys share a server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct HashTag([u8; 2]);
-
 /// What placement knows of a server.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Member<'a> {
@@ -55,60 +35,6 @@ pub(crate) struct Member<'a> {
 impl<'a> Member<'a> {
     pub fn named(label: &'a str, weight: f64) -> Self {
         Self { label, endpoint: None, weight }
-    }
-}
-
-impl Kind {
-    /// Every scheme, with the settings that it has when the file gives none.
-    pub const ALL: [Self; 10] = [
-        Self::Ring { points_per_weight: DEFAULT_POINTS_PER_WEIGHT },
-        Self::TwemproxyKetama(KeyHash::Fnv1a64),
-        Self::TwemproxyModula(KeyHash::Fnv1a64),
-        Self::LibmemcachedKetama,
-        Self::SpymemcachedKetama,
-        Self::Dalli,
-        Self::Pymemcache,
-        Self::McrouterCh3,
-        Self::McrouterCrc32,
-        Self::MemcachedJump,
-    ];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Ring { .. } => "ring",
-            Self::TwemproxyKetama(_) => "twemproxy-ketama",
-            Self::TwemproxyModula(_) => "twemproxy-modula",
-            Self::LibmemcachedKetama => "libmemcached-ketama",
-            Self::SpymemcachedKetama => "spymemcached-ketama",
-            Self::Dalli => "dalli",
-            Self::Pymemcache => "pymemcache",
-            Self::McrouterCh3 => "mcrouter-ch3",
-            Self::McrouterCrc32 => "mcrouter-crc32",
-            Self::MemcachedJump => "memcached-jump",
-        }
-    }
-
-    /// The key hash, if the scheme offers a choice.
-    pub fn hash(self) -> Option<KeyHash> {
-        match self {
-            Self::TwemproxyKetama(hash) | Self::TwemproxyModula(hash) => Some(hash),
-            _ => None,
-        }
-    }
-
-    /// Whether reordering the server list can move a key.
-    pub fn depends_on_order(self) -> bool {
-        self.is_positional()
-            || matches!(self, Self::LibmemcachedKetama | Self::SpymemcachedKetama | Self::Dalli)
-    }
-
-    /// Whether a server's position in the list decides its keys, and its name does not.
-    pub fn is_positional(self) -> bool {
-        self.is_mcrouters() || self == Self::MemcachedJump
-    }
-
-    fn is_mcrouters(self) -> bool {
-        matches!(self, Self::McrouterCh3 | Self::McrouterCrc32)
     }
 }
 
@@ -300,32 +226,5 @@ impl Scheme {
             Kind::Pymemcache => order.sort_by_key(|&server| std::cmp::Reverse(&identities[server])),
         }
         order
-    }
-}
-
-impl fmt::Display for HashTag {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", char::from(self.0[0]), char::from(self.0[1]))
-    }
-}
-
-impl HashTag {
-    pub fn parse(text: &str) -> Result<Self, &'static str> {
-        let bytes = <[u8; 2]>::try_from(text.as_bytes())
-            .ok()
-            .filter(|bytes| bytes.iter().all(u8::is_ascii_graphic));
-        bytes.map(Self).ok_or("expected two ASCII characters, such as \"{}\"")
-    }
-
-    /// What lies between the first opener and the next closer, or the whole key if that is nothing.
-    pub(super) fn part_of(self, key: &[u8]) -> &[u8] {
-        self.inside(key).filter(|inside| !inside.is_empty()).unwrap_or(key)
-    }
-
-    /// What lies between the first opener and the next closer, if `key` has both.
-    pub(super) fn inside(self, key: &[u8]) -> Option<&[u8]> {
-        let Self([opener, closer]) = self;
-        let rest = &key[memchr(opener, key)? + 1..];
-        Some(&rest[..memchr(closer, rest)?])
     }
 }

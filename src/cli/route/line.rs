@@ -9,7 +9,7 @@ use std::{
 
 use serde::Serialize;
 
-use super::printer::{Place, Printer};
+use super::printer::{Destination, Printer};
 use crate::{
     admin::status::printable,
     config::{Config, Leg, PoolConfig, RouteTable},
@@ -28,11 +28,11 @@ pub struct Lines<'a> {
 struct Line<'a> {
     key: Cow<'a, str>,
     #[serde(flatten)]
-    first: Option<Place<'a>>,
+    first: Option<Destination<'a>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    also_written: Vec<Place<'a>>,
+    also_written: Vec<Destination<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    read_from: Option<Place<'a>>,
+    read_from: Option<Destination<'a>>,
 }
 
 impl<'a> Lines<'a> {
@@ -62,20 +62,20 @@ impl<'a> Lines<'a> {
             self.printers.get(&*leg.pool).zip(key.get(leg.strip..).filter(|it| !it.is_empty()))
         };
         if self.json {
-            let place = |leg| {
+            let destination = |leg| {
                 let (printer, stored) = find(leg)?;
-                let mut place = printer.place(stored);
+                let mut destination = printer.destination(stored);
                 if self.names_pools {
-                    (place.pool, place.stored_as) =
+                    (destination.pool, destination.stored_as) =
                         (Some(leg.pool.as_str()), Some(String::from_utf8_lossy(stored)));
                 }
-                Some(place)
+                Some(destination)
             };
             let line = Line {
                 key: String::from_utf8_lossy(key),
-                first: legs.writes.first().and_then(place),
-                also_written: legs.writes.iter().skip(1).filter_map(place).collect(),
-                read_from: read_from.and_then(place),
+                first: legs.writes.first().and_then(destination),
+                also_written: legs.writes.iter().skip(1).filter_map(destination).collect(),
+                read_from: read_from.and_then(destination),
             };
             out.write_all(&serde_json::to_vec(&line)?)?;
             return writeln!(out);

@@ -4,10 +4,11 @@
 
 mod line;
 mod printer;
+mod stdin;
 
 use std::{
     ffi::OsString,
-    io::{self, BufRead, BufReader, BufWriter, Cursor, Read, Write},
+    io::{self, BufReader, BufWriter, Read, Write},
     num::NonZero,
     os::unix::ffi::OsStrExt,
     path::PathBuf,
@@ -15,17 +16,15 @@ use std::{
 
 use clap::Args;
 
-use self::line::Lines;
+use self::{
+    line::Lines,
+    stdin::{MAX_LINE, read_line},
+};
 use super::{Failure, logging::note, options::Zone};
 use crate::{
-    config::{self, Config, PoolConfig},
+    config::{Config, PoolConfig},
     protocol::MAX_KEY,
 };
-
-/// Leaves room for spaces around a key.
-const MAX_LINE: usize = 4096;
-/// UTF-16 input is the one kind that is converted whole.
-const MAX_UTF16: u64 = 256 << 20;
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -52,7 +51,7 @@ pub(super) struct Route {
     keys: Vec<OsString>,
 }
 
-struct Router<'a, W> {
+struct Output<'a, W> {
     lines: Lines<'a>,
     out: W,
 }
@@ -62,25 +61,25 @@ impl Route {
         let config = self.zone.apply(Config::load(&self.config)?);
         let pool = select(&config, self.pool.as_deref())?;
         let out = BufWriter::new(io::stdout().lock());
-        let mut router = Router { lines: Lines::new(&config, pool, self.count, self.json), out };
+        let mut output = Output { lines: Lines::new(&config, pool, self.count, self.json), out };
         if self.keys.is_empty() {
-            router.lines(BufReader::new(stdin().map_err(unreadable)?))?;
+            output.print_each_line(BufReader::new(stdin::open().map_err(unreadable)?))?;
         }
         for (index, key) in self.keys.iter().enumerate() {
             check(key.as_bytes())
                 .map_err(|cause| Failure::Usage(format!("key {}: {cause}", index + 1)))?;
-            router.print(key.as_bytes())?;
+            output.print(key.as_bytes())?;
         }
-        Ok(router.out.flush()?)
+        Ok(output.out.flush()?)
     }
 }
 
-impl<W: Write> Router<'_, W> {
+impl<W: Write> Output<'_, W> {
     fn print(&mut self, key: &[u8]) -> io::Result<()> {
         self.lines.print(&mut self.out, key)
     }
 
-    fn lines(&mut self, mut input: BufReader<impl Read>) -> Result<(), Failure> {
+    fn print_each_line(&mut self, mut input: BufReader<impl Read>) -> Result<(), Failure> {
         let (mut line, mut number, mut warned) = (Vec::new(), 0u64, false);
         while read_line(&mut input, &mut line).map_err(unreadable)? {
             number += 1;
@@ -141,43 +140,6 @@ fn check(key: &[u8]) -> Result<(), String> {
         }
         _ => Err(format!("a key is 1 to {MAX_KEY} bytes long, and memcached refuses any other")),
     }
-}
-
-/// Standard input, converted if it is UTF-16, as PowerShell writes it.
-fn stdin() -> io::Result<Box<dyn Read>> {
-    let mut input = io::stdin().lock();
-    let mut bytes = Vec::new();
-    input.by_ref().take(2).read_to_end(&mut bytes)?;
-    if config::from_utf16(&bytes).is_none() {
-        return Ok(Box::new(Cursor::new(bytes).chain(input)));
-    }
-    if input.take(MAX_UTF16).read_to_end(&mut bytes)? as u64 == MAX_UTF16 {
-        return Err(io::Error::other(format!(
-            "over {} MiB of UTF-16; convert it to UTF-8",
-            MAX_UTF16 >> 20
-        )));
-    }
-    Ok(Box::new(Cursor::new(config::from_utf16(&bytes).unwrap_or_default())))
-}
-
-/// Reads up to LF, CRLF or CR, or until the line is too long. Returns false at the end of the input.
-fn read_line(input: &mut BufReader<impl Read>, line: &mut Vec<u8>) -> io::Result<bool> {
-    let after_cr = line.ends_with(b"\r");
-    line.clear();
-    if after_cr && input.fill_buf()?.starts_with(b"\n") {
-        input.consume(1);
-    }
-    while line.len() <= MAX_LINE && !matches!(line.last(), Some(b'\n' | b'\r')) {
-        let bytes = input.fill_buf()?;
-        let length = match memchr::memchr2(b'\n', b'\r', bytes) {
-            Some(end) => end + 1 + usize::from(bytes[end..].starts_with(b"\r\n")),
-            None if bytes.is_empty() => break,
-            None => bytes.len(),
-        };
-        line.extend_from_slice(&bytes[..length]);
-        input.consume(length);
-    }
-    Ok(!line.is_empty())
 }
 
 fn unreadable(error: io::Error) -> Failure {

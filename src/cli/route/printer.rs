@@ -25,7 +25,7 @@ pub struct Printer<'a> {
 
 /// docs/commands.md describes the fields.
 #[derive(Serialize)]
-pub struct Place<'a> {
+pub struct Destination<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pool: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -54,10 +54,10 @@ impl<'a> Printer<'a> {
         }
     }
 
-    pub fn place(&self, key: &'a [u8]) -> Place<'a> {
+    pub fn destination(&self, key: &'a [u8]) -> Destination<'a> {
         let count = self.count.filter(|_| !self.pool.servers.is_empty());
         let failover = count.map(|count| self.failover(key, count.get()));
-        Place { pool: None, stored_as: None, copies: self.copies(key), failover }
+        Destination { pool: None, stored_as: None, copies: self.copies(key), failover }
     }
 
     fn failover(&self, key: &[u8], count: usize) -> Vec<String> {
@@ -74,11 +74,13 @@ impl<'a> Printer<'a> {
 
     /// Each server follows a tab.
     pub fn print_servers(&self, out: &mut impl Write, key: &'a [u8]) -> io::Result<()> {
-        match self.place(key) {
-            Place { failover: Some(labels), .. } => {
+        match self.destination(key) {
+            Destination { failover: Some(labels), .. } => {
                 labels.iter().try_for_each(|label| write!(out, "\t{label}"))
             }
-            Place { copies, .. } => copies.iter().try_for_each(|copy| self.print_copy(out, copy)),
+            Destination { copies, .. } => {
+                copies.iter().try_for_each(|copy| self.print_copy(out, copy))
+            }
         }
     }
 

@@ -13,8 +13,9 @@ mod tests;
 use memchr::memchr_iter;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-pub(super) use self::stand_ins::StandIns;
 use super::{HashTag, Salt};
+
+pub(super) use self::stand_ins::StandIns;
 
 #[derive(Clone, Debug)]
 pub(super) struct Positional {

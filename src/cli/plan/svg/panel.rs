@@ -1,22 +1,19 @@
-//! A plan as a picture.
-//!
-//! A real ring is thousands of slivers, so each ring is drawn with every server's arcs gathered into one, and
-//! a close-up shows a short piece as it really is.
+//! The picture of one pool: its rings before and after the edit, a close-up, and the largest moves.
 
 use std::{
     f64::consts::TAU,
-    fmt::{self, Display, Formatter, Write},
+    fmt::{self, Display, Formatter},
 };
 
-use super::comparison::{self, FEW_SERVERS, Flow, Outcome, PoolPlan};
+use super::elements::{point, rect, sector, text};
 use crate::{
+    cli::plan::comparison::{self, FEW_SERVERS, Flow},
     config::{Change, Percent},
     placement::Stretch,
 };
 
-const WIDTH: f64 = 1280.0;
-const MARGIN: f64 = 40.0;
-const HEADING: f64 = 70.0;
+pub(super) const WIDTH: f64 = 1280.0;
+pub(super) const MARGIN: f64 = 40.0;
 const RINGS: f64 = 610.0;
 const CLOSE_UP: f64 = 150.0;
 const LINE: f64 = 22.0;
@@ -34,10 +31,8 @@ const PALETTE: [&str; FEW_SERVERS] =
 /// For untouched servers, when there are too many to give each a colour.
 const GREYS: [&str; 3] = ["#cfd6dd", "#b2bcc6", "#97a3b0"];
 
-pub(super) struct Drawing<'a>(pub &'a [PoolPlan<'a>]);
-
 /// The picture of one pool, drawn downwards from y = 0.
-struct Panel<'a> {
+pub(super) struct Panel<'a> {
     change: &'a Change<'a>,
     /// The lines of the warning, if there is one.
     warning: Vec<String>,
@@ -50,50 +45,6 @@ struct Panel<'a> {
 enum Side {
     Before,
     After,
-}
-
-impl Display for Drawing<'_> {
-    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let panels: Vec<Option<Panel<'_>>> = self
-            .0
-            .iter()
-            .map(|pool| match &pool.outcome {
-                Outcome::Compared(.., change) => Some(Panel::new(change)),
-                _ => None,
-            })
-            .collect();
-        let height =
-            |panel: &Option<Panel<'_>>| HEADING + panel.as_ref().map_or(0.0, Panel::height);
-        let total = panels.iter().map(height).sum::<f64>() + MARGIN / 2.0;
-        writeln!(
-            f,
-            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{total}" viewBox="0 0 {WIDTH} {total}" font-family="sans-serif" font-size="14" fill="#1d2733">"##
-        )?;
-        rect(f, (0.0, 0.0), (WIDTH, total), "#fff")?;
-        let mut top = 0.0;
-        for (pool, panel) in self.0.iter().zip(&panels) {
-            text(
-                f,
-                (MARGIN, top + 36.0),
-                r#"font-size="22" font-weight="bold""#,
-                format_args!("Pool {}", pool.name),
-            )?;
-            // The whole summary of a pool with copies is too long for one line.
-            let (summary, copies) = match &pool.outcome {
-                Outcome::Compared(.., change) => (change.of_owners(), change.of_copies()),
-                outcome => (outcome.summary(), None),
-            };
-            text(f, (MARGIN, top + 60.0), r#"font-size="16""#, summary)?;
-            if let Some(copies) = copies {
-                text(f, (MARGIN, top + 80.0), r#"font-size="16""#, copies)?;
-            }
-            if let Some(panel) = panel {
-                writeln!(f, r#"<g transform="translate(0 {})">{panel}</g>"#, top + HEADING)?;
-            }
-            top += height(panel);
-        }
-        writeln!(f, "</svg>")
-    }
 }
 
 impl Display for Panel<'_> {
@@ -128,7 +79,7 @@ impl Display for Panel<'_> {
 }
 
 impl<'a> Panel<'a> {
-    fn new(change: &'a Change<'a>) -> Self {
+    pub fn new(change: &'a Change<'a>) -> Self {
         let crowded = change.servers.len() > FEW_SERVERS;
         let (mut palette, mut greys) = (PALETTE.into_iter().cycle(), GREYS.into_iter().cycle());
         let colours =
@@ -165,7 +116,7 @@ impl<'a> Panel<'a> {
         if self.close_up.is_empty() { 0.0 } else { CLOSE_UP }
     }
 
-    fn height(&self) -> f64 {
+    pub fn height(&self) -> f64 {
         let lines = match self.flows.len() {
             0 => 0,
             moves => moves.min(MOVES_SHOWN + 1) + 2,
@@ -284,31 +235,6 @@ impl Side {
     }
 }
 
-/// The point at `turn`, a fraction of the way clockwise from the top.
-fn point(radius: f64, turn: f64) -> (f64, f64) {
-    (radius * (turn * TAU).sin(), -radius * (turn * TAU).cos())
-}
-
-fn sector(
-    f: &mut Formatter<'_>,
-    (inner, outer): (f64, f64),
-    (start, end): (f64, f64),
-    colour: &str,
-) -> fmt::Result {
-    if end <= start {
-        return Ok(());
-    }
-    // In two halves, because an SVG arc cannot be a whole circle.
-    let radius = f64::midpoint(inner, outer);
-    let [(x0, y0), (x1, y1), (x2, y2)] =
-        [start, f64::midpoint(start, end), end].map(|turn| point(radius, turn));
-    let (arc, width) = (format!("A{radius} {radius} 0 0 1"), outer - inner);
-    writeln!(
-        f,
-        r#"<path d="M{x0:.2} {y0:.2} {arc} {x1:.2} {y1:.2} {arc} {x2:.2} {y2:.2}" fill="none" stroke="{colour}" stroke-width="{width}"/>"#
-    )
-}
-
 /// Writes a server's name and share outside the ring: along a spoke if there are many, or else level.
 fn label(
     f: &mut Formatter<'_>,
@@ -336,34 +262,6 @@ fn label(
     let y = y * 1.1;
     text(f, (x, y - 3.0), &format!(r#"{style} font-size="12""#), shorten(title, 21))?;
     text(f, (x, y + 13.0), &format!(r#"{style} font-size="12""#), Percent(share))
-}
-
-fn rect(
-    f: &mut Formatter<'_>,
-    (x, y): (f64, f64),
-    (width, height): (f64, f64),
-    colour: &str,
-) -> fmt::Result {
-    writeln!(
-        f,
-        r#"<rect x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" fill="{colour}"/>"#
-    )
-}
-
-/// The only place where words enter the picture, so the only one that must escape them.
-fn text(
-    f: &mut Formatter<'_>,
-    (x, y): (f64, f64),
-    attributes: &str,
-    content: impl Display,
-) -> fmt::Result {
-    write!(f, r#"<text x="{x:.1}" y="{y:.1}" {attributes}>"#)?;
-    content.to_string().chars().try_for_each(|character| match character {
-        '&' | '<' | '>' => write!(f, "&#{};", u32::from(character)),
-        '\u{FFFE}' | '\u{FFFF}' => f.write_char(char::REPLACEMENT_CHARACTER),
-        _ => f.write_char(character),
-    })?;
-    writeln!(f, "</text>")
 }
 
 /// Breaks a sentence between words, which SVG does not do by itself.

@@ -9,7 +9,7 @@ use std::{
 use crate::error::Result;
 
 /// How long a proxy may leave every request unanswered.
-pub const PATIENCE: Duration = Duration::from_secs(15);
+pub const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub struct Client(BufReader<TcpStream>);
 
@@ -19,7 +19,7 @@ impl Client {
         let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))
             .map_err(|error| format!("cannot connect to port {port}: {error}"))?;
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
         let mut client = Self(BufReader::with_capacity(512, stream));
         client.get(b"absent")?;
         Ok(client)

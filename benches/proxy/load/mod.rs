@@ -25,7 +25,7 @@ pub use self::{
     tally::Tally,
     wire::{Link, identity},
 };
-use self::{client::PATIENCE, connection::Connection};
+use self::{client::REPLY_TIMEOUT, connection::Connection};
 use crate::error::Result;
 
 const EVENTS: usize = 256;
@@ -95,7 +95,7 @@ impl Load {
         while sending || busy > 0 {
             let now = Instant::now();
             sending = sending && !done(now - began)?;
-            let mut wait = PATIENCE;
+            let mut wait = REPLY_TIMEOUT;
             while let Some(&Reverse((due, index))) = resting.peek()
                 && sending
                 && busy < most_busy
@@ -117,8 +117,8 @@ impl Load {
             }
             if busy == 0 || !events.is_empty() {
                 heard = now;
-            } else if heard.elapsed() >= PATIENCE {
-                return Err(format!("no reply in {PATIENCE:?}").into());
+            } else if heard.elapsed() >= REPLY_TIMEOUT {
+                return Err(format!("no reply in {REPLY_TIMEOUT:?}").into());
             }
             for event in &events {
                 let Token(index) = event.token();

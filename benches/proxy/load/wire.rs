@@ -10,7 +10,7 @@ use std::{
 use rcgen::{CertifiedKey, KeyPair};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
-use super::{Client, client::PATIENCE};
+use super::{Client, client::REPLY_TIMEOUT};
 use crate::error::Result;
 
 const NAME: &str = "cache.example";
@@ -57,7 +57,7 @@ impl Wire {
 
     fn with_tls(socket: TcpStream) -> Result<Self> {
         socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(REPLY_TIMEOUT))?;
         let mut roots = RootCertStore::empty();
         roots.add(IDENTITY.as_ref()?.cert.der().clone())?;
         #[expect(deprecated, reason = "ring is the provider that the proxy is built with")]

@@ -1,5 +1,6 @@
 //! Starts servers and proxies, each on the core that the layout gives it.
 
+mod configs;
 mod entrant;
 mod host;
 mod meter;
@@ -72,15 +73,8 @@ impl<'a> Rig<'a> {
     /// memcached's own proxy over two halves of `servers`. It writes to both and waits for both, and reads from the
     /// second after a miss in the first. It does nothing to keep the copies alike.
     pub fn replicating_proxy(&self, servers: &[u16]) -> Result<Process> {
-        let (port, (near, far)) = (host::free_port()?, servers.split_at(servers.len() / 2));
-        let [near, far] = [near, far].map(|half| {
-            half.iter().map(|port| format!("'127.0.0.1:{port}', ")).collect::<String>()
-        });
-        let routes = format!(
-            "pools{{ near = {{ backends = {{ {near} }} }}, far = {{ backends = {{ {far} }} }} }}\n\
-             routes{{ cmap = {{ get = route_failover{{ children = {{ 'near', 'far' }}, miss = true }} }},\n\
-             default = route_allsync{{ children = {{ 'near', 'far' }} }} }}\n"
-        );
+        let port = host::free_port()?;
+        let routes = configs::mcproxy_replicating(servers);
         Process::start(
             Entrant::Mcproxy.name(),
             self.proxy_core,
@@ -107,18 +101,18 @@ impl<'a> Rig<'a> {
         self.mcring_on(self.proxy_core, servers, settings)
     }
 
-    /// The same on any core, for a fleet that one core could not keep up with.
+    /// Starts mcring on any core, for a fleet that one core could not keep up with.
     pub fn sidecar(&self, servers: &[u16], settings: &str) -> Result<Process> {
         self.mcring_on(&self.host.cores, servers, settings)
     }
 
-    /// The same with the servers in two zones by turns, and the proxy in the first.
+    /// Starts mcring with its servers in two zones by turns, and itself in the first.
     pub fn mcring_in_zones(&self, servers: &[u16], settings: &str) -> Result<Process> {
         let port = host::free_port()?;
         self.launch(self.proxy_core, port, &self.write_file(port, servers, settings, Some(2))?)
     }
 
-    /// The same with `settings` for the whole process.
+    /// Starts mcring with `settings` for the whole process.
     pub fn mcring_with(&self, servers: &[u16], settings: &str) -> Result<Process> {
         let port = host::free_port()?;
         let file = self.configure(port, servers, "")?;
@@ -155,25 +149,16 @@ impl<'a> Rig<'a> {
         settings: &str,
         zones: Option<usize>,
     ) -> Result<PathBuf> {
-        let zone = |index: usize, before| {
-            zones.map(|zones| format!("{before}zone = 'z{}'", index % zones)).unwrap_or_default()
-        };
-        // Named, so that keys fall the same way whichever ports were free.
-        let entry = |(index, port)| {
-            format!("{{ address = '127.0.0.1:{port}', name = 's{index}'{} }}", zone(index, ", "))
-        };
-        let servers = servers.iter().enumerate().map(entry).collect::<Vec<_>>().join(", ");
-        let pool = format!("listen = '127.0.0.1:{port}'\nservers = [{servers}]\n{settings}\n");
-        let process = format!("threads = {}{}", self.options.threads, zone(0, "\n"));
-        self.write(&format!("{port}.toml"), &format!("{process}\n[pools.main]\n{pool}"))
+        let text = configs::mcring(port, servers, settings, zones, self.options.threads.get());
+        self.write(&format!("{port}.toml"), &text)
     }
 
     pub fn proxies(&self) -> impl Iterator<Item = &Entrant> {
         [&Entrant::Mcring, &Entrant::Twemproxy].into_iter().chain(&self.options.other)
     }
 
-    /// The same and memcached's own, for the scenarios of speed.
-    pub fn racers(&self) -> impl Iterator<Item = &Entrant> {
+    /// The proxies and memcached's own, for the scenarios that measure speed.
+    pub fn proxies_and_mcproxy(&self) -> impl Iterator<Item = &Entrant> {
         self.proxies().chain([&Entrant::Mcproxy])
     }
 
@@ -197,25 +182,15 @@ impl<'a> Rig<'a> {
                 [words("-Z -o"), vec![format!("ssl_chain_cert={cert},ssl_key={key}")]].concat();
         }
         let port = host::free_port()?;
-        let addresses = servers.iter().map(|port| format!("127.0.0.1:{port}"));
         let command = match entrant {
             Entrant::Mcring => return self.mcring(servers, &tls_settings),
             Entrant::Direct => [self.memcached(&self.options.memcached, port), tls_flags].concat(),
             Entrant::Mcproxy => {
-                let servers: String = addresses.map(|address| format!("'{address}', ")).collect();
-                let routes = format!(
-                    "pools{{ main = {{ backends = {{ {servers} }} }} }}\n\
-                     routes{{ default = route_direct{{ child = 'main' }} }}\n"
-                );
+                let routes = configs::mcproxy(servers);
                 [self.mcproxy(port, &routes)?, tls_flags].concat()
             }
             Entrant::Twemproxy => {
-                let entry = |(index, address)| format!("    - {address}:1 s{index}\n");
-                let servers: String = addresses.enumerate().map(entry).collect();
-                let pool = format!(
-                    "main:\n  listen: 127.0.0.1:{port}\n  hash: fnv1a_64\n  distribution: ketama\n  \
-                     timeout: 1000\n  preconnect: true\n  servers:\n{servers}"
-                );
+                let pool = configs::twemproxy(port, servers);
                 let file = self.write(&format!("{port}.yml"), &pool)?.display().to_string();
                 let command =
                     format!("nutcracker -o /dev/stderr -a 127.0.0.1 -s {} -c", host::free_port()?);
@@ -224,7 +199,10 @@ impl<'a> Rig<'a> {
             Entrant::Other { command, .. } => {
                 let command = command
                     .replace("{port}", &port.to_string())
-                    .replace("{servers}", &addresses.collect::<Vec<_>>().join(","))
+                    .replace(
+                        "{servers}",
+                        &configs::addresses(servers).collect::<Vec<_>>().join(","),
+                    )
                     .replace("{dir}", &self.folder.path().display().to_string());
                 [words("sh -c"), vec![format!("exec {command}")]].concat()
             }

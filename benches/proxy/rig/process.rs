@@ -21,7 +21,7 @@ use crate::error::Result;
 pub const SETTLE: Duration = Duration::from_secs(5);
 const START: Duration = Duration::from_secs(20);
 /// How long any logged event may take to come.
-const PATIENCE: Duration = Duration::from_mins(10);
+const LOG_TIMEOUT: Duration = Duration::from_mins(10);
 const POLL: Duration = Duration::from_millis(5);
 
 pub struct Process {
@@ -89,8 +89,8 @@ impl Process {
 
     /// Like [`Self::logged`], for a loop that has been waiting for a while and must not do so for ever.
     pub fn has_logged(&self, event: &str, waited: Duration) -> Result<bool> {
-        if waited > PATIENCE {
-            return Err(self.blame(format!("did not log {event:?} in {PATIENCE:?}")).into());
+        if waited > LOG_TIMEOUT {
+            return Err(self.blame(format!("did not log {event:?} in {LOG_TIMEOUT:?}")).into());
         }
         Ok(self.logged(event).is_some())
     }

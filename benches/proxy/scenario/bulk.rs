@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{heat::alternate, latency::latencies};
+use super::latency::against_direct;
 use crate::{
     error::Result,
     load::{Client, Items, Load, Shape, Workload},
@@ -31,19 +31,10 @@ pub fn distant(rig: &Rig) -> Result<Table> {
     let far: Vec<_> = relays.iter().map(|relay| relay.port).collect();
     let proxies =
         rig.proxies().map(|entrant| rig.start(entrant, &far[1..])).collect::<Result<Vec<_>>>()?;
-    let mut subjects: Vec<_> =
-        proxies.iter().map(|proxy| (proxy.name.as_str(), proxy.port)).collect();
-    subjects.push((Entrant::Direct.name(), far[0]));
-    for &(_, port) in &subjects {
+    for port in ports(&proxies).into_iter().chain([far[0]]) {
         Load::fill(port, shape)?;
     }
-
-    let mut table = Table::comparing(&[P50], Entrant::Direct.name());
-    let medians = alternate(rig, &subjects, |&(_, port)| latencies(rig, port, shape))?;
-    for ((subject, _), figures) in subjects.iter().zip(medians) {
-        table.add("5,000 values, 2 ms away", subject, figures);
-    }
-    Ok(table)
+    against_direct(rig, "5,000 values, 2 ms away", &[P50], &proxies, far[0], shape)
 }
 
 pub fn steady(rig: &Rig) -> Result<Table> {

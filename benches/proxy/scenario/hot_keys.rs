@@ -1,6 +1,6 @@
 //! What `hot_key_ttl` gains for the clients, and what it spares the busiest server.
 
-use super::heat::{Lane, alternate};
+use super::rounds::{Setup, alternate};
 use crate::{
     error::Result,
     load::{Client, Shape, Workload},
@@ -29,13 +29,13 @@ pub fn gain(rig: &Rig) -> Result<Table> {
     ];
     for (case, shape) in cases {
         let servers = rig.servers(SERVERS)?;
-        let lane = |subject, settings| {
-            Lane::filled(subject, rig.mcring(&ports(&servers), settings)?, shape)
+        let setup = |subject, settings| {
+            Setup::filled(subject, rig.mcring(&ports(&servers), settings)?, shape)
         };
-        let lanes = [lane(OFF, "")?, lane("1s", "hot_key_ttl = '1s'")?];
-        let round = |lane: &Lane| {
+        let setups = [setup(OFF, "")?, setup("1s", "hot_key_ttl = '1s'")?];
+        let round = |setup: &Setup| {
             let before = requests(&servers)?;
-            let (mut figures, tally) = lane.round(rig)?;
+            let (mut figures, tally) = setup.round(rig)?;
             let since = |(now, then): (&[f64; 2], [f64; 2])| [now[0] - then[0], now[1] - then[1]];
             let each: Vec<_> = requests(&servers)?.iter().zip(before).map(since).collect();
             let totals = || each.iter().map(|[gets, sets]| gets + sets);
@@ -47,8 +47,8 @@ pub fn gain(rig: &Rig) -> Result<Table> {
             ]);
             Ok(figures)
         };
-        for (lane, figures) in lanes.iter().zip(alternate(rig, &lanes, round)?) {
-            table.add(case, lane.subject(), figures);
+        for (setup, figures) in setups.iter().zip(alternate(rig, &setups, round)?) {
+            table.add(case, setup.subject(), figures);
         }
     }
     Ok(table)

@@ -6,12 +6,12 @@ use std::{
     time::Duration,
 };
 
-use super::heat::alternate;
+use super::rounds::alternate;
 use crate::{
     error::Result,
     load::{Load, Shape, Workload},
-    report::{Figures, P50, P99, RATE, Table, column},
-    rig::{Entrant, Relay, Rig, SERVERS, ports},
+    report::{Column, Figures, P50, P99, RATE, Table, column},
+    rig::{Entrant, Process, Relay, Rig, SERVERS, ports},
 };
 
 /// One server, so that all requests share an upstream connection: any holding back of a batch would show.
@@ -25,16 +25,7 @@ pub fn distant(rig: &Rig) -> Result<Table> {
         .proxies()
         .map(|entrant| rig.start(entrant, &[relay.port]))
         .collect::<Result<Vec<_>>>()?;
-    let mut subjects: Vec<_> =
-        proxies.iter().map(|proxy| (proxy.name.as_str(), proxy.port)).collect();
-    subjects.push((Entrant::Direct.name(), relay.port));
-
-    let mut table = Table::comparing(&[P50, P99], Entrant::Direct.name());
-    let medians = alternate(rig, &subjects, |&(_, port)| latencies(rig, port, shape))?;
-    for ((subject, _), figures) in subjects.iter().zip(medians) {
-        table.add("10 ms away", subject, figures);
-    }
-    Ok(table)
+    against_direct(rig, "10 ms away", &[P50, P99], &proxies, relay.port, shape)
 }
 
 pub fn greedy(rig: &Rig) -> Result<Table> {
@@ -68,7 +59,27 @@ pub fn greedy(rig: &Rig) -> Result<Table> {
     Ok(table)
 }
 
-pub fn latencies(rig: &Rig, port: u16, shape: Shape) -> Result<Figures> {
+/// The latencies of each of `proxies`, compared with those of a connection straight to the port `direct`.
+pub fn against_direct(
+    rig: &Rig,
+    case: &str,
+    compared: &[Column],
+    proxies: &[Process],
+    direct: u16,
+    shape: Shape,
+) -> Result<Table> {
+    let mut subjects: Vec<_> =
+        proxies.iter().map(|proxy| (proxy.name.as_str(), proxy.port)).collect();
+    subjects.push((Entrant::Direct.name(), direct));
+    let mut table = Table::comparing(compared, Entrant::Direct.name());
+    let medians = alternate(rig, &subjects, |&(_, port)| latencies(rig, port, shape))?;
+    for ((subject, _), figures) in subjects.iter().zip(medians) {
+        table.add(case, subject, figures);
+    }
+    Ok(table)
+}
+
+fn latencies(rig: &Rig, port: u16, shape: Shape) -> Result<Figures> {
     let mut tally = Load::connect(port, shape)?.run_for(rig.options.round)?;
     Ok(vec![(RATE, tally.rate()), (P50, tally.percentile(50)), (P99, tally.percentile(99))])
 }

@@ -4,16 +4,16 @@ mod abuse;
 mod bulk;
 mod disagree;
 mod fleet;
-mod heat;
+mod fleet_overhead;
 mod hot_keys;
 mod latency;
 mod outage;
 mod race;
 mod replicas;
 mod resize;
+mod rounds;
 mod routes;
 mod scale;
-mod upkeep;
 
 use clap::ValueEnum;
 
@@ -87,8 +87,8 @@ impl Scenario {
             Self::Steady => bulk::steady(rig),
             Self::Degraded => race::degraded(rig),
             Self::Replay => outage::replay(rig),
-            Self::Notices => upkeep::notices(rig),
-            Self::Hints => upkeep::hints(rig),
+            Self::Notices => fleet_overhead::notices(rig),
+            Self::Hints => fleet_overhead::hints(rig),
             Self::Fleet => fleet::fleet(rig),
             Self::Disagree => disagree::disagree(rig),
             Self::Resize => resize::resize(rig),

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::heat::alternate;
+use super::rounds::alternate;
 use crate::{
     error::Result,
     load::{Client, Items, Load, Shape, Workload},

@@ -1,6 +1,6 @@
 //! Throughput on the standard workloads: against other proxies, and against mcring's own good days.
 
-use super::heat::{Lane, heat};
+use super::rounds::{Setup, measure_in_turn};
 use crate::{
     error::Result,
     load::{Shape, Workload},
@@ -15,7 +15,12 @@ pub fn race(rig: &Rig) -> Result<Table> {
     let mut table = Table::against_best(&[RATE, CPU, P99], &PEERS.each_ref().map(Entrant::name));
     for workload in rig.options.race_workloads() {
         let servers = rig.servers(SERVERS)?;
-        heat(rig, &mut table, &name(workload), &lanes(rig, &servers, workload.shape())?)?;
+        measure_in_turn(
+            rig,
+            &mut table,
+            &name(workload),
+            &setups(rig, &servers, workload.shape())?,
+        )?;
     }
     Ok(table)
 }
@@ -25,10 +30,10 @@ pub fn busy_poll(rig: &Rig) -> Result<Table> {
     let mut table = Table::comparing(&[RATE, CPU, P99], Entrant::Twemproxy.name());
     for workload in [Workload::Single, Workload::Many] {
         let servers = rig.servers(SERVERS)?;
-        let mut lanes = lanes(rig, &servers, workload.shape())?;
+        let mut setups = setups(rig, &servers, workload.shape())?;
         let polling = rig.mcring_with(&ports(&servers), "busy_poll = '50us'")?;
-        lanes.insert(0, Lane::filled("busy_poll", polling, workload.shape())?);
-        heat(rig, &mut table, &name(&workload), &lanes)?;
+        setups.insert(0, Setup::filled("busy_poll", polling, workload.shape())?);
+        measure_in_turn(rig, &mut table, &name(&workload), &setups)?;
     }
     Ok(table)
 }
@@ -39,12 +44,12 @@ pub fn neighbour(rig: &Rig) -> Result<Table> {
     race(rig)
 }
 
-fn lanes(rig: &Rig, servers: &[Process], shape: Shape) -> Result<Vec<Lane>> {
-    let lane = |entrant: &Entrant| {
-        Lane::filled(entrant.name(), rig.start_for(shape.link, entrant, &ports(servers))?, shape)
+fn setups(rig: &Rig, servers: &[Process], shape: Shape) -> Result<Vec<Setup>> {
+    let setup = |entrant: &Entrant| {
+        Setup::filled(entrant.name(), rig.start_for(shape.link, entrant, &ports(servers))?, shape)
     };
-    let entrants = rig.racers().chain([&Entrant::Direct]);
-    entrants.filter(|entrant| entrant.can_serve(shape)).map(lane).collect()
+    let entrants = rig.proxies_and_mcproxy().chain([&Entrant::Direct]);
+    entrants.filter(|entrant| entrant.can_serve(shape)).map(setup).collect()
 }
 
 /// In a handover each set settles its key at the new owner, so a workload with sets soon stops falling back.
@@ -57,19 +62,19 @@ pub fn degraded(rig: &Rig) -> Result<Table> {
         let [whole, mut short, growing] =
             [rig.servers(SERVERS)?, rig.servers(SERVERS)?, rig.servers(SERVERS)?];
 
-        let healthy = Lane::filled("healthy", rig.mcring(&ports(&whole), "")?, shape)?;
+        let healthy = Setup::filled("healthy", rig.mcring(&ports(&whole), "")?, shape)?;
 
         let proxy = rig.mcring(&ports(&short), "")?;
         short.pop();
         proxy.wait_for("server ejected")?;
-        let ejected = Lane::filled("ejected", proxy, shape)?;
+        let ejected = Setup::filled("ejected", proxy, shape)?;
 
         let proxy = rig.mcring(&ports(&growing[..SERVERS - 1]), LONG_HANDOVER)?;
-        let handover = Lane::filled("handover", proxy, shape)?;
+        let handover = Setup::filled("handover", proxy, shape)?;
         rig.configure(handover.proxy().port, &ports(&growing), LONG_HANDOVER)?;
         handover.proxy().wait_for("handover started")?;
 
-        heat(rig, &mut table, &name(workload), &[healthy, ejected, handover])?;
+        measure_in_turn(rig, &mut table, &name(workload), &[healthy, ejected, handover])?;
     }
     Ok(table)
 }

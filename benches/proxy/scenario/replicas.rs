@@ -2,7 +2,7 @@
 
 use std::{thread, time::Duration};
 
-use super::heat::{Lane, heat, phase_figures};
+use super::rounds::{Setup, measure_in_turn, phase_figures};
 use crate::{
     error::Result,
     load::{Load, Shape, Tally, Workload},
@@ -32,16 +32,16 @@ pub fn cost(rig: &Rig) -> Result<Table> {
 
 fn compare(rig: &Rig, table: &mut Table, case: &str, shape: Shape) -> Result {
     let pools = [(); 5].map(|()| rig.servers(SERVERS)).into_iter().collect::<Result<Vec<_>>>()?;
-    let _company = rig.mcring(&ports(&pools[4]), TWO_COPIES)?;
-    let lanes = [
-        Lane::filled(ONE, rig.mcring(&ports(&pools[0]), "")?, shape)?,
-        Lane::filled("two copies", rig.mcring(&ports(&pools[1]), TWO_COPIES)?, shape)?,
-        Lane::filled("two zones", rig.mcring_in_zones(&ports(&pools[2]), TWO_COPIES)?, shape)?,
-        Lane::filled("in a fleet", rig.mcring(&ports(&pools[4]), TWO_COPIES)?, shape)?,
-        Lane::filled("memcached's proxy", rig.replicating_proxy(&ports(&pools[3]))?, shape)?,
+    let _other_proxy = rig.mcring(&ports(&pools[4]), TWO_COPIES)?;
+    let setups = [
+        Setup::filled(ONE, rig.mcring(&ports(&pools[0]), "")?, shape)?,
+        Setup::filled("two copies", rig.mcring(&ports(&pools[1]), TWO_COPIES)?, shape)?,
+        Setup::filled("two zones", rig.mcring_in_zones(&ports(&pools[2]), TWO_COPIES)?, shape)?,
+        Setup::filled("in a fleet", rig.mcring(&ports(&pools[4]), TWO_COPIES)?, shape)?,
+        Setup::filled("memcached's proxy", rig.replicating_proxy(&ports(&pools[3]))?, shape)?,
     ];
     thread::sleep(COUNTING);
-    heat(rig, table, case, &lanes)
+    measure_in_turn(rig, table, case, &setups)
 }
 
 /// The load reads and writes keys of its own, so that only the background can refill the million.

@@ -1,6 +1,6 @@
 //! Adds a fourth server to three full ones, under load.
 
-use super::heat::phase_figures;
+use super::rounds::phase_figures;
 use crate::{
     error::Result,
     load::{Load, Shape, Tally, Workload},

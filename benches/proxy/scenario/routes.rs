@@ -1,6 +1,6 @@
 //! What routes and a mirror cost.
 
-use super::heat::{Lane, heat};
+use super::rounds::{Setup, measure_in_turn};
 use crate::{
     error::Result,
     load::{Items, Shape},
@@ -23,19 +23,19 @@ pub fn cost(rig: &Rig) -> Result<Table> {
             format!("mirror = {{ pool = 'next', share = 0.25 }}\n{}", pool("next", servers))
         };
         let idle = ports(&pools[6]);
-        let lanes = [
-            Lane::filled(PLAIN, rig.mcring(&ports(&pools[0]), "")?, shape)?,
-            Lane::filled(
+        let setups = [
+            Setup::filled(PLAIN, rig.mcring(&ports(&pools[0]), "")?, shape)?,
+            Setup::filled(
                 "100 prefixes",
                 rig.mcring(&idle[..1], &routes(shape, &pools[1], false))?,
                 shape,
             )?,
-            Lane::filled(
+            Setup::filled(
                 "stripped",
                 rig.mcring(&idle[1..2], &routes(shape, &pools[2], true))?,
                 shape,
             )?,
-            Lane::filled(
+            Setup::filled(
                 "a spare",
                 rig.mcring(
                     &ports(&pools[5]),
@@ -43,13 +43,13 @@ pub fn cost(rig: &Rig) -> Result<Table> {
                 )?,
                 shape,
             )?,
-            Lane::filled(
+            Setup::filled(
                 "a quarter mirrored",
                 rig.mcring(&ports(&pools[3]), &mirror(&pools[4]))?,
                 shape,
             )?,
         ];
-        heat(rig, &mut table, &name(workload), &lanes)?;
+        measure_in_turn(rig, &mut table, &name(workload), &setups)?;
     }
     Ok(table)
 }

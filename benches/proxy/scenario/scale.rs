@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use super::heat::{Lane, heat};
+use super::rounds::{Setup, measure_in_turn};
 use crate::{
     error::Result,
     load::{Load, Shape, Workload},
@@ -20,13 +20,13 @@ pub fn backends(rig: &Rig) -> Result<Table> {
     let mut table = Table::comparing(&[RATE, CPU], &label(SERVERS));
     let servers = rig.servers(rig.options.scaled(MANY_SERVERS).max(SERVERS + 1))?;
     for workload in rig.options.workloads()? {
-        for entrant in rig.racers() {
-            let lane = |count| {
+        for entrant in rig.proxies_and_mcproxy() {
+            let setup = |count| {
                 let proxy = rig.start(entrant, &ports(&servers[..count]))?;
-                Lane::filled(&label(count), proxy, workload.shape())
+                Setup::filled(&label(count), proxy, workload.shape())
             };
             let case = format!("{} {}", name(workload), entrant.name());
-            heat(rig, &mut table, &case, &[lane(SERVERS)?, lane(servers.len())?])?;
+            measure_in_turn(rig, &mut table, &case, &[setup(SERVERS)?, setup(servers.len())?])?;
         }
     }
     Ok(table)
@@ -39,17 +39,17 @@ pub fn clients(rig: &Rig) -> Result<Table> {
     let many = rig.options.scaled(MANY_CLIENTS).max(2 * FEW_CLIENTS);
     let mut table = Table::comparing(&[RATE, CPU], &few);
     let servers = rig.servers(SERVERS)?;
-    for entrant in rig.racers() {
-        let lane = |subject: &str, connections, most_busy| {
+    for entrant in rig.proxies_and_mcproxy() {
+        let setup = |subject: &str, connections, most_busy| {
             let shape = Shape { connections, most_busy, ..Workload::Many.shape() };
-            Lane::filled(subject, rig.start(entrant, &ports(&servers))?, shape)
+            Setup::filled(subject, rig.start(entrant, &ports(&servers))?, shape)
         };
-        let lanes = [
-            lane(&few, FEW_CLIENTS, FEW_CLIENTS)?,
-            lane(&format!("{many} clients, {FEW_CLIENTS} busy"), many, FEW_CLIENTS)?,
-            lane(&format!("{many} clients, all busy"), many, many)?,
+        let setups = [
+            setup(&few, FEW_CLIENTS, FEW_CLIENTS)?,
+            setup(&format!("{many} clients, {FEW_CLIENTS} busy"), many, FEW_CLIENTS)?,
+            setup(&format!("{many} clients, all busy"), many, many)?,
         ];
-        heat(rig, &mut table, entrant.name(), &lanes)?;
+        measure_in_turn(rig, &mut table, entrant.name(), &setups)?;
     }
     Ok(table)
 }

@@ -1,8 +1,8 @@
 //! What belonging to a fleet costs a proxy's own clients, against `fleet = false`.
 
 use super::{
-    heat::{Lane, heat},
     outage::EJECTED,
+    rounds::{Setup, measure_in_turn},
 };
 use crate::{
     error::Result,
@@ -20,11 +20,11 @@ pub fn notices(rig: &Rig) -> Result<Table> {
     for workload in rig.options.workloads()? {
         // The same servers for both, since two sets can differ by more than what is looked for.
         let servers = rig.servers(SERVERS)?;
-        let lane = |&(subject, settings)| {
-            Lane::filled(subject, rig.mcring(&ports(&servers), settings)?, workload.shape())
+        let setup = |&(subject, settings)| {
+            Setup::filled(subject, rig.mcring(&ports(&servers), settings)?, workload.shape())
         };
-        let lanes = SUBJECTS.iter().map(lane).collect::<Result<Vec<_>>>()?;
-        heat(rig, &mut table, &name(workload), &lanes)?;
+        let setups = SUBJECTS.iter().map(setup).collect::<Result<Vec<_>>>()?;
+        measure_in_turn(rig, &mut table, &name(workload), &setups)?;
     }
     Ok(table)
 }
@@ -39,12 +39,12 @@ pub fn hints(rig: &Rig) -> Result<Table> {
         let start = |&(_, settings)| rig.mcring(&ports(&servers), settings);
         let proxies = SUBJECTS.iter().map(start).collect::<Result<Vec<_>>>()?;
         servers.pop();
-        let mut lanes = Vec::new();
+        let mut setups = Vec::new();
         for ((subject, _), proxy) in SUBJECTS.into_iter().zip(proxies) {
             proxy.wait_for(EJECTED)?;
-            lanes.push(Lane::filled(subject, proxy, shape)?);
+            setups.push(Setup::filled(subject, proxy, shape)?);
         }
-        heat(rig, &mut table, &name(workload), &lanes)?;
+        measure_in_turn(rig, &mut table, &name(workload), &setups)?;
     }
     Ok(table)
 }

@@ -8,13 +8,13 @@ use crate::{
 };
 
 /// A proxy that already holds its items, and the load to put on it.
-pub struct Lane {
+pub struct Setup {
     subject: String,
     proxy: Process,
     shape: Shape,
 }
 
-impl Lane {
+impl Setup {
     /// Stores the shape's items through `proxy`.
     pub fn filled(subject: &str, proxy: Process, shape: Shape) -> Result<Self> {
         Load::fill(proxy.port, shape).map_err(|error| proxy.blame(error))?;
@@ -50,13 +50,13 @@ impl Lane {
     }
 }
 
-/// Adds a row for each lane.
-pub fn heat(rig: &Rig, table: &mut Table, case: &str, lanes: &[Lane]) -> Result {
-    let round = |lane: &Lane| {
-        Ok(lane.round(rig).map_err(|error| lane.proxy.blame(format!("{case}: {error}")))?.0)
+/// Adds a row for each setup.
+pub fn measure_in_turn(rig: &Rig, table: &mut Table, case: &str, setups: &[Setup]) -> Result {
+    let round = |setup: &Setup| {
+        Ok(setup.round(rig).map_err(|error| setup.proxy.blame(format!("{case}: {error}")))?.0)
     };
-    for (lane, figures) in lanes.iter().zip(alternate(rig, lanes, round)?) {
-        table.add(case, &lane.subject, figures);
+    for (setup, figures) in setups.iter().zip(alternate(rig, setups, round)?) {
+        table.add(case, &setup.subject, figures);
     }
     Ok(())
 }

@@ -61,6 +61,12 @@ fn debian_package_runs_under_systemd_and_is_restarted_only_on_a_valid_file() {
     let first = host.service("MainPID");
     assert_ne!(host.sh(&format!("stat --format %u /proc/{first}")), "0");
 
+    // The unit's sandbox must not hide what the proxy reports about itself.
+    assert!(host.sh("mcring status").contains(&host.sh("uname -n")));
+    let scrape = r"exec 3<>/dev/tcp/127.0.0.1/9211
+                   printf 'GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n' >&3; cat <&3";
+    assert!(host.sh(scrape).contains("\nprocess_open_fds "));
+
     host.sh("systemctl reload mcring");
     eventually("it has reloaded", || host.sh("journalctl -u mcring").contains("reloaded"));
     host.sh(&format!("echo 'wieght = 2' >>{FILE}"));

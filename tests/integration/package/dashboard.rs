@@ -29,7 +29,8 @@ fn every_query_finds_data_and_what_the_fleet_shares_counts_once() {
     let main = Pool::new(servers.iter().map(Memcached::address)).quick_health();
     let main = main.set("fleet", "shop").set("replicas", 2).set("handover", "1h");
     let main = main.zone("a", "x").zone("b", "x").zone("c", "y").zone("d", "y");
-    let secure = Pool::new([other.address()]).second("secure").tls(&authority.issue("localhost"));
+    let identity = authority.issue("localhost");
+    let secure = Pool::new([other.address()]).second("secure").tls(&identity);
     let pools = admins.each_ref().map(|admin| {
         main.twin().beside(secure.twin()).set_process("admin.listen", admin.address())
     });

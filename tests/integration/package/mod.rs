@@ -3,3 +3,4 @@
 
 mod cargo_install;
 mod dashboard;
+mod man_page;

@@ -21,7 +21,7 @@ imagePullSecrets: []
 
 # The proxy's file, with the keys that docs/configuration.md lists. The chart adds admin.listen, each
 # pool's fleet, the listeners in `ports`, and the servers in `memcached`. Running proxies reload an
-# edit; pods are replaced only for threads, buffer_budget, reuse_port, dns and admin.
+# edit; pods are replaced only for threads, buffer_budget, reuse_port, dns and the admin port.
 config: {}
 #  pools:
 #    main:

@@ -137,6 +137,10 @@ impl Drop for Stack {
                 docker(&format!("rm --force {containers}"));
             }
         }
-        docker(&format!("network prune --force {}", self.members()));
+        // Docker refuses a `network prune` while another test's is running.
+        let networks = docker(&format!("network ls --quiet {}", self.members()));
+        if !networks.is_empty() {
+            docker(&format!("network rm {networks}"));
+        }
     }
 }

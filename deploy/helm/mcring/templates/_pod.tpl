@@ -28,7 +28,8 @@ mcring-proxy: {{ include "mcring.fullname" . | quote }}
 {{/* This changes, and so replaces the pods, only with the settings that a reload cannot apply. */}}
 {{- define "mcring.podAnnotations" -}}
 {{- $settings := include "mcring.settings" . | fromJson -}}
-checksum/{{ .Chart.Name }}: {{ pick $settings "threads" "buffer_budget" "reuse_port" "dns" "admin" | toJson | sha256sum | trunc 16 | quote }}
+{{- $fixed := list (pick $settings "threads" "buffer_budget" "reuse_port" "dns") $settings.admin.listen -}}
+checksum/{{ .Chart.Name }}: {{ $fixed | toJson | sha256sum | trunc 16 | quote }}
 {{- end }}
 
 {{/* Takes (list $ ZONE). With an empty zone, the proxy takes the one in its pod's label, if any. */}}

@@ -7,10 +7,10 @@ use std::{
 };
 
 use super::{
-    board::State,
     exposition::{Exposition, Labels},
     listed::{self, Listed, Part},
     process,
+    process_state::State,
     watched::Watched,
     window::Tally,
 };

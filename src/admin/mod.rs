@@ -3,8 +3,8 @@
 //! It runs on threads of its own and asks nothing of the control thread or the workers, so no admin client
 //! can delay a health check or a request.
 
-mod board;
 pub mod clients;
+mod collect;
 pub mod explain;
 mod exposition;
 mod listed;
@@ -12,18 +12,18 @@ pub mod locator;
 mod metrics;
 mod page;
 mod process;
+mod process_state;
 mod routes;
 mod server;
 pub mod slow;
 pub mod status;
-mod survey;
 mod troubles;
 mod watched;
 mod window;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use board::{Board, FileCheck, Phase};
+pub use process_state::{FileCheck, Phase, ProcessState};
 pub use server::Server;
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

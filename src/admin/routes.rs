@@ -15,7 +15,7 @@ use percent_encoding::percent_decode;
 use serde::Serialize;
 use tokio::{sync::Mutex, task::spawn_blocking};
 
-use super::{Board, board::State, clients, explain, metrics, page, slow, survey};
+use super::{ProcessState, clients, collect, explain, metrics, page, process_state::State, slow};
 
 const METRICS: &str = "text/plain; version=0.0.4; charset=utf-8";
 const JSON: &str = "application/json";
@@ -23,16 +23,17 @@ const PATHS: &str = "try /, /status.json, /clients.json, /slow.json, /explain.js
 
 #[derive(Clone)]
 struct Routes {
-    board: Board,
+    process_state: ProcessState,
     /// Held while a report is written. Requests wait here, where one that is abandoned leaves no work behind.
     writer: Arc<Mutex<()>>,
 }
 
-pub(super) fn router(board: Board) -> Router {
-    let healthz =
-        async |routes: Shared<Routes>| verdict(routes.board.state().liveness(Instant::now()), "ok");
+pub(super) fn router(process_state: ProcessState) -> Router {
+    let healthz = async |routes: Shared<Routes>| {
+        verdict(routes.process_state.state().liveness(Instant::now()), "ok")
+    };
     let readyz = async |routes: Shared<Routes>| {
-        verdict(routes.board.state().readiness(Instant::now()), "ready")
+        verdict(routes.process_state.state().readiness(Instant::now()), "ready")
     };
     Router::new()
         .route("/healthz", get(healthz))
@@ -41,7 +42,7 @@ pub(super) fn router(board: Board) -> Router {
             "/metrics",
             get(|routes| report(routes, |state| typed(METRICS, metrics::render(state)))),
         )
-        .route("/status.json", get(|routes| report(routes, |state| json(&survey::status(state)))))
+        .route("/status.json", get(|routes| report(routes, |state| json(&collect::status(state)))))
         .route("/clients.json", get(|routes| report(routes, |state| json(&clients::report(state)))))
         .route("/slow.json", get(|routes| report(routes, |state| json(&slow::report(state)))))
         .route(
@@ -57,7 +58,7 @@ pub(super) fn router(board: Board) -> Router {
         )
         .fallback((StatusCode::NOT_FOUND, PATHS))
         .layer(middleware::from_fn(read_only))
-        .with_state(Routes { board, writer: Arc::default() })
+        .with_state(Routes { process_state, writer: Arc::default() })
 }
 
 /// Refuses other methods on any path, and adds the headers that every reply has.
@@ -85,7 +86,7 @@ async fn report(
     write: impl FnOnce(&State) -> Response + Send + 'static,
 ) -> Response {
     let turn = routes.writer.clone().lock_owned().await;
-    let state = routes.board.state().clone();
+    let state = routes.process_state.state().clone();
     let writing = spawn_blocking(move || {
         let _turn = turn;
         write(&state)

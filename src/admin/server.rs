@@ -18,7 +18,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-use super::{Board, locator, routes, window};
+use super::{ProcessState, locator, routes, window};
 use crate::{
     config::{Address, Config},
     net::{AsyncListener, AsyncStream, Listener, Resolver, Stream},
@@ -40,7 +40,11 @@ pub struct Server {
 
 impl Server {
     /// Returns once `address` is bound.
-    pub async fn start(address: &Address, config: &Config, board: Board) -> io::Result<Self> {
+    pub async fn start(
+        address: &Address,
+        config: &Config,
+        process_state: ProcessState,
+    ) -> io::Result<Self> {
         let (stop, (bound, outcome)) = (CancellationToken::new(), oneshot::channel());
         let (address, reuse_port, stopped) = (address.clone(), config.reuse_port, stop.clone());
         let resolver = Resolver::new(config.name_servers.clone());
@@ -57,11 +61,11 @@ impl Server {
                     Ok(listener) => {
                         info!(%address, "admin port open");
                         drop(bound.send(Ok(())));
-                        tokio::spawn(take_readings(board.clone()));
-                        if let Some(file) = board.state().settings.file.clone() {
+                        tokio::spawn(take_readings(process_state.clone()));
+                        if let Some(file) = process_state.state().settings.file.clone() {
                             tokio::spawn(async move { locator::answer(&file, address).await });
                         }
-                        accept(&listener, routes::router(board)).await;
+                        accept(&listener, routes::router(process_state)).await;
                     }
                     Err(error) => drop(bound.send(Err(error))),
                 }
@@ -81,10 +85,10 @@ impl Drop for Server {
 }
 
 /// Rates are kept up whether or not anybody asks, so that the first to ask need not wait for them.
-async fn take_readings(board: Board) {
+async fn take_readings(process_state: ProcessState) {
     loop {
         sleep(window::STEP).await;
-        let pools = board.state().pools.clone();
+        let pools = process_state.state().pools.clone();
         let read = move || pools.iter().for_each(|watched| watched.take_reading());
         drop(task::spawn_blocking(read).await);
     }

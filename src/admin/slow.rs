@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::board::State;
+use super::process_state::State;
 use crate::{
     pool::Pool,
     telemetry::{Cause, SlowRequest},

@@ -56,18 +56,18 @@ pub async fn open<C: Connection, Dialling: Future<Output = io::Result<C>>>(
     }
 }
 
-/// Takes note of what a new connection found. Returns false if that is a stranger. Whatever old values it
+/// Records which process a new connection has found. Returns false if that is a stranger. Whatever old values it
 /// holds are in the journal before the connection is used.
 fn recognise(pool: &Pool, server: &Server, sighting: Sighting, profile: Profile) -> bool {
     let (topology, known) = (pool.topology(), server.profile());
     // Requests that were routed just before an edit still go to a server that it removed, even if
     // there has been no time to meet that server, or if it has been forgotten at once.
-    let is_new = known.is_none() && (topology.is_up(server) || server.is_borrowed);
-    let leaving = server.leaving.load(SeqCst);
-    if leaving && topology.peer(server.id).is_none() && !server.is_borrowed {
+    let is_new = known.is_none() && (topology.is_up(server) || server.is_from_notice);
+    let not_in_file = server.not_in_file.load(SeqCst);
+    if not_in_file && topology.peer(server.id).is_none() && !server.is_from_notice {
         return known.is_none_or(|known| known.identity == sighting.identity);
     }
-    let listed = (!leaving || is_new) && server.missing_from_dns.load(SeqCst) == 0;
+    let listed = (!not_in_file || is_new) && server.missing_from_dns.load(SeqCst) == 0;
     // Held to the end, so that no other connection finds it known before it is marked.
     let mut identities = pool.identities();
     let replaced = match identities.recognise(server.id, sighting, listed) {

@@ -7,14 +7,14 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Environment,
+    context::JobContext,
     discovery::Discovery,
     events::Events,
-    fleet::{loner::Loner, rollout::Rollout},
+    fleet::{alone_marker::AloneMarker, rollout::Rollout},
     handover::Handover,
     membership::Membership,
-    refill::watch::Watch,
+    refill::monitor::RefillMonitor,
     review::Review,
-    roster::Roster,
     undone,
 };
 use crate::{config::PoolConfig, net::Dialer, pool::Pool};
@@ -24,7 +24,7 @@ const LAST_PROCEDURES: Duration = Duration::from_millis(1500);
 
 pub struct Controller {
     pub pool: Arc<Pool>,
-    pub(super) roster: Rc<Roster>,
+    pub(super) context: Rc<JobContext>,
     pub(super) membership: Rc<Membership>,
     rollout: Rc<Rollout>,
     discovery: Rc<Discovery>,
@@ -40,26 +40,34 @@ impl Controller {
             Pool::new(config, environment.workers, environment.invalidations.clone());
         let stop = CancellationToken::new();
         let resolver = Arc::new(environment.resolver.for_pool());
-        let roster = Rc::new(Roster::new(pool.clone(), Environment { resolver, ..environment }));
-        let membership = Rc::new(Membership::new(roster.clone(), dialer.clone(), stop.clone()));
-        let rollout = Rc::new(Rollout::new(roster.clone(), membership.clone()));
-        let discovery = Rc::new(Discovery::new(roster.clone(), rollout.clone(), dialer));
-        let events = Events { roster: roster.clone(), rollout: rollout.clone() };
-        let handover = Handover { roster: roster.clone(), membership: membership.clone() };
-        let its_own = roster.clone();
-        spawn_local(
-            stop.clone()
-                .run_until_cancelled_owned(async move { Loner { roster: &its_own }.run().await }),
-        );
-        let watch = Watch { roster: roster.clone(), stop: stop.clone() };
-        spawn_local(stop.clone().run_until_cancelled_owned(watch.run()));
+        let context =
+            Rc::new(JobContext::new(pool.clone(), Environment { resolver, ..environment }));
+        let membership = Rc::new(Membership::new(context.clone(), dialer.clone(), stop.clone()));
+        let rollout = Rc::new(Rollout::new(context.clone(), membership.clone()));
+        let discovery = Rc::new(Discovery::new(context.clone(), rollout.clone(), dialer));
+        let events = Events { context: context.clone(), rollout: rollout.clone() };
+        let handover = Handover { context: context.clone(), membership: membership.clone() };
+        let its_own = context.clone();
+        spawn_local(stop.clone().run_until_cancelled_owned(async move {
+            AloneMarker { context: &its_own }.run().await
+        }));
+        let refills = RefillMonitor { context: context.clone(), stop: stop.clone() };
+        spawn_local(stop.clone().run_until_cancelled_owned(refills.run()));
         spawn_local(stop.clone().run_until_cancelled_owned(events.run(inbox)));
         spawn_local(stop.clone().run_until_cancelled_owned(handover.run()));
         spawn_local(
-            stop.clone().run_until_cancelled_owned(Review { roster: roster.clone() }.run()),
+            stop.clone().run_until_cancelled_owned(Review { context: context.clone() }.run()),
         );
         spawn_local(stop.clone().run_until_cancelled_owned(rollout.clone().run()));
-        Self { pool, roster, membership, rollout, discovery, discovering: RefCell::default(), stop }
+        Self {
+            pool,
+            context,
+            membership,
+            rollout,
+            discovery,
+            discovering: RefCell::default(),
+            stop,
+        }
     }
 
     pub async fn configure(&self, config: &PoolConfig) {
@@ -101,7 +109,7 @@ impl Controller {
         // A move or a refill that was cut short would leave its lock, and other proxies could not update that key
         // until the lock had expired. So those under way may finish, and no more begin.
         let closed = timeout(LAST_PROCEDURES, self.pool.gate.write()).await;
-        undone::log(&self.roster, closed.is_err());
+        undone::log(&self.context, closed.is_err());
         self.rollout.leave().await;
         self.stop.cancel();
     }

@@ -12,11 +12,11 @@ use tracing::info;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    environment::Chore,
-    fleet::post::Source,
+    context::JobContext,
+    edit_summary::{EditSummary, SummaryLog},
+    environment::Computation,
+    fleet::server::AddressSource,
     membership::Membership,
-    roster::Roster,
-    summary::{Summary, SummaryLog},
 };
 use crate::{
     config::{JournalConfig, PoolConfig},
@@ -30,9 +30,9 @@ pub struct Draft {
     pub config: PoolConfig,
     pub placement: Arc<Placement>,
     /// How it differs from the layout that was in force when it was made.
-    pub summary: Option<Summary>,
+    pub summary: Option<EditSummary>,
     /// In a fleet, each server's id and where its address is from.
-    pub seats: Vec<(Id, Source)>,
+    pub origins: Vec<(Id, AddressSource)>,
 }
 
 /// What a layout takes over from.
@@ -46,7 +46,7 @@ pub enum Before {
 }
 
 pub struct Editor {
-    roster: Rc<Roster>,
+    context: Rc<JobContext>,
     membership: Rc<Membership>,
     /// The layout that waits for the fleet, so that the switch to it takes no time.
     next: RefCell<Option<Draft>>,
@@ -56,26 +56,26 @@ pub struct Editor {
 }
 
 impl Editor {
-    pub fn new(roster: Rc<Roster>, membership: Rc<Membership>) -> Self {
+    pub fn new(context: Rc<JobContext>, membership: Rc<Membership>) -> Self {
         let (next, prepared, summaries) = Default::default();
-        Self { roster, membership, next, prepared, summaries }
+        Self { context, membership, next, prepared, summaries }
     }
 
     /// For a pool that is in no fleet.
     pub async fn apply(&self, config: PoolConfig) {
         let draft = self.draft(config).await;
-        self.membership.enlist(&draft.config);
+        self.membership.add_file_servers(&draft.config);
         self.install(draft, None, Before::Own);
     }
 
     /// Builds the placement of `config`, unless that is at hand.
     pub async fn draft(&self, config: PoolConfig) -> Draft {
-        let Roster { pool, environment, .. } = &*self.roster;
+        let JobContext { pool, environment, .. } = &*self.context;
         let (old, old_placement) = (pool.config(), pool.topology().layout.placement.clone());
         let is_same =
             |other: &PoolConfig| other.servers == config.servers && other.builds_like(&config);
         if is_same(&old) {
-            return Draft { config, placement: old_placement, summary: None, seats: Vec::new() };
+            return Draft { config, placement: old_placement, summary: None, origins: Vec::new() };
         }
         let at_hand = [&self.next, &self.prepared].into_iter().find_map(|draft| {
             draft.borrow().as_ref().filter(|draft| draft.config.builds_like(&config)).cloned()
@@ -87,28 +87,28 @@ impl Editor {
             Some(draft) => draft.placement,
             None => {
                 let config = config.clone();
-                environment.compute(Chore::Placement, move || config.placement()).await.into()
+                environment.compute(Computation::Placement, move || config.placement()).await.into()
             }
         };
-        let summary =
-            is_edit(&old, &config).then(|| Summary::begin(pool, &config, &placement, environment));
-        Draft { config, placement, summary, seats: Vec::new() }
+        let summary = is_edit(&old, &config)
+            .then(|| EditSummary::begin(pool, &config, &placement, environment));
+        Draft { config, placement, summary, origins: Vec::new() }
     }
 
     /// Builds a layout ahead of the switch to it, which then takes no time.
-    pub async fn prepare(&self, config: PoolConfig) -> Option<Summary> {
+    pub async fn prepare(&self, config: PoolConfig) -> Option<EditSummary> {
         let draft = self.draft(config).await;
         self.prepared.borrow_mut().insert(draft).summary.clone()
     }
 
     fn layout_of(&self, draft: &Draft) -> Layout {
-        let members = self.membership.members_for(&draft.config, &draft.seats);
+        let members = self.membership.members_for(&draft.config, &draft.origins);
         let config = &draft.config;
         let has_zones = config.zone.is_some() && config.servers.iter().any(|it| it.zone.is_some());
         for (member, server) in members.iter().zip(&config.servers) {
             member.server.set_label_and_zone(server);
             let name = config.scheme.identity(&server.member());
-            member.server.seat(&name, has_zones && server.zone != config.zone);
+            member.server.set_layout_name(&name, has_zones && server.zone != config.zone);
         }
         let servers = members.iter().map(|member| member.server.clone()).collect();
         Layout { placement: draft.placement.clone(), servers }
@@ -116,7 +116,7 @@ impl Editor {
 
     /// Puts `present` in force. `next` is the file's layout, while that waits for the fleet.
     pub fn install(&self, present: Draft, next: Option<Draft>, before: Before) {
-        let (pool, config) = (&self.roster.pool, &present.config);
+        let (pool, config) = (&self.context.pool, &present.config);
         let flush_on_overflow = config.journal.flush_on_overflow && !config.shared_servers;
         let journal = JournalConfig { flush_on_overflow, ..config.journal };
         pool.journal.lock().configure(journal, config.fleet.is_on());
@@ -143,7 +143,7 @@ impl Editor {
         // A flush that another proxy took while the edit waited has not reached the servers that it adds.
         let was_waiting = |server: &&Arc<Server>| edited && !old_layout.has(server.id);
         for member in
-            layout.servers.iter().filter(was_waiting).filter_map(|it| self.roster.get(it.id))
+            layout.servers.iter().filter(was_waiting).filter_map(|it| self.context.get(it.id))
         {
             pool.identities().check_again(member.server.id);
             member.probe_now.notify_one();
@@ -158,21 +158,21 @@ impl Editor {
                 // An operator who is waiting for a handover can cut it short, but not draw it out.
                 old.until = old.until.min(old.since + present.config.handover);
                 old.layout.servers =
-                    old.layout.servers.iter().map(|it| self.reseated(it, &layout)).collect();
+                    old.layout.servers.iter().map(|it| self.as_in_present(it, &layout)).collect();
             }
             (topology.config, topology.layout) = (Arc::new(present.config), layout);
             (topology.next_layout, topology.next_is_read_from) = (next_layout, None);
         });
-        for member in self.roster.all() {
-            if member.server.leaving.load(SeqCst) {
-                self.roster.disown_if_recent(&member);
+        for member in self.context.all() {
+            if member.server.not_in_file.load(SeqCst) {
+                self.context.disown_if_recent(&member);
             }
         }
     }
 
     /// The layouts whose handover to `new` begins now, newest first.
     fn handed_over(&self, before: Before, new: &PoolConfig) -> Vec<OldLayout> {
-        let (topology, since) = (self.roster.pool.topology(), Instant::now());
+        let (topology, since) = (self.context.pool.topology(), Instant::now());
         let old = |layout, fingerprint, number| OldLayout {
             layout,
             since,
@@ -197,13 +197,14 @@ impl Editor {
     }
 
     /// A server whose address is not from the file gives way to the same server in the `present` layout.
-    fn reseated(&self, server: &Arc<Server>, present: &Layout) -> Arc<Server> {
-        let member = self.roster.get(server.id).filter(|it| it.post.source.get() != Source::File);
+    fn as_in_present(&self, server: &Arc<Server>, present: &Layout) -> Arc<Server> {
+        let member =
+            self.context.get(server.id).filter(|it| it.post.source.get() != AddressSource::File);
         let Some(id) = member.and_then(|member| member.post.id.get()) else {
             return server.clone();
         };
         let has_id = |other: &&Arc<Server>| {
-            self.roster.get(other.id).is_some_and(|other| other.post.id.get() == Some(id))
+            self.context.get(other.id).is_some_and(|other| other.post.id.get() == Some(id))
         };
         present.servers.iter().find(has_id).unwrap_or(server).clone()
     }
@@ -211,8 +212,8 @@ impl Editor {
     /// An edit can make a server the owner of stale copies that the journal could not list. That
     /// includes one that has left and is still being handed over from.
     fn flush_unlisted_copies(&self) {
-        let journal = &self.roster.pool.journal;
-        for member in self.roster.all() {
+        let journal = &self.context.pool.journal;
+        for member in self.context.all() {
             if journal.lock().has_unlisted_stale(member.server.id, Instant::now()) {
                 journal.owe_flush(&member.server);
             }

@@ -16,7 +16,7 @@ pub type Connect =
 
 /// Work that would delay probes and new connections, if the control thread did it.
 #[derive(Clone, Copy)]
-pub enum Chore {
+pub enum Computation {
     Placement,
     Summary,
 }
@@ -34,8 +34,8 @@ pub struct Environment {
     pub review_batch: usize,
     pub seed: u64,
     pub invalidations: Arc<Invalidations>,
-    /// The simulation's clock would not wait for a second thread, so it says how long each chore is to take.
-    pub time_for_chore: Option<fn(Chore) -> Duration>,
+    /// The simulation's clock would not wait for a second thread, so it says how long each computation is to take.
+    pub time_to_compute: Option<fn(Computation) -> Duration>,
     /// The simulation turns these off, to show that it can tell.
     pub replays_hints: bool,
     pub switches_jointly: bool,
@@ -56,7 +56,7 @@ impl Environment {
             review_batch: REVIEW_BATCH,
             seed: fastrand::u64(..),
             invalidations: Arc::default(),
-            time_for_chore: None,
+            time_to_compute: None,
             replays_hints: true,
             switches_jointly: true,
             checks_copies: true,
@@ -66,11 +66,11 @@ impl Environment {
     /// Begins `work` at once, on another thread.
     pub fn compute<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
         &self,
-        chore: Chore,
+        computation: Computation,
         work: F,
     ) -> impl Future<Output = T> + use<T, F> {
-        if let Some(time_for) = self.time_for_chore {
-            return Either::Left(sleep(time_for(chore)).map(|()| work()));
+        if let Some(time_for) = self.time_to_compute {
+            return Either::Left(sleep(time_for(computation)).map(|()| work()));
         }
         let thread = spawn_blocking(work);
         Either::Right(async {

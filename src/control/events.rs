@@ -20,15 +20,15 @@ use tokio::{
 use tracing::{debug, info, warn};
 
 use super::{
-    delayed_flush, ejection,
-    fleet::{opener::open_list, rollout::Rollout},
-    flush_all::flush_all,
+    context::JobContext,
+    ejection,
+    fleet::{hints::opener::open_list, rollout::Rollout},
+    flush::{all::flush_all, delayed},
     member::Member,
-    roster::Roster,
 };
 use crate::{
     net::Connection,
-    pool::{Event, Loss, ServerId, health::Source},
+    pool::{ConnectionLoss, Event, ServerId, health::FailureSource},
     protocol::{Stats, StatsGroup},
     request::ask,
 };
@@ -40,27 +40,27 @@ const STATS_PATIENCE: Duration = Duration::from_millis(400);
 const LINGER: Duration = Duration::from_secs(5);
 
 pub struct Events {
-    pub roster: Rc<Roster>,
+    pub context: Rc<JobContext>,
     pub rollout: Rc<Rollout>,
 }
 
 impl Events {
     pub async fn run(self, mut inbox: mpsc::UnboundedReceiver<Event>) {
         while let Some(event) = inbox.recv().await {
-            let roster = self.roster.clone();
+            let context = self.context.clone();
             match event {
                 Event::Flush(delay, done) => {
-                    spawn_local(async move { done.send(flush_all(&roster, delay).await) });
+                    spawn_local(async move { done.send(flush_all(&context, delay).await) });
                 }
                 Event::Stats(group, done) => {
                     spawn_local(async move {
-                        sum_stats(&roster, group).await;
+                        sum_stats(&context, group).await;
                         done.send(Ok(None))
                     });
                 }
                 Event::OpenList { missed, holder, spent, done } => {
                     spawn_local(async move {
-                        done.send(open_list(&roster, missed, holder, spent).await)
+                        done.send(open_list(&context, missed, holder, spent).await)
                     });
                 }
                 Event::CatchUp(done) => {
@@ -77,9 +77,9 @@ impl Events {
         }
     }
 
-    fn lost(&self, Loss { server, cause, began, lingering }: Loss) {
-        let Some(member) = self.roster.get(server.id) else { return };
-        let (pool, has_writes) = (&self.roster.pool, lingering.is_some());
+    fn lost(&self, ConnectionLoss { server, cause, began, lingering }: ConnectionLoss) {
+        let Some(member) = self.context.get(server.id) else { return };
+        let (pool, has_writes) = (&self.context.pool, lingering.is_some());
         debug!(
             pool = pool.name(),
             server = member.label(),
@@ -88,7 +88,13 @@ impl Events {
             "connection to a server ended"
         );
         if let Some(began) = began {
-            ejection::count_failure(&self.roster, &member, Source::Traffic, began.into(), &cause);
+            ejection::count_failure(
+                &self.context,
+                &member,
+                FailureSource::Traffic,
+                began.into(),
+                &cause,
+            );
             if member.answers() {
                 member.probe_now.notify_one();
             }
@@ -106,7 +112,7 @@ impl Events {
 
     /// A connection has found a new process, or one that says something new of itself.
     fn met(&self, server: ServerId, replaced: bool) {
-        let (pool, Some(member)) = (&self.roster.pool, self.roster.get(server)) else { return };
+        let (pool, Some(member)) = (&self.context.pool, self.context.get(server)) else { return };
         let (server, label) = (&member.server, member.label());
         let Some(profile) = server.profile() else { return };
         if replaced {
@@ -114,13 +120,13 @@ impl Events {
             info!(pool = pool.name(), server = label, version, "server is a new process");
             pool.report().history.record(format!("{label} is a new process, version {version}"));
             server.refusals_logged.store(0, Relaxed);
-            server.figures.forget();
+            server.stats_cache.forget();
             server.cas_reached.store(0, SeqCst);
             member.replaced.set(true);
             member.replaced_at.set(Some(Instant::now()));
-            delayed_flush::inherit(&self.roster, &member);
+            delayed::inherit(&self.context, &member);
             // Behind a load balancer, connections to the one before may still be open.
-            self.roster.reconnect(&member);
+            self.context.reconnect(&member);
         }
         for limit in profile.abilities.limits() {
             member.warn_once(pool, limit);
@@ -131,10 +137,10 @@ impl Events {
     }
 
     fn refused(&self, server: ServerId, reply: &str) {
-        let Some(member) = self.roster.get(server) else { return };
+        let Some(member) = self.context.get(server) else { return };
         let version = member.server.profile().map(|profile| profile.version.clone());
         warn!(
-            pool = self.roster.pool.name(),
+            pool = self.context.pool.name(),
             server = member.label(),
             version,
             reply,
@@ -166,17 +172,18 @@ async fn outlast(mut connection: Box<dyn Connection>, answering: impl AsyncFn())
 }
 
 /// Brings the pool's figures up to date: the sums over its servers that are up.
-async fn sum_stats(roster: &Roster, group: StatsGroup) {
+async fn sum_stats(context: &JobContext, group: StatsGroup) {
     let sum = async || {
-        let members: Vec<_> = roster.all().into_iter().filter(|member| member.is_up()).collect();
+        let members: Vec<_> = context.all().into_iter().filter(|member| member.is_up()).collect();
         let ask =
-            async |member: &Rc<Member>| ask::recent_stats(roster, &member.server, group).await;
+            async |member: &Rc<Member>| ask::recent_stats(context, &member.server, group).await;
         let _ = timeout(STATS_PATIENCE, join_all(members.iter().map(ask))).await;
-        let last =
-            |member: &Rc<Member>| Some((member.server.figures.last(group)?, member.own_items()));
+        let last = |member: &Rc<Member>| {
+            Some((member.server.stats_cache.last(group)?, member.own_items()))
+        };
         let (all, own): (Vec<_>, Vec<_>) = members.iter().filter_map(last).unzip();
         let own = own.into_iter().sum();
         Ok::<_, Infallible>(Stats::sum(all.iter().map(Arc::as_ref)).less("curr_items", own))
     };
-    let Ok(_) = roster.pool.figures.get(group, sum).await;
+    let Ok(_) = context.pool.stats_cache.get(group, sum).await;
 }

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     net::{Connection, Endpoint},
-    pool::{Event, Loss, Pool, Server, Unconfirmed},
+    pool::{ConnectionLoss, Event, Pool, Server, Unconfirmed},
     protocol::{Answer, Answered, Ask, Error, Failure, Framed, Order, Pipeline, Reply},
     telemetry::{Counter, PoolStats},
 };
@@ -218,7 +218,12 @@ impl Task {
             finish(&self.server, answered, Some(words.clone()));
         });
         self.unsent = Vec::new();
-        self.pool.tell(Event::Lost(Loss { server: self.server.clone(), cause, began, lingering }));
+        self.pool.tell(Event::Lost(ConnectionLoss {
+            server: self.server.clone(),
+            cause,
+            began,
+            lingering,
+        }));
     }
 }
 

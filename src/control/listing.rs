@@ -11,7 +11,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::{connect, member::Member, roster::Roster};
+use super::{connect, context::JobContext, member::Member};
 use crate::{
     net::Connection,
     protocol::{
@@ -52,11 +52,11 @@ pub struct Batch {
 
 /// The first batch of the keys on the server that are `wanted`.
 pub async fn list(
-    roster: &Roster,
+    context: &JobContext,
     member: &Member,
     wanted: impl Fn(&KeyBuf) -> bool,
 ) -> Result<Batch, Obstacle> {
-    let (Roster { pool, environment, .. }, endpoint) = (roster, member.endpoint());
+    let (JobContext { pool, environment, .. }, endpoint) = (context, member.endpoint());
     let dial = || (environment.connect)(endpoint.clone());
     let opening = connect::open(pool, &member.server, &endpoint, dial);
     let (connection, abilities) =
@@ -98,14 +98,14 @@ pub async fn list(
 
 /// Deletes every key on the server that is `unwanted`.
 pub async fn delete(
-    roster: &Roster,
+    context: &JobContext,
     member: &Member,
     unwanted: impl Fn(&KeyBuf) -> bool,
 ) -> Result<(), Obstacle> {
     loop {
-        let batch = list(roster, member, &unwanted).await?;
+        let batch = list(context, member, &unwanted).await?;
         for keys in batch.keys.chunks(DELETES) {
-            let deletes = keys.iter().map(|key| ask::delete(roster, &member.server, key.as_key()));
+            let deletes = keys.iter().map(|key| ask::delete(context, &member.server, key.as_key()));
             try_join_all(deletes).await.map_err(|_| Obstacle::Failed)?;
         }
         if batch.whole {

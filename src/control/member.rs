@@ -14,9 +14,9 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::{
-    fleet::post::{Hold, Post, Source},
+    fleet::server::{AddressSource, FleetServer, Hold},
+    flush::pending::PendingFlush,
     link::Link,
-    pending_flush::PendingFlush,
     refill::gaps::Gaps,
 };
 use crate::{
@@ -32,9 +32,9 @@ pub struct Member {
     /// A spare's server is reached by that pool's settings.
     pub spare_dialer: Cell<Option<Arc<Dialer>>>,
     pub health: RefCell<Health>,
-    pub post: Post,
+    pub post: FleetServer,
     pub gaps: Gaps,
-    /// The file lists it, so it stays on the roster even while no layout has it.
+    /// The file lists it, so it stays a member even while no layout has it.
     pub is_in_file: Cell<bool>,
     /// Brings the next probe forward.
     pub probe_now: Notify,
@@ -55,13 +55,18 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn new(server: Arc<Server>, link: Link, source: Source, stop: CancellationToken) -> Self {
+    pub fn new(
+        server: Arc<Server>,
+        link: Link,
+        source: AddressSource,
+        stop: CancellationToken,
+    ) -> Self {
         Self {
             server,
             link: link.into(),
             spare_dialer: Cell::new(None),
             health: RefCell::default(),
-            post: Post::new(source),
+            post: FleetServer::new(source),
             gaps: Gaps::default(),
             is_in_file: Cell::new(false),
             probe_now: Notify::new(),
@@ -94,7 +99,9 @@ impl Member {
         let mut info = self.server.info();
         let cause = match (self.post.source.get(), self.post.hold.get()) {
             _ if self.is_up() => return info.ejection = None,
-            (Source::Unknown, _) => "the fleet uses it, but this proxy's file does not list it",
+            (AddressSource::Unknown, _) => {
+                "the fleet uses it, but this proxy's file does not list it"
+            }
             (_, Some(Hold::Unproven)) if self.answers() => {
                 "its address is from the fleet, and it has yet to show that it is the same server"
             }
@@ -113,7 +120,7 @@ impl Member {
     }
 
     pub fn answers(&self) -> bool {
-        self.health.borrow().is_up() && self.post.source.get() != Source::Unknown
+        self.health.borrow().is_up() && self.post.source.get() != AddressSource::Unknown
     }
 
     /// How many of its items are the proxies' own, apart from those that come and go with writes.

@@ -1,4 +1,4 @@
-//! Admits servers to the roster and starts their jobs, and dismisses those that no layout needs any more.
+//! Adds servers to the pool's members and starts their jobs, and removes those that no layout needs any more.
 //!
 //! A server is known by its address, so one that stays through an edit keeps its connections, health and journal.
 
@@ -14,18 +14,16 @@ use tokio_util::sync::CancellationToken;
 use tracing::info;
 
 use super::{
-    delayed_flush,
+    context::JobContext,
     fleet::{
-        courier::Courier,
-        guard::Guard,
-        post::{Hold, Source},
-        replayer::Replayer,
-        upkeep::Upkeep,
+        hints::{deadline::HintDeadline, replayer::HintReplayer, upkeep::HintUpkeep},
+        server::{AddressSource, Hold},
+        sync::NoticeSync,
     },
+    flush::delayed,
     member::Member,
     monitor::Monitor,
     name::NameFollower,
-    roster::Roster,
 };
 use crate::{
     config::{Address, PoolConfig, ServerConfig},
@@ -37,7 +35,7 @@ use crate::{
 const DEPARTED: usize = 1024;
 
 pub struct Membership {
-    roster: Rc<Roster>,
+    context: Rc<JobContext>,
     dialer: RefCell<Arc<Dialer>>,
     next_id: Cell<ServerId>,
     /// Servers that left unswept. One that returns is flushed first.
@@ -47,19 +45,20 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub fn new(roster: Rc<Roster>, dialer: Arc<Dialer>, stop: CancellationToken) -> Self {
+    pub fn new(context: Rc<JobContext>, dialer: Arc<Dialer>, stop: CancellationToken) -> Self {
         let (next_id, departed) = Default::default();
-        Self { roster, dialer: dialer.into(), next_id, departed, stop }
+        Self { context, dialer: dialer.into(), next_id, departed, stop }
     }
 
-    /// Puts the file's servers on the roster, and returns them in its order.
-    pub fn enlist(&self, file: &PoolConfig) -> Vec<Rc<Member>> {
+    /// Makes the file's servers members, and returns them in its order.
+    pub fn add_file_servers(&self, file: &PoolConfig) -> Vec<Rc<Member>> {
         let members = self.members_for(file, &[]);
-        self.roster.own().iter().for_each(|member| member.is_in_file.set(false));
+        self.context.own().iter().for_each(|member| member.is_in_file.set(false));
         for member in &members {
             member.is_in_file.set(true);
-            member.server.leaving.store(false, SeqCst);
-            if member.post.source.replace(Source::File) != Source::File && !member.post.is_proven()
+            member.server.not_in_file.store(false, SeqCst);
+            if member.post.source.replace(AddressSource::File) != AddressSource::File
+                && !member.post.is_proven()
             {
                 member.post.hold.set(Some(Hold::Hints { returning: None }));
             }
@@ -67,55 +66,60 @@ impl Membership {
         members
     }
 
-    /// Puts a server on the roster only to see whether it has the notice for `id`.
-    pub fn visit(&self, server: &ServerConfig, id: Id) -> Rc<Member> {
-        let member = self.admit(server, &self.roster.pool.config(), Source::Notice);
+    /// Adds a server only to see whether it has the notice for `id`.
+    pub fn add_temporary(&self, server: &ServerConfig, id: Id) -> Rc<Member> {
+        let member = self.add(server, &self.context.pool.config(), AddressSource::Notice);
         member.post.id.set(Some(id));
         member
     }
 
-    pub fn forget_visitors(&self) {
+    pub fn remove_temporary(&self) {
         self.change_layouts(&[], |_| {});
     }
 
-    /// In the order of `config`. Those that are not on the roster are admitted.
-    pub fn members_for(&self, config: &PoolConfig, seats: &[(Id, Source)]) -> Vec<Rc<Member>> {
+    /// In the order of `config`. Those that are not members yet are added.
+    pub fn members_for(
+        &self,
+        config: &PoolConfig,
+        origins: &[(Id, AddressSource)],
+    ) -> Vec<Rc<Member>> {
         let by_address = |member: Rc<Member>| (member.server.address.canonical(), member);
-        let known: HashMap<_, _> = self.roster.own().into_iter().map(by_address).collect();
+        let known: HashMap<_, _> = self.context.own().into_iter().map(by_address).collect();
         let member_for = |(position, server): (usize, &ServerConfig)| {
-            let admit = || {
-                let seat = seats.get(position);
-                let member = self.admit(server, config, seat.map_or(Source::File, |seat| seat.1));
-                member.post.id.set(seat.map(|seat| seat.0));
+            let add = || {
+                let entry = origins.get(position);
+                let member =
+                    self.add(server, config, entry.map_or(AddressSource::File, |entry| entry.1));
+                member.post.id.set(entry.map(|entry| entry.0));
                 member
             };
-            known.get(&server.address.canonical()).cloned().unwrap_or_else(admit)
+            known.get(&server.address.canonical()).cloned().unwrap_or_else(add)
         };
         config.servers.iter().enumerate().map(member_for).collect()
     }
 
     pub fn set_dialer(&self, dialer: Arc<Dialer>) {
-        for member in self.roster.own() {
-            self.roster.redirect(&member, member.endpoint().with_dialer(dialer.clone()));
+        for member in self.context.own() {
+            self.context.redirect(&member, member.endpoint().with_dialer(dialer.clone()));
         }
         self.dialer.replace(dialer);
-        self.roster.publish(|_| {});
+        self.context.publish(|_| {});
     }
 
     /// For a server of the pool's spare, which that pool knows as `own`.
-    pub fn admit_spare(
+    pub fn add_spare(
         &self,
         config: &ServerConfig,
         own: &Server,
         dialer: &Arc<Dialer>,
     ) -> Rc<Member> {
         let server = Server::spare(self.take_id(), own);
-        self.start(server, config, &self.roster.pool.config(), Source::File, dialer.clone())
+        self.start(server, config, &self.context.pool.config(), AddressSource::File, dialer.clone())
     }
 
-    fn admit(&self, config: &ServerConfig, pool: &PoolConfig, source: Source) -> Rc<Member> {
-        let (address, workers) = (config.address.clone(), self.roster.environment.workers);
-        let server = Server::new(self.take_id(), address, source == Source::Notice, workers);
+    fn add(&self, config: &ServerConfig, pool: &PoolConfig, source: AddressSource) -> Rc<Member> {
+        let (address, workers) = (config.address.clone(), self.context.environment.workers);
+        let server = Server::new(self.take_id(), address, source == AddressSource::Notice, workers);
         self.start(server, config, pool, source, self.dialer.borrow().clone())
     }
 
@@ -123,16 +127,16 @@ impl Membership {
         self.next_id.replace(self.next_id.get() + 1)
     }
 
-    /// Puts a new server on the roster, and starts its jobs.
+    /// Makes a new server a member, and starts its jobs.
     fn start(
         &self,
         server: Server,
         config: &ServerConfig,
         pool: &PoolConfig,
-        source: Source,
+        source: AddressSource,
         dialer: Arc<Dialer>,
     ) -> Rc<Member> {
-        let (roster, server) = (self.roster.clone(), Arc::new(server));
+        let (context, server) = (self.context.clone(), Arc::new(server));
         server.set_label_and_zone(config);
         let (mut departed, address) = (self.departed.borrow_mut(), config.address.canonical());
         if let Some(position) = departed.iter().position(|departed| *departed == address) {
@@ -143,28 +147,32 @@ impl Membership {
                     server = config.label,
                     "server left with items that are now old, so it will be flushed"
                 );
-                roster.pool.journal.owe_flush(&server);
+                context.pool.journal.owe_flush(&server);
             }
         }
         let endpoint = Endpoint::new(config.address.clone(), dialer);
-        let (link, stop) = (roster.open_link(&server, endpoint), self.stop.child_token());
+        let (link, stop) = (context.open_link(&server, endpoint), self.stop.child_token());
         let member = Rc::new(Member::new(server, link, source, stop.clone()));
-        delayed_flush::inherit(&roster, &member);
-        roster.insert(member.clone());
+        delayed::inherit(&context, &member);
+        context.insert(member.clone());
         let its_own = member.clone();
         spawn_local(stop.run_until_cancelled_owned(async move {
-            let (roster, member) = (&*roster, &*its_own);
+            let (context, member) = (&*context, &*its_own);
             let reaching = async {
-                if source != Source::Unknown {
+                if source != AddressSource::Unknown {
                     tokio::join!(
-                        Monitor { roster, member }.run(),
-                        NameFollower { roster, member }.run(),
-                        Courier { roster, member }.run(),
-                        Replayer::run(roster, member),
+                        Monitor { context, member }.run(),
+                        NameFollower { context, member }.run(),
+                        NoticeSync { context, member }.run(),
+                        HintReplayer::run(context, member),
                     );
                 }
             };
-            tokio::join!(reaching, Guard { roster, member }.run(), Upkeep { roster, member }.run());
+            tokio::join!(
+                reaching,
+                HintDeadline { context, member }.run(),
+                HintUpkeep { context, member }.run()
+            );
         }));
         member
     }
@@ -172,31 +180,31 @@ impl Membership {
     /// Publishes a change of layouts, and lets go of the servers that are in none of them any more. Those
     /// that are `unswept` still have keys of the pool's.
     pub fn change_layouts(&self, unswept: &[Arc<Server>], change: impl FnOnce(&mut Topology)) {
-        self.roster.publish(change);
-        for member in self.roster.remove_unused() {
-            self.dismiss(&member, unswept.iter().any(|server| server.id == member.server.id));
+        self.context.publish(change);
+        for member in self.context.remove_unused() {
+            self.remove(&member, unswept.iter().any(|server| server.id == member.server.id));
         }
     }
 
-    fn dismiss(&self, member: &Member, is_unswept: bool) {
-        let (pool, server) = (&self.roster.pool, &member.server);
+    fn remove(&self, member: &Member, is_unswept: bool) {
+        let (pool, server) = (&self.context.pool, &member.server);
         member.stop.cancel();
         let has_entries = pool.journal.forget(server);
         // Otherwise it is flushed if it returns.
-        if pool.config().shared_servers || member.post.source.get() != Source::File {
-            member.post.id.get().inspect(|&id| self.roster.fleet.rely_on_hints(id));
+        if pool.config().shared_servers || member.post.source.get() != AddressSource::File {
+            member.post.id.get().inspect(|&id| self.context.fleet.rely_on_hints(id));
         }
-        self.roster.fleet.keep_counts(&member.post);
+        self.context.fleet.keep_counts(&member.post);
         pool.hints.forget(server.id);
         pool.report().refill.servers.remove(&server.id);
         pool.report().fleet.hints_waiting.remove(&server.id);
-        if member.post.source.get() != Source::File {
+        if member.post.source.get() != AddressSource::File {
             // It was never this proxy's to flush, or to speak for.
             return pool.identities().forget(server.id, false);
         }
         let has_keys = is_unswept || has_entries;
         let (location, mut identities) = (member.endpoint().location(), pool.identities());
-        let stays_under_another_name = self.roster.all().iter().any(|other| {
+        let stays_under_another_name = self.context.all().iter().any(|other| {
             (location.is_some() && other.endpoint().location() == location)
                 || identities.are_one(server.id, other.server.id)
         });

@@ -6,11 +6,11 @@ use tokio::time::{Instant, timeout};
 use tracing::{trace, warn};
 
 use super::{
-    delayed_flush, ejection, fleet::courier::Courier, member::Member, newcomer, replay::Replay,
-    roster::Roster,
+    context::JobContext, ejection, fleet::sync::NoticeSync, flush::delayed,
+    journal_replay::JournalReplay, member::Member, new_process,
 };
 use crate::{
-    pool::{Overflow, health::Source},
+    pool::{Overflow, health::FailureSource},
     protocol::{Ask, Error, Order},
 };
 
@@ -18,19 +18,19 @@ use crate::{
 const REPLAY_AGAIN: Duration = Duration::from_millis(100);
 
 pub struct Monitor<'a> {
-    pub roster: &'a Roster,
+    pub context: &'a JobContext,
     pub member: &'a Member,
 }
 
 impl Monitor<'_> {
     pub async fn run(self) {
-        let Self { roster, member } = self;
-        let mut jitter = fastrand::Rng::with_seed(roster.environment.seed ^ member.server.id);
+        let Self { context, member } = self;
+        let mut jitter = fastrand::Rng::with_seed(context.environment.seed ^ member.server.id);
         let mut is_routine = false;
         loop {
             let settled = self.probe(is_routine).await;
             self.log_overflow();
-            let pause = member.health.borrow().pause(&roster.pool.config().health);
+            let pause = member.health.borrow().pause(&context.pool.config().health);
             let pause = if settled { pause } else { pause.min(REPLAY_AGAIN) };
             let pending = member.pending_flush.get().filter(|_| member.is_healthy());
             let pause = pending.map_or(pause, |flush| pause.min(flush.pause()));
@@ -42,12 +42,12 @@ impl Monitor<'_> {
 
     /// Probes once and acts on the result. Returns false if a server that is up still has stale keys.
     async fn probe(&self, is_routine: bool) -> bool {
-        let Self { roster, member } = *self;
-        let (pool, server) = (&roster.pool, &member.server);
+        let Self { context, member } = *self;
+        let (pool, server) = (&context.pool, &member.server);
         // An exchange of notices since the last probe has shown all that this one would.
         let heard = member.post.heard.take().filter(|heard| {
             let is_recent = heard.elapsed() < pool.config().health.interval;
-            is_routine && is_recent && member.health.borrow().is_beyond_doubt()
+            is_routine && is_recent && member.health.borrow().has_answered_last_probe()
         });
         let (began, mut failure) = (heard.unwrap_or_else(Instant::now), None);
         if heard.is_none() {
@@ -61,55 +61,55 @@ impl Monitor<'_> {
             is_good = failure.is_none(),
             "server probed"
         );
-        delayed_flush::owe_if_due(pool, member);
+        delayed::owe_if_due(pool, member);
         if let Some(cause) = failure {
-            ejection::count_failure(roster, member, Source::Probe, began, &cause);
+            ejection::count_failure(context, member, FailureSource::Probe, began, &cause);
             return true;
         }
         if !member.post.is_proven() {
-            // It may be somebody else's, so nothing is done to it but to let the courier look for the notice.
+            // It may be somebody else's, so nothing is done to it but to look for the notice.
             if member.health.borrow_mut().answered(false, Instant::now(), &pool.config().health) {
-                ejection::readmit(roster, member, 0);
+                ejection::readmit(context, member, 0);
             }
             return true;
         }
         if !pool.identities().is_checked(server.id) {
-            newcomer::check(roster, member).await;
+            new_process::check(context, member).await;
         }
         member.answered.send_replace(Some(began));
         let (served, config) = (server.take_served(), pool.config());
         let fit = member.health.borrow_mut().answered(served, Instant::now(), &config.health);
         let up = member.answers();
-        if (up || fit) && !pool.journal.acquit(server) {
+        if (up || fit) && !pool.journal.lower_flag_if_clean(server) {
             // Unconfirmed writes that waited for this probe are settled first.
             tokio::task::yield_now().await;
             self.log_overflow();
         }
-        let replay = Replay { roster, member };
+        let replay = JournalReplay { context, member };
         if up {
-            let settled = pool.journal.acquit(server)
+            let settled = pool.journal.lower_flag_if_clean(server)
                 // Asking ten times a second would not change a refusal.
-                || replay.run().await.is_ok_and(|done| pool.journal.acquit(server) || done.refused);
+                || replay.run().await.is_ok_and(|done| pool.journal.lower_flag_if_clean(server) || done.refused);
             if !pool.journal.owes_flush(server) {
                 // It is tried again after the next probe.
-                let _ = delayed_flush::pass_on(roster, member).await;
+                let _ = delayed::pass_on(context, member).await;
             }
             return settled;
         }
         // It may be the first server that this proxy has reached in a while, and have news of hints.
-        let courier = Courier { roster, member };
+        let notice_sync = NoticeSync { context, member };
         if fit
-            && !matches!(courier.exchange().await, Err(Error::Failed(_)))
+            && !matches!(notice_sync.exchange().await, Err(Error::Failed(_)))
             && let Ok(done) = replay.run().await
         {
-            ejection::readmit(roster, member, done.deleted);
-            return pool.journal.acquit(server);
+            ejection::readmit(context, member, done.deleted);
+            return pool.journal.lower_flag_if_clean(server);
         }
         true
     }
 
     fn log_overflow(&self) {
-        let pool = &self.roster.pool;
+        let pool = &self.context.pool;
         let overflow = {
             let mut journal = pool.journal.lock();
             journal.keep_to_limit(Instant::now());
@@ -117,7 +117,7 @@ impl Monitor<'_> {
         };
         // Only the last overflow is told of, and one before it may have dropped keys that need a replay.
         if overflow.is_some() {
-            self.roster.fleet.notify();
+            self.context.fleet.notify();
         }
         let consequence = match overflow {
             None => return,

@@ -13,8 +13,8 @@ use tracing::{debug, info, warn};
 
 use super::{
     connect,
+    context::{JobContext, Record},
     member::Member,
-    roster::{Record, Roster},
 };
 use crate::{
     config::{Address, Discovery},
@@ -28,16 +28,16 @@ const HEAD_START: Duration = Duration::from_millis(250);
 const EARLIER: usize = 64;
 
 pub struct NameFollower<'a> {
-    pub roster: &'a Roster,
+    pub context: &'a JobContext,
     pub member: &'a Member,
 }
 
 impl NameFollower<'_> {
     /// Returns at once if the server has no name.
     pub async fn run(self) {
-        let Self { roster, member } = self;
+        let Self { context, member } = self;
         // An SRV target is complete, and its final dot spares the search domains.
-        let has_srv = roster.pool.config().discovery.as_ref().is_some_and(Discovery::has_srv);
+        let has_srv = context.pool.config().discovery.as_ref().is_some_and(Discovery::has_srv);
         let dot = if has_srv { "." } else { "" };
         let name = member.endpoint().name().map(|(host, port)| (host.to_owned() + dot, port));
         let Some((host, port)) = name else { return };
@@ -47,7 +47,7 @@ impl NameFollower<'_> {
             let fresh_for = match self.look_up(&host, port).await {
                 Ok(answer) => {
                     let (found, ttl) = (&answer.found, answer.fresh_for);
-                    debug!(pool = roster.pool.name(), name = host, ?found, ?ttl, "name resolved");
+                    debug!(pool = context.pool.name(), name = host, ?found, ?ttl, "name resolved");
                     is_listed = true;
                     addresses.retain(|old: &SocketAddr| answer.partial && old.is_ipv6());
                     addresses.splice(..0, answer.found);
@@ -57,7 +57,7 @@ impl NameFollower<'_> {
                     is_listed &= error.kind() != io::ErrorKind::NotFound;
                     member.endpoint().locate(Err(error.to_string()));
                     if let Some(times) = failures.admit(Instant::now().into_std()) {
-                        let (pool, server) = (roster.pool.name(), member.label());
+                        let (pool, server) = (context.pool.name(), member.label());
                         warn!(pool, server, %error, times, "name does not resolve");
                     }
                     Resolver::RETRY
@@ -66,7 +66,7 @@ impl NameFollower<'_> {
             if let Some(address) = self.choose(&addresses).await {
                 self.settle(address, &mut earlier);
             }
-            roster.set_listed(member, Record::Name, is_listed);
+            context.set_listed(member, Record::Name, is_listed);
             sleep(Resolver::RETRY).await;
             let _ =
                 timeout(fresh_for.saturating_sub(Resolver::RETRY), member.resolve_now.notified())
@@ -76,8 +76,8 @@ impl NameFollower<'_> {
 
     /// The proxy answers probes too, so only this keeps it from sending requests to itself.
     async fn look_up(&self, host: &str, port: u16) -> io::Result<Answer<SocketAddr>> {
-        let answer = self.roster.environment.resolver.addresses(host, port).await?;
-        let config = self.roster.pool.config();
+        let answer = self.context.environment.resolver.addresses(host, port).await?;
+        let config = self.context.pool.config();
         let is_own = |address: &SocketAddr| {
             config.listens_on(&Address::Tcp { host: address.ip().to_string(), port })
         };
@@ -105,12 +105,12 @@ impl NameFollower<'_> {
 
     /// Probes each address in turn, without waiting long for one that hangs.
     async fn first_to_answer(&self, addresses: &[SocketAddr]) -> Option<SocketAddr> {
-        let head_start = HEAD_START.min(self.roster.pool.config().timeout / 4);
+        let head_start = HEAD_START.min(self.context.pool.config().timeout / 4);
         let mut probes = JoinSet::new();
         for &address in addresses {
             let endpoint = Arc::new(self.member.endpoint().at(address));
             let (connect, patience) =
-                (self.roster.environment.connect.clone(), self.roster.pool.config().timeout);
+                (self.context.environment.connect.clone(), self.context.pool.config().timeout);
             probes.spawn_local(async move {
                 let greeted = timeout(patience, connect::greet(|| connect(endpoint.clone()))).await;
                 matches!(greeted, Ok(Ok(_))).then_some(address)
@@ -127,26 +127,26 @@ impl NameFollower<'_> {
     }
 
     fn settle(&self, address: SocketAddr, earlier: &mut VecDeque<SocketAddr>) {
-        let Self { roster, member } = *self;
+        let Self { context, member } = *self;
         let endpoint = member.endpoint();
         let Some(old) = endpoint.location() else { return endpoint.locate(Ok(address)) };
         if old == address {
             return;
         }
         // What is at an address that was left has missed every write since.
-        let flush = earlier.contains(&address) && !self.roster.pool.config().shared_servers;
+        let flush = earlier.contains(&address) && !self.context.pool.config().shared_servers;
         if flush {
-            roster.pool.journal.owe_flush(&member.server);
+            context.pool.journal.owe_flush(&member.server);
         }
         earlier.retain(|other| *other != address);
         earlier.truncate(EARLIER - 1);
         earlier.push_front(old);
         endpoint.leave();
-        roster.redirect(member, endpoint.at(address));
-        roster.publish(|_| {});
+        context.redirect(member, endpoint.at(address));
+        context.publish(|_| {});
         member.probe_now.notify_one();
         let server = member.label();
-        info!(pool = roster.pool.name(), server, %address, flush, "server has a new address");
-        roster.pool.report().history.record(format!("{server} moved to {address}"));
+        info!(pool = context.pool.name(), server, %address, flush, "server has a new address");
+        context.pool.report().history.record(format!("{server} moved to {address}"));
     }
 }

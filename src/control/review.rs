@@ -7,23 +7,23 @@ use std::{rc::Rc, time::Duration};
 
 use tokio::time::sleep;
 
-use super::roster::Roster;
+use super::context::JobContext;
 
 const PAUSE: Duration = Duration::from_micros(500);
 
 pub struct Review {
-    pub roster: Rc<Roster>,
+    pub context: Rc<JobContext>,
 }
 
 impl Review {
     pub async fn run(self) {
-        let pool = &self.roster.pool;
+        let pool = &self.context.pool;
         let mut changes = pool.subscribe();
         while changes.changed().await.is_ok() {
-            while pool.review_copies(self.roster.environment.review_batch) {
+            while pool.review_copies(self.context.environment.review_batch) {
                 sleep(PAUSE).await;
             }
-            for member in self.roster.all() {
+            for member in self.context.all() {
                 if member.is_up() && !pool.journal.lock().is_clean(member.server.id) {
                     member.probe_now.notify_one();
                 }

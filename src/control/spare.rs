@@ -1,6 +1,6 @@
 //! Gives a pool the servers of its spare as stand-ins, and keeps up with that pool's list.
 //!
-//! They join the pool's own roster, with their own connections and probes. So the journal and the fleet's hints treat
+//! They become members of the pool itself, with their own connections and probes. So the journal and the fleet's hints treat
 //! them as they treat any stand-in, and nothing on the request path knows of a second pool.
 
 use std::{rc::Rc, sync::Arc};
@@ -9,10 +9,10 @@ use tokio::time::timeout;
 
 use super::{
     Controller,
-    fleet::{arranger::hold_newcomers, courier},
+    context::JobContext,
+    fleet::{rollout::installer::hold_new_servers, sync},
     member::Member,
     membership::Membership,
-    roster::Roster,
 };
 use crate::{
     config::{PoolConfig, ServerConfig},
@@ -24,7 +24,7 @@ use crate::{
 };
 
 pub struct Spare {
-    roster: Rc<Roster>,
+    context: Rc<JobContext>,
     membership: Rc<Membership>,
     /// The spare, and how its servers are reached. `None` for a pool that has none.
     source: Option<(Arc<Pool>, Arc<Dialer>)>,
@@ -32,7 +32,7 @@ pub struct Spare {
 
 impl Spare {
     pub fn new(of: &Controller, source: Option<(Arc<Pool>, Arc<Dialer>)>) -> Self {
-        Self { roster: of.roster.clone(), membership: of.membership.clone(), source }
+        Self { context: of.context.clone(), membership: of.membership.clone(), source }
     }
 
     /// Keeps up with the spare's list for as long as this is polled.
@@ -55,14 +55,14 @@ impl Spare {
         let servers = config.servers.iter().zip(&*layout.servers);
         let members: Vec<_> =
             servers.map(|(server, own)| self.member_for(&config, server, own, dialer)).collect();
-        let topology = self.roster.pool.topology();
+        let topology = self.context.pool.topology();
         let new = members.iter().filter(|member| topology.peer(member.server.id).is_none());
         let new: Vec<_> = new.cloned().collect();
         drop(topology);
         if !new.is_empty() {
             // If all the pool's own servers are down, only these can tell of the hints that wait.
-            let _ = timeout(READ_EVERY, courier::exchange_with(new, READ_EVERY / 4)).await;
-            hold_newcomers(&self.roster);
+            let _ = timeout(READ_EVERY, sync::exchange_with(new, READ_EVERY / 4)).await;
+            hold_new_servers(&self.context);
         }
         let shape = Description::of(&config, (0..).map(Id), false).shape;
         self.install(Some(SpareLayout {
@@ -84,27 +84,27 @@ impl Spare {
         dialer: &Arc<Dialer>,
     ) -> Rc<Member> {
         let name = format!("spare {}", spare.scheme.identity(&server.member()));
-        let known = self.roster.find(Id::of(&name)).filter(|it| it.server.stats.is(&own.stats));
-        let member = known.unwrap_or_else(|| self.membership.admit_spare(server, own, dialer));
+        let known = self.context.find(Id::of(&name)).filter(|it| it.server.stats.is(&own.stats));
+        let member = known.unwrap_or_else(|| self.membership.add_spare(server, own, dialer));
         member.post.id.set(Some(Id::of(&name)));
         member.server.info().label = format!("{}/{}", spare.name, server.label).into();
-        member.server.seat(&name, false);
+        member.server.set_layout_name(&name, false);
         member.is_in_file.set(true);
         if member
             .spare_dialer
             .replace(Some(dialer.clone()))
             .is_some_and(|old| !Arc::ptr_eq(&old, dialer))
         {
-            self.roster.redirect(&member, member.endpoint().with_dialer(dialer.clone()));
-            self.roster.publish(|_| {});
+            self.context.redirect(&member, member.endpoint().with_dialer(dialer.clone()));
+            self.context.publish(|_| {});
         }
         member
     }
 
     fn install(&self, spare: Option<SpareLayout>) {
-        let (roster, before) = (&self.roster, self.roster.pool.topology().spare.clone());
+        let (context, before) = (&self.context, self.context.pool.topology().spare.clone());
         let mut is_news = false;
-        for member in roster.all().iter().filter(|member| member.server.is_spare) {
+        for member in context.all().iter().filter(|member| member.server.is_spare) {
             let has = |spare: &SpareLayout| spare.layout.has(member.server.id);
             member.is_in_file.set(spare.as_ref().is_some_and(has));
             is_news |= !(member.is_in_file.get() && before.as_ref().is_some_and(has));
@@ -115,7 +115,7 @@ impl Spare {
         }
         // A list of hints tells other proxies which stand-ins its writers use, so these need new lists.
         if spare.as_ref().map(|it| it.id) != before.map(|it| it.id) {
-            roster.pool.hints.retain(|_| false);
+            context.pool.hints.retain(|_| false);
         }
         self.membership.change_layouts(&[], |topology| topology.spare = spare);
     }

@@ -2,14 +2,14 @@
 
 use tracing::{info, warn};
 
-use super::{member::Member, roster::Roster};
+use super::{context::JobContext, member::Member};
 
 /// `has_procedures` if some were still running.
-pub fn log(roster: &Roster, has_procedures: bool) {
-    let (pool, topology) = (&roster.pool, roster.pool.topology());
+pub fn log(context: &JobContext, has_procedures: bool) {
+    let (pool, topology) = (&context.pool, context.pool.topology());
     let undone = |work: Work| work.log(&topology.config.name, None);
     if let Some(oldest) = topology.old_layouts.last() {
-        let leaving = roster.own().into_iter().filter(|it| !topology.layout.has(it.server.id));
+        let leaving = context.own().into_iter().filter(|it| !topology.layout.has(it.server.id));
         let leaving = leaving.map(|member| member.label()).collect::<Vec<_>>().join(", ");
         let keep =
             if leaving.is_empty() { leaving } else { format!(", so keep {leaving} running") };
@@ -35,8 +35,8 @@ pub fn log(roster: &Roster, has_procedures: bool) {
             "{bytes} bytes of writes from other pools have not been made here, so this pool may keep old values of their keys"
         )));
     }
-    for member in roster.all() {
-        for work in of_server(roster, &member) {
+    for member in context.all() {
+        for work in of_server(context, &member) {
             work.log(&topology.config.name, Some(&member.label()));
         }
     }
@@ -58,8 +58,8 @@ impl Work {
     }
 }
 
-fn of_server(roster: &Roster, member: &Member) -> impl Iterator<Item = Work> + use<> {
-    let (pool, server) = (&roster.pool, &member.server);
+fn of_server(context: &JobContext, member: &Member) -> impl Iterator<Item = Work> + use<> {
+    let (pool, server) = (&context.pool, &member.server);
     let (stale, unhinted) = pool.journal.lock().stale_count(server.id);
     let hints = pool.report().fleet.hints_waiting.get(&server.id).copied().unwrap_or(0);
     let hinted = hints.max((stale - unhinted) as u64);

@@ -6,7 +6,7 @@ use tokio::{task::spawn_local, time::sleep};
 
 use super::error::Fault;
 use crate::{
-    admin::{Board, Server, status::Usage},
+    admin::{ProcessState, Server, status::Usage},
     config::Config,
     proxy::Workers,
 };
@@ -17,23 +17,24 @@ pub async fn open(
     config: &Config,
     file: Option<&Path>,
     workers: &Rc<Workers>,
-) -> Result<(Board, Option<Server>), Fault> {
-    let board = Board::new(config, file);
-    let Some(admin) = &config.admin else { return Ok((board, None)) };
-    let server = Server::start(&admin.listen, config, board.clone()).await.map_err(|source| {
-        Fault::Listen {
-            place: admin.listen_at.to_string(),
-            address: admin.listen.to_string(),
-            source,
-        }
-    })?;
-    spawn_local(beat(board.clone(), workers.clone(), config.buffer_budget));
-    Ok((board, Some(server)))
+) -> Result<(ProcessState, Option<Server>), Fault> {
+    let process_state = ProcessState::new(config, file);
+    let Some(admin) = &config.admin else { return Ok((process_state, None)) };
+    let server =
+        Server::start(&admin.listen, config, process_state.clone()).await.map_err(|source| {
+            Fault::Listen {
+                place: admin.listen_at.to_string(),
+                address: admin.listen.to_string(),
+                source,
+            }
+        })?;
+    spawn_local(beat(process_state.clone(), workers.clone(), config.buffer_budget));
+    Ok((process_state, Some(server)))
 }
 
-async fn beat(board: Board, workers: Rc<Workers>, buffer_budget_bytes: usize) {
+async fn beat(process_state: ProcessState, workers: Rc<Workers>, buffer_budget_bytes: usize) {
     loop {
-        board.beat(Usage {
+        process_state.beat(Usage {
             clients: workers.clients(),
             max_clients: workers.max_clients(),
             buffer_bytes: workers.buffered(),

@@ -4,8 +4,8 @@
 //! the worker threads that carry the traffic.
 
 mod admin;
-mod door;
 mod error;
+mod listener;
 mod pools;
 mod process;
 mod security;
@@ -21,9 +21,9 @@ use tokio::{
 use tracing::{error, info, warn};
 
 pub use self::error::Error;
-use self::{door::DRAIN, error::Fault, pools::Pools, watcher::Watcher};
+use self::{error::Fault, listener::DRAIN, pools::Pools, watcher::Watcher};
 use crate::{
-    admin::{Board, Phase, Server},
+    admin::{Phase, ProcessState, Server},
     config::Config,
     net::Resolver,
     proxy::Workers,
@@ -57,7 +57,7 @@ struct Daemon {
     workers: Rc<Workers>,
     pools: Pools,
     signals: Signals,
-    board: Board,
+    process_state: ProcessState,
     _admin: Option<Server>,
 }
 
@@ -78,19 +78,19 @@ impl Daemon {
         let workers = Rc::new(Workers::start(config.threads, config.buffer_budget)?);
         let resolver = Arc::new(Resolver::new(config.name_servers.clone()));
         let pools = Pools::new(workers.clone(), resolver, &config);
-        let (board, _admin) = admin::open(&config, file.as_deref(), &workers).await?;
+        let (process_state, _admin) = admin::open(&config, file.as_deref(), &workers).await?;
         let mut daemon = Self {
             config: config.clone(),
             watcher: file.map(Watcher::new),
             workers,
             pools,
             signals,
-            board,
+            process_state,
             _admin,
         };
         info!(version = env!("CARGO_PKG_VERSION"), threads = config.threads, settings = %config.hash, "starting");
         daemon.apply(config).await?;
-        daemon.board.enter(Phase::Ready);
+        daemon.process_state.enter(Phase::Ready);
         Ok(daemon)
     }
 
@@ -104,8 +104,8 @@ impl Daemon {
         self.workers.set_max_clients(max_clients);
         self.workers.set_busy_poll(config.busy_poll);
         self.pools.apply(&config, listeners).await;
-        self.board.show(self.pools.iter());
-        self.board.configure(&config);
+        self.process_state.show(self.pools.iter());
+        self.process_state.configure(&config);
         self.config = config;
         Ok(())
     }
@@ -123,7 +123,7 @@ impl Daemon {
                 _ = ticks.tick() => self.reload(false).await,
             }
             if self.pools.stop_unused() {
-                self.board.show(self.pools.iter());
+                self.process_state.show(self.pools.iter());
             }
             if !self.workers.all_running() {
                 return Err(Fault::WorkerDied);
@@ -138,7 +138,7 @@ impl Daemon {
         if earlier.is_some() {
             return Instant::now();
         }
-        self.board.enter(Phase::Stopping);
+        self.process_state.enter(Phase::Stopping);
         info!(grace = %humantime::format_duration(grace), "shutting down");
         Instant::now() + grace
     }
@@ -166,14 +166,14 @@ impl Daemon {
                 Ok(config) => self.apply_edited(config).await,
                 Err(error) => Err(error.to_string()),
             };
-            self.board.reloaded(&outcome);
+            self.process_state.reloaded(&outcome);
             match outcome {
                 Ok(()) => info!(settings = %self.config.hash, "configuration reloaded"),
                 Err(cause) => error!("reload refused, so the running settings stay: {cause}"),
             }
         }
         // Only now, or `mcring wait` could take a file for applied that has only been read.
-        self.board.checked(checked);
+        self.process_state.checked(checked);
     }
 
     async fn apply_edited(&mut self, mut config: Config) -> Result<(), String> {
@@ -183,7 +183,7 @@ impl Daemon {
         let kept = config.keep_until_restart(&self.config);
         self.apply(config).await.map_err(|fault| fault.to_string())?;
         kept.iter().for_each(|setting| warn!("the change to {setting} needs a restart"));
-        self.board.await_restart(kept);
+        self.process_state.await_restart(kept);
         Ok(())
     }
 }

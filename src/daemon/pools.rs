@@ -10,13 +10,13 @@ use tokio::{
 use tracing::info;
 
 use super::{
-    door::{DRAIN, Door},
     error::Fault,
+    listener::{DRAIN, PoolListener},
     security::Security,
 };
 use crate::{
     config::{Config, PoolConfig},
-    control::{Controller, Environment, Job, Neighbour, Spare},
+    control::{Controller, Environment, Job, LocalPool, Spare},
     net::{Dialer, Listener, Resolver},
     pool::{Pool, routing::Frontend},
     proxy::{Handshakes, Workers},
@@ -50,7 +50,7 @@ struct Running {
     config: PoolConfig,
     controller: Rc<Controller>,
     dialer: Arc<Dialer>,
-    door: Option<Door>,
+    listening: Option<PoolListener>,
     /// Picks up rotated certificates.
     rotation: Job,
     /// Keeps up with the spare's servers.
@@ -68,8 +68,11 @@ impl Pools {
 
     /// Each pool, with its listener's routing if it has a listener.
     pub fn iter(&self) -> impl Iterator<Item = (Arc<Pool>, Option<Arc<Frontend>>)> {
-        self.running.iter().chain(&self.removed).map(|Running { controller, door, .. }| {
-            (controller.pool.clone(), door.as_ref().map(|door| door.frontend.clone()))
+        self.running.iter().chain(&self.removed).map(|Running { controller, listening, .. }| {
+            (
+                controller.pool.clone(),
+                listening.as_ref().map(|listening| listening.frontend.clone()),
+            )
         })
     }
 
@@ -87,8 +90,9 @@ impl Pools {
         };
         let mut prepared = Vec::new();
         for (pool, security) in config.pools.iter().zip(securities) {
-            let mut doors = self.running.iter().filter_map(|running| running.door.as_ref());
-            let open = doors.find_map(|door| door.listener_on(pool.listen.as_ref()?));
+            let mut listeners =
+                self.running.iter().filter_map(|running| running.listening.as_ref());
+            let open = listeners.find_map(|listening| listening.listener_on(pool.listen.as_ref()?));
             let listener = match (&pool.listen, open) {
                 (None, _) => None,
                 (_, Some(listener)) => Some(listener),
@@ -118,7 +122,7 @@ impl Pools {
         let each = config.pools.iter().zip(securities).map(|(pool, security)| {
             // A pool that is renamed is known by its listener, and keeps its clients and its journal.
             let renamed = |running: &Running| {
-                running.door.is_some()
+                running.listening.is_some()
                     && running.config.listen == pool.listen
                     && !is_named(&running.config.name)
             };
@@ -134,20 +138,20 @@ impl Pools {
         let pools: Vec<_> = self
             .running
             .iter()
-            .map(|it| Neighbour::new(&it.controller, &it.config, config))
+            .map(|it| LocalPool::new(&it.controller, &it.config, config))
             .collect();
         let rerouted = self.running.iter().zip(&pools).filter_map(|(running, home)| {
-            let rerouter = &running.door.as_ref()?.rerouter;
+            let rerouter = &running.listening.as_ref()?.rerouter;
             Some(rerouter.configure(home, &pools))
         });
         join_all(rerouted).await;
         for (running, listener) in self.running.iter_mut().zip(listeners) {
-            if let Some((door, listener)) = running.door.as_mut().zip(listener) {
-                door.open(&running.config, listener).await;
+            if let Some((listening, listener)) = running.listening.as_mut().zip(listener) {
+                listening.open(&running.config, listener).await;
             }
         }
         for running in &mut old {
-            running.close_door().await;
+            running.stop_listening().await;
         }
         self.removed = old;
         self.stop_unused();
@@ -164,16 +168,21 @@ impl Pools {
             Some(running) => running.reconfigure(config, &mut security).await,
             None => self.start(config, &security).await,
         };
-        match (&running.door, &config.listen) {
+        match (&running.listening, &config.listen) {
             (Some(_), Some(_)) => {}
             (None, Some(_)) => {
                 let (pool, home) =
-                    (&running.controller.pool, Neighbour::new(&running.controller, config, file));
+                    (&running.controller.pool, LocalPool::new(&running.controller, config, file));
                 let (workers, handshakes) = (self.workers.clone(), self.handshakes.clone());
-                running.door =
-                    Some(Door::new(pool, home, workers, handshakes, security.terms.clone()));
+                running.listening = Some(PoolListener::new(
+                    pool,
+                    home,
+                    workers,
+                    handshakes,
+                    security.requirements.clone(),
+                ));
             }
-            (_, None) => running.close_door().await,
+            (_, None) => running.stop_listening().await,
         }
         running
     }
@@ -193,7 +202,7 @@ impl Pools {
             rotation: Job::start(security.clone().rotate(controller.pool.clone())),
             controller,
             dialer,
-            door: None,
+            listening: None,
             spare: None,
             _follower: Job::start(async move { workers.follow(topology).await }),
         }
@@ -216,9 +225,9 @@ impl Pools {
 
     /// Begins to stop the removed pools that no listener reaches any more. Returns whether there were any.
     pub fn stop_unused(&mut self) -> bool {
-        let doors = || self.running.iter().filter_map(|running| running.door.as_ref());
+        let listeners = || self.running.iter().filter_map(|running| running.listening.as_ref());
         let is_unused = |removed: &mut Running| {
-            !doors().any(|door| door.frontend.routing().has(&removed.controller.pool))
+            !listeners().any(|listening| listening.frontend.routing().has(&removed.controller.pool))
         };
         let unused: Vec<_> = self.removed.extract_if(.., is_unused).collect();
         let any = !unused.is_empty();
@@ -239,7 +248,7 @@ impl Pools {
             self.removed.drain(..).chain(self.stopping.drain(..).map(|(_, running)| running)),
         );
         for running in &mut all {
-            running.close_door().await;
+            running.stop_listening().await;
         }
         async move { drop(join_all(all.iter().map(Running::finish)).await) }
     }
@@ -255,8 +264,8 @@ impl Running {
             self.controller.set_dialer(self.dialer.clone());
         }
         self.rotation = Job::start(security.clone().rotate(self.controller.pool.clone()));
-        if let Some(door) = &self.door {
-            door.acceptor.set_terms(security.terms.clone());
+        if let Some(listening) = &self.listening {
+            listening.acceptor.set_requirements(security.requirements.clone());
         }
         if self.config != *config {
             self.controller.configure(config).await;
@@ -264,9 +273,9 @@ impl Running {
         Self { config: config.clone(), ..self }
     }
 
-    async fn close_door(&mut self) {
-        if let Some(door) = self.door.take() {
-            door.close().await;
+    async fn stop_listening(&mut self) {
+        if let Some(listening) = self.listening.take() {
+            listening.close().await;
         }
     }
 

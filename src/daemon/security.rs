@@ -10,14 +10,14 @@ use crate::{
     net::{Certificates, Dialer, Side},
     pool::Pool,
     protocol::login::Login,
-    proxy::Terms,
+    proxy::Requirements,
 };
 
 const POLL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Security {
-    pub terms: Terms,
+    pub requirements: Requirements,
     pub dialer: Arc<Dialer>,
 }
 
@@ -26,9 +26,10 @@ impl Security {
     pub fn load(pool: &PoolConfig) -> Result<Self, ConfigError> {
         let login =
             |auth: &Credentials| Login::new(auth.username.as_bytes(), auth.password.expose());
-        let terms = Terms { tls: Certificates::load(pool)?, login: pool.auth.as_ref().map(login) };
+        let requirements =
+            Requirements { tls: Certificates::load(pool)?, login: pool.auth.as_ref().map(login) };
         let dialer = Dialer { tls: Certificates::load(pool)?, auth: pool.server_auth.clone() };
-        Ok(Self { terms, dialer: Arc::new(dialer) })
+        Ok(Self { requirements, dialer: Arc::new(dialer) })
     }
 
     /// Goes on with a dialer that has the same settings, so that its connections stay. It gets the
@@ -43,7 +44,7 @@ impl Security {
     /// Picks up rotated certificates for as long as this is polled.
     pub async fn rotate(self, pool: Arc<Pool>) {
         pool.report().certificates.clear();
-        tokio::join!(rotate(self.terms.tls, &pool), rotate(self.dialer.tls.clone(), &pool));
+        tokio::join!(rotate(self.requirements.tls, &pool), rotate(self.dialer.tls.clone(), &pool));
     }
 }
 

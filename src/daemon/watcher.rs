@@ -36,7 +36,7 @@ pub struct Watcher {
     seen: Option<Contents>,
     /// What was last loaded or refused.
     judged: Option<Contents>,
-    /// The last read that found nothing newer than that.
+    /// The last read that found nothing newer than what has been judged.
     pub checked: Option<FileCheck>,
 }
 

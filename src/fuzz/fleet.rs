@@ -17,7 +17,9 @@ const SMALL_RING: u64 = 10_000;
 pub fn notice(input: &[u8]) {
     let Ok(notice) = Notice::parse(input) else { return };
     assert_eq!(Notice::parse(&notice.to_bytes()).as_ref(), Ok(&notice));
-    for layout in notice.plan.layouts().chain(notice.wishes.iter().map(|wish| &wish.layout)) {
+    for layout in
+        notice.plan.layouts().chain(notice.proposals.iter().map(|proposal| &proposal.layout))
+    {
         let members: Vec<_> =
             layout.servers.iter().map(|it| Member::named(&it.name, it.weight)).collect();
         assert!(members.iter().all(|member| !member.label.contains(char::is_control)));
@@ -58,8 +60,8 @@ pub fn hints(input: &[u8]) {
     }
     if let Ok(mut plan) = RoutePlan::parse(input) {
         assert_eq!(RoutePlan::parse(&plan.to_bytes()).map(|it| it.digest()), Ok(plan.digest()));
-        for wish in plan.wishes.clone() {
-            plan.switch_to(&wish);
+        for proposal in plan.proposals.clone() {
+            plan.switch_to(&proposal);
         }
         let (prefix, legs) = plan.current.table.find(body);
         assert!(

@@ -24,7 +24,7 @@ const COST: usize = 1536;
 const KEPT: usize = 1024;
 /// A key's writes take a round trip each. If it has more than this many, a miss is better than a value that far behind.
 const LONGEST: usize = 64;
-/// The same, for a key that a client waits for.
+/// The same limit for a key that a client is waiting for.
 const LONGEST_AWAITED: usize = 4;
 
 /// Is told whether the write, or a later one that replaced it, was made.
@@ -43,7 +43,7 @@ pub struct Backlog {
 struct State {
     /// A key is here for as long as a task works on it, even if its queue is empty.
     queues: HashMap<KeyBuf, VecDeque<Write>>,
-    /// Of the writes in the queues, and those being made.
+    /// The cost of the writes in the queues, and of those that are being made.
     bytes: usize,
     flushes: u64,
 }
@@ -162,7 +162,7 @@ impl Backlog {
 }
 
 impl State {
-    /// It takes the place of the writes that it can do for. Returns the length of the key's queue.
+    /// Queues a write, and merges into it the queued writes that it replaces or adds to. Returns the length of the key's queue.
     fn append(&mut self, mut command: OwnedCommand, waiter: Option<Waiter>) -> usize {
         let queue =
             self.queues.entry(command.key.clone()).or_insert_with(|| VecDeque::with_capacity(1));

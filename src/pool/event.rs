@@ -21,7 +21,7 @@ pub enum Event {
     Stats(StatsGroup, oneshot::Sender<Answer>),
     /// The process has been suspended, and a worker waits until the fleet's notices have been read.
     CatchUp(mpsc::Sender<()>),
-    Lost(Loss),
+    Lost(ConnectionLoss),
     /// A list of hints is needed on `holder`, perhaps in place of one that takes no more.
     OpenList {
         missed: ServerId,
@@ -39,7 +39,7 @@ pub enum Event {
 }
 
 /// A connection to a server has failed with requests on it.
-pub struct Loss {
+pub struct ConnectionLoss {
     pub server: Arc<Server>,
     pub cause: String,
     /// When the oldest of them was made, if this counts against the server's health.

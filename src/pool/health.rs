@@ -14,7 +14,7 @@ const MEMORY: u32 = 30;
 const PROBATION: u32 = 60;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Source {
+pub enum FailureSource {
     Probe,
     Traffic,
 }
@@ -53,14 +53,14 @@ impl Health {
     }
 
     /// Whether it is up, and its last probe was answered.
-    pub fn is_beyond_doubt(&self) -> bool {
+    pub fn has_answered_last_probe(&self) -> bool {
         matches!(self.state, State::Up { probe_failures: 0, .. })
     }
 
     /// Something that `began` then has failed. Returns whether that ejects the server.
     pub fn failed(
         &mut self,
-        source: Source,
+        source: FailureSource,
         began: Instant,
         now: Instant,
         config: &HealthConfig,
@@ -71,8 +71,8 @@ impl Health {
             State::Up { .. } if self.failed.is_some_and(|failed| began < failed) => {}
             State::Up { probe_failures, traffic_failures } => {
                 match source {
-                    Source::Probe => *probe_failures += 1,
-                    Source::Traffic => *traffic_failures += 1,
+                    FailureSource::Probe => *probe_failures += 1,
+                    FailureSource::Traffic => *traffic_failures += 1,
                 }
                 self.failed = Some(now);
                 if *probe_failures + *traffic_failures >= config.eject_after {
@@ -152,7 +152,7 @@ mod tests {
         }
 
         /// Something that begins now and times out.
-        fn stall(&mut self, source: Source) -> bool {
+        fn stall(&mut self, source: FailureSource) -> bool {
             let began = self.now;
             self.now += SECOND / 2;
             self.health.failed(source, began, self.now, &CONFIG)
@@ -165,7 +165,7 @@ mod tests {
 
         /// Ejects the server, and returns how many good probes bring it back.
         fn outage(&mut self) -> usize {
-            while !self.stall(Source::Traffic) {}
+            while !self.stall(FailureSource::Traffic) {}
             let probes = (1..).find(|_| self.probe(false)).unwrap();
             self.health.readmit(self.now);
             probes
@@ -175,8 +175,8 @@ mod tests {
     #[test]
     fn three_failures_in_a_row_eject() {
         let mut rig = Rig::new();
-        let verdicts =
-            [Source::Traffic, Source::Probe, Source::Probe].map(|source| rig.stall(source));
+        let verdicts = [FailureSource::Traffic, FailureSource::Probe, FailureSource::Probe]
+            .map(|source| rig.stall(source));
         assert_eq!(verdicts, [false, false, true]);
     }
 
@@ -184,7 +184,7 @@ mod tests {
     fn one_stall_is_one_failure() {
         let mut rig = Rig::new();
         for _ in 0..500 {
-            assert!(!rig.health.failed(Source::Traffic, rig.now, rig.now + SECOND, &CONFIG));
+            assert!(!rig.health.failed(FailureSource::Traffic, rig.now, rig.now + SECOND, &CONFIG));
         }
     }
 
@@ -193,7 +193,7 @@ mod tests {
         let mut rig = Rig::new();
         let verdicts = [(); 3].map(|()| {
             rig.probe(false);
-            rig.stall(Source::Traffic)
+            rig.stall(FailureSource::Traffic)
         });
         assert_eq!(verdicts, [false, false, true]);
     }
@@ -202,7 +202,7 @@ mod tests {
     fn served_traffic_clears_old_failures() {
         let mut rig = Rig::new();
         for _ in 0..10 {
-            assert!(!rig.stall(Source::Traffic));
+            assert!(!rig.stall(FailureSource::Traffic));
             rig.probe(true);
         }
     }
@@ -210,9 +210,9 @@ mod tests {
     #[test]
     fn failed_probe_restarts_the_count_for_readmission() {
         let mut rig = Rig::new();
-        while !rig.stall(Source::Probe) {}
+        while !rig.stall(FailureSource::Probe) {}
         assert!(!rig.probe(false));
-        rig.stall(Source::Probe);
+        rig.stall(FailureSource::Probe);
         assert_eq!([rig.probe(false), rig.probe(false)], [false, true]);
     }
 

@@ -6,7 +6,6 @@
 
 mod backlog;
 mod event;
-mod figures;
 pub mod fleet;
 mod generation;
 pub mod health;
@@ -16,24 +15,25 @@ mod journal;
 mod key_locks;
 mod layout;
 mod places;
+mod refill_queue;
 mod report;
 pub mod routing;
 mod server;
 mod server_info;
 mod shared_journal;
-mod solitude;
+mod sole_proxy;
 mod state;
+mod stats_cache;
 #[cfg(test)]
 mod tests;
 mod topology;
 mod unconfirmed;
 mod unmarked;
-mod wanted;
 
 pub use backlog::Pushed;
-pub use event::{Event, Loss};
+pub use event::{ConnectionLoss, Event};
 pub use invalidations::{Invalidations, Stamp};
-pub use journal::{Overflow, Standing};
+pub use journal::{KeyState, Overflow};
 pub use layout::{Layout, OldLayout, SpareLayout};
 pub use places::{Place, Places, Role};
 pub use report::{RefillProgress, Report, RoutesWait};

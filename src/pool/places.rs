@@ -18,7 +18,7 @@ pub enum Role {
     StandIn,
     /// An earlier layout put the key here, or the one that the fleet is about to switch to does. It is read
     /// after a miss, and loses its copy at a write.
-    /// [Vetting](super::Pool::vet) also gives this role to a stand-in that may not serve.
+    /// [`Pool::correct_places`](super::Pool::correct_places) also gives this role to a stand-in that may not serve.
     OldOwner,
     /// May have a copy that this proxy never reads, and loses it at a write. It stood in under an earlier layout,
     /// perhaps for a proxy that has died, or it is an old owner that other proxies are about to stop reading, or it

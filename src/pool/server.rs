@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering},
 };
 
-use super::{ServerInfo, figures::Figures, fleet::Id};
+use super::{ServerInfo, fleet::Id, stats_cache::StatsCache};
 use crate::{
     config::{Address, ServerConfig},
     protocol::{Abilities, greeting::Profile},
@@ -20,19 +20,19 @@ pub struct Server {
     pub address: Address,
     pub stats: Shards<ServerStats>,
     /// Its last replies to `stats`.
-    pub figures: Figures,
+    pub stats_cache: StatsCache,
     /// The journal may have something against it. While this is false nobody needs the journal's lock.
-    pub(super) suspect: AtomicBool,
+    pub(super) may_have_stale_keys: AtomicBool,
     /// It is in no layout any more, and the journal has forgotten it.
     pub(super) gone: AtomicBool,
     /// The file does not list it. It is only being handed over from, or about to be.
-    pub leaving: AtomicBool,
+    pub not_in_file: AtomicBool,
     /// Its address is from a notice.
-    pub is_borrowed: bool,
+    pub is_from_notice: bool,
     /// It belongs to the pool's spare, and only ever stands in.
     pub is_spare: bool,
     /// Another proxy has passed it, and has other stand-ins for it than this one has.
-    pub is_disputed: AtomicBool,
+    pub has_other_stand_ins: AtomicBool,
     /// The records of it that DNS no longer has, a bit for each.
     pub missing_from_dns: AtomicU8,
     /// The kinds of refusal that the log has told of, a bit for each.
@@ -52,20 +52,20 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(id: ServerId, address: Address, is_borrowed: bool, workers: usize) -> Self {
+    pub fn new(id: ServerId, address: Address, is_from_notice: bool, workers: usize) -> Self {
         let info = ServerInfo { label: address.to_string().into(), zone: None, ejection: None };
         Self {
             id,
             address,
             info: info.into(),
             stats: Shards::new(workers),
-            figures: Figures::default(),
-            suspect: false.into(),
+            stats_cache: StatsCache::default(),
+            may_have_stale_keys: false.into(),
             gone: false.into(),
-            leaving: false.into(),
-            is_borrowed,
+            not_in_file: false.into(),
+            is_from_notice,
             is_spare: false,
-            is_disputed: false.into(),
+            has_other_stand_ins: false.into(),
             name: 0.into(),
             is_remote: false.into(),
             keeps_notices: false.into(),
@@ -101,7 +101,7 @@ impl Server {
     }
 
     /// Takes note of what a layout says of it.
-    pub fn seat(&self, name: &str, is_remote: bool) {
+    pub fn set_layout_name(&self, name: &str, is_remote: bool) {
         self.name.store(Id::of(name).0, Ordering::Relaxed);
         self.is_remote.store(is_remote, Ordering::Relaxed);
     }
@@ -131,8 +131,8 @@ impl Server {
     }
 
     #[inline]
-    pub fn is_suspect(&self) -> bool {
-        self.suspect.load(Ordering::SeqCst)
+    pub fn may_have_stale_keys(&self) -> bool {
+        self.may_have_stale_keys.load(Ordering::SeqCst)
     }
 
     pub fn is_gone(&self) -> bool {

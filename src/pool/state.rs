@@ -13,15 +13,15 @@ use tokio::{
 use super::{
     Event, Invalidations, Layout, Peer, Place, Places, Role, Server, Topology,
     backlog::Backlog,
-    figures::Figures,
-    fleet::Writers,
+    fleet::HintWriters,
     identity::Identities,
     key_locks::KeyLocks,
+    refill_queue::RefillQueue,
     report::Report,
-    shared_journal::{SharedJournal, mark_stale, suspect},
-    solitude::Solitude,
+    shared_journal::{SharedJournal, mark_stale, raise_flag},
+    sole_proxy::SoleProxy,
+    stats_cache::StatsCache,
     unmarked::UnmarkedCopies,
-    wanted::Wanted,
 };
 use crate::{
     config::{OnEject, PoolConfig},
@@ -35,19 +35,19 @@ pub const REVIEW_BATCH: usize = 256;
 pub struct Pool {
     topology: watch::Sender<Arc<Topology>>,
     pub journal: SharedJournal,
-    pub hints: Writers,
-    has_company: AtomicBool,
-    pub solitude: Solitude,
+    pub hints: HintWriters,
+    has_other_proxies: AtomicBool,
+    pub sole_proxy: SoleProxy,
     identities: Mutex<Identities>,
     pub key_locks: KeyLocks,
     /// Every procedure holds it shared. A flush, the end of a handover and a stop hold it alone, since no item
     /// may then be on its way between two servers.
     pub gate: RwLock<()>,
     pub unmarked_copies: UnmarkedCopies,
-    pub wanted: Wanted,
+    pub refill_queue: RefillQueue,
     pub backlog: Backlog,
     /// The sums of its servers' `stats`.
-    pub figures: Figures,
+    pub stats_cache: StatsCache,
     events: mpsc::UnboundedSender<Event>,
     pub stats: Shards<PoolStats>,
     pub diagnostics: Diagnostics,
@@ -66,16 +66,16 @@ impl Pool {
         let pool = Self {
             topology: watch::Sender::new(Arc::new(Topology::empty(config))),
             journal: SharedJournal::new(config.journal),
-            hints: Writers::default(),
-            has_company: false.into(),
+            hints: HintWriters::default(),
+            has_other_proxies: false.into(),
             identities: Mutex::default(),
             key_locks: KeyLocks::default(),
             gate: RwLock::new(()),
             unmarked_copies: UnmarkedCopies::default(),
-            wanted: Wanted::default(),
+            refill_queue: RefillQueue::default(),
             backlog: Backlog::default(),
-            solitude: Solitude::new(),
-            figures: Figures::default(),
+            sole_proxy: SoleProxy::new(),
+            stats_cache: StatsCache::default(),
             events,
             stats: Shards::new(workers),
             diagnostics: Diagnostics::new(workers),
@@ -108,13 +108,13 @@ impl Pool {
     }
 
     /// Whether other proxies serve this pool, or may.
-    pub fn has_company(&self) -> bool {
-        self.has_company.load(SeqCst)
+    pub fn has_other_proxies(&self) -> bool {
+        self.has_other_proxies.load(SeqCst)
     }
 
     /// Returns whether that is news.
-    pub fn set_company(&self, has_company: bool) -> bool {
-        self.has_company.swap(has_company, SeqCst) != has_company
+    pub fn set_has_other_proxies(&self, has_other_proxies: bool) -> bool {
+        self.has_other_proxies.swap(has_other_proxies, SeqCst) != has_other_proxies
     }
 
     /// Replaces the topology, after which every stand-in copy has to be [reviewed](Self::review_copies).
@@ -143,7 +143,7 @@ impl Pool {
                 journal.outdate_unlisted_on(server.id);
             }
             if journal.has_unlisted_stale(server.id, now) {
-                suspect(server);
+                raise_flag(server);
             }
         }
         journal.begin_review();
@@ -186,7 +186,8 @@ impl Pool {
     ) {
         let written = places.target().filter(|_| succeeded);
         if written.is_some_and(|target| target.role.is_copy()) {
-            // An only copy has missed nothing, and one of several comes here only to be given a moved item.
+            // There is nothing to record. If the key has one copy, no place has missed the write. If it has
+            // several, this write only stored a moved item, and the other copies are refilled afterwards.
             return;
         }
         let mut journal = self.journal.lock();
@@ -201,7 +202,7 @@ impl Pool {
             }
             if !(is_hinted && places.passed().any(|passed| passed.server.id == id)) {
                 mark_stale(&mut journal, place.server, key.as_key(), None);
-            } else if suspect(place.server) {
+            } else if raise_flag(place.server) {
                 journal.mark_hinted(id, key);
             }
         };
@@ -217,11 +218,11 @@ impl Pool {
     }
 
     /// Corrects a key's places by what the topology does not know. This takes locks.
-    pub fn vet(&self, topology: &Topology, key: Key<'_>, places: &mut Places<'_>) {
+    pub fn correct_places(&self, topology: &Topology, key: Key<'_>, places: &mut Places<'_>) {
         for place in places.all.iter_mut().filter(|place| place.role == Role::StandIn) {
             // It may hold old copies that the journal cannot name, so it may not stand in. It may be an
             // old owner too, and has to lose the key like one.
-            if place.server.is_suspect()
+            if place.server.may_have_stale_keys()
                 && self.journal.lock().has_unlisted_stale(place.server.id, Instant::now())
             {
                 place.role = Role::OldOwner;
@@ -230,7 +231,8 @@ impl Pool {
         if places.old().next().is_none() {
             return;
         }
-        // An old owner that is one of the copies under another name has nothing to hand over but its stale keys.
+        // An old owner may be one of the copies under another name. It has no item to hand over then, so it is
+        // left out. If the key is stale on it, it is stale on that copy too.
         let copies: Vec<_> = places.copies().map(|copy| copy.server).collect();
         places.all.retain(|place| {
             let is_alias = |copy: &&&Arc<Server>| {
@@ -247,17 +249,18 @@ impl Pool {
     /// Whether the stand-in may have a copy that is older than this process's last write of the key.
     ///
     /// Another proxy that was cut off earlier has written there. This one then wrote to the owner, which leaves
-    /// no trace, and has now ejected it too. Such a copy has a short life, so the doubt soon ends.
+    /// no trace, and has now ejected it too. Such a copy has a short life, so this soon ends.
     ///
-    /// The doubt lasts for the whole outage if another proxy writes such keys to other stand-ins than this one does.
-    pub fn doubts_stand_in(&self, key: Key<'_>, places: &Places<'_>) -> bool {
+    /// It lasts for the whole outage if another proxy writes such keys to other stand-ins than this one does.
+    pub fn stand_in_may_be_old(&self, key: Key<'_>, places: &Places<'_>) -> bool {
         let is_foreign = |to: Place<'_>| {
             to.role == Role::StandIn && !self.journal.lock().has_copy(to.server.id, key)
         };
-        let is_disputed = places.passed().any(|place| place.server.is_disputed.load(SeqCst));
-        (is_disputed && places.target().is_some_and(|to| to.role == Role::StandIn))
+        let has_other_stand_ins =
+            places.passed().any(|place| place.server.has_other_stand_ins.load(SeqCst));
+        (has_other_stand_ins && places.target().is_some_and(|to| to.role == Role::StandIn))
             || (places.passed().any(|place| place.has_just_gone)
-                && self.has_company()
+                && self.has_other_proxies()
                 && places.target().is_some_and(is_foreign))
     }
 

@@ -1,4 +1,4 @@
-//! Takes the new clients of a pool that a worker [does not take by itself](Intake), and hands them to the workers.
+//! Takes the new clients of a pool that a worker [does not take by itself](SharedListener), and hands them to the workers.
 //!
 //! Where the pool wants TLS or a login, a client first gets a task of its own here. No worker hears of
 //! it until that has succeeded, so nothing that it sends can reach a server.
@@ -29,7 +29,7 @@ use super::{
     Handshakes, Workers,
     admission::Admission,
     handshakes::Handshake,
-    intake::{Arrival, Intake},
+    shared_listener::{NewClient, SharedListener},
 };
 use crate::{
     config::ListenerTls,
@@ -50,12 +50,12 @@ const ATTEMPTS: usize = 16;
 
 /// What a new client must do before it is served.
 #[derive(Clone, Default)]
-pub struct Terms {
+pub struct Requirements {
     pub tls: Option<Arc<Certificates<ListenerTls>>>,
     pub login: Option<Login>,
 }
 
-impl Terms {
+impl Requirements {
     fn are_none(&self) -> bool {
         self.tls.is_none() && self.login.is_none()
     }
@@ -65,8 +65,8 @@ pub struct Acceptor {
     workers: Rc<Workers>,
     handshakes: Rc<Handshakes>,
     frontend: Arc<Frontend>,
-    terms: RefCell<Terms>,
-    /// Tells the worker that there are no terms.
+    requirements: RefCell<Requirements>,
+    /// Tells the worker that there are no requirements.
     is_plain: Arc<AtomicBool>,
     trouble: RefCell<Throttle>,
     rejections: RefCell<Throttle>,
@@ -77,43 +77,49 @@ impl Acceptor {
         workers: Rc<Workers>,
         handshakes: Rc<Handshakes>,
         frontend: Arc<Frontend>,
-        terms: Terms,
+        requirements: Requirements,
     ) -> Rc<Self> {
         let (trouble, rejections) = Default::default();
-        let (is_plain, terms) = (Arc::new(terms.are_none().into()), terms.into());
-        Rc::new(Self { workers, handshakes, frontend, terms, is_plain, trouble, rejections })
+        let (is_plain, requirements) =
+            (Arc::new(requirements.are_none().into()), requirements.into());
+        Rc::new(Self { workers, handshakes, frontend, requirements, is_plain, trouble, rejections })
     }
 
-    /// Clients that have already connected keep the terms that they came under.
-    pub fn set_terms(&self, terms: Terms) {
-        self.is_plain.store(terms.are_none(), SeqCst);
-        self.terms.replace(terms);
+    /// Clients that have already connected keep the requirements that they came under.
+    pub fn set_requirements(&self, requirements: Requirements) {
+        self.is_plain.store(requirements.are_none(), SeqCst);
+        self.requirements.replace(requirements);
     }
 
     /// Runs until `stop`, and then takes the clients that are already waiting. None is handed over
     /// after it returns.
     pub async fn run(self: Rc<Self>, listener: Arc<Listener>, stop: CancellationToken) {
         let (frontend, is_plain) = (self.frontend.clone(), self.is_plain.clone());
-        let intake = Arc::new(Intake { listener, frontend, is_plain, left_over: Notify::new() });
-        let mut newcomers = JoinSet::new();
-        self.workers.listen(&intake);
-        while stop.run_until_cancelled(intake.left_over.notified()).await.is_some() {
-            while !stop.is_cancelled() && self.accept(&intake.listener, &mut newcomers).await {}
+        let listener = Arc::new(SharedListener {
+            socket: listener,
+            frontend,
+            is_plain,
+            left_over: Notify::new(),
+        });
+        let mut pending = JoinSet::new();
+        self.workers.listen(&listener);
+        while stop.run_until_cancelled(listener.left_over.notified()).await.is_some() {
+            while !stop.is_cancelled() && self.accept(&listener.socket, &mut pending).await {}
         }
-        self.workers.stop_listening(&intake).await;
+        self.workers.stop_listening(&listener).await;
         // Closing the listener would reset them.
-        let waiting = std::iter::from_fn(|| intake.listener.accept().ok());
+        let waiting = std::iter::from_fn(|| listener.socket.accept().ok());
         for (stream, address) in waiting.take(self.workers.max_clients()) {
-            self.admit(stream, address, &mut newcomers).await;
+            self.admit(stream, address, &mut pending).await;
         }
-        let _ = timeout(LAST_CALL, newcomers.join_all()).await;
+        let _ = timeout(LAST_CALL, pending.join_all()).await;
     }
 
     /// Returns whether more clients may be waiting.
-    async fn accept(self: &Rc<Self>, listener: &Listener, newcomers: &mut JoinSet<()>) -> bool {
-        while newcomers.try_join_next().is_some() {}
+    async fn accept(self: &Rc<Self>, listener: &Listener, pending: &mut JoinSet<()>) -> bool {
+        while pending.try_join_next().is_some() {}
         match listener.accept() {
-            Ok((stream, address)) => self.admit(stream, address, newcomers).await,
+            Ok((stream, address)) => self.admit(stream, address, pending).await,
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
             Err(error) => {
                 if let Some(times) = self.trouble.borrow_mut().admit(Instant::now()) {
@@ -131,7 +137,7 @@ impl Acceptor {
         self: &Rc<Self>,
         mut stream: Stream,
         address: ClientAddress,
-        newcomers: &mut JoinSet<()>,
+        pending: &mut JoinSet<()>,
     ) {
         let limit = self.workers.max_clients();
         let admission = loop {
@@ -157,18 +163,23 @@ impl Acceptor {
             }
             return;
         };
-        let terms = self.terms.borrow().clone();
-        if terms.are_none() {
+        let requirements = self.requirements.borrow().clone();
+        if requirements.are_none() {
             return self.hand_over(stream, address, admission);
         }
         let (acceptor, handshake) = (self.clone(), self.handshakes.begin());
-        newcomers.spawn_local(async move {
-            acceptor.receive(stream, address, admission, &terms, handshake).await
+        pending.spawn_local(async move {
+            acceptor.receive(stream, address, admission, &requirements, handshake).await
         });
     }
 
     fn hand_over(&self, stream: Stream, address: ClientAddress, admission: Admission) {
-        self.workers.adopt(Arrival { stream, address, frontend: self.frontend.clone(), admission });
+        self.workers.adopt(NewClient {
+            stream,
+            address,
+            frontend: self.frontend.clone(),
+            admission,
+        });
     }
 
     async fn receive(
@@ -176,13 +187,13 @@ impl Acceptor {
         stream: Stream,
         address: ClientAddress,
         admission: Admission,
-        terms: &Terms,
+        requirements: &Requirements,
         handshake: Handshake,
     ) {
-        let mut client = Newcomer { acceptor: self, address, rejected: false };
+        let mut client = PendingClient { acceptor: self, address, rejected: false };
         match handshake
             .cancelled
-            .run_until_cancelled(timeout(DEADLINE, client.meet(terms, stream)))
+            .run_until_cancelled(timeout(DEADLINE, client.meet(requirements, stream)))
             .await
         {
             Some(Ok(Ok(Some(stream)))) => self.hand_over(stream, address, admission),
@@ -194,25 +205,29 @@ impl Acceptor {
     }
 }
 
-struct Newcomer<'a> {
+struct PendingClient<'a> {
     acceptor: &'a Acceptor,
     address: ClientAddress,
     rejected: bool,
 }
 
-impl Newcomer<'_> {
-    /// Returns the stream if the client has met the terms.
-    async fn meet(&mut self, terms: &Terms, stream: Stream) -> io::Result<Option<Stream>> {
+impl PendingClient<'_> {
+    /// Returns the stream if the client has met the requirements.
+    async fn meet(
+        &mut self,
+        requirements: &Requirements,
+        stream: Stream,
+    ) -> io::Result<Option<Stream>> {
         let mut stream = AsyncStream::new(stream)?;
         // A load balancer's check connects and leaves, which is no fault.
         if !stream.speaks().await {
             return Ok(None);
         }
-        if let Some(tls) = &terms.tls {
+        if let Some(tls) = &requirements.tls {
             let session = ServerConnection::new(tls.current()).map_err(io::Error::other)?;
             stream.handshake(session.into()).await?;
         }
-        let admitted = match &terms.login {
+        let admitted = match &requirements.login {
             Some(login) => self.log_in(login, &mut stream).await?,
             None => true,
         };

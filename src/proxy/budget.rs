@@ -26,13 +26,13 @@ impl Budget {
 
 /// How much of the budget is in use.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Crowding {
+pub enum MemoryPressure {
     #[default]
-    Roomy,
+    Low,
     /// Over half, so no client keeps more than its window.
-    Busy,
+    High,
     /// Over three quarters, so every window shrinks.
-    Tight,
+    Critical,
 }
 
 /// One worker's part in the budget.
@@ -65,11 +65,11 @@ impl Account {
     }
 
     #[inline]
-    pub fn crowding(&self) -> Crowding {
+    pub fn pressure(&self) -> MemoryPressure {
         match self.budget.used() {
-            used if used <= self.budget.limit / 2 => Crowding::Roomy,
-            used if used <= self.budget.limit / 4 * 3 => Crowding::Busy,
-            _ => Crowding::Tight,
+            used if used <= self.budget.limit / 2 => MemoryPressure::Low,
+            used if used <= self.budget.limit / 4 * 3 => MemoryPressure::High,
+            _ => MemoryPressure::Critical,
         }
     }
 

@@ -8,7 +8,7 @@ use futures_util::future::LocalBoxFuture;
 use tokio::{runtime::Handle, sync::oneshot};
 
 use super::{
-    lease::Lease,
+    handle::RouterHandle,
     tag::{Askers, Tag, Ticket},
 };
 use crate::{
@@ -23,7 +23,7 @@ pub struct Call {
     /// Of the client that the procedure works for.
     pub session: u32,
     pub ticket: Option<Ticket>,
-    pub lease: Rc<Lease>,
+    pub handle: Rc<RouterHandle>,
     pub server: ServerId,
     pub ask: Ask,
     pub answer: oneshot::Sender<Answer>,
@@ -58,8 +58,8 @@ impl SharedReads {
     }
 }
 
-/// What the procedures reach the world through.
-pub struct Outside {
+/// What a worker's procedures share with it: they leave their requests here, and it takes them after each poll.
+pub struct ProcedureIo {
     pub calls: RefCell<Vec<Call>>,
     /// Procedures that others have started, and that no client waits for.
     pub started: RefCell<Vec<LocalBoxFuture<'static, ()>>>,
@@ -71,8 +71,8 @@ pub struct Outside {
 /// One client's connections to one pool.
 #[derive(Clone)]
 pub struct Connections {
-    pub lease: Rc<Lease>,
-    pub outside: Rc<Outside>,
+    pub handle: Rc<RouterHandle>,
+    pub io: Rc<ProcedureIo>,
     pub session: u32,
     /// The request that waits for these calls, under which one that is slow or fails is reported.
     pub ticket: Option<Ticket>,
@@ -80,7 +80,7 @@ pub struct Connections {
 
 impl Transport for Connections {
     fn pool(&self) -> &Pool {
-        &self.lease.pool
+        &self.handle.pool
     }
 
     async fn send(&self, server: &Server, ask: Ask) -> Answer {
@@ -88,19 +88,19 @@ impl Transport for Connections {
         let call = Call {
             session: self.session,
             ticket: self.ticket,
-            lease: self.lease.clone(),
+            handle: self.handle.clone(),
             server: server.id,
             ask,
             answer,
         };
-        self.outside.calls.borrow_mut().push(call);
+        self.io.calls.borrow_mut().push(call);
         // A call is dropped unsent if the worker has no upstream for its server.
         answered.await.unwrap_or(Err(Failure::Ejected.into()))
     }
 
     async fn sleep(&self, time: Duration) {
         let timer = {
-            let _entered = self.outside.runtime.enter();
+            let _entered = self.io.runtime.enter();
             tokio::time::sleep(time)
         };
         timer.await;
@@ -109,16 +109,16 @@ impl Transport for Connections {
 
 impl Following for Connections {
     fn limit(&self) -> usize {
-        self.outside.backlog_limit
+        self.io.backlog_limit
     }
 
     fn stats(&self) -> &Copies {
-        &self.lease.stats().copies
+        &self.handle.stats().copies
     }
 
     fn start(&self, key: KeyBuf) {
         let io = Self { ticket: None, ..self.clone() };
-        self.outside
+        self.io
             .started
             .borrow_mut()
             .push(Box::pin(async move { request::catch_up(&io, &key).await }));

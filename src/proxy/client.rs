@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use tracing::{Level, enabled, info};
 
-use super::{replies::Replies, router::Router, tag::Ending};
+use super::{replies::Replies, router::Router, tag::Completion};
 use crate::{
     protocol::{Expiry, Failure, Key, Outcome, Refusal, Status},
     telemetry::{Cause, ClientAddress, Load, Request},
@@ -40,11 +40,17 @@ impl Client {
         }
     }
 
-    /// For an ending that the pool's diagnostics want, of the request in that slot or of one step of it. A request is
+    /// For a completion that the pool's diagnostics want, of the request in that slot or of one step of it. A request is
     /// kept once, with the first thing that went wrong.
     #[cold]
-    pub fn report(&self, replies: &mut Replies, number: u32, ending: &Ending<'_>, router: &Router) {
-        let (&Ending { key, outcome, timing, .. }, topology) = (ending, router.topology());
+    pub fn report(
+        &self,
+        replies: &mut Replies,
+        number: u32,
+        completion: &Completion<'_>,
+        router: &Router,
+    ) {
+        let (&Completion { key, outcome, timing, .. }, topology) = (completion, router.topology());
         let Some(op) = replies.op_of(number) else { return };
         let server = timing.and_then(|timing| timing.server).or_else(|| {
             let is_ejected = matches!(outcome, Outcome::Failed(Failure::Ejected));

@@ -1,4 +1,4 @@
-//! A worker's sessions, fronts and routers, and which sessions are due a turn. Turns come in order and each is
+//! A worker's sessions, frontends and routers, and which sessions are due a turn. Turns come in order and each is
 //! bounded, so a greedy client cannot starve the rest.
 
 use std::{collections::VecDeque, mem, sync::Arc, time::Instant};
@@ -7,16 +7,16 @@ use slab::Slab;
 use tracing::debug;
 
 use super::{
-    budget::Crowding,
+    budget::MemoryPressure,
     context::Context,
-    front::{Front, View},
+    frontend::{LocalFrontend, View},
     hot::{Loaded, Reader},
+    in_flight::RouteKind,
     misses::{Miss, Misses},
     procedures::Finished,
     router::Router,
     session::Session,
-    tag::{Ending, OnEnd, Tag, Ticket, Timing},
-    underway::Way,
+    tag::{Completion, OnEnd, Tag, Ticket, Timing},
 };
 use crate::{
     pool::routing::Frontend,
@@ -27,7 +27,7 @@ use crate::{
 #[derive(Default)]
 pub struct Clients {
     pub sessions: Slab<Session>,
-    pub fronts: Slab<Front>,
+    pub frontends: Slab<LocalFrontend>,
     pub routers: Slab<Router>,
     pub to_read: VecDeque<usize>,
     pub to_write: VecDeque<usize>,
@@ -35,24 +35,24 @@ pub struct Clients {
     /// Room for the flags of a read that is sent on.
     flags: Vec<u8>,
     pub has_large_reply: bool,
-    pub crowding: Crowding,
+    pub pressure: MemoryPressure,
 }
 
 impl Clients {
     #[inline]
     pub fn get(&mut self, id: usize) -> Option<(&mut Session, View<'_>)> {
         let session = self.sessions.get_mut(id)?;
-        let view = View::new(self.fronts.get(session.front)?, &self.routers)?;
+        let view = View::new(self.frontends.get(session.frontend)?, &self.routers)?;
         Some((session, view))
     }
 
-    pub fn front_of(&self, frontend: &Arc<Frontend>) -> Option<usize> {
-        self.fronts.iter().find(|(_, it)| Arc::ptr_eq(&it.frontend, frontend)).map(|(id, _)| id)
+    pub fn local_frontend(&self, shared: &Arc<Frontend>) -> Option<usize> {
+        self.frontends.iter().find(|(_, it)| Arc::ptr_eq(&it.shared, shared)).map(|(id, _)| id)
     }
 
     pub fn insert(&mut self, session: Session) {
-        if let Some(front) = self.fronts.get_mut(session.front) {
-            front.sessions += 1;
+        if let Some(frontend) = self.frontends.get_mut(session.frontend) {
+            frontend.sessions += 1;
         }
         let id = self.sessions.insert(session);
         self.list_to_read(id);
@@ -69,10 +69,10 @@ impl Clients {
 
     pub fn remove(&mut self, id: usize) {
         if let Some(mut session) = self.sessions.try_remove(id)
-            && let Some(front) = self.fronts.get_mut(session.front)
+            && let Some(frontend) = self.frontends.get_mut(session.frontend)
         {
-            front.sessions -= 1;
-            if let Some(count) = &mut front.count {
+            frontend.sessions -= 1;
+            if let Some(count) = &mut frontend.count {
                 count.add(session.client.address.host, session.take_load());
             }
         }
@@ -80,17 +80,19 @@ impl Clients {
 
     /// Once a second, tells the admin port what the busiest clients have done.
     pub fn publish_loads(&mut self, worker: usize, now: Instant) {
-        let mut counts = self.fronts.iter().filter_map(|(_, front)| front.count.as_ref());
+        let mut counts = self.frontends.iter().filter_map(|(_, frontend)| frontend.count.as_ref());
         if !counts.any(|count| count.is_due(now)) {
             return;
         }
         for (_, session) in &mut self.sessions {
-            if let Some(Front { count: Some(count), .. }) = self.fronts.get_mut(session.front) {
+            if let Some(LocalFrontend { count: Some(count), .. }) =
+                self.frontends.get_mut(session.frontend)
+            {
                 count.add(session.client.address.host, session.take_load());
             }
         }
-        for (_, Front { frontend, count, .. }) in &mut self.fronts {
-            let busiest = &frontend.pool.diagnostics.clients;
+        for (_, LocalFrontend { shared, count, .. }) in &mut self.frontends {
+            let busiest = &shared.pool.diagnostics.clients;
             count.iter_mut().for_each(|count| busiest.publish(worker, count, now));
         }
     }
@@ -124,48 +126,52 @@ impl Clients {
     /// Takes each request that ends on an upstream to whoever waits for it.
     #[inline]
     pub fn deliver(&mut self) -> impl OnEnd {
-        |tag: Tag, ending: &Ending<'_>| {
-            if ending.timing.is_some() {
-                self.report(tag.ticket(), ending);
+        |tag: Tag, completion: &Completion<'_>| {
+            if completion.timing.is_some() {
+                self.report(tag.ticket(), completion);
             }
-            let (ticket, way) = match tag {
-                Tag::Direct(ticket) => (ticket, Way::Direct),
-                Tag::Write(ticket) => (ticket, Way::Write),
-                Tag::FallThrough(ticket, look) if look.is_plain_hit(ending.outcome) => {
-                    (ticket, Way::AnyCopy)
+            let (ticket, kind) = match tag {
+                Tag::Direct(ticket) => (ticket, RouteKind::Direct),
+                Tag::Write(ticket) => (ticket, RouteKind::Write),
+                Tag::FallThrough(ticket, progress) if progress.is_plain_hit(completion.outcome) => {
+                    (ticket, RouteKind::AnyCopy)
                 }
-                Tag::FallThrough(ticket, look) => {
+                Tag::FallThrough(ticket, progress) => {
                     let Some(router) = self.routers.get(ticket.router as usize) else { return };
-                    if let Some(onward) = look.onward(&router.pool, ending.key, ending.outcome) {
-                        return self
-                            .misses
-                            .push(Miss { ticket, way: Way::of(look), onward }, ending.key);
+                    if let Some(onward) =
+                        progress.onward(&router.pool, completion.key, completion.outcome)
+                    {
+                        return self.misses.push(
+                            Miss { ticket, kind: RouteKind::of(progress), onward },
+                            completion.key,
+                        );
                     }
-                    (ticket, Way::of(look))
+                    (ticket, RouteKind::of(progress))
                 }
-                Tag::Mirror(read) => return read.end(ending.outcome),
-                Tag::Procedure(answer, _) => return drop(answer.send(ending.outcome.into())),
+                Tag::Mirror(read) => return read.end(completion.outcome),
+                Tag::Procedure(answer, _) => return drop(answer.send(completion.outcome.into())),
                 Tag::Procedures(askers) => {
-                    let answer = Answer::from(ending.outcome);
+                    let answer = Answer::from(completion.outcome);
                     return askers.0.into_iter().for_each(|asker| drop(asker.send(answer.clone())));
                 }
             };
-            self.has_large_reply |= ending.shared.is_some();
-            self.end(ticket, ending, way);
+            self.has_large_reply |= completion.shared.is_some();
+            self.end(ticket, completion, kind);
         }
     }
 
     /// Sends each read that has missed to its next place.
-    pub fn look_further(&mut self, context: &mut Context) {
+    pub fn continue_reads(&mut self, context: &mut Context) {
         for (miss, key) in self.misses.iter() {
             let id = miss.ticket.session as usize;
             let Some(session) = self.sessions.get_mut(id) else { continue };
-            let front = self.fronts.get(session.front);
-            let Some(view) = front.and_then(|front| View::new(front, &self.routers)) else {
+            let frontend = self.frontends.get(session.frontend);
+            let Some(view) = frontend.and_then(|frontend| View::new(frontend, &self.routers))
+            else {
                 continue;
             };
             let pending = session.pending();
-            session.look_further(miss, key, view, context, &mut self.flags);
+            session.continue_read(miss, key, view, context, &mut self.flags);
             if session.pending() < pending {
                 list(&mut self.to_write, &mut session.to_write, id);
             }
@@ -185,56 +191,59 @@ impl Clients {
     pub fn is_behind(&self, id: usize) -> bool {
         let session = self.sessions.get(id);
         session.is_some_and(|session| {
-            self.fronts.get(session.front).is_some_and(|front| session.is_behind(front))
+            self.frontends.get(session.frontend).is_some_and(|frontend| session.is_behind(frontend))
         })
     }
 
     pub fn finish(&mut self, Finished { ticket, key, answer, micros }: Finished) {
-        let way = if key.is_some() { Way::Procedure } else { Way::Control };
+        let kind = if key.is_some() { RouteKind::Procedure } else { RouteKind::Control };
         let key = key.as_ref().map_or(Key::NONE, KeyBuf::as_key);
         let shared = answer.as_ref().ok().and_then(|reply| Some(&reply.as_ref()?.frame));
         as_outcome(&answer, |outcome| {
-            let (ending, router) = (Ending::of(key, outcome), ticket.router as usize);
+            let (completion, router) = (Completion::of(key, outcome), ticket.router as usize);
             if self.routers.get(router).is_some_and(|it| it.pool.diagnostics.wants(outcome, micros))
             {
                 let timing = Some(&Timing { server: None, micros });
-                self.report(Some(ticket), &Ending { timing, ..ending });
+                self.report(Some(ticket), &Completion { timing, ..completion });
             }
-            self.end(ticket, &Ending { shared, ..ending }, way);
+            self.end(ticket, &Completion { shared, ..completion }, kind);
         });
     }
 
     #[cold]
     #[inline(never)]
-    fn report(&mut self, ticket: Option<Ticket>, ending: &Ending<'_>) {
+    fn report(&mut self, ticket: Option<Ticket>, completion: &Completion<'_>) {
         if let Some(Ticket { session, number, router }) = ticket
             && let Some(session) = self.sessions.get_mut(session as usize)
             && let Some(router) = self.routers.get(router as usize)
         {
-            session.report(number, ending, router);
+            session.report(number, completion, router);
         }
     }
 
     #[inline(always)]
-    fn end(&mut self, ticket: Ticket, ending: &Ending<'_>, way: Way) {
+    fn end(&mut self, ticket: Ticket, completion: &Completion<'_>, kind: RouteKind) {
         let id = ticket.session as usize;
         let Some(session) = self.sessions.get_mut(id) else { return };
         let Some(router) = self.routers.get(ticket.router as usize) else { return };
-        session.end(ticket.number, ending, way, self.crowding, router);
+        session.end(ticket.number, completion, kind, self.pressure, router);
         list(&mut self.to_write, &mut session.to_write, id);
     }
 
-    pub fn of_frontend(&self, frontend: &Arc<Frontend>) -> Vec<usize> {
-        let front = self.front_of(frontend);
-        let sessions = self.sessions.iter().filter(|(_, session)| Some(session.front) == front);
+    pub fn sessions_of(&self, shared: &Arc<Frontend>) -> Vec<usize> {
+        let frontend = self.local_frontend(shared);
+        let sessions =
+            self.sessions.iter().filter(|(_, session)| Some(session.frontend) == frontend);
         sessions.map(|(id, _)| id).collect()
     }
 
-    pub fn drain(&mut self, frontend: &Arc<Frontend>) {
-        if let Some(front) = self.front_of(frontend).and_then(|id| self.fronts.get_mut(id)) {
-            front.draining = true;
+    pub fn drain(&mut self, shared: &Arc<Frontend>) {
+        if let Some(frontend) =
+            self.local_frontend(shared).and_then(|id| self.frontends.get_mut(id))
+        {
+            frontend.draining = true;
         }
-        for id in self.of_frontend(frontend) {
+        for id in self.sessions_of(shared) {
             // A request may have arrived that no event has told of yet.
             self.note(id, true, false, false);
         }

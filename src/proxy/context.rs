@@ -2,7 +2,9 @@
 
 use std::time::Instant;
 
-use super::{budget::Crowding, procedures::Procedures, replies::Spares, upstreams::Upstreams};
+use super::{
+    budget::MemoryPressure, procedures::Procedures, replies::ReplyBuffers, upstreams::Upstreams,
+};
 use crate::{
     net::{Outbox, Spare},
     protocol::Scratch,
@@ -14,10 +16,10 @@ pub struct Context {
     pub procedures: Procedures,
     pub read_buffer: Spare,
     pub scratch: Scratch,
-    pub reply_buffers: Spares,
+    pub reply_buffers: ReplyBuffers,
     pub out: Outbox,
     /// As of when the client that is being read got its turn.
-    pub crowding: Crowding,
+    pub pressure: MemoryPressure,
     /// A request has come to a router that has yet to take up its pool's newest topology.
     pub needs_refresh: bool,
 }

@@ -8,49 +8,49 @@ use std::{
 
 use super::{
     admission::ClientLimit,
-    intake::{Arrival, Intake},
-    source::{Source, Sources},
+    epoll::{Epoll, Token},
+    shared_listener::{NewClient, SharedListener},
 };
 
 #[derive(Default)]
 pub struct Listeners {
     /// Two have the same socket while a reload gives it to another pool. The later one takes its clients.
-    intakes: Vec<Arc<Intake>>,
+    all: Vec<Arc<SharedListener>>,
     ready: Vec<RawFd>,
     /// The kernel has refused to watch one, so all are tried again at each tick.
     has_unwatched: bool,
 }
 
 impl Listeners {
-    pub fn add(&mut self, intake: Arc<Intake>, sources: &Sources) {
-        self.watch(&intake, sources);
-        self.intakes.push(intake);
+    pub fn add(&mut self, listener: Arc<SharedListener>, epoll: &Epoll) {
+        self.watch(&listener, epoll);
+        self.all.push(listener);
     }
 
-    pub fn remove(&mut self, intake: &Arc<Intake>, sources: &Sources) {
-        self.intakes.retain(|other| !Arc::ptr_eq(other, intake));
-        if self.of(intake.listener.as_raw_fd()).is_none() {
-            sources.remove(&intake.listener);
+    pub fn remove(&mut self, listener: &Arc<SharedListener>, epoll: &Epoll) {
+        self.all.retain(|other| !Arc::ptr_eq(other, listener));
+        if self.of(listener.socket.as_raw_fd()).is_none() {
+            epoll.remove(&listener.socket);
         }
     }
 
-    pub fn tend(&mut self, sources: &Sources) {
+    pub fn tend(&mut self, epoll: &Epoll) {
         if std::mem::take(&mut self.has_unwatched) {
-            for intake in self.intakes.clone() {
-                self.watch(&intake, sources);
+            for listener in self.all.clone() {
+                self.watch(&listener, epoll);
             }
         }
     }
 
-    fn watch(&mut self, intake: &Intake, sources: &Sources) {
-        let socket = intake.listener.as_raw_fd();
-        let watched = sources.add(Source::Listener(socket), &intake.listener);
+    fn watch(&mut self, listener: &SharedListener, epoll: &Epoll) {
+        let socket = listener.socket.as_raw_fd();
+        let watched = epoll.add(Token::Listener(socket), &listener.socket);
         self.has_unwatched |= watched.is_err_and(|error| error.kind() != ErrorKind::AlreadyExists);
         self.note(socket);
     }
 
-    fn of(&self, socket: RawFd) -> Option<&Arc<Intake>> {
-        self.intakes.iter().rfind(|intake| intake.listener.as_raw_fd() == socket)
+    fn of(&self, socket: RawFd) -> Option<&Arc<SharedListener>> {
+        self.all.iter().rfind(|listener| listener.socket.as_raw_fd() == socket)
     }
 
     pub fn note(&mut self, socket: RawFd) {
@@ -65,14 +65,14 @@ impl Listeners {
     }
 
     /// The next client, from each ready listener in turn.
-    pub fn accept(&mut self, limit: &Arc<ClientLimit>) -> Option<Arrival> {
+    pub fn accept(&mut self, limit: &Arc<ClientLimit>) -> Option<NewClient> {
         while let Some(socket) = self.ready.pop() {
-            let Some(intake) = self.of(socket) else { continue };
-            let Some(arrival) = intake.take(limit) else { continue };
-            if intake.listener.has_waiting() {
+            let Some(listener) = self.of(socket) else { continue };
+            let Some(client) = listener.take(limit) else { continue };
+            if listener.socket.has_waiting() {
                 self.ready.insert(0, socket);
             }
-            return Some(arrival);
+            return Some(client);
         }
         None
     }

@@ -14,16 +14,16 @@ use rustix::event::{EventfdFlags, eventfd};
 use tokio::sync::oneshot;
 
 use super::{
-    intake::{Arrival, Intake},
-    source::{Source, Sources},
+    epoll::{Epoll, Token},
+    shared_listener::{NewClient, SharedListener},
 };
 use crate::{net::Stream, pool::routing::Frontend, protocol::Abilities};
 
 pub enum Message {
-    Client(Arrival),
-    Listen(Arc<Intake>),
+    Client(NewClient),
+    Listen(Arc<SharedListener>),
     /// The sender is dropped once the worker will take no further client from this listener.
-    StopListening(Arc<Intake>, oneshot::Sender<()>),
+    StopListening(Arc<SharedListener>, oneshot::Sender<()>),
     /// A topology or a routing has changed. A busy worker notices that by itself.
     Refresh,
     Dialled {
@@ -41,20 +41,23 @@ pub enum Message {
 pub struct Mailbox {
     sender: mpsc::Sender<Message>,
     /// An event counter among the worker's sources. Each write is a change, so it is never read.
-    bell: OwnedFd,
+    event_fd: OwnedFd,
     /// The worker has been woken and has not yet looked.
-    rung: AtomicBool,
+    is_woken: AtomicBool,
     /// Handed to this worker and not yet closed.
     pub clients: AtomicUsize,
 }
 
 impl Mailbox {
-    /// For the worker that waits on `sources`.
-    pub fn new(sources: &Sources) -> io::Result<(Arc<Self>, mpsc::Receiver<Message>)> {
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        sources.add(Source::Mailbox, &bell)?;
+    /// For the worker that waits on `epoll`.
+    pub fn new(epoll: &Epoll) -> io::Result<(Arc<Self>, mpsc::Receiver<Message>)> {
+        let event_fd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        epoll.add(Token::Mailbox, &event_fd)?;
         let (sender, receiver) = mpsc::channel();
-        Ok((Arc::new(Self { sender, bell, rung: false.into(), clients: 0.into() }), receiver))
+        Ok((
+            Arc::new(Self { sender, event_fd, is_woken: false.into(), clients: 0.into() }),
+            receiver,
+        ))
     }
 
     /// A worker that has stopped needs no message, so this cannot fail.
@@ -66,13 +69,13 @@ impl Mailbox {
 
     /// Has the worker take a turn.
     pub fn wake(&self) {
-        if !self.rung.swap(true, Ordering::SeqCst) {
-            let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+        if !self.is_woken.swap(true, Ordering::SeqCst) {
+            let _ = rustix::io::write(&self.event_fd, &1_u64.to_ne_bytes());
         }
     }
 
     /// For the worker, before it takes its messages.
     pub fn acknowledge(&self) {
-        self.rung.store(false, Ordering::SeqCst);
+        self.is_woken.store(false, Ordering::SeqCst);
     }
 }

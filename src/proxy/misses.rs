@@ -2,7 +2,7 @@
 //!
 //! They wait here because their answers arrive while an upstream is being read, when nothing can be sent.
 
-use super::{tag::Ticket, underway::Way};
+use super::{in_flight::RouteKind, tag::Ticket};
 use crate::{protocol::Key, request::Onward};
 
 /// Room for this many is not worth giving back.
@@ -11,8 +11,8 @@ const KEPT: usize = 2048;
 #[derive(Clone, Copy)]
 pub struct Miss {
     pub ticket: Ticket,
-    /// Of the look that has missed.
-    pub way: Way,
+    /// Of the attempt that has missed.
+    pub kind: RouteKind,
     pub onward: Onward,
 }
 

@@ -6,10 +6,10 @@
 //! client <- Session (replies in order)         <----------- Upstream (match) <- server
 //! ```
 //!
-//! A listener's `Front` chooses the pool, if it has routes, and that pool's `Router` chooses the server.
+//! A listener's `LocalFrontend` chooses the pool, if it has routes, and that pool's `Router` chooses the server.
 //! A read that falls through goes round again, by way of `Misses`. A request that needs a procedure runs
 //! among the worker's `Procedures`, whose requests go out on the same upstreams. Whichever `Route` a request
-//! takes, its `Tag` tells the upstream who waits for it, and its `Way` tells the session what has ended.
+//! takes, its `Tag` tells the upstream who waits for it, and its `RouteKind` tells the session what has ended.
 //! With `hot_key_ttl`, a read first asks the pool's `hot` keys, and may need no server.
 
 mod acceptor;
@@ -21,13 +21,15 @@ mod client;
 mod clients;
 mod context;
 mod core_sharing;
-mod front;
+mod epoll;
+mod frontend;
+mod handle;
 mod handshakes;
 mod hot;
-mod intake;
-mod lease;
+mod in_flight;
 mod listeners;
 mod mailbox;
+mod memory_use;
 mod misses;
 mod poller;
 mod procedures;
@@ -37,18 +39,16 @@ mod router;
 mod sender;
 mod session;
 mod shared;
-mod source;
-mod spending;
+mod shared_listener;
 mod starter;
 mod stats;
 mod tag;
-mod underway;
 mod upstream;
 mod upstreams;
 mod window;
 mod worker;
 mod workers;
 
-pub use acceptor::{Acceptor, Terms};
+pub use acceptor::{Acceptor, Requirements};
 pub use handshakes::Handshakes;
 pub use workers::Workers;

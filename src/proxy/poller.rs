@@ -9,11 +9,11 @@ use rustix::thread::sched_yield;
 
 use super::{
     core_sharing::CoreSharing,
-    source::{Events, Sources},
+    epoll::{Epoll, Events},
 };
 
 pub struct Poller {
-    pub sources: Sources,
+    pub epoll: Epoll,
     pub sharing: CoreSharing,
     /// When `busy_poll` runs out.
     polls_until: Option<Instant>,
@@ -30,8 +30,8 @@ pub enum Next {
 }
 
 impl Poller {
-    pub fn new(sources: Sources) -> Self {
-        Self { sources, sharing: CoreSharing::new(Instant::now()), polls_until: None }
+    pub fn new(epoll: Epoll) -> Self {
+        Self { epoll, sharing: CoreSharing::new(Instant::now()), polls_until: None }
     }
 
     /// Keeps the worker from sleeping for this long.
@@ -49,10 +49,10 @@ impl Poller {
         mut now: Instant,
     ) -> io::Result<Instant> {
         if next != Next::Work && self.sharing.is_shared(now) {
-            let (began, ended) = (now, Instant::now());
+            let (turn_began, yielded_at) = (now, Instant::now());
             sched_yield();
             now = self.poll(events, Duration::ZERO)?;
-            self.sharing.note_yield(ended - began, now - ended, now);
+            self.sharing.note_yield(yielded_at - turn_began, now - yielded_at, now);
             if next == Next::Gather || !events.is_empty() {
                 return Ok(now);
             }
@@ -69,7 +69,7 @@ impl Poller {
 
     #[inline(always)]
     fn poll(&self, events: &mut Events, longest: Duration) -> io::Result<Instant> {
-        self.sources.wait(events, longest)?;
+        self.epoll.wait(events, longest)?;
         Ok(Instant::now())
     }
 }

@@ -18,9 +18,9 @@ use futures_util::{
 };
 
 use super::{
-    calls::{Call, Connections, Outside},
+    calls::{Call, Connections, ProcedureIo},
+    handle::{RoutedPools, RouterHandle},
     hot::{Load, Loaded},
-    lease::{Lease, Reach},
     mailbox::Mailbox,
     shared::Shared,
     tag::Ticket,
@@ -37,7 +37,7 @@ use crate::{
 /// Each pool's backlog may take this part of the buffer budget, on top of it.
 const BACKLOG_PART: usize = 8;
 
-/// Stands for the session of a load, which works for many.
+/// Takes the place of the session of a load, which works for many.
 const NO_SESSION: u32 = u32::MAX;
 
 pub struct Finished {
@@ -54,21 +54,21 @@ pub struct Procedures {
     /// Those that no client waits for.
     background: FuturesUnordered<LocalBoxFuture<'static, ()>>,
     loads: FuturesUnordered<LocalBoxFuture<'static, Loaded>>,
-    outside: Rc<Outside>,
-    alarm: Arc<Alarm>,
+    io: Rc<ProcedureIo>,
+    wake: Arc<WorkerWaker>,
     waker: Waker,
 }
 
 /// Tells the worker that a procedure can go on.
-struct Alarm {
-    rung: AtomicBool,
+struct WorkerWaker {
+    is_woken: AtomicBool,
     worker: ThreadId,
     mailbox: Arc<Mailbox>,
 }
 
-impl Wake for Alarm {
+impl Wake for WorkerWaker {
     fn wake(self: Arc<Self>) {
-        self.rung.store(true, SeqCst);
+        self.is_woken.store(true, SeqCst);
         // The worker itself looks before it sleeps, and is spared the system call.
         if thread::current().id() != self.worker {
             self.mailbox.wake();
@@ -79,16 +79,20 @@ impl Wake for Alarm {
 impl Procedures {
     /// Call it on the worker's thread.
     pub fn new(mailbox: Arc<Mailbox>, shared: &Shared) -> Self {
-        let alarm = Arc::new(Alarm { rung: false.into(), worker: thread::current().id(), mailbox });
+        let wake = Arc::new(WorkerWaker {
+            is_woken: false.into(),
+            worker: thread::current().id(),
+            mailbox,
+        });
         let (calls, started, running, background, loads) = Default::default();
         let (runtime, backlog_limit) = (shared.runtime.clone(), shared.budget.limit / BACKLOG_PART);
-        let outside = Rc::new(Outside { calls, started, runtime, backlog_limit });
-        Self { running, background, loads, outside, waker: alarm.clone().into(), alarm }
+        let io = Rc::new(ProcedureIo { calls, started, runtime, backlog_limit });
+        Self { running, background, loads, io, waker: wake.clone().into(), wake }
     }
 
     /// They are first polled in the order in which they start, and so queue for a key in that order.
-    pub fn start(&mut self, lease: &Rc<Lease>, command: OwnedCommand, ticket: Ticket) {
-        let io = self.connections(lease, ticket);
+    pub fn start(&mut self, handle: &Rc<RouterHandle>, command: OwnedCommand, ticket: Ticket) {
+        let io = self.connections(handle, ticket);
         self.push(ticket, async move {
             let answer = request::run(&io, &command).await;
             (Some(command.key), answer)
@@ -98,21 +102,21 @@ impl Procedures {
     /// The same for a write that other pools follow. `given` is its key as the client gave it.
     pub fn fan_out(
         &mut self,
-        lease: &Rc<Lease>,
+        handle: &Rc<RouterHandle>,
         command: OwnedCommand,
         given: Key<'_>,
         followers: &[Follower],
-        reach: &Reach,
+        routed: &RoutedPools,
         ticket: Ticket,
     ) {
         let branch = |&follower: &Follower| {
             let (key, is_copied) = follower.key_for(given)?;
             let key = if key == command.key.as_key() { command.key.clone() } else { key.into() };
-            let io = self.connections(reach.leases.get(follower.item.pool)?, ticket);
+            let io = self.connections(routed.handles.get(follower.item.pool)?, ticket);
             Some(Branch { io, follower, key, is_copied })
         };
         let branches: Vec<_> = followers.iter().filter_map(branch).collect();
-        let io = self.connections(lease, ticket);
+        let io = self.connections(handle, ticket);
         self.push(ticket, async move {
             let answer = request::fan_out(&io, &command, &branches).await;
             (Some(command.key), answer)
@@ -120,31 +124,31 @@ impl Procedures {
     }
 
     /// `ticket` is that of its first reader.
-    pub fn load(&mut self, lease: &Rc<Lease>, load: Rc<Load>, ticket: Ticket) {
-        let io = Connections { session: NO_SESSION, ..self.connections(lease, ticket) };
-        self.loads.push(Box::pin(async move { load.run(&io, io.lease.router).await }));
-        self.alarm.rung.store(true, SeqCst);
+    pub fn load(&mut self, handle: &Rc<RouterHandle>, load: Rc<Load>, ticket: Ticket) {
+        let io = Connections { session: NO_SESSION, ..self.connections(handle, ticket) };
+        self.loads.push(Box::pin(async move { load.run(&io, io.handle.router).await }));
+        self.wake.is_woken.store(true, SeqCst);
     }
 
     /// Has the control thread flush every pool that allows it. The client waits only for those that answer it.
-    pub fn flush(&mut self, reach: &Reach, delay: Expiry, ticket: Ticket) {
-        let flush = |lease: Rc<Lease>, delay| async move {
-            if !lease.pool.config().allow_flush {
+    pub fn flush(&mut self, routed: &RoutedPools, delay: Expiry, ticket: Ticket) {
+        let flush = |handle: Rc<RouterHandle>, delay| async move {
+            if !handle.pool.config().allow_flush {
                 return Err(Error::Refused(OwnedReply::flush_not_allowed()));
             }
-            lease.stats().flushes.add(1);
-            lease.pool.ask(|done| Event::Flush(delay, done)).await
+            handle.stats().flushes.add(1);
+            handle.pool.ask(|done| Event::Flush(delay, done)).await
         };
         let mut awaited = Vec::new();
-        for (lease, (_, part)) in reach.leases.iter().zip(&reach.routing.pools) {
+        for (handle, (_, part)) in routed.handles.iter().zip(&routed.routing.pools) {
             match part {
-                Part::Answers => awaited.push(flush(lease.clone(), delay)),
-                Part::Follows | Part::Mirrors if lease.add_flush(delay) => {
-                    let lease = lease.clone();
+                Part::Answers => awaited.push(flush(handle.clone(), delay)),
+                Part::Follows | Part::Mirrors if handle.add_flush(delay) => {
+                    let handle = handle.clone();
                     self.background.push(Box::pin(async move {
-                        while let Some(delay) = lease.take_flush() {
+                        while let Some(delay) = handle.take_flush() {
                             // A server that it misses is flushed before it serves again.
-                            let _ = flush(lease.clone(), delay).await;
+                            let _ = flush(handle.clone(), delay).await;
                         }
                     }));
                 }
@@ -158,18 +162,18 @@ impl Procedures {
     }
 
     /// Has the control thread bring the figures of the listener's pools up to date.
-    pub fn gather_stats(&mut self, reach: &Rc<Reach>, group: StatsGroup, ticket: Ticket) {
-        let reach = reach.clone();
+    pub fn gather_stats(&mut self, routed: &Rc<RoutedPools>, group: StatsGroup, ticket: Ticket) {
+        let routed = routed.clone();
         self.push(ticket, async move {
-            let pools = reach.routing.from(Part::Follows);
+            let pools = routed.routing.from(Part::Follows);
             join_all(pools.map(|pool| pool.ask(move |done| Event::Stats(group, done)))).await;
             (None, Ok(None))
         });
     }
 
-    fn connections(&self, lease: &Rc<Lease>, ticket: Ticket) -> Connections {
-        let (session, ticket) = (ticket.session, Some(Ticket { router: lease.router, ..ticket }));
-        Connections { lease: lease.clone(), outside: self.outside.clone(), session, ticket }
+    fn connections(&self, handle: &Rc<RouterHandle>, ticket: Ticket) -> Connections {
+        let (session, ticket) = (ticket.session, Some(Ticket { router: handle.router, ..ticket }));
+        Connections { handle: handle.clone(), io: self.io.clone(), session, ticket }
     }
 
     fn push(
@@ -184,22 +188,22 @@ impl Procedures {
             answer,
             micros: began.elapsed().as_micros() as u64,
         })));
-        self.alarm.rung.store(true, SeqCst);
+        self.wake.is_woken.store(true, SeqCst);
     }
 
     #[inline]
     pub fn can_go_on(&self) -> bool {
-        self.alarm.rung.load(SeqCst)
+        self.wake.is_woken.load(SeqCst)
     }
 
     /// Runs each as far as it can go, and reports those that have finished.
     pub fn poll(&mut self, mut finish: impl FnMut(Finished)) {
-        self.alarm.rung.store(false, SeqCst);
+        self.wake.is_woken.store(false, SeqCst);
         let mut context = Context::from_waker(&self.waker);
         while let Poll::Ready(Some(finished)) = self.running.poll_next_unpin(&mut context) {
             finish(finished);
         }
-        self.background.extend(self.outside.started.take());
+        self.background.extend(self.io.started.take());
         while let Poll::Ready(Some(())) = self.background.poll_next_unpin(&mut context) {}
     }
 
@@ -213,6 +217,6 @@ impl Procedures {
 
     /// What they have sent since this was last asked, in order.
     pub fn take_calls(&mut self) -> Vec<Call> {
-        self.outside.calls.take()
+        self.io.calls.take()
     }
 }

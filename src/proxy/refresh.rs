@@ -1,11 +1,11 @@
-//! Brings a worker's fronts and routers up to date with the routings and topologies that have been published.
+//! Brings a worker's frontends and routers up to date with the routings and topologies that have been published.
 
 use std::{rc::Rc, sync::Arc};
 
 use slab::Slab;
 
 use super::{
-    clients::Clients, context::Context, lease::Lease, router::Router, shared::Shared,
+    clients::Clients, context::Context, handle::RouterHandle, router::Router, shared::Shared,
     upstream::Fault,
 };
 use crate::{pool::Pool, protocol::Failure};
@@ -18,16 +18,19 @@ pub fn outdated(
     worker: usize,
 ) -> bool {
     context.needs_refresh = false;
-    let (Clients { fronts, routers, .. }, mut has_new_routing) = (&mut *clients, false);
-    for (_, front) in fronts.iter_mut().filter(|(_, front)| front.is_outdated()) {
-        front.take_up_routing(|pool| lease(routers, pool, shared, worker));
+    let (Clients { frontends, routers, .. }, mut has_new_routing) = (&mut *clients, false);
+    for (_, frontend) in frontends.iter_mut().filter(|(_, frontend)| frontend.is_outdated()) {
+        frontend.take_up_routing(|pool| handle(routers, pool, shared, worker));
         has_new_routing = true;
     }
     let outdated = routers.iter().filter(|(_, router)| router.is_outdated());
     let outdated: Vec<_> = outdated.map(|(id, _)| id).collect();
     outdated.iter().for_each(|&id| refresh_router(clients, context, id));
     if has_new_routing || !outdated.is_empty() {
-        clients.fronts.iter_mut().for_each(|(_, front)| front.take_up_topologies(&clients.routers));
+        clients
+            .frontends
+            .iter_mut()
+            .for_each(|(_, frontend)| frontend.take_up_topologies(&clients.routers));
     }
     !outdated.is_empty()
 }
@@ -45,17 +48,17 @@ fn refresh_router(clients: &mut Clients, Context { upstreams, now, .. }: &mut Co
     }
 }
 
-/// The lease of this worker's router for `pool`, which is made if there is none.
-pub fn lease(
+/// The handle of this worker's router for `pool`, which is made if there is none.
+pub fn handle(
     routers: &mut Slab<Router>,
     pool: &Arc<Pool>,
     shared: &Arc<Shared>,
     worker: usize,
-) -> Rc<Lease> {
+) -> Rc<RouterHandle> {
     if let Some((_, router)) = routers.iter().find(|(_, router)| Arc::ptr_eq(&router.pool, pool)) {
-        return router.lease.clone();
+        return router.handle.clone();
     }
     let entry = routers.vacant_entry();
     let router = Router::new(entry.key(), pool.clone(), shared.clone(), worker);
-    entry.insert(router).lease.clone()
+    entry.insert(router).handle.clone()
 }

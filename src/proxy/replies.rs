@@ -10,7 +10,7 @@ use std::{collections::VecDeque, mem};
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::{budget::Crowding, buffer_pool::BufferPool, tag::Ending, window::Window};
+use super::{budget::MemoryPressure, buffer_pool::BufferPool, tag::Completion, window::Window};
 use crate::{
     net::Outbox,
     protocol::{Command, Fault, Key, Op, Outcome, Style, Tally},
@@ -103,12 +103,12 @@ pub struct Filled {
 }
 
 #[derive(Default)]
-pub struct Spares {
+pub struct ReplyBuffers {
     texts: BufferPool<Vec<u8>>,
     queues: BufferPool<VecDeque<Slot>>,
 }
 
-impl Spares {
+impl ReplyBuffers {
     #[inline]
     pub fn take_text(&mut self) -> Vec<u8> {
         self.texts.take()
@@ -171,8 +171,8 @@ impl Replies {
     }
 
     #[inline]
-    pub fn has_room(&self, crowding: Crowding) -> bool {
-        self.window.has_room(self.slots.len(), self.bytes, crowding)
+    pub fn has_room(&self, pressure: MemoryPressure) -> bool {
+        self.window.has_room(self.slots.len(), self.bytes, pressure)
     }
 
     pub fn has_deferred(&self) -> bool {
@@ -206,12 +206,12 @@ impl Replies {
         command: Option<&Command<'_>>,
         style: Style,
         preset: &[u8],
-        spares: &mut Spares,
+        buffers: &mut ReplyBuffers,
     ) -> u32 {
         if self.slots.capacity() == 0 {
-            self.slots = spares.queues.take();
+            self.slots = buffers.queues.take();
         }
-        let mut text = spares.take_text();
+        let mut text = buffers.take_text();
         text.reserve(TEXT_CAPACITY);
         let op = command.map(|command| command.op);
         let writes = op.is_none_or(|op| op.effect().writes());
@@ -259,12 +259,12 @@ impl Replies {
     }
 
     /// Adds a reply that needs no server.
-    pub fn answer(&mut self, reply: &[u8], spares: &mut Spares) {
+    pub fn answer(&mut self, reply: &[u8], buffers: &mut ReplyBuffers) {
         if reply.is_empty() {
             return;
         }
         let reads = self.trailing_reads;
-        self.open(None, Style::Preset, b"", spares);
+        self.open(None, Style::Preset, b"", buffers);
         if let Some(slot) = self.slots.back_mut() {
             slot.text.extend_from_slice(reply);
             (slot.state, slot.bytes) = (State::Ready, reply.len());
@@ -279,15 +279,15 @@ impl Replies {
     pub fn fill(
         &mut self,
         number: u32,
-        ending: &Ending<'_>,
+        completion: &Completion<'_>,
         failures_miss: bool,
-        crowding: Crowding,
+        pressure: MemoryPressure,
     ) -> Option<Filled> {
         let position = number.wrapping_sub(self.first) as usize;
-        let short = self.deferred_from.is_some() || self.window.is_overrun(self.bytes, crowding);
-        let filled = match short && self.defer(position, ending) {
+        let short = self.deferred_from.is_some() || self.window.is_overrun(self.bytes, pressure);
+        let filled = match short && self.defer(position, completion) {
             true => None,
-            false => Some(self.keep(position, ending, failures_miss)?),
+            false => Some(self.keep(position, completion, failures_miss)?),
         };
         self.end_request();
         filled
@@ -318,12 +318,12 @@ impl Replies {
     fn keep(
         &mut self,
         position: usize,
-        ending: &Ending<'_>,
+        completion: &Completion<'_>,
         failures_miss: bool,
     ) -> Option<Filled> {
         let slot = self.slots.get_mut(position)?;
         let retrieves = slot.op.is_some_and(Op::retrieves);
-        let mut outcome = ending.outcome;
+        let mut outcome = completion.outcome;
         slot.fault = match outcome {
             Outcome::Reply(_) | Outcome::Miss => None,
             _ if failures_miss && retrieves && slot.style.may_miss(outcome) => {
@@ -336,8 +336,8 @@ impl Replies {
         if self.abandoned {
             slot.text.clear();
         } else {
-            let rest = slot.render(ending.key, outcome);
-            match ending.shared {
+            let rest = slot.render(completion.key, outcome);
+            match completion.shared {
                 Some(shared) if rest.len() > KEPT => slot.shared = Some(shared.slice_ref(rest)),
                 _ => slot.text.extend_from_slice(rest),
             }
@@ -347,7 +347,7 @@ impl Replies {
         self.bytes = self.bytes + size - before;
         slot.state = State::Ready;
         if retrieves {
-            self.window.answered(size, ending.round_trip);
+            self.window.answered(size, completion.round_trip);
         }
         let bytes = size + if writes { before } else { 0 };
         Some(Filled {
@@ -361,8 +361,8 @@ impl Replies {
 
     /// Lets the reply go if that is allowed and worth it, and returns whether it did.
     #[cold]
-    fn defer(&mut self, position: usize, ending: &Ending<'_>) -> bool {
-        let size = match ending.outcome {
+    fn defer(&mut self, position: usize, completion: &Completion<'_>) -> bool {
+        let size = match completion.outcome {
             // The right to refill an item is given only once.
             Outcome::Reply(reply) if reply.wins_refill() => return false,
             Outcome::Reply(reply) => reply.frame.len(),
@@ -383,13 +383,13 @@ impl Replies {
         {
             return false;
         }
-        slot.text.extend_from_slice(ending.key.bytes());
+        slot.text.extend_from_slice(completion.key.bytes());
         slot.state = State::Deferred(size as u32);
         if !follows {
             self.deferred_from = Some(self.first.wrapping_add(position as u32));
         }
         self.deferred += 1;
-        self.window.answered(size, ending.round_trip);
+        self.window.answered(size, completion.round_trip);
         true
     }
 
@@ -398,7 +398,7 @@ impl Replies {
     #[cold]
     pub fn resume<'a>(
         &mut self,
-        crowding: Crowding,
+        pressure: MemoryPressure,
         room: &'a mut Vec<u8>,
     ) -> Option<(u32, Command<'a>)> {
         if self.deferred_from.is_some() || !self.has_deferred() {
@@ -411,7 +411,7 @@ impl Replies {
                 _ => None,
             })?;
         // What is held may all be behind this one, and cannot leave before it.
-        if position > 0 && !self.window.has_room(0, self.bytes, crowding) {
+        if position > 0 && !self.window.has_room(0, self.bytes, pressure) {
             return None;
         }
         let slot = self.slots.get_mut(position)?;
@@ -442,7 +442,7 @@ impl Replies {
 
     /// Moves the replies that are next in order to `out`. Unless `eager`, an unfinished multiget waits.
     #[inline]
-    pub fn gather(&mut self, out: &mut Outbox, eager: bool, spares: &mut Spares) {
+    pub fn gather(&mut self, out: &mut Outbox, eager: bool, buffers: &mut ReplyBuffers) {
         let count = if eager || self.pending == 0 || self.deferred > 0 {
             self.slots.len()
         } else {
@@ -469,7 +469,7 @@ impl Replies {
                     Style::write_end(self.fault.take(), out.tail());
                 }
             }
-            spares.give_text(slot.text);
+            buffers.give_text(slot.text);
         }
     }
 
@@ -484,12 +484,12 @@ impl Replies {
         count
     }
 
-    /// Gives up the queue of a client that has all its replies.
+    /// Returns the queue's buffer for reuse, once the client has all its replies.
     #[inline]
-    pub fn rest(&mut self, spares: &mut Spares) {
+    pub fn rest(&mut self, buffers: &mut ReplyBuffers) {
         if self.slots.is_empty() && self.slots.capacity() > 0 {
             self.window.rest();
-            spares.queues.give(mem::take(&mut self.slots));
+            buffers.queues.give(mem::take(&mut self.slots));
         }
     }
 

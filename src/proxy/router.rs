@@ -5,7 +5,8 @@ use std::{cell::RefCell, collections::HashMap, ptr, rc::Rc, sync::Arc, time::Ins
 use tokio::sync::watch;
 
 use super::{
-    hot::HotCache, lease::Lease, replies::Filled, shared::Shared, tag::Ending, upstreams::Upstreams,
+    handle::RouterHandle, hot::HotCache, replies::Filled, shared::Shared, tag::Completion,
+    upstreams::Upstreams,
 };
 use crate::{
     config::ReadErrors,
@@ -20,7 +21,7 @@ const MAX_RETRIEVAL: usize = 24 << 20;
 
 pub struct Router {
     pub pool: Arc<Pool>,
-    pub lease: Rc<Lease>,
+    pub handle: Rc<RouterHandle>,
     pub shared: Arc<Shared>,
     worker: usize,
     changes: watch::Receiver<Arc<Topology>>,
@@ -43,7 +44,7 @@ impl Router {
         changes.mark_changed();
         Self {
             topology: pool.topology(),
-            lease: Lease::new(id, pool.clone(), worker),
+            handle: RouterHandle::new(id, pool.clone(), worker),
             pool,
             shared,
             worker,
@@ -108,7 +109,7 @@ impl Router {
 
     /// Nothing leads here any more, and nothing that did is under way.
     pub fn is_unused(&self) -> bool {
-        Rc::strong_count(&self.lease) == 1
+        Rc::strong_count(&self.handle) == 1
     }
 
     #[inline]
@@ -118,21 +119,21 @@ impl Router {
 
     /// For each request that has ended, before its client hears.
     #[inline]
-    pub fn note_end(&self, ending: &Ending<'_>, filled: &Filled) {
+    pub fn note_end(&self, completion: &Completion<'_>, filled: &Filled) {
         if filled.writes {
-            self.pool.invalidations.invalidate(ending.key);
+            self.pool.invalidations.invalidate(completion.key);
         }
         if !filled.counted {
-            self.stats().record(ending.outcome, filled.retrieves, filled.tally);
+            self.stats().record(completion.outcome, filled.retrieves, filled.tally);
         }
         if self.hot.is_some() || self.pool.diagnostics.shows_keys() {
-            self.note_demand(ending, filled);
+            self.note_demand(completion, filled);
         }
     }
 
     /// Out of line, so that a pool without hot keys pays for nothing but the test that skips this.
     #[inline(never)]
-    fn note_demand(&self, &Ending { key, is_absorbed, .. }: &Ending<'_>, filled: &Filled) {
+    fn note_demand(&self, &Completion { key, is_absorbed, .. }: &Completion<'_>, filled: &Filled) {
         if key.bytes().is_empty() || key.is_reserved() {
             return;
         }

@@ -6,19 +6,19 @@ use std::io;
 
 use super::{
     admission::Admission,
-    budget::Crowding,
+    budget::MemoryPressure,
     client::Client,
     context::Context,
-    front::{Front, View},
+    frontend::{LocalFrontend, View},
     hot::{Loaded, Reader},
+    in_flight::{InFlight, RouteKind},
     misses::Miss,
     replies::Replies,
     router::Router,
     sender::record,
     starter::{Started, Starter},
     stats,
-    tag::{Ending, Ticket},
-    underway::{Underway, Way},
+    tag::{Completion, Ticket},
 };
 use crate::{
     net::{Inbox, LARGE, Outbox, Stream},
@@ -32,7 +32,7 @@ const TURN: usize = 2048;
 
 pub struct Session {
     pub client: Client,
-    pub front: usize,
+    pub frontend: usize,
     /// `None` once closed. The session stays until the servers owe it nothing.
     stream: Option<Stream>,
     inbox: Inbox,
@@ -40,13 +40,13 @@ pub struct Session {
     replies: Replies,
     /// What the socket would not take.
     unsent: Option<Box<Outbox>>,
-    /// Of the front, when the pending requests were routed.
+    /// Of the frontend, when the pending requests were routed.
     version: u64,
-    underway: Underway,
+    in_flight: InFlight,
     /// The pending request must end before another starts.
     alone: bool,
     /// The figures for the `stats` that is next in the inbox have been sent for.
-    has_figures: bool,
+    has_asked_servers: bool,
     /// The inbox has no whole request.
     starved: bool,
     /// No more requests will be taken.
@@ -65,23 +65,23 @@ pub struct Session {
 impl Session {
     pub fn new(
         client: Client,
-        front: usize,
+        frontend: usize,
         stream: Stream,
         admission: Admission,
         replies: Replies,
     ) -> Self {
         Self {
             client,
-            front,
+            frontend,
             stream: Some(stream),
             inbox: Inbox::default(),
             parser: Parser::default(),
             replies,
             unsent: None,
             version: 0,
-            underway: Underway::default(),
+            in_flight: InFlight::default(),
             alone: false,
-            has_figures: false,
+            has_asked_servers: false,
             starved: true,
             finished: false,
             readable: true,
@@ -127,14 +127,14 @@ impl Session {
         }
         let mut turn = TURN;
         while turn > 0
-            && self.may_start(view.front, context)
-            && self.dispatch_one(view, &view.front.limits, context)
+            && self.may_start(view.frontend, context)
+            && self.dispatch_one(view, &view.frontend.limits, context)
         {
             turn -= 1;
         }
         self.inbox.settle(&mut context.read_buffer);
         // A client that is being drained may finish the request that it has begun.
-        self.finished |= view.front.draining && self.is_between_requests();
+        self.finished |= view.frontend.draining && self.is_between_requests();
         !self.finished && (turn == 0 || (self.starved && self.readable) || context.needs_refresh)
     }
 
@@ -144,52 +144,54 @@ impl Session {
     }
 
     #[inline]
-    fn may_start(&self, front: &Front, context: &Context) -> bool {
+    fn may_start(&self, frontend: &LocalFrontend, context: &Context) -> bool {
         let is_next = !self.starved && !self.finished && !self.replies.has_deferred();
-        is_next && self.keeps_order(front) && self.replies.has_room(context.crowding)
+        is_next && self.keeps_order(frontend) && self.replies.has_room(context.pressure)
     }
 
     #[inline]
-    fn keeps_order(&self, front: &Front) -> bool {
-        self.replies.pending() == 0 || (self.version == front.version && !self.alone)
+    fn keeps_order(&self, frontend: &LocalFrontend) -> bool {
+        self.replies.pending() == 0 || (self.version == frontend.version && !self.alone)
     }
 
     /// Asks again for the replies that were deferred, as far as the window allows.
     #[cold]
     fn resume(&mut self, view: View<'_>, context: &mut Context) {
         let mut room = Vec::new();
-        while self.keeps_order(view.front)
-            && let Some((number, command)) = self.replies.resume(context.crowding, &mut room)
+        while self.keeps_order(view.frontend)
+            && let Some((number, command)) = self.replies.resume(context.pressure, &mut room)
         {
-            self.version = view.front.version;
+            self.version = view.frontend.version;
             self.starter(view, context).resume(number, &command);
         }
     }
 
-    /// Sends on a read that its last look has not ended. Its flags are put in `room`.
-    pub fn look_further(
+    /// Sends on a read that its last answer has not ended. Its flags are put in `room`.
+    pub fn continue_read(
         &mut self,
-        Miss { ticket, way, onward }: Miss,
+        Miss { ticket, kind, onward }: Miss,
         key: Key<'_>,
         view: View<'_>,
         context: &mut Context,
         room: &mut Vec<u8>,
     ) {
         if let Some(command) = self.replies.read_in(ticket.number, key, room)
-            && let Some(hold) = self.underway.hold().cloned()
+            && let Some(pinned) = self.in_flight.pinned().cloned()
             && let Some((topology, router)) =
-                hold.topology(ticket.router).zip(view.router(ticket.router))
+                pinned.topology(ticket.router).zip(view.router(ticket.router))
         {
             let mut starter = self.starter(view, context);
             let sender = starter.sender(router, ticket.number);
             match onward {
-                Onward::After(look) => {
-                    sender.look(&command, topology, look.next(&router.pool, topology, key))
-                }
+                Onward::After(progress) => sender.fall_through(
+                    &command,
+                    topology,
+                    progress.next(&router.pool, topology, key),
+                ),
                 Onward::Locked => sender.send(&command, Route::Procedure { is_heavy: false }),
             }
         }
-        self.underway.end(way, key);
+        self.in_flight.end(kind, key);
     }
 
     /// Ends a read that has waited for a load, or has it ask for itself if that cannot answer it.
@@ -200,46 +202,46 @@ impl Session {
         router: &Router,
         context: &mut Context,
     ) {
-        let (key, crowding, replies) = (load.key.as_key(), context.crowding, &mut self.replies);
-        self.underway.end(Way::Load, key);
+        let (key, pressure, replies) = (load.key.as_key(), context.pressure, &mut self.replies);
+        self.in_flight.end(RouteKind::Load, key);
         match result {
-            Ok(snapshot) if snapshot.can_answer(needs, crowding) => {
+            Ok(snapshot) if snapshot.can_answer(needs, pressure) => {
                 let [mut flags, mut room] = [(); 2].map(|()| context.reply_buffers.take_text());
                 if let Some(read) = replies.read_in(number, key, &mut flags) {
-                    snapshot.answer(&read, &mut room, |ending| {
-                        let ending = Ending { is_absorbed: !is_first, ..ending };
-                        record(replies, number, &ending, crowding, router);
+                    snapshot.answer(&read, &mut room, |completion| {
+                        let completion = Completion { is_absorbed: !is_first, ..completion };
+                        record(replies, number, &completion, pressure, router);
                     });
                 }
                 [flags, room].into_iter().for_each(|text| context.reply_buffers.give_text(text));
             }
             Err(Error::Failed(failure)) => {
-                let ending = Ending::of(key, Outcome::Failed(*failure));
-                self.client.report(replies, number, &ending, router);
-                record(replies, number, &ending, crowding, router);
+                let completion = Completion::of(key, Outcome::Failed(*failure));
+                self.client.report(replies, number, &completion, router);
+                record(replies, number, &completion, pressure, router);
             }
             Ok(_) | Err(Error::Refused(_)) => replies.put_back(number, key),
         }
     }
 
     /// It has requests on upstreams that a newer topology may have replaced.
-    pub fn is_behind(&self, front: &Front) -> bool {
-        self.version != front.version && self.underway.hold().is_some()
+    pub fn is_behind(&self, frontend: &LocalFrontend) -> bool {
+        self.version != frontend.version && self.in_flight.pinned().is_some()
     }
 
     fn starter<'a>(&'a mut self, view: View<'a>, context: &'a mut Context) -> Starter<'a> {
-        let Self { client, replies, underway, inbox: source, .. } = self;
-        let Context { upstreams, procedures, reply_buffers, crowding, now, .. } = context;
+        let Self { client, replies, in_flight, inbox, .. } = self;
+        let Context { upstreams, procedures, reply_buffers, pressure, now, .. } = context;
         Starter {
             client,
             replies,
-            underway,
-            source,
+            in_flight,
+            inbox,
             view,
             upstreams,
             procedures,
             reply_buffers,
-            crowding: *crowding,
+            pressure: *pressure,
             now: *now,
         }
     }
@@ -258,7 +260,7 @@ impl Session {
             reply_buffers,
             upstreams,
             procedures,
-            crowding,
+            pressure,
             now,
             needs_refresh,
             ..
@@ -268,20 +270,20 @@ impl Session {
             &protocol::parse(self.parser, self.inbox.unread(), limits, scratch);
         let (used, idle, router) = (*used, self.replies.pending() == 0, view.home);
         let ticket =
-            |number| Ticket { session: self.client.id, number, router: router.lease.router };
-        (self.version, self.alone) = (view.front.version, false);
+            |number| Ticket { session: self.client.id, number, router: router.handle.router };
+        (self.version, self.alone) = (view.frontend.version, false);
         match *request {
             Request::Forward { ref command, style, preset } => {
                 let starter = Starter {
                     client: &self.client,
                     replies: &mut self.replies,
-                    underway: &mut self.underway,
-                    source: &self.inbox,
+                    in_flight: &mut self.in_flight,
+                    inbox: &self.inbox,
                     view,
                     upstreams,
                     procedures,
                     reply_buffers,
-                    crowding: *crowding,
+                    pressure: *pressure,
                     now: *now,
                 };
                 match starter.start(command, style, preset) {
@@ -321,20 +323,24 @@ impl Session {
             Request::Flush { delay, style } => {
                 self.client.log_flush(delay, router);
                 let number = self.replies.open(None, style, b"", reply_buffers);
-                procedures.flush(&view.front.reach, delay, ticket(number));
+                procedures.flush(&view.frontend.routed, delay, ticket(number));
                 self.alone = true;
             }
             Request::Stats { group, .. }
-                if !self.has_figures && stats::lacks_figures(group, view) =>
+                if !self.has_asked_servers && stats::must_ask_servers(group, view) =>
             {
                 // The request stays in the inbox, and is read again when they have come.
                 let number = self.replies.open(None, Style::Preset, b"", reply_buffers);
-                procedures.gather_stats(&view.front.reach, stats::source(group), ticket(number));
-                (self.alone, self.has_figures) = (true, true);
+                procedures.gather_stats(
+                    &view.frontend.routed,
+                    stats::source(group),
+                    ticket(number),
+                );
+                (self.alone, self.has_asked_servers) = (true, true);
                 return false;
             }
             Request::Stats { group, style } => {
-                self.has_figures = false;
+                self.has_asked_servers = false;
                 let mut reply = Vec::new();
                 Style::write_stats(style, &stats::report(group, view), &mut reply);
                 self.replies.answer(&reply, reply_buffers);
@@ -345,23 +351,23 @@ impl Session {
         true
     }
 
-    /// A request that went this `way` has ended.
+    /// A request that went this `kind` has ended.
     #[inline]
     pub fn end(
         &mut self,
         number: u32,
-        ending: &Ending<'_>,
-        way: Way,
-        crowding: Crowding,
+        completion: &Completion<'_>,
+        kind: RouteKind,
+        pressure: MemoryPressure,
         router: &Router,
     ) {
-        self.underway.end(way, ending.key);
-        record(&mut self.replies, number, ending, crowding, router);
+        self.in_flight.end(kind, completion.key);
+        record(&mut self.replies, number, completion, pressure, router);
     }
 
     /// Tells operators how the request in this slot went, or one step of it.
-    pub fn report(&mut self, number: u32, ending: &Ending<'_>, router: &Router) {
-        self.client.report(&mut self.replies, number, ending, router);
+    pub fn report(&mut self, number: u32, completion: &Completion<'_>, router: &Router) {
+        self.client.report(&mut self.replies, number, completion, router);
     }
 
     /// What the client has done since this was last asked.

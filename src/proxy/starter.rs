@@ -3,16 +3,16 @@
 use std::time::Instant;
 
 use super::{
-    budget::Crowding,
+    budget::MemoryPressure,
     client::Client,
-    front::View,
-    lease::MirroredRead,
+    frontend::View,
+    handle::MirroredRead,
+    in_flight::{InFlight, RouteKind},
     procedures::Procedures,
-    replies::{Replies, Spares},
+    replies::{Replies, ReplyBuffers},
     router::Router,
     sender::Sender,
     tag::{Tag, Ticket},
-    underway::{Underway, Way},
     upstreams::Upstreams,
 };
 use crate::{
@@ -22,17 +22,17 @@ use crate::{
     request::Route,
 };
 
-/// Borrowed piece by piece, because the command still lies in `source`.
+/// Borrowed piece by piece, because the command still lies in `inbox`.
 pub struct Starter<'a> {
     pub client: &'a Client,
     pub replies: &'a mut Replies,
-    pub underway: &'a mut Underway,
-    pub source: &'a Inbox,
+    pub in_flight: &'a mut InFlight,
+    pub inbox: &'a Inbox,
     pub view: View<'a>,
     pub upstreams: &'a mut Upstreams,
     pub procedures: &'a mut Procedures,
-    pub reply_buffers: &'a mut Spares,
-    pub crowding: Crowding,
+    pub reply_buffers: &'a mut ReplyBuffers,
+    pub pressure: MemoryPressure,
     pub now: Instant,
 }
 
@@ -65,8 +65,8 @@ impl<'a> Starter<'a> {
 
     #[inline(always)]
     fn must_wait(&self, command: &Command<'_>, style: Style, route: Route) -> bool {
-        self.underway.must_wait(route, command.key)
-            || (self.underway.may_be_loading(command.key) && Needs::of(command, style).is_none())
+        self.in_flight.must_wait(route, command.key)
+            || (self.in_flight.may_be_loading(command.key) && Needs::of(command, style).is_none())
     }
 
     /// Returns false if the pool's hot keys have absorbed it.
@@ -83,10 +83,10 @@ impl<'a> Starter<'a> {
             self.sender(router, number).send(command, route);
             return true;
         };
-        let (mut room, crowding) = (self.reply_buffers.take_text(), self.crowding);
+        let (mut room, pressure) = (self.reply_buffers.take_text(), self.pressure);
         let is_sent = self
             .sender(router, number)
-            .send_or_absorb(cache, command, style, route, crowding, &mut room);
+            .send_or_absorb(cache, command, style, route, pressure, &mut room);
         self.reply_buffers.give_text(room);
         is_sent
     }
@@ -129,17 +129,17 @@ impl<'a> Starter<'a> {
         let number = self.open(router, command, style, preset);
         self.replies.note_prefix(number, given.key, target.item.strip);
         if fans_out {
-            let ticket = Ticket { session: self.client.id, number, router: router.lease.router };
-            let (reach, followers) = (&self.view.front.reach, &destination.followers);
+            let ticket = Ticket { session: self.client.id, number, router: router.handle.router };
+            let (routed, followers) = (&self.view.frontend.routed, &destination.followers);
             self.procedures.fan_out(
-                &router.lease,
+                &router.handle,
                 command.into(),
                 given.key,
                 followers,
-                reach,
+                routed,
                 ticket,
             );
-            self.underway.begin(Way::Procedure, command.key, self.view.front);
+            self.in_flight.begin(RouteKind::Procedure, command.key, self.view.frontend);
         } else if self.send(router, number, command, style, route)
             && let Some((mirror, share)) = target.mirror
             && !writes
@@ -152,8 +152,8 @@ impl<'a> Starter<'a> {
             // Reads and writes go to different pools, and only their keys can keep them in order.
             (Some(read), Some(write)) if read.item.strip != write.item.strip => Started::Alone,
             _ => {
-                if !writes && self.underway.hold().is_some() {
-                    self.underway.note_read(command.key);
+                if !writes && self.in_flight.pinned().is_some() {
+                    self.in_flight.note_read(command.key);
                 }
                 Started::Yes
             }
@@ -171,8 +171,8 @@ impl<'a> Starter<'a> {
         };
         self.replies.note_prefix(number, given.key, target.item.strip);
         self.sender(router, number).send(command, router.route(command));
-        if self.underway.hold().is_some() {
-            self.underway.note_read(command.key);
+        if self.in_flight.pinned().is_some() {
+            self.in_flight.note_read(command.key);
         }
     }
 
@@ -206,8 +206,8 @@ impl<'a> Starter<'a> {
             Route::Miss | Route::NoServer | Route::Reserved => None,
         };
         let upstream = position.and_then(|position| router.upstream(position, self.client.id));
-        let is_sent = upstream.zip(MirroredRead::begin(&router.lease)).is_some_and(|(to, tag)| {
-            self.upstreams.send(to, read, self.source, Tag::Mirror(tag), self.now).is_ok()
+        let is_sent = upstream.zip(MirroredRead::begin(&router.handle)).is_some_and(|(to, tag)| {
+            self.upstreams.send(to, read, self.inbox, Tag::Mirror(tag), self.now).is_ok()
         });
         router.stats().copies.commands[read.op.index()].add(1);
         if !is_sent {
@@ -228,15 +228,15 @@ impl<'a> Starter<'a> {
 
     #[inline(always)]
     pub fn sender<'s>(&'s mut self, router: &'s Router, number: u32) -> Sender<'s> {
-        let Self { client, replies, underway, source, view, upstreams, procedures, now, .. } = self;
-        let ticket = Ticket { session: client.id, number, router: router.lease.router };
+        let Self { client, replies, in_flight, inbox, view, upstreams, procedures, now, .. } = self;
+        let ticket = Ticket { session: client.id, number, router: router.handle.router };
         Sender {
             client,
             ticket,
             replies,
-            underway,
-            source,
-            front: view.front,
+            in_flight,
+            inbox,
+            frontend: view.frontend,
             router,
             upstreams,
             procedures,

@@ -6,7 +6,7 @@
 
 use std::{fs, sync::Arc, time::SystemTime};
 
-use super::front::View;
+use super::frontend::View;
 use crate::{
     pool::{Pool, routing::Part},
     protocol::{Op, Stats, StatsGroup, Tally, VERSION},
@@ -62,9 +62,9 @@ const SUMMED: [&str; 42] = [
 type Report = Vec<(String, String)>;
 
 /// Whether the servers must be asked before `group` can be reported.
-pub fn lacks_figures(group: StatsGroup, view: View<'_>) -> bool {
-    let lacks = |pool: &Arc<Pool>| pool.figures.fresh(source(group)).is_none();
-    group != StatsGroup::Empty && view.front.reach.routing.from(Part::Follows).any(lacks)
+pub fn must_ask_servers(group: StatsGroup, view: View<'_>) -> bool {
+    let lacks = |pool: &Arc<Pool>| pool.stats_cache.fresh(source(group)).is_none();
+    group != StatsGroup::Empty && view.frontend.routed.routing.from(Part::Follows).any(lacks)
 }
 
 /// The servers' group from which the figures of `group` come.
@@ -73,12 +73,12 @@ pub fn source(group: StatsGroup) -> StatsGroup {
 }
 
 pub fn report(group: StatsGroup, view: View<'_>) -> Report {
-    let pools = view.front.reach.routing.from(Part::Follows);
-    let servers = match &pools.filter_map(|it| it.figures.last(source(group))).collect::<Vec<_>>()[..]
-    {
-        [only] => only.clone(),
-        several => Stats::sum(several.iter().map(Arc::as_ref)).into(),
-    };
+    let pools = view.frontend.routed.routing.from(Part::Follows);
+    let servers =
+        match &pools.filter_map(|it| it.stats_cache.last(source(group))).collect::<Vec<_>>()[..] {
+            [only] => only.clone(),
+            several => Stats::sum(several.iter().map(Arc::as_ref)).into(),
+        };
     match group {
         StatsGroup::General => general(view, &servers),
         StatsGroup::Settings => settings(view, &servers),
@@ -89,7 +89,7 @@ pub fn report(group: StatsGroup, view: View<'_>) -> Report {
 }
 
 fn general(view: View<'_>, servers: &Stats) -> Report {
-    let (router, routing) = (view.home, &view.front.reach.routing);
+    let (router, routing) = (view.home, &view.frontend.routed.routing);
     let (shared, topology) = (&router.shared, router.topology());
     let sum = |counter: fn(&PoolStats) -> &Counter| router.pool.stats.sum(counter);
     let of_pools = |counter: &dyn Fn(&PoolStats) -> &Counter| -> u64 {
@@ -153,14 +153,14 @@ fn general(view: View<'_>, servers: &Stats) -> Report {
     report
 }
 
-fn settings(View { front, home: router, .. }: View<'_>, servers: &Stats) -> Report {
+fn settings(View { frontend, home: router, .. }: View<'_>, servers: &Stats) -> Report {
     vec![
         stat(("maxbytes", servers.number("limit_maxbytes").unwrap_or(0))),
         stat(("maxconns", router.shared.max_clients.get())),
         stat(("num_threads", router.shared.mailboxes.len())),
-        stat(("item_size_max", front.limits.max_value_size)),
+        stat(("item_size_max", frontend.limits.max_value_size)),
         stat(("cas_enabled", "yes")),
-        stat(("flush_enabled", if front.limits.allow_flush { "yes" } else { "no" })),
+        stat(("flush_enabled", if frontend.limits.allow_flush { "yes" } else { "no" })),
         stat(("binding_protocol", "auto-negotiate")),
     ]
 }

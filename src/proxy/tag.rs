@@ -3,11 +3,11 @@
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use super::lease::MirroredRead;
+use super::handle::MirroredRead;
 use crate::{
     pool::Server,
     protocol::{Answer, Key, Outcome},
-    request::Look,
+    request::ReadProgress,
 };
 
 /// Names a reply slot. A session outlives its tickets, so one never finds another client's slot.
@@ -25,7 +25,7 @@ pub enum Tag {
     /// The same, for a write in a pool that has hot keys.
     Write(Ticket),
     /// A client whose read may go on to another place.
-    FallThrough(Ticket, Look),
+    FallThrough(Ticket, ReadProgress),
     /// Nobody.
     Mirror(MirroredRead),
     /// A procedure, and the request that it works for if a client waits for it.
@@ -51,7 +51,7 @@ impl Tag {
 pub struct Askers(pub Vec<oneshot::Sender<Answer>>);
 
 /// How a request ended.
-pub struct Ending<'a> {
+pub struct Completion<'a> {
     pub key: Key<'a>,
     pub outcome: Outcome<'a>,
     /// The reply, if it can be kept without a copy.
@@ -70,12 +70,12 @@ pub struct Timing<'a> {
     pub micros: u64,
 }
 
-impl<'a> Ending<'a> {
+impl<'a> Completion<'a> {
     pub fn of(key: Key<'a>, outcome: Outcome<'a>) -> Self {
         Self { key, outcome, shared: None, round_trip: 0, is_absorbed: false, timing: None }
     }
 }
 
 /// Is told of each request that ends.
-pub trait OnEnd: FnMut(Tag, &Ending<'_>) {}
-impl<F: FnMut(Tag, &Ending<'_>)> OnEnd for F {}
+pub trait OnEnd: FnMut(Tag, &Completion<'_>) {}
+impl<F: FnMut(Tag, &Completion<'_>)> OnEnd for F {}

@@ -12,11 +12,11 @@ use std::{
 
 use bytes::Bytes;
 
-use super::tag::{Ending, OnEnd, Tag, Timing};
+use super::tag::{Completion, OnEnd, Tag, Timing};
 use crate::{
     config::PoolConfig,
     net::{Connection, Endpoint, Inbox, LARGE, Outbox, Spare, Stream},
-    pool::{Event, Loss, Pool, Server, Unconfirmed},
+    pool::{ConnectionLoss, Event, Pool, Server, Unconfirmed},
     protocol::{Abilities, Ask, Command, Failure, Framed, Order, Outcome, Pipeline, Reply},
 };
 
@@ -112,7 +112,10 @@ impl Upstream {
                 Ask::Command(command) if holds_old_values => {
                     end(
                         tag,
-                        &Ending::of(command.key.as_key(), Outcome::Failed(Failure::Unconfirmed)),
+                        &Completion::of(
+                            command.key.as_key(),
+                            Outcome::Failed(Failure::Unconfirmed),
+                        ),
                     );
                 }
                 ask => self.ask(ask, tag, since, end),
@@ -135,13 +138,13 @@ impl Upstream {
         waited.or_else(|| self.pipeline.deadline(self.timeout))
     }
 
-    /// Queues a command whose value, if it has one, lies in `source`. Returns the refusal of one that
+    /// Queues a command whose value, if it has one, lies in `inbox`. Returns the refusal of one that
     /// this server must not be sent.
     #[inline]
     pub fn send(
         &mut self,
         command: &Command<'_>,
-        source: &Inbox,
+        inbox: &Inbox,
         tag: Tag,
         now: Instant,
     ) -> Result<(), Reply<'static>> {
@@ -149,7 +152,7 @@ impl Upstream {
             self.waiting.push((Ask::Command(command.into()), tag, now));
             return Ok(());
         }
-        let shared = command.value.and_then(|value| source.share(value));
+        let shared = command.value.and_then(|value| inbox.share(value));
         if !self.pipeline.abilities.takes_as_is(command) {
             return self.adapt_and_push(command, shared, tag, now);
         }
@@ -167,7 +170,9 @@ impl Upstream {
                     let shared = command.value.as_ref().filter(|value| value.len() >= LARGE);
                     self.push(&adapted, shared.cloned(), tag, since);
                 }
-                Err(reply) => end(tag, &Ending::of(command.key.as_key(), Outcome::refused(&reply))),
+                Err(reply) => {
+                    end(tag, &Completion::of(command.key.as_key(), Outcome::refused(&reply)))
+                }
             },
         }
     }
@@ -283,11 +288,11 @@ impl Upstream {
                 let timing = Timing { server: Some(server), micros };
                 end(
                     answered.tag,
-                    &Ending {
+                    &Completion {
                         shared: shared.as_ref(),
                         round_trip: *quickest,
                         timing: pool.diagnostics.wants(outcome, micros).then_some(&timing),
-                        ..Ending::of(key, outcome)
+                        ..Completion::of(key, outcome)
                     },
                 );
             })?;
@@ -351,7 +356,10 @@ impl Upstream {
             }
             server.stats.worker(self.worker).record(&answered);
             let timing = Some(&Timing { server: Some(server), micros: answered.micros });
-            end(answered.tag, &Ending { timing, ..Ending::of(answered.key, answered.outcome) });
+            end(
+                answered.tag,
+                &Completion { timing, ..Completion::of(answered.key, answered.outcome) },
+            );
             failed = true;
         });
         // An idle connection that was closed or forgotten says nothing of the server.
@@ -359,7 +367,12 @@ impl Upstream {
             let cause =
                 error.map_or_else(|| failure.to_string(), |error| format!("{failure}: {error}"));
             let began = oldest.filter(|_| failure != Failure::Ejected);
-            pool.tell(Event::Lost(Loss { server: server.clone(), cause, began, lingering }));
+            pool.tell(Event::Lost(ConnectionLoss {
+                server: server.clone(),
+                cause,
+                began,
+                lingering,
+            }));
             self.failures += 1;
         }
         (self.inbox, self.outbox, self.blocked) = Default::default();

@@ -6,9 +6,9 @@ use std::{io, mem, sync::Arc, time::Instant};
 use slab::Slab;
 
 use super::{
+    epoll::{Epoll, Token},
     mailbox::{Mailbox, Message},
     shared::Shared,
-    source::{Source, Sources},
     tag::{OnEnd, Tag},
     upstream::{Fault, State, Upstream},
 };
@@ -25,20 +25,15 @@ pub struct Upstreams {
     to_write: Vec<usize>,
     attempts: u64,
     worker: usize,
-    sources: Sources,
+    epoll: Epoll,
     mailbox: Arc<Mailbox>,
     shared: Arc<Shared>,
 }
 
 impl Upstreams {
-    pub fn new(
-        worker: usize,
-        sources: Sources,
-        mailbox: Arc<Mailbox>,
-        shared: Arc<Shared>,
-    ) -> Self {
+    pub fn new(worker: usize, epoll: Epoll, mailbox: Arc<Mailbox>, shared: Arc<Shared>) -> Self {
         let (all, to_write, attempts) = Default::default();
-        Self { all, to_write, attempts, worker, sources, mailbox, shared }
+        Self { all, to_write, attempts, worker, epoll, mailbox, shared }
     }
 
     pub fn get(&self, id: usize) -> Option<&Upstream> {
@@ -78,12 +73,12 @@ impl Upstreams {
         &mut self,
         id: usize,
         command: &Command<'_>,
-        source: &Inbox,
+        inbox: &Inbox,
         tag: Tag,
         now: Instant,
     ) -> Result<(), Reply<'static>> {
         if let Some(upstream) = self.all.get_mut(id) {
-            upstream.send(command, source, tag, now)?;
+            upstream.send(command, inbox, tag, now)?;
         }
         self.list_to_write_if_due(id);
         Ok(())
@@ -188,7 +183,7 @@ impl Upstreams {
             return;
         }
         let watch = |(stream, abilities)| {
-            self.sources.add(Source::Upstream(id), &stream).map(|()| (stream, abilities))
+            self.epoll.add(Token::Upstream(id), &stream).map(|()| (stream, abilities))
         };
         match result.and_then(watch) {
             Ok((stream, abilities)) => {
@@ -203,7 +198,7 @@ impl Upstreams {
     pub fn fail(&mut self, id: usize, fault: Fault, now: Instant, end: &mut impl OnEnd) {
         let Some(upstream) = self.all.get_mut(id) else { return };
         let to_control_thread = |stream: Stream| {
-            self.sources.remove(&stream);
+            self.epoll.remove(&stream);
             let _entered = self.shared.runtime.enter();
             Some(Box::new(AsyncStream::new(stream).ok()?) as Box<dyn Connection>)
         };

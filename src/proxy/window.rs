@@ -4,13 +4,13 @@
 //! earns as many as its window holds at the size that it is getting. Distant servers need more under
 //! way to be kept busy, so their clients' windows are wider, for as long as those clients keep up.
 
-use super::budget::Crowding;
+use super::budget::MemoryPressure;
 
 const REQUESTS: usize = 1024;
 const BYTES: usize = 2 << 20;
 const FIRST_RETRIEVALS: usize = 32;
 const MOST_RETRIEVALS: usize = 512;
-/// For large values, and for everybody when the budget is tight.
+/// For large values, and for everybody when memory is nearly used up.
 const FEWEST_RETRIEVALS: usize = 4;
 const TIGHT_BYTES: usize = 64 << 10;
 /// In microseconds: each of these in a round trip widens a window by its usual size, up to `WIDEST`.
@@ -39,21 +39,22 @@ impl Window {
 
     /// Whether one more request may join `requests` that hold `bytes`.
     #[inline]
-    pub fn has_room(&self, requests: usize, bytes: usize, crowding: Crowding) -> bool {
-        let roomy = requests < REQUESTS * self.width
+    pub fn has_room(&self, requests: usize, bytes: usize, pressure: MemoryPressure) -> bool {
+        let fits = requests < REQUESTS * self.width
             && bytes < self.bytes()
             && self.retrievals < self.allowed;
-        let is_rationed = crowding == Crowding::Tight && self.retrievals >= FEWEST_RETRIEVALS;
-        roomy && !is_rationed && !self.is_overrun(bytes, crowding)
+        let is_rationed =
+            pressure == MemoryPressure::Critical && self.retrievals >= FEWEST_RETRIEVALS;
+        fits && !is_rationed && !self.is_overrun(bytes, pressure)
     }
 
     /// Whether a client that holds `bytes` of replies is to be given no more for now.
     #[inline]
-    pub fn is_overrun(&self, bytes: usize, crowding: Crowding) -> bool {
-        match crowding {
-            Crowding::Roomy => false,
-            Crowding::Busy => bytes >= BYTES,
-            Crowding::Tight => bytes >= TIGHT_BYTES,
+    pub fn is_overrun(&self, bytes: usize, pressure: MemoryPressure) -> bool {
+        match pressure {
+            MemoryPressure::Low => false,
+            MemoryPressure::High => bytes >= BYTES,
+            MemoryPressure::Critical => bytes >= TIGHT_BYTES,
         }
     }
 
@@ -108,7 +109,7 @@ mod tests {
     /// Fills the window, answers it all with values of `size`, and returns how many it took.
     fn round(window: &mut Window, size: usize, round_trip: u64) -> usize {
         let mut count = 0;
-        while window.has_room(count, 0, Crowding::Roomy) {
+        while window.has_room(count, 0, MemoryPressure::Low) {
             window.asked();
             count += 1;
         }
@@ -142,8 +143,8 @@ mod tests {
     fn wide_window_is_narrow_again_while_the_budget_is_busy() {
         let mut window = Window::new(96 << 20, 1 << 20);
         round(&mut window, 1 << 20, 4000);
-        assert!(window.has_room(3, 3 << 20, Crowding::Roomy));
-        assert!(!window.has_room(3, 3 << 20, Crowding::Busy));
+        assert!(window.has_room(3, 3 << 20, MemoryPressure::Low));
+        assert!(!window.has_room(3, 3 << 20, MemoryPressure::High));
     }
 
     #[test]

@@ -13,16 +13,17 @@ use std::{
 use tracing::debug;
 
 use super::{
-    budget::Crowding,
+    budget::MemoryPressure,
     calls::{Call, SharedReads},
     client::Client,
     clients::Clients,
     context::Context,
-    front::Front,
+    epoll::{Epoll, Event, Events, Token},
+    frontend::LocalFrontend,
     hot::Loaded,
-    intake::Arrival,
     listeners::Listeners,
     mailbox::{Mailbox, Message},
+    memory_use::MemoryUse,
     poller::{Next, Poller},
     procedures::Procedures,
     refresh,
@@ -30,8 +31,7 @@ use super::{
     router::Router,
     session::Session,
     shared::Shared,
-    source::{Event, Events, Source, Sources},
-    spending::Spending,
+    shared_listener::NewClient,
     tag::Tag,
     upstreams::Upstreams,
     window::Window,
@@ -65,7 +65,7 @@ pub struct Worker {
     unread: Vec<(usize, bool)>,
     /// Procedures' requests that wait for their clients' earlier ones.
     postponed: Vec<Call>,
-    spending: Spending,
+    memory: MemoryUse,
     next_tick: Instant,
     /// When it last found that it had been suspended.
     resumed_at: Option<Instant>,
@@ -85,19 +85,19 @@ struct Turn {
 impl Worker {
     pub fn new(
         index: usize,
-        sources: Sources,
+        epoll: Epoll,
         mailbox: Arc<Mailbox>,
         messages: mpsc::Receiver<Message>,
         shared: Arc<Shared>,
     ) -> Self {
-        let upstreams = Upstreams::new(index, sources.clone(), mailbox.clone(), shared.clone());
+        let upstreams = Upstreams::new(index, epoll.clone(), mailbox.clone(), shared.clone());
         let procedures = Procedures::new(mailbox.clone(), &shared);
         let (read_buffer, scratch, reply_buffers, out) = Default::default();
         let now = Instant::now();
         Self {
             index,
-            poller: Poller::new(sources),
-            spending: Spending::new(shared.budget.clone(), mailbox.clone()),
+            poller: Poller::new(epoll),
+            memory: MemoryUse::new(shared.budget.clone(), mailbox.clone()),
             listeners: Listeners::default(),
             turn: Turn::default(),
             mailbox,
@@ -111,7 +111,7 @@ impl Worker {
                 scratch,
                 reply_buffers,
                 out,
-                crowding: Crowding::Roomy,
+                pressure: MemoryPressure::Low,
                 needs_refresh: false,
             },
             unread: Vec::new(),
@@ -145,7 +145,7 @@ impl Worker {
                 self.tick();
             }
             if !self.clients.misses.is_empty() {
-                self.clients.look_further(&mut self.context);
+                self.clients.continue_reads(&mut self.context);
             }
             if self.procedures_can_go_on() {
                 self.run_procedures();
@@ -195,8 +195,8 @@ impl Worker {
         for (_, router) in &self.clients.routers {
             router.pool.tell(pool::Event::CatchUp(done.clone()));
         }
-        for (_, front) in &self.clients.fronts {
-            front.frontend.catch_up(done.clone());
+        for (_, frontend) in &self.clients.frontends {
+            frontend.shared.catch_up(done.clone());
         }
         drop(done);
         let _ = all_done.recv_timeout(SUSPENDED);
@@ -218,10 +218,10 @@ impl Worker {
     }
 
     #[inline]
-    fn note(&mut self, Event { source, is_readable, has_ended, is_writable }: Event) {
-        match source {
-            Source::Client(id) => self.clients.note(id, is_readable, has_ended, is_writable),
-            Source::Upstream(id) => {
+    fn note(&mut self, Event { token, is_readable, has_ended, is_writable }: Event) {
+        match token {
+            Token::Client(id) => self.clients.note(id, is_readable, has_ended, is_writable),
+            Token::Upstream(id) => {
                 if is_readable {
                     self.unread.push((id, has_ended));
                 }
@@ -229,8 +229,8 @@ impl Worker {
                     self.context.upstreams.list_to_write_if_due(id);
                 }
             }
-            Source::Listener(socket) => self.listeners.note(socket),
-            Source::Mailbox => {
+            Token::Listener(socket) => self.listeners.note(socket),
+            Token::Mailbox => {
                 self.mailbox.acknowledge();
                 while let Ok(message) = self.messages.try_recv() {
                     self.receive(message);
@@ -262,7 +262,7 @@ impl Worker {
     #[inline(always)]
     fn read_upstream(&mut self, id: usize) -> bool {
         let Context { upstreams, read_buffer, now, .. } = &mut self.context;
-        self.clients.crowding = self.spending.crowding();
+        self.clients.pressure = self.memory.pressure();
         let more = upstreams.read(id, read_buffer, *now, &mut self.clients.deliver());
         // A large value is passed on while the processor's cache has it, and its buffer is used again.
         if mem::take(&mut self.clients.has_large_reply) {
@@ -278,7 +278,7 @@ impl Worker {
             let Some((session, view)) = self.clients.get(id) else { continue };
             (session.to_read, self.turn.has_read) = (false, true);
             self.poller.sharing.note_read(self.context.now, || session.is_on_this_core());
-            self.context.crowding = self.spending.crowding();
+            self.context.pressure = self.memory.pressure();
             session.read(view.home, &mut self.context);
             if view.is_outdated() || self.context.needs_refresh {
                 self.refresh_outdated();
@@ -295,7 +295,7 @@ impl Worker {
     /// Polls the procedures, and puts what they send on the upstreams.
     #[inline(never)]
     fn run_procedures(&mut self) {
-        self.clients.crowding = self.spending.crowding();
+        self.clients.pressure = self.memory.pressure();
         self.context.procedures.poll(|finished| self.clients.finish(finished));
         while let Some(loaded) = self.context.procedures.next_loaded() {
             self.take_loaded(loaded);
@@ -311,8 +311,8 @@ impl Worker {
                 self.postponed.push(call);
                 continue;
             }
-            let Call { session, ticket, lease, server, ask, answer } = call;
-            let router = self.clients.routers.get(lease.router as usize);
+            let Call { session, ticket, handle, server, ask, answer } = call;
+            let router = self.clients.routers.get(handle.router as usize);
             let upstream = router.and_then(|router| router.upstream_to(server, session));
             match ask {
                 Ask::Command(read) if SharedReads::can_share(&read) => {
@@ -336,7 +336,7 @@ impl Worker {
     /// waited, so each is charged before the next is answered.
     fn take_loaded(&mut self, loaded: Loaded) {
         for reader in loaded.load.readers.take() {
-            self.context.crowding = self.spending.crowding();
+            self.context.pressure = self.memory.pressure();
             self.clients.take_loaded(reader, &loaded, &mut self.context);
             self.write_if_large_and_charge(reader.ticket.session as usize);
         }
@@ -345,7 +345,7 @@ impl Worker {
         {
             cache.borrow_mut().keep(loaded, &pool.invalidations);
         }
-        self.spending.charge_hot_keys(&self.clients);
+        self.memory.charge_hot_keys(&self.clients);
     }
 
     /// A large reply from memory leaves at once, as one from a server does.
@@ -379,16 +379,16 @@ impl Worker {
 
     #[inline]
     fn charge(&mut self, id: usize) {
-        self.spending.charge(&mut self.clients, id, self.context.now);
+        self.memory.charge(&mut self.clients, id, self.context.now);
     }
 
     fn receive(&mut self, message: Message) {
         match message {
             Message::Client(client) => self.adopt(client),
-            Message::Listen(intake) => self.listeners.add(intake, &self.poller.sources),
-            Message::StopListening(intake, done) => {
-                self.listeners.remove(&intake, &self.poller.sources);
-                drop((intake, done));
+            Message::Listen(listener) => self.listeners.add(listener, &self.poller.epoll),
+            Message::StopListening(listener, done) => {
+                self.listeners.remove(&listener, &self.poller.epoll);
+                drop((listener, done));
             }
             Message::Dialled { upstream, attempt, result } => {
                 self.context.upstreams.dialled(
@@ -402,7 +402,7 @@ impl Worker {
             Message::Refresh => self.refresh_outdated(),
             Message::Drain(frontend) => self.clients.drain(&frontend),
             Message::Close(frontend) => {
-                for id in self.clients.of_frontend(&frontend) {
+                for id in self.clients.sessions_of(&frontend) {
                     self.clients.close(id);
                     self.charge(id);
                 }
@@ -425,31 +425,34 @@ impl Worker {
         }
     }
 
-    fn adopt(&mut self, Arrival { stream, address, frontend, admission }: Arrival) {
-        let (id, pool) = (self.clients.sessions.vacant_key(), &frontend.pool);
-        if self.poller.sources.add(Source::Client(id), &stream).is_err() {
+    fn adopt(&mut self, NewClient { stream, address, frontend: shared, admission }: NewClient) {
+        let (id, pool) = (self.clients.sessions.vacant_key(), &shared.pool);
+        if self.poller.epoll.add(Token::Client(id), &stream).is_err() {
             pool.stats.worker(self.index).clients_refused.add(1);
             self.mailbox.clients.fetch_sub(1, Relaxed);
             return;
         }
         pool.stats.worker(self.index).clients_opened.add(1);
         debug!(pool = pool.name(), client = %address, worker = self.index, "client connected");
-        let front = self.clients.front_of(&frontend).unwrap_or_else(|| {
-            let home = refresh::lease(&mut self.clients.routers, pool, &self.shared, self.index);
-            let front =
-                self.clients.fronts.insert(Front::new(frontend.clone(), home, self.context.now));
+        let frontend = self.clients.local_frontend(&shared).unwrap_or_else(|| {
+            let home = refresh::handle(&mut self.clients.routers, pool, &self.shared, self.index);
+            let frontend = self.clients.frontends.insert(LocalFrontend::new(
+                shared.clone(),
+                home,
+                self.context.now,
+            ));
             self.refresh_outdated();
             // It had no pool to ask then.
             if self.resumed_at.is_some_and(|at| self.context.now < at + 2 * SUSPENDED) {
                 self.catch_up();
             }
-            front
+            frontend
         });
-        let largest = self.clients.fronts.get(front).map_or(0, |it| it.limits.max_value_size);
+        let largest = self.clients.frontends.get(frontend).map_or(0, |it| it.limits.max_value_size);
         let window = Window::new(self.shared.budget.limit, largest);
         self.clients.insert(Session::new(
             Client::new(id as u32, address),
-            front,
+            frontend,
             stream,
             admission,
             Replies::new(window),
@@ -466,7 +469,7 @@ impl Worker {
 
     fn tick(&mut self) {
         let Context { upstreams, read_buffer, reply_buffers, now, .. } = &mut self.context;
-        self.clients.fronts.retain(|_, front| !(front.draining && front.sessions == 0));
+        self.clients.frontends.retain(|_, frontend| !(frontend.draining && frontend.sessions == 0));
         self.clients.routers.retain(|_, router| {
             if router.is_unused() {
                 router.upstreams().for_each(|id| upstreams.retire(id));
@@ -478,7 +481,7 @@ impl Worker {
         reply_buffers.trim();
         self.clients.misses.trim();
         self.clients.publish_loads(self.index, *now);
-        self.listeners.tend(&self.poller.sources);
-        self.spending.tend(&self.clients, *now);
+        self.listeners.tend(&self.poller.epoll);
+        self.memory.tend(&self.clients, *now);
     }
 }

@@ -15,10 +15,10 @@ use tokio::{
 use super::{
     admission::Admission,
     budget::Budget,
-    intake::{Arrival, Intake},
+    epoll::Epoll,
     mailbox::{Mailbox, Message},
     shared::Shared,
-    source::Sources,
+    shared_listener::{NewClient, SharedListener},
     worker::Worker,
 };
 use crate::pool::routing::Frontend;
@@ -33,10 +33,10 @@ impl Workers {
     pub fn start(count: usize, buffer_budget: usize) -> io::Result<Self> {
         let (mut mailboxes, mut inputs) = (Vec::new(), Vec::new());
         for _ in 0..count {
-            let sources = Sources::new()?;
-            let (mailbox, messages) = Mailbox::new(&sources)?;
+            let epoll = Epoll::new()?;
+            let (mailbox, messages) = Mailbox::new(&epoll)?;
             mailboxes.push(mailbox.clone());
-            inputs.push((sources, mailbox, messages));
+            inputs.push((epoll, mailbox, messages));
         }
         let shared = Arc::new(Shared {
             mailboxes,
@@ -48,9 +48,9 @@ impl Workers {
             runtime: Handle::current(),
         });
         let mut workers = Self { shared, threads: Vec::new() };
-        for (index, (sources, mailbox, messages)) in inputs.into_iter().enumerate() {
+        for (index, (epoll, mailbox, messages)) in inputs.into_iter().enumerate() {
             let shared = workers.shared.clone();
-            let run = move || Worker::new(index, sources, mailbox, messages, shared).run();
+            let run = move || Worker::new(index, epoll, mailbox, messages, shared).run();
             workers
                 .threads
                 .push(thread::Builder::new().name(format!("worker-{index}")).spawn(run)?);
@@ -95,22 +95,22 @@ impl Workers {
     }
 
     /// Gives a client to the worker that has fewest.
-    pub(super) fn adopt(&self, client: Arrival) {
+    pub(super) fn adopt(&self, client: NewClient) {
         if let Some(mailbox) = self.shared.choose_worker() {
             mailbox.send(Message::Client(client));
         }
     }
 
     /// The first worker watches every listener.
-    pub(super) fn listen(&self, intake: &Arc<Intake>) {
-        self.mailboxes().next().inspect(|first| first.send(Message::Listen(intake.clone())));
+    pub(super) fn listen(&self, listener: &Arc<SharedListener>) {
+        self.mailboxes().next().inspect(|first| first.send(Message::Listen(listener.clone())));
     }
 
-    /// Once this returns, every client that came through `intake` has been handed to its worker.
-    pub(super) async fn stop_listening(&self, intake: &Arc<Intake>) {
+    /// Once this returns, every client that came through `listener` has been handed to its worker.
+    pub(super) async fn stop_listening(&self, listener: &Arc<SharedListener>) {
         let (done, stopped) = oneshot::channel();
         if let Some(first) = self.mailboxes().next() {
-            first.send(Message::StopListening(intake.clone(), done));
+            first.send(Message::StopListening(listener.clone(), done));
             let _ = stopped.await;
         }
     }

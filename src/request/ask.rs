@@ -65,7 +65,7 @@ pub async fn recent_stats(
     server: &Server,
     group: StatsGroup,
 ) -> Result<Arc<Stats>, Error> {
-    server.figures.get(group, async || stats(io, server, group).await).await
+    server.stats_cache.get(group, async || stats(io, server, group).await).await
 }
 
 /// As of a second ago at most.

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::{Transport, ask};
 use crate::{
-    pool::{Server, Standing},
+    pool::{KeyState, Server},
     protocol::{Error, Failure, Key},
 };
 
@@ -18,14 +18,14 @@ pub async fn delete_if_stale(
     io: &impl Transport,
     server: &Server,
     key: Key<'_>,
-) -> Result<Standing, Error> {
+) -> Result<KeyState, Error> {
     let journal = &io.pool().journal;
-    let standing = journal.standing(server, key);
-    if let Standing::Stale(stamp) = standing {
+    let state = journal.key_state(server, key);
+    if let KeyState::Stale(serial) = state {
         ask::delete(io, server, key).await?;
-        journal.lock().deleted(server.id, key, stamp);
+        journal.lock().deleted(server.id, key, serial);
     }
-    Ok(standing)
+    Ok(state)
 }
 
 /// Makes it safe to write `key` on `server`. It waits up to the timeout for an unconfirmed write or a flush.
@@ -37,10 +37,10 @@ pub(super) async fn make_clean(
     let (pool, mut deadline) = (io.pool(), None);
     loop {
         match delete_if_stale(io, server, key).await? {
-            Standing::Clean => return Ok(()),
-            Standing::Stale(_) => {}
-            Standing::Blocked if server.is_gone() => return Err(Failure::Ejected.into()),
-            Standing::Blocked => {
+            KeyState::Clean => return Ok(()),
+            KeyState::Stale(_) => {}
+            KeyState::Blocked if server.is_gone() => return Err(Failure::Ejected.into()),
+            KeyState::Blocked => {
                 let deadline =
                     *deadline.get_or_insert_with(|| Instant::now() + pool.config().timeout);
                 if Instant::now() >= deadline || !pool.topology().is_up(server) {

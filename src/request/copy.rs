@@ -22,7 +22,8 @@ use crate::{
 const UNMARKED_LIFE: i32 = 3;
 /// In seconds: the life of a copy on trial.
 pub(super) const TRIAL_LIFE: i32 = 2;
-/// A server soon gives out a CAS number up to this one, so it is made to count past one that it is handed.
+/// A copy keeps its CAS number. If that is this small, the target could soon give out the same number itself, so
+/// it is first made to count past it.
 const SMALL_CAS: u64 = 10_000;
 
 /// The CAS numbers of an item and of its copy.
@@ -141,7 +142,7 @@ pub(super) async fn copy(
     Ok(Some(Copied { old_cas: item.cas, new_cas, full_life }))
 }
 
-/// A number that the server has not reached was chosen by a client, and means something to it.
+/// Whether a client chose the item's CAS number, and so relies on it. It did if the server has not counted so far.
 async fn has_chosen_cas(
     io: &impl Transport,
     item: &Item<'_>,

@@ -16,7 +16,7 @@ use crate::{
     pool::{
         Event, Server,
         fleet::{
-            Slip, Writer,
+            HintWriter, Reservation,
             hint_items::{self, Head},
             keys,
         },
@@ -40,8 +40,8 @@ pub struct Hint<'a> {
 /// A hint that has its place on a page, and is one round trip from being left.
 pub struct Ready<'a> {
     hint: Hint<'a>,
-    writer: Arc<Writer>,
-    pub slip: Slip,
+    writer: Arc<HintWriter>,
+    pub reservation: Reservation,
 }
 
 impl<'a> Hint<'a> {
@@ -54,9 +54,9 @@ impl<'a> Hint<'a> {
         let pool = io.pool();
         if let Some(writer) = pool.hints.get(self.missed.id, self.holder.id)
             && !pool.hints.overflows(&writer)
-            && let Ok(slip) = writer.slip(self.key, pool.has_company())
+            && let Ok(reservation) = writer.reserve(self.key, pool.has_other_proxies())
         {
-            return Ok(Ready { hint: self, writer, slip });
+            return Ok(Ready { hint: self, writer, reservation });
         }
         Box::pin(self.make_room(io)).await
     }
@@ -73,14 +73,14 @@ impl<'a> Hint<'a> {
                 continue;
             }
             let alone = writer.opening_page.lock().await;
-            let mut slip = writer.slip(self.key, pool.has_company());
-            if let Err(round) = slip {
+            let mut reservation = writer.reserve(self.key, pool.has_other_proxies());
+            if let Err(round) = reservation {
                 self.add_page(io, &writer, round).await?;
-                slip = writer.slip(self.key, pool.has_company());
+                reservation = writer.reserve(self.key, pool.has_other_proxies());
             }
             drop(alone);
-            if let Ok(slip) = slip {
-                return Ok(Ready { hint: self, writer, slip });
+            if let Ok(reservation) = reservation {
+                return Ok(Ready { hint: self, writer, reservation });
             }
         }
         Err(Failure::Unconfirmed.into())
@@ -89,7 +89,7 @@ impl<'a> Hint<'a> {
     async fn add_page(
         &self,
         io: &impl Transport,
-        writer: &Writer,
+        writer: &HintWriter,
         round: u64,
     ) -> Result<(), Error> {
         let (items, page) = (Items(io, self.holder), writer.name_page());
@@ -117,7 +117,7 @@ impl<'a> Hint<'a> {
     async fn is_open(
         &self,
         io: &impl Transport,
-        writer: &Writer,
+        writer: &HintWriter,
         round: u64,
         head: Option<Item>,
     ) -> Result<bool, Error> {
@@ -131,14 +131,18 @@ impl<'a> Hint<'a> {
     }
 
     /// Has a list opened and announced, in place of one that is `spent`.
-    async fn renew_list(&self, io: &impl Transport, spent: Option<&Writer>) -> Result<(), Error> {
+    async fn renew_list(
+        &self,
+        io: &impl Transport,
+        spent: Option<&HintWriter>,
+    ) -> Result<(), Error> {
         let (missed, holder, spent) = (self.missed.id, self.holder.id, spent.map(|old| old.list));
         io.pool().ask(|done| Event::OpenList { missed, holder, spent, done }).await.map(drop)
     }
 }
 
 impl Ready<'_> {
-    /// Returns whether the hint went where its slip said. If not, a replay has come between.
+    /// Returns whether the hint went to the round that was reserved for it. If not, a replay has come between.
     pub async fn send(mut self, io: &impl Transport) -> Result<bool, Error> {
         for attempt in 0..ATTEMPTS {
             if self.try_once(io).await? {
@@ -150,15 +154,15 @@ impl Ready<'_> {
     }
 
     async fn try_once(&self, io: &impl Transport) -> Result<bool, Error> {
-        let Self { hint, writer, slip } = self;
+        let Self { hint, writer, reservation } = self;
         let items = Items(io, hint.holder);
         let append = async {
-            let Some(page) = slip.page else { return Ok::<_, Error>(true) };
+            let Some(page) = reservation.page else { return Ok::<_, Error>(true) };
             let entry = hint_items::page_entry(hint.key.as_key());
             let is_appended =
                 items.store(StoreVerb::Append, &keys::page(page), &entry, LONG).await?;
             if is_appended {
-                writer.appended(slip.round, hint.key);
+                writer.appended(reservation.round, hint.key);
                 io.pool().hints.left.fetch_add(1, Relaxed);
             } else {
                 writer.end_page(page);
@@ -167,12 +171,12 @@ impl Ready<'_> {
         };
         let (appended, head) = join(append, items.get(&writer.head)).await;
         let is_appended = appended?;
-        Ok(hint.is_open(io, writer, slip.round, head?).await? && is_appended)
+        Ok(hint.is_open(io, writer, reservation.round, head?).await? && is_appended)
     }
 }
 
 /// Records that a server has `missed` a write, in the journal and by a hint on `holder`.
-pub(super) async fn outdate(
+pub(super) async fn record_missed_write(
     io: &impl Transport,
     key: &KeyBuf,
     missed: &Server,
@@ -187,16 +191,16 @@ pub(super) async fn outdate(
         Ok(()) => pool.journal.lock().hinted(missed.id, key.as_key()),
         // An edit has just taken it out of every layout.
         Err(_) if missed.is_gone() => {}
-        Err(error) => bear_without_hint(io, error)?,
+        Err(error) => fail_unless_alone(io, error)?,
     }
     Ok(())
 }
 
 /// A write that has no hint is not acknowledged, since other proxies would go on reading the old value. The
 /// exception is a lone proxy whose server has no room for hints: it has its journal, and tries again later.
-pub(super) fn bear_without_hint(io: &impl Transport, error: Error) -> Result<(), Error> {
+pub(super) fn fail_unless_alone(io: &impl Transport, error: Error) -> Result<(), Error> {
     match error {
-        Error::Refused(_) if !io.pool().has_company() => {
+        Error::Refused(_) if !io.pool().has_other_proxies() => {
             io.pool().hints.any_skipped.store(true, Relaxed);
             Ok(())
         }

@@ -42,7 +42,7 @@ pub use load::load;
 pub use move_item::move_item;
 pub use perform::perform;
 pub use procedure::{catch_up, lock, run, settled_topology};
-pub use read::{Look, Next, Onward};
+pub use read::{NextPlace, Onward, ReadProgress};
 pub use replicas::{Refilled, refill};
 pub use route::{Route, route};
 pub use transport::Transport;

@@ -19,7 +19,7 @@ use super::{
     write::clear_old_owner,
 };
 use crate::{
-    pool::{Place, Places, Role, Server, Standing, Topology, fleet::keys},
+    pool::{KeyState, Place, Places, Role, Server, Topology, fleet::keys},
     protocol::{Command, Error, Expiry, Failure, Key, KeyBuf, Meta, MetaVerb, Status, StoreVerb},
 };
 
@@ -38,7 +38,7 @@ pub async fn move_item(
 ) -> Result<Option<Copied>, Error> {
     let (pool, key) = (io.pool(), key.as_key());
     let target = places.target().filter(|_| old.is_up).ok_or(Failure::Ejected)?;
-    if delete_if_stale(io, old.server, key).await? != Standing::Clean {
+    if delete_if_stale(io, old.server, key).await? != KeyState::Clean {
         return Ok(None);
     }
     let (from, to) = (Side::of(io, old.server).await?, Side::of(io, target.server).await?);
@@ -91,7 +91,7 @@ async fn try_with_lock(
     to: Side<'_>,
     places: &Places<'_>,
 ) -> Result<Attempt, Error> {
-    if !(io.pool().has_company() && from.server.keeps_notices()) {
+    if !(io.pool().has_other_proxies() && from.server.keeps_notices()) {
         return try_move(io, item, from, to, places, false).await;
     }
     let (items, lock) = (Items(io, from.server), keys::moving(item.key));

@@ -41,7 +41,7 @@ pub(super) async fn bar_movers(
     old: Place<'_>,
     places: &Places<'_>,
 ) {
-    if !io.pool().has_company() {
+    if !io.pool().has_other_proxies() {
         return;
     }
     let marker = &keys::missed(key, old.server.name());

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Next, Onward, Route, Transport, route, run};
+use super::{NextPlace, Onward, Route, Transport, route, run};
 use crate::{
     pool::Topology,
     protocol::{Answer, Ask, Error, Failure, OwnedCommand, Reply, as_outcome},
@@ -12,8 +12,8 @@ pub async fn perform(io: &impl Transport, command: &OwnedCommand) -> Answer {
     let topology = io.pool().topology();
     let answer = match route(io.pool(), &topology, &command.as_command()) {
         Route::Direct(position) => Some(send(io, command, &topology, position).await),
-        Route::FallThrough(position, look) => {
-            fall_through(io, command, &topology, Ok((position, look))).await
+        Route::FallThrough(position, progress) => {
+            fall_through(io, command, &topology, Ok((position, progress))).await
         }
         Route::Procedure { .. } => None,
         Route::Miss => Some(Ok(None)),
@@ -33,18 +33,18 @@ async fn fall_through(
     io: &impl Transport,
     read: &OwnedCommand,
     topology: &Arc<Topology>,
-    mut next: Next,
+    mut next: NextPlace,
 ) -> Option<Answer> {
     let (pool, key) = (io.pool(), read.key.as_key());
     loop {
-        let (position, look) = match next {
+        let (position, progress) = match next {
             Ok(next) => next,
             Err(failure) => return Some(failure.map_or(Ok(None), |it| Err(it.into()))),
         };
         let answer = send(io, read, topology, position).await;
-        match as_outcome(&answer, |outcome| look.onward(pool, key, outcome)) {
+        match as_outcome(&answer, |outcome| progress.onward(pool, key, outcome)) {
             None => return Some(answer),
-            Some(Onward::After(look)) => next = look.next(pool, topology, key),
+            Some(Onward::After(progress)) => next = progress.next(pool, topology, key),
             Some(Onward::Locked) => return None,
         }
     }

@@ -70,7 +70,7 @@ async fn run_locked(io: &impl Transport, command: &OwnedCommand) -> Answer {
             return Box::pin(io.send(target, Ask::Command(command.clone()))).await;
         }
         // Only now: it may have taken that first connection to show that an old owner is the same server.
-        pool.vet(&topology, key, &mut places);
+        pool.correct_places(&topology, key, &mut places);
         // Two small allocations cost less than one of over a kilobyte.
         let answer = match effect {
             Effect::Overwrite | Effect::Delete => Box::pin(write(io, command, &places)).await,
@@ -84,7 +84,7 @@ async fn run_locked(io: &impl Transport, command: &OwnedCommand) -> Answer {
         if matches!(answer, Err(Error::Failed(Failure::Ejected))) && has_left() {
             continue;
         }
-        if effect.writes() && pool.has_company() && pool.is_edited_since(&topology) {
+        if effect.writes() && pool.has_other_proxies() && pool.is_edited_since(&topology) {
             Box::pin(end_overtaken(io, &command.key, &places)).await?;
         }
         return answer;
@@ -99,7 +99,7 @@ async fn end_overtaken(
 ) -> Result<(), Error> {
     let topology = io.pool().topology();
     let mut now = topology.places(key.as_key());
-    io.pool().vet(&topology, key.as_key(), &mut now);
+    io.pool().correct_places(&topology, key.as_key(), &mut now);
     if may_differ(io, key, written, &now).await {
         write(io, &Command::delete(key.as_key()).into(), &now).await?;
     }

@@ -10,7 +10,7 @@ use crate::{
 
 /// How far a read has come.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Look {
+pub struct ReadProgress {
     at: At,
     began: Moment,
     /// Of a place that serves the key, and has not answered.
@@ -27,25 +27,25 @@ enum At {
     /// Counted from the newest.
     OldOwner(u8),
     /// A write or a move, by any proxy, may have taken the item from an old owner to the target between two
-    /// looks. Both fill the target before they clear the old owner, so one more look finds it.
+    /// attempts. Both fill the target before they clear the old owner, so one more attempt finds it.
     TargetAgain,
     /// The owner of a key with replicas, for a CAS number. No other copy can give one without a procedure.
     OwnerAlone,
 }
 
-/// What becomes of a read whose look has not ended it.
+/// What becomes of a read that its last answer has not ended.
 #[derive(Clone, Copy)]
 pub enum Onward {
-    /// It goes to the place [after](Look::next) this one.
-    After(Look),
+    /// It goes to the place [after](ReadProgress::next) this one.
+    After(ReadProgress),
     /// It is [run](super::run) as a procedure, which waits for a mover, or has the owner refilled.
     Locked,
 }
 
 /// The position of the peer to ask. If there is none, the read has missed, or has failed for this reason.
-pub type Next = Result<(usize, Look), Option<Failure>>;
+pub type NextPlace = Result<(usize, ReadProgress), Option<Failure>>;
 
-impl Look {
+impl ReadProgress {
     /// At the copy that is asked first, for a key that has no old owner.
     #[inline]
     pub(super) fn at_first_copy(pool: &Pool, wants_cas: bool) -> Self {
@@ -54,9 +54,10 @@ impl Look {
         Self { at, began, failure: None, has_missed: false, is_moving: false }
     }
 
-    pub(super) fn first(pool: &Pool, key: Key<'_>, places: &Places<'_>) -> Next {
-        let look = Self { is_moving: places.has_old_owner(), ..Self::at_first_copy(pool, false) };
-        look.find(pool, key, places, 0, 0)
+    pub(super) fn first(pool: &Pool, key: Key<'_>, places: &Places<'_>) -> NextPlace {
+        let progress =
+            Self { is_moving: places.has_old_owner(), ..Self::at_first_copy(pool, false) };
+        progress.find(pool, key, places, 0, 0)
     }
 
     /// Whether the item may be on its way from one of the read's places to another.
@@ -77,7 +78,7 @@ impl Look {
         match outcome {
             Outcome::Reply(hit) if hit.kind != Kind::Miss => {
                 if self.has_missed && matches!(self.at, At::Serving(_)) {
-                    pool.wanted.add(key);
+                    pool.refill_queue.add(key);
                 }
                 // It may have found a copy that had yet to get its marks.
                 let may_be_early = self.is_moving
@@ -112,7 +113,7 @@ impl Look {
 
     /// `topology` is the one that routed the read. While the caller holds that, no edit that follows can take the
     /// item anywhere else.
-    pub fn next(self, pool: &Pool, topology: &Topology, key: Key<'_>) -> Next {
+    pub fn next(self, pool: &Pool, topology: &Topology, key: Key<'_>) -> NextPlace {
         let (serving, old) = match self.at {
             At::Serving(index) => (usize::from(index) + 1, 0),
             At::OldOwner(index) => (usize::MAX, usize::from(index) + 1),
@@ -129,14 +130,14 @@ impl Look {
         places: &Places<'_>,
         serving: usize,
         old: usize,
-    ) -> Next {
-        let is_doubted = pool.doubts_stand_in(key, places);
+    ) -> NextPlace {
+        let may_be_old = pool.stand_in_may_be_old(key, places);
         let is_readable = |&(place, _): &(Place<'_>, At)| {
             place.is_up && !pool.journal.is_stale(place.server, key)
         };
         let ask = |(place, at): (Place<'_>, At)| (place.position, Self { at, ..self });
         let serving = places.nearest_first().zip((0..=u8::MAX).map(At::Serving)).skip(serving);
-        if let Some(next) = serving.filter(|_| !is_doubted).find(is_readable) {
+        if let Some(next) = serving.filter(|_| !may_be_old).find(is_readable) {
             return Ok(ask(next));
         }
         if self.failure.is_some() && !self.has_missed {
@@ -144,20 +145,22 @@ impl Look {
         }
         let old_owners = places.with_role(Role::OldOwner).zip((0..=u8::MAX).map(At::OldOwner));
         let again =
-            places.target().filter(|_| self.is_moving && !is_doubted && self.failure.is_none());
+            places.target().filter(|_| self.is_moving && !may_be_old && self.failure.is_none());
         let mut rest = old_owners.skip(old).chain(again.map(|target| (target, At::TargetAgain)));
         rest.find(is_readable).map(ask).ok_or(None)
     }
 }
 
-/// Vetting takes locks, and is left out where it could only spare the read a needless look: when the journal
-/// has nothing against any place, or only against an ejected owner that can have no other name among them.
+/// The places of a read. Correcting them takes locks, so it is left out where it could only save the read one
+/// attempt. That is so if the journal has nothing against any place, or only against an ejected owner of a key
+/// with no old owners, one of which might be the same server under another name.
 pub(super) fn places<'a>(pool: &Pool, topology: &'a Topology, key: Key<'_>) -> Places<'a> {
     let mut places = topology.places(key);
-    let needs_vetting =
-        |place: Place<'_>| place.server.is_suspect() && (place.is_up || places.has_old_owner());
-    if places.iter().any(needs_vetting) {
-        pool.vet(topology, key, &mut places);
+    let needs_correcting = |place: Place<'_>| {
+        place.server.may_have_stale_keys() && (place.is_up || places.has_old_owner())
+    };
+    if places.iter().any(needs_correcting) {
+        pool.correct_places(topology, key, &mut places);
     }
     places
 }

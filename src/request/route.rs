@@ -1,6 +1,6 @@
 //! Decides which way a request goes, from its key's places.
 
-use super::{Look, read};
+use super::{ReadProgress, read};
 use crate::{
     pool::{Pool, Topology},
     protocol::{Command, Effect, Key, MetaVerb, Op},
@@ -11,8 +11,8 @@ use crate::{
 pub enum Route {
     /// Send it to this server. Whatever that says is the answer.
     Direct(usize),
-    /// Send it to this server, and ask the [`Look`] whether that was the end of it.
-    FallThrough(usize, Look),
+    /// Send it to this server, and ask the [`ReadProgress`] whether that was the end of it.
+    FallThrough(usize, ReadProgress),
     /// Hand it to [`run`](super::run).
     Procedure {
         /// It may move an item that is far larger than both the request and its reply.
@@ -54,7 +54,7 @@ fn route_to_copy(pool: &Pool, topology: &Topology, command: &Command<'_>) -> Rou
         && let Some((position, copy)) = topology.first_copy(command.key, !needs_owner)
         && !pool.journal.is_stale(copy, command.key)
     {
-        return Route::FallThrough(position, Look::at_first_copy(pool, needs_owner));
+        return Route::FallThrough(position, ReadProgress::at_first_copy(pool, needs_owner));
     }
     route_by_places(pool, topology, command.key, effect)
 }
@@ -72,13 +72,13 @@ fn route_by_places(pool: &Pool, topology: &Topology, key: Key<'_>, effect: Effec
     let Some(target) = places.target() else { return Route::NoServer };
     if !(places.has_old_owner() || places.is_replicated()) {
         let is_stale =
-            pool.journal.is_stale(target.server, key) || pool.doubts_stand_in(key, &places);
+            pool.journal.is_stale(target.server, key) || pool.stand_in_may_be_old(key, &places);
         return if is_stale { Route::Miss } else { Route::Direct(target.position) };
     }
     // A CAS number is good only on the server that gave it, so the item has to get there first.
     if effect == Effect::ReadForUpdate {
         return Route::Procedure { is_heavy: false };
     }
-    Look::first(pool, key, &places)
-        .map_or(Route::Miss, |(position, look)| Route::FallThrough(position, look))
+    ReadProgress::first(pool, key, &places)
+        .map_or(Route::Miss, |(position, progress)| Route::FallThrough(position, progress))
 }

@@ -7,7 +7,7 @@ use futures_util::future::{join, try_join_all};
 use super::{
     Transport, ask,
     clean::make_clean,
-    hint::{Hint, bear_without_hint},
+    hint::{Hint, fail_unless_alone},
 };
 use crate::{
     pool::{Places, Role, Server, fleet::CONTESTED_LIFE},
@@ -24,7 +24,7 @@ pub(super) async fn store(
     let answer = async {
         let target = places.target().ok_or(Failure::Ejected)?;
         make_clean(io, target.server, key.as_key()).await?;
-        if command.op.effect() == Effect::Update && pool.doubts_stand_in(key.as_key(), places) {
+        if command.op.effect() == Effect::Update && pool.stand_in_may_be_old(key.as_key(), places) {
             ask::delete(io, target.server, key.as_key()).await?;
         }
         match target.role {
@@ -63,12 +63,12 @@ async fn stand_in(
         Ok(hints) => hints,
         Err(error) => {
             if !has_left() {
-                bear_without_hint(io, error)?;
+                fail_unless_alone(io, error)?;
             }
             return io.send(holder, Ask::Command(command)).await;
         }
     };
-    let is_short_lived = hints.iter().any(|hint| hint.slip.is_contested);
+    let is_short_lived = hints.iter().any(|hint| hint.reservation.is_contested);
     if is_short_lived {
         command.cap_life(CONTESTED_LIFE, SystemTime::now());
     }
@@ -83,7 +83,7 @@ async fn stand_in(
                 ask::delete(io, holder, key.as_key()).await?;
             }
         }
-        Err(error) if answer.is_ok() && !has_left() => bear_without_hint(io, error)?,
+        Err(error) if answer.is_ok() && !has_left() => fail_unless_alone(io, error)?,
         Err(_) => {}
     }
     answer
@@ -97,7 +97,7 @@ pub(super) async fn fetch(
 ) -> Answer {
     let target = places.target().ok_or(Failure::Ejected)?.server;
     let (pool, key) = (io.pool(), command.key.as_key());
-    if pool.journal.is_stale(target, key) || pool.doubts_stand_in(key, places) {
+    if pool.journal.is_stale(target, key) || pool.stand_in_may_be_old(key, places) {
         return Ok(None);
     }
     io.send(target, Ask::Command(command)).await

@@ -25,13 +25,13 @@ pub(super) async fn update(
             Ok(Some(moved)) => {
                 command.follow_cas(moved.old_cas, moved.new_cas);
                 if places.is_replicated() {
-                    io.pool().wanted.add(command.key.as_key());
+                    io.pool().refill_queue.add(command.key.as_key());
                 }
             }
             Ok(None) => {}
             // Another proxy is still moving it. To go on would start a counter again, or take a lock twice.
             Err(busy @ Error::Failed(Failure::Unconfirmed))
-                if writes && io.pool().has_company() =>
+                if writes && io.pool().has_other_proxies() =>
             {
                 return Err(busy);
             }

@@ -9,11 +9,11 @@ use super::{
     Transport,
     apply::apply,
     delete_if_stale,
-    hint::outdate,
+    hint::record_missed_write,
     movers::{bar_movers, outwait_mover},
 };
 use crate::{
-    pool::{Place, Places, Pool, Standing},
+    pool::{KeyState, Place, Places, Pool},
     protocol::{Answer, Ask, Command, Effect, Error, OwnedCommand, OwnedReply, Status},
 };
 
@@ -78,19 +78,22 @@ pub(super) async fn clear_old_owner(
     let key = &removal.key.clone();
     if old.is_up {
         match delete_if_stale(io, old.server, key.as_key()).await {
-            Ok(Standing::Clean) => {
+            Ok(KeyState::Clean) => {
                 if let Ok(reply) = io.send(old.server, Ask::Command(removal)).await {
                     return Ok(reply.filter(|reply| reply.as_reply().status() == Status::Done));
                 }
             }
             // What it had was no longer the client's item.
-            Ok(Standing::Stale(_)) => return Ok(None),
-            Ok(Standing::Blocked) | Err(_) => {}
+            Ok(KeyState::Stale(_)) => return Ok(None),
+            Ok(KeyState::Blocked) | Err(_) => {}
         }
     }
     let holder = places.target().map(|target| &**target.server);
-    let (hinted, ()) =
-        join(outdate(io, key, old.server, holder), bar_movers(io, key.as_key(), old, places)).await;
+    let (hinted, ()) = join(
+        record_missed_write(io, key, old.server, holder),
+        bar_movers(io, key.as_key(), old, places),
+    )
+    .await;
     hinted.map(|()| None)
 }
 

@@ -46,7 +46,7 @@ pub fn environment(network: &Rc<Network>, host: usize, workers: usize, seed: u64
         connect: Rc::new(move |endpoint| {
             Box::pin(network.clone().connect(host, endpoint.location().unwrap().port()))
         }),
-        time_for_chore: Some(|_| Duration::ZERO),
+        time_to_compute: Some(|_| Duration::ZERO),
         seed,
         ..Environment::new(workers, Arc::new(Resolver::new(Vec::new())), 1 << 20)
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use self::places::{Place, PoolPlaces, Purpose};
-use super::board::State;
+use super::process_state::State;
 use crate::{
     pool::{
         RoutesWait,

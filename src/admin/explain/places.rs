@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     config::OnEject,
-    pool::{self, Pool, Role, Server, Standing, Topology},
+    pool::{self, KeyState, Pool, Role, Server, Topology},
     protocol::{Command, Key, Op},
     request::{self, Route},
 };
@@ -60,7 +60,7 @@ pub enum Purpose {
 pub fn of(pool: &Pool, key: Key<'_>, purpose: Purpose) -> PoolPlaces {
     let topology = pool.topology();
     let mut places = topology.places(key);
-    pool.vet(&topology, key, &mut places);
+    pool.correct_places(&topology, key, &mut places);
     let read = Command::again(key, Op::Get { cas: false }, b"");
     let read_from = match request::route(pool, &topology, &read) {
         Route::Direct(at) | Route::FallThrough(at, _) => {
@@ -92,7 +92,7 @@ struct Describe<'a> {
 impl Describe<'_> {
     fn place(&self, pool::Place { role, server, is_up, .. }: pool::Place<'_>) -> Place {
         let (info, standing) =
-            (server.info().clone(), self.pool.journal.standing(server, self.key));
+            (server.info().clone(), self.pool.journal.key_state(server, self.key));
         let (role, reason) = self.role(role, server);
         let ejection = info.ejection.filter(|_| !is_up).map(|ejection| {
             format!(
@@ -102,11 +102,11 @@ impl Describe<'_> {
             )
         });
         let staleness = match standing {
-            Standing::Clean => None,
-            Standing::Stale(_) => {
+            KeyState::Clean => None,
+            KeyState::Stale(_) => {
                 Some("It may hold an old value of this key, which is deleted before it is read.")
             }
-            Standing::Blocked => Some(
+            KeyState::Blocked => Some(
                 "It is not read for now, since a write that failed may still reach it, or it awaits a flush or a replay of hints.",
             ),
         };
@@ -196,7 +196,7 @@ impl Describe<'_> {
             }
             (None, OnEject::Rehash) => Some("No server that could stand in is up."),
         };
-        let is_doubted = self.pool.doubts_stand_in(self.key, places);
+        let is_doubted = self.pool.stand_in_may_be_old(self.key, places);
         let is_near = places.is_replicated() && places.copies().any(|it| it.server.is_remote());
         let notes = [
             no_server.map(Into::into),

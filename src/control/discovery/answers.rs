@@ -9,13 +9,11 @@ use std::{
 };
 
 use super::{
+    grace::{Grace, News},
     order,
     target::{Found, Target},
 };
-use crate::{
-    config::{Address, ServerConfig, Source},
-    control::grace::{Grace, News},
-};
+use crate::config::{Address, ServerConfig, Source};
 
 #[derive(Clone, Default)]
 pub struct Answers {

@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     config::{Address, PoolConfig, Query, Source},
-    control::{member::Member, roster::Roster},
+    control::{context::JobContext, member::Member},
     net::{Dialer, Endpoint, Resolver},
     protocol::cluster::{Host, Node, NodeList, Question},
 };
@@ -35,15 +35,15 @@ const PROBES_PER_LIST: u32 = 5;
 const TIMEOUTS_PER_LIST: u32 = 4;
 
 pub struct Clusters {
-    roster: Rc<Roster>,
+    context: Rc<JobContext>,
     dialer: RefCell<Arc<Dialer>>,
     /// By endpoint.
     versions: RefCell<HashMap<Address, Versions>>,
 }
 
 impl Clusters {
-    pub fn new(roster: Rc<Roster>, dialer: Arc<Dialer>) -> Self {
-        Self { roster, dialer: dialer.into(), versions: RefCell::default() }
+    pub fn new(context: Rc<JobContext>, dialer: Arc<Dialer>) -> Self {
+        Self { context, dialer: dialer.into(), versions: RefCell::default() }
     }
 
     pub fn set_dialer(&self, dialer: Arc<Dialer>) {
@@ -75,14 +75,14 @@ impl Clusters {
         let Some(endpoint) = query.endpoint() else { return };
         for Node { host, port } in &list.nodes {
             if let Host::Name(name, ip) = host {
-                self.roster.environment.resolver.pins.set(name, *port, *ip);
+                self.context.environment.resolver.pins.set(name, *port, *ip);
             }
         }
         let (shown, version) = (endpoint.to_string(), list.version);
         let before = self.versions.borrow_mut().entry(endpoint).or_default().accept(list);
         if let Some(before) = before.filter(|&before| before > version) {
             warn!(
-                pool = self.roster.pool.name(),
+                pool = self.context.pool.name(),
                 endpoint = shown,
                 version,
                 before,
@@ -91,14 +91,14 @@ impl Clusters {
         }
         // A node that has left the list is still reached, for its grace and its handover.
         self.keep_pins_of(
-            self.roster.all().iter().map(|it| it.server.address.canonical()).collect(),
+            self.context.all().iter().map(|it| it.server.address.canonical()).collect(),
         );
     }
 
     /// Offers each ejected node the addresses that DNS has for it. It may have been replaced while the endpoint
     /// is down. A node that moves to such an address goes on following DNS, in case that was out of date.
     pub async fn fall_back_on_dns(&self) {
-        let resolver = &self.roster.environment.resolver;
+        let resolver = &self.context.environment.resolver;
         let look_up = async |member: Rc<Member>| {
             let endpoint = member.endpoint();
             if let Some((host, port)) = endpoint.name()
@@ -112,7 +112,7 @@ impl Clusters {
         };
         loop {
             sleep(Resolver::RETRY).await;
-            join_all(self.roster.all().into_iter().map(&look_up)).await;
+            join_all(self.context.all().into_iter().map(&look_up)).await;
         }
     }
 
@@ -124,7 +124,7 @@ impl Clusters {
     ) -> io::Result<NodeList> {
         let key = Address::Tcp { host: host.into(), port };
         let asker = Asker {
-            connect: &self.roster.environment.connect,
+            connect: &self.context.environment.connect,
             questions: &[Question::Config, Question::OlderKey],
             patience: config.timeout.saturating_mul(TIMEOUTS_PER_LIST).min(Duration::from_secs(8)),
         };
@@ -158,7 +158,7 @@ impl Clusters {
         host: &str,
         port: u16,
     ) -> io::Result<Vec<Arc<Endpoint>>> {
-        let found = self.roster.environment.resolver.unpinned_addresses(host, port).await?.found;
+        let found = self.context.environment.resolver.unpinned_addresses(host, port).await?.found;
         if found.iter().any(|&address| is_own(config, address)) {
             return Err(io::Error::other(
                 "it is this pool's own listener; give the cluster's address",
@@ -172,7 +172,7 @@ impl Clusters {
     fn answering_nodes(&self, endpoint: &Address) -> Vec<Arc<Endpoint>> {
         let listed: HashSet<_> =
             self.versions.borrow().get(endpoint).into_iter().flat_map(addresses).collect();
-        let members = self.roster.all().into_iter();
+        let members = self.context.all().into_iter();
         let nodes =
             members.filter(|it| it.answers() && listed.contains(&it.server.address.canonical()));
         nodes.map(|member| member.endpoint()).collect()
@@ -181,7 +181,7 @@ impl Clusters {
     /// Keeps those of the lists in use too.
     fn keep_pins_of(&self, mut kept: HashSet<Address>) {
         kept.extend(self.versions.borrow().values().flat_map(addresses));
-        self.roster.environment.resolver.pins.retain(|address| kept.contains(address));
+        self.context.environment.resolver.pins.retain(|address| kept.contains(address));
     }
 }
 

@@ -4,6 +4,7 @@
 mod answers;
 mod ask;
 mod clusters;
+mod grace;
 mod order;
 mod target;
 mod versions;
@@ -21,12 +22,12 @@ use tracing::{debug, info, warn};
 use self::{
     answers::Answers,
     clusters::Clusters,
+    grace::News,
     target::{Found, Target},
 };
 use super::{
-    fleet::{post::Source as Origin, rollout::Rollout},
-    grace::News,
-    roster::{Record, Roster},
+    context::{JobContext, Record},
+    fleet::{rollout::Rollout, server::AddressSource},
 };
 use crate::{
     config::{PoolConfig, Query, ServerConfig, Source, replica_warnings},
@@ -40,7 +41,7 @@ const GATHERING: Duration = Duration::from_millis(500);
 
 /// It outlives the task that asks, which every reload replaces, and so keeps what that has learnt.
 pub struct Discovery {
-    roster: Rc<Roster>,
+    context: Rc<JobContext>,
     rollout: Rc<Rollout>,
     sources: RefCell<Vec<Source>>,
     answers: RefCell<Answers>,
@@ -60,9 +61,15 @@ enum Asked {
 }
 
 impl Discovery {
-    pub fn new(roster: Rc<Roster>, rollout: Rc<Rollout>, dialer: Arc<Dialer>) -> Self {
-        let clusters = Clusters::new(roster.clone(), dialer);
-        Self { roster, rollout, sources: RefCell::default(), answers: RefCell::default(), clusters }
+    pub fn new(context: Rc<JobContext>, rollout: Rc<Rollout>, dialer: Arc<Dialer>) -> Self {
+        let clusters = Clusters::new(context.clone(), dialer);
+        Self {
+            context,
+            rollout,
+            sources: RefCell::default(),
+            answers: RefCell::default(),
+            clusters,
+        }
     }
 
     /// A cluster's endpoint is reached as the pool's servers are.
@@ -77,14 +84,14 @@ impl Discovery {
         let (old, mut answers) = (self.sources.replace(sources.into()), self.answers.borrow_mut());
         answers.set_sources(sources, self.rollout.servers());
         let has_new = (0..sources.len()).any(|index| !answers.has_answered(index));
-        let was_awaited = self.roster.pool.report().awaits_discovery && !sources.is_empty();
-        self.roster.pool.report().awaits_discovery = has_new || was_awaited;
+        let was_awaited = self.context.pool.report().awaits_discovery && !sources.is_empty();
+        self.context.pool.report().awaits_discovery = has_new || was_awaited;
         self.clusters.set_sources(sources);
         if old.iter().map(|it| &it.query).ne(sources.iter().map(|it| &it.query)) {
             let missing = answers.missing();
-            for member in self.roster.all() {
+            for member in self.context.all() {
                 let is_missing = missing.contains(&member.server.address.canonical());
-                self.roster.set_listed(&member, Record::Member, !is_missing);
+                self.context.set_listed(&member, Record::Member, !is_missing);
             }
         }
         answers.servers()
@@ -122,7 +129,7 @@ impl Discovery {
             {
                 self.rollout.apply(found).await;
             }
-            self.roster.pool.report().awaits_discovery = false;
+            self.context.pool.report().awaits_discovery = false;
             let found = PoolConfig { servers: self.rollout.servers(), ..config.clone() };
             let warnings = replica_warnings(&found);
             for warning in
@@ -160,7 +167,7 @@ impl Discovery {
             });
             sleep(Resolver::RETRY).await;
             // An ejected server may have been replaced, so the answer is not trusted for its whole life.
-            let mut topology = self.roster.pool.subscribe();
+            let mut topology = self.context.pool.subscribe();
             let ejection =
                 topology.wait_for(|topology| topology.peers().iter().any(|peer| !peer.is_up));
             let _ = timeout(pause.saturating_sub(Resolver::RETRY), ejection).await;
@@ -174,7 +181,7 @@ impl Discovery {
         index: usize,
         source: &Source,
     ) -> io::Result<Duration> {
-        let resolver = &self.roster.environment.resolver;
+        let resolver = &self.context.environment.resolver;
         let answer = match &source.query {
             Query::Srv(name) => Found::by_srv(resolver, name).await?,
             Query::Addresses { host, port } => Found::by_addresses(resolver, host, *port).await?,
@@ -198,10 +205,10 @@ impl Discovery {
         }
         news.iter().for_each(|(target, news)| log(config, source, target, news));
         for member in
-            self.roster.all().into_iter().filter(|it| it.post.source.get() == Origin::File)
+            self.context.all().into_iter().filter(|it| it.post.source.get() == AddressSource::File)
         {
             let is_member = listed.contains(&member.server.address.canonical());
-            self.roster.set_listed(&member, Record::Member, is_member);
+            self.context.set_listed(&member, Record::Member, is_member);
         }
         Ok(pause)
     }

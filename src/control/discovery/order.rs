@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::target::Target;
 
 /// The nodes of the latest list in its order, with each of the `earlier` ones that `is_held` by grace where it
-/// was. Among newcomers it goes by name, as ElastiCache would list it, so that its return moves no key.
+/// was. Among new nodes it goes by name, as ElastiCache would list it, so that its return moves no key.
 pub fn merge(
     listed: &[Target],
     earlier: &[Target],

@@ -2,9 +2,9 @@
 
 use std::{io, net::IpAddr, time::Duration};
 
+use super::grace::Ranked;
 use crate::{
     config::{Address, ServerConfig},
-    control::grace::Ranked,
     net::Resolver,
     protocol::cluster::{Host, Node, NodeList},
 };

@@ -4,24 +4,24 @@ use futures_util::future::{join, try_join_all};
 use tokio::time::Instant;
 
 use crate::{
-    control::{member::Member, roster::Roster},
-    pool::fleet::{Camp, Count, Id, keys},
+    control::{context::JobContext, member::Member},
+    pool::fleet::{Count, Id, ProxyGroup, keys},
     protocol::{Error, Expiry, StoreVerb},
     request::reserved::{Item, Items},
 };
 
 pub struct Counters<'a> {
-    pub roster: &'a Roster,
+    pub context: &'a JobContext,
     pub member: &'a Member,
 }
 
 impl Counters<'_> {
-    fn items(&self) -> Items<'_, Roster> {
-        Items(self.roster, &self.member.server)
+    fn items(&self) -> Items<'_, JobContext> {
+        Items(self.context, &self.member.server)
     }
 
     pub async fn read(&self) -> Result<(), Error> {
-        let (fleet, post) = (&self.roster.fleet, &self.member.post);
+        let (fleet, post) = (&self.context.fleet, &self.member.post);
         // The counters of two pools that share a spare could have the same key.
         let Some(id) = post.id.get().filter(|_| !self.member.server.is_spare) else {
             return Ok(());
@@ -29,11 +29,11 @@ impl Counters<'_> {
         if post.counts.borrow().is_empty() {
             post.counts.replace(fleet.take_counts(id));
         }
-        let mut camps = fleet.camps();
-        post.counts.borrow_mut().retain(|camp, count| camps.contains(camp) || count.has_me());
-        camps.extend(post.counts.borrow().keys());
-        let read = async |camp: Camp| {
-            let (key, began) = (keys::count(camp, id), Instant::now());
+        let mut groups = fleet.groups();
+        post.counts.borrow_mut().retain(|group, count| groups.contains(group) || count.has_me());
+        groups.extend(post.counts.borrow().keys());
+        let read = async |group: ProxyGroup| {
+            let (key, began) = (keys::count(group, id), Instant::now());
             let item = self.items().or_discard(&key, self.items().get(&key)).await?;
             let mut value =
                 item.as_ref().and_then(Item::number).filter(|&value| Count::is_sound(value));
@@ -42,26 +42,27 @@ impl Counters<'_> {
                 self.items().delete(&key).await?;
                 value = None;
             }
-            let new = || Count::new(fleet.founded.get() == Some(camp), began);
-            post.counts.borrow_mut().entry(camp).or_insert_with(new).read(value, began);
+            let new = || Count::new(fleet.founded.get() == Some(group), began);
+            post.counts.borrow_mut().entry(group).or_insert_with(new).read(value, began);
             Ok(())
         };
-        try_join_all(camps.into_iter().map(read)).await.map(|_| post.is_miscounted.set(false))
+        try_join_all(groups.into_iter().map(read)).await.map(|_| post.is_miscounted.set(false))
     }
 
-    /// Adds this proxy to its camp's counter, and takes it out of any other.
+    /// Adds this proxy to its group's counter, and takes it out of any other.
     pub async fn count_me(&self, id: Id) -> Result<(), Error> {
-        let (fleet, counts, items) = (&self.roster.fleet, &self.member.post.counts, self.items());
-        // One server may be on the roster under two addresses.
-        let is_first = self.roster.find(id).is_some_and(|it| it.server.id == self.member.server.id);
-        let mine = fleet.camp.get().filter(|_| is_first);
-        let camps: Vec<_> =
-            counts.borrow().iter().map(|(&camp, it)| (camp, it.has_me(), it.exists())).collect();
-        for (camp, has_me, exists) in camps {
-            let (key, belongs) = (keys::count(camp, id), Some(camp) == mine);
+        let (fleet, counts, items) = (&self.context.fleet, &self.member.post.counts, self.items());
+        // One server may be a member under two addresses.
+        let is_first =
+            self.context.find(id).is_some_and(|it| it.server.id == self.member.server.id);
+        let mine = fleet.group.get().filter(|_| is_first);
+        let groups: Vec<_> =
+            counts.borrow().iter().map(|(&group, it)| (group, it.has_me(), it.exists())).collect();
+        for (group, has_me, exists) in groups {
+            let (key, belongs) = (keys::count(group, id), Some(group) == mine);
             if has_me == belongs {
                 let renew = |count: &mut Count| count.take_renewal(Instant::now());
-                if counts.borrow_mut().get_mut(&camp).is_some_and(renew) {
+                if counts.borrow_mut().get_mut(&group).is_some_and(renew) {
                     items.touch(&key, Expiry(Count::LIFE)).await?;
                 }
                 continue;
@@ -82,7 +83,7 @@ impl Counters<'_> {
             // A change that has failed may have been made all the same.
             self.member.post.is_miscounted.set(matches!(value, Err(Error::Failed(_))));
             created?;
-            if let (Some(value), Some(count)) = (value?, counts.borrow_mut().get_mut(&camp)) {
+            if let (Some(value), Some(count)) = (value?, counts.borrow_mut().get_mut(&group)) {
                 count.changed(value, belongs, Instant::now());
             }
         }

@@ -1,33 +1,23 @@
-//! The jobs that make one proxy part of a fleet. Proxies never connect to each other: all goes through items
-//! on the pool's servers, and `docs/fleet.md` explains how.
+//! The jobs that make one proxy part of a fleet. Proxies never connect to each other: everything goes through items
+//! on the pool's servers, which `docs/fleet-format.md` specifies.
 //!
-//! | job | what it does |
+//! | module | what it does |
 //! | --- | --- |
-//! | `courier` | keeps one server's notices and this proxy's board alike, and counts the proxies |
-//! | `opener` | opens a list of hints, and announces it |
-//! | `upkeep` | looks after the hints that this proxy has left for one server |
-//! | `guard` | keeps one server out of service while hints against it are overdue |
-//! | `replayer` | has one server's hints replayed, by this proxy (`pass`) or another, or the server flushed (`loss`) |
-//! | `loner` | lets a proxy that is alone write to a key's copies without checks |
+//! | `sync` | keeps one server's `notices` and this proxy's board alike, and counts this proxy in the server's `counters` |
+//! | `census` | works out from those counters how many proxies there are |
+//! | `hints` | stores and replays the keys of the writes that a server has missed |
 //! | `rollout` | agrees on a layout with the other proxies, and puts it in force |
+//! | `alone_marker` | lets a proxy that is alone write to a key's copies without checks |
+//!
+//! They share the fleet's `state`, and what the fleet knows of each `server`.
 
-pub mod arranger;
+pub mod alone_marker;
 pub mod census;
 mod changes;
 mod counters;
-pub mod courier;
-mod decision;
-pub mod guard;
-pub mod loner;
-pub mod loss;
+pub mod hints;
 mod notices;
-pub mod opener;
-mod pass;
-pub mod post;
-pub mod replayer;
 pub mod rollout;
-mod seating;
+pub mod server;
 pub mod state;
-mod survey;
-pub mod upkeep;
-mod vote;
+pub mod sync;

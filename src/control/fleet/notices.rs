@@ -6,9 +6,9 @@ use futures_util::future::{join3, try_join_all};
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::post::Copy;
+use super::server::NoticeCopy;
 use crate::{
-    control::{ejection, member::Member, roster::Roster},
+    control::{context::JobContext, ejection, member::Member},
     pool::fleet::{Flaw, Id, Notice, keys},
     protocol::{Error, StoreVerb},
     request::reserved::{Item, Items, LONG},
@@ -20,18 +20,18 @@ const READ_IN_FULL: Duration = Duration::from_secs(10);
 const WRITE_ATTEMPTS: usize = 4;
 
 pub struct Notices<'a> {
-    pub roster: &'a Roster,
+    pub context: &'a JobContext,
     pub member: &'a Member,
 }
 
 impl Notices<'_> {
-    fn items(&self) -> Items<'_, Roster> {
-        Items(self.roster, &self.member.server)
+    fn items(&self) -> Items<'_, JobContext> {
+        Items(self.context, &self.member.server)
     }
 
-    pub async fn read(&self, copies: &mut BTreeMap<Id, Copy>) -> Result<(), Error> {
+    pub async fn read(&self, copies: &mut BTreeMap<Id, NoticeCopy>) -> Result<(), Error> {
         let Member { post, server, .. } = self.member;
-        let (channels, began) = (self.roster.fleet.channels(post, server), Instant::now());
+        let (channels, began) = (self.context.fleet.channels(post, server), Instant::now());
         copies.retain(|channel, _| channels.contains(channel));
         let stamp = async |&channel: &Id| {
             let (key, items) = (keys::stamp(channel), self.items());
@@ -56,21 +56,21 @@ impl Notices<'_> {
 
     fn take_in(
         &self,
-        copies: &mut BTreeMap<Id, Copy>,
+        copies: &mut BTreeMap<Id, NoticeCopy>,
         channel: Id,
         stamp: Option<Vec<u8>>,
         item: Option<Item>,
         began: Instant,
     ) {
-        let (fleet, post) = (&self.roster.fleet, &self.member.post);
+        let (fleet, post) = (&self.context.fleet, &self.member.post);
         let parsed = item.as_ref().map(|item| Notice::parse(item.value()));
         let notice = parsed.and_then(|notice| notice.inspect_err(|&flaw| self.warn_of(flaw)).ok());
         if let Some(notice) = &notice {
-            post.said_id.set(Some(notice.server));
+            post.id_in_notice.set(Some(notice.server));
             let is_ours =
                 Some(notice.plan.fleet) == fleet.id() && Some(notice.server) == post.id.get();
             if is_ours && !post.is_proven() {
-                ejection::admit_proven(self.roster, self.member);
+                ejection::admit_proven(self.context, self.member);
             }
             if post.is_proven() {
                 let before = copies.get(&channel).map(|copy| copy.checked_at);
@@ -80,20 +80,27 @@ impl Notices<'_> {
         post.readings.update(|count| count + 1);
         fleet.read_anew.notify_one();
         let replace = Item::replacing(item.as_ref());
-        copies.insert(channel, Copy { stamp, notice, replace, read_at: began, checked_at: began });
+        copies.insert(
+            channel,
+            NoticeCopy { stamp, notice, replace, read_at: began, checked_at: began },
+        );
     }
 
     fn warn_of(&self, flaw: Flaw) {
-        if self.roster.is_news("unusable notice") {
-            let (pool, server) = (self.roster.pool.name(), self.member.label());
+        if self.context.is_news("unusable notice") {
+            let (pool, server) = (self.context.pool.name(), self.member.label());
             warn!(pool, server, cause = %flaw, "a notice of the fleet's is unusable, and is replaced");
         }
     }
 
     /// Returns whether every copy is up to date. `id` is the server's.
-    pub async fn write(&self, copies: &mut BTreeMap<Id, Copy>, id: Id) -> Result<bool, Error> {
-        let fleet = &self.roster.fleet;
-        let is_behind = |copy: &Copy| match (&copy.notice, &copy.stamp) {
+    pub async fn write(
+        &self,
+        copies: &mut BTreeMap<Id, NoticeCopy>,
+        id: Id,
+    ) -> Result<bool, Error> {
+        let fleet = &self.context.fleet;
+        let is_behind = |copy: &NoticeCopy| match (&copy.notice, &copy.stamp) {
             (Some(notice), Some(_)) => fleet.board().is_news_to(notice),
             _ => true,
         };

@@ -11,11 +11,11 @@ use tokio::{sync::Notify, time::Instant};
 
 use super::{
     changes::{Changes, Subscription},
-    post::Post,
+    server::FleetServer,
 };
 use crate::pool::{
     Pool, Server,
-    fleet::{Board, Camp, Count, Id, List, ListState, OVERDUE, READ_EVERY, SPREAD, keys},
+    fleet::{Board, Count, Id, List, ListState, OVERDUE, ProxyGroup, READ_EVERY, SPREAD, keys},
 };
 
 pub struct Fleet {
@@ -26,14 +26,14 @@ pub struct Fleet {
     /// The channel of the fleet's name.
     pub named: Cell<Option<Id>>,
     /// Where this proxy counts itself, once it has joined.
-    pub camp: Cell<Option<Camp>>,
-    /// Until then it is counted in its last camp too, or others might miss it in both.
+    pub group: Cell<Option<ProxyGroup>>,
+    /// Until then it is counted in its last group too, or others might miss it in both.
     pub settles_at: Cell<Option<Instant>>,
-    /// The camp that it has last been the first to announce.
-    pub founded: Cell<Option<Camp>>,
+    /// The group that it has last been the first to announce.
+    pub founded: Cell<Option<ProxyGroup>>,
     /// What it knew of the counters on servers that have just left. It may still be in them when one returns.
-    left_counts: RefCell<BTreeMap<Id, BTreeMap<Camp, Count>>>,
-    /// Rung when a notice has been read in full, as it is after each new stamp.
+    left_counts: RefCell<BTreeMap<Id, BTreeMap<ProxyGroup, Count>>>,
+    /// Notified when a notice has been read in full, as it is after each new stamp.
     pub read_anew: Notify,
     board: RefCell<Board>,
     changes: Changes,
@@ -62,7 +62,7 @@ impl Clearance {
 impl Fleet {
     pub fn new(pool: Arc<Pool>, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(Id::of(seed.to_le_bytes()).0);
-        let (is_on, named, camp, settles_at, founded, board, changes) = Default::default();
+        let (is_on, named, group, settles_at, founded, board, changes) = Default::default();
         let left_counts = RefCell::default();
         let me = Id(random.u64(..));
         Self {
@@ -70,7 +70,7 @@ impl Fleet {
             me,
             is_on,
             named,
-            camp,
+            group,
             settles_at,
             founded,
             left_counts,
@@ -98,22 +98,22 @@ impl Fleet {
     }
 
     /// Merges what this proxy has found out about a list into the board.
-    pub fn post(&self, list: List) -> bool {
+    pub fn merge_list(&self, list: List) -> bool {
         let now = Instant::now();
-        self.update(|board| board.post(list, Some(now), now))
+        self.update(|board| board.merge_list(list, Some(now), now))
     }
 
-    /// Returns whether that is another camp than before.
-    pub fn move_to(&self, camp: Camp) -> bool {
-        let before = self.camp.replace(Some(camp));
-        if before.is_some_and(|before| before != camp) {
+    /// Returns whether that is another group than before.
+    pub fn move_to(&self, group: ProxyGroup) -> bool {
+        let before = self.group.replace(Some(group));
+        if before.is_some_and(|before| before != group) {
             self.settles_at.set(Some(Instant::now() + SPREAD));
         }
-        before != Some(camp)
+        before != Some(group)
     }
 
-    /// For a server that is leaving the roster.
-    pub fn keep_counts(&self, post: &Post) {
+    /// For a server that is being removed.
+    pub fn keep_counts(&self, post: &FleetServer) {
         let (mut left, now) = (self.left_counts.borrow_mut(), Instant::now());
         let may_exist = |count: &Count| count.age(now).as_secs() <= Count::LIFE as u64;
         left.retain(|_, counts| counts.values().any(may_exist));
@@ -122,7 +122,7 @@ impl Fleet {
         }
     }
 
-    pub fn take_counts(&self, server: Id) -> BTreeMap<Camp, Count> {
+    pub fn take_counts(&self, server: Id) -> BTreeMap<ProxyGroup, Count> {
         self.left_counts.borrow_mut().remove(&server).unwrap_or_default()
     }
 
@@ -156,39 +156,40 @@ impl Fleet {
 
     /// The channels on a server: one for the fleet's name, and one for each layout that the server is part of.
     /// A proxy that knows any of those layouts thus finds the notice.
-    pub fn channels(&self, post: &Post, server: &Server) -> BTreeSet<Id> {
+    pub fn channels(&self, post: &FleetServer, server: &Server) -> BTreeSet<Id> {
         let (board, id) = (self.board(), post.id.get());
-        let wished = board.wishes().map(|(wish, _)| &wish.layout);
-        let layouts = board.plan().into_iter().flat_map(|plan| plan.layouts()).chain(wished);
+        let proposed = board.proposals().map(|(proposal, _)| &proposal.layout);
+        let layouts = board.plan().into_iter().flat_map(|plan| plan.layouts()).chain(proposed);
         if let Some(id) = id.filter(|_| server.is_spare) {
             let channels = layouts.map(keys::channel_of_addresses).chain(self.named.get());
             return channels.map(|channel| keys::channel_on_spare(channel, id)).collect();
         }
         let of_layouts = layouts.filter_map(|layout| {
-            Some(keys::channel_of_layout(layout.shape, &layout.seat(id?)?.name))
+            Some(keys::channel_of_layout(layout.shape, &layout.server(id?)?.name))
         });
-        of_layouts.chain(self.named.get()).chain(post.home.get()).collect()
+        of_layouts.chain(self.named.get()).chain(post.home_channel.get()).collect()
     }
 
-    /// The camps that may have proxies in them.
-    pub fn camps(&self) -> BTreeSet<Camp> {
+    /// The groups that may have proxies in them.
+    pub fn groups(&self) -> BTreeSet<ProxyGroup> {
         let board = self.board();
-        let current = board.plan().map(|plan| Camp { layout: plan.current.id, is_behind: false });
-        board.camps().chain(current).chain(self.camp.get()).collect()
+        let current =
+            board.plan().map(|plan| ProxyGroup { layout: plan.current.id, is_behind: false });
+        board.groups().chain(current).chain(self.group.get()).collect()
     }
 
     /// The lists that wait for a server, each with since when it has needed what it needs.
-    pub fn lists_for(&self, post: &Post) -> Vec<(List, Instant)> {
+    pub fn lists_for(&self, post: &FleetServer) -> Vec<(List, Instant)> {
         post.id.get().map(|id| self.board().waiting_for(id).collect()).unwrap_or_default()
     }
 
     /// A lone proxy needs no replay of its own hints, since its journal has the same keys.
     pub fn is_private(&self, list: &List) -> bool {
-        list.writer == Some(self.me) && !self.pool.has_company()
+        list.writer == Some(self.me) && !self.pool.has_other_proxies()
     }
 
     /// Whether some proxy has passed the server, and written its keys to other stand-ins than this one would.
-    pub fn is_disputed(&self, post: &Post) -> bool {
+    pub fn has_other_stand_ins(&self, post: &FleetServer) -> bool {
         let mut lists = self.lists_for(post).into_iter();
         lists.any(|(list, _)| {
             list.spare != self.pool.topology().spare_id() && !self.is_private(&list)
@@ -200,20 +201,20 @@ impl Fleet {
         let lists: Vec<_> = self.board().waiting_for(missed).map(|(list, _)| list).collect();
         for list in lists {
             if list.writer == Some(self.me) {
-                self.post(List { writer: None, ..list });
+                self.merge_list(List { writer: None, ..list });
             }
         }
     }
 
     /// The server is to wait for a replay of all the hints that it has now.
-    pub fn require_replay(&self, post: &Post) {
+    pub fn require_replay(&self, post: &FleetServer) {
         if let Some(id) = post.id.get() {
             self.board.borrow_mut().require_replay(id, Instant::now());
         }
     }
 
     /// By the lists alone.
-    pub fn clearance_of_lists(&self, post: &Post) -> Clearance {
+    pub fn clearance_of_lists(&self, post: &FleetServer) -> Clearance {
         let lists = self.lists_for(post).into_iter().filter(|(list, _)| !self.is_private(list));
         match lists.map(|(list, _)| self.board().due(list.id)).min() {
             None => Clearance::Clear,
@@ -222,8 +223,8 @@ impl Fleet {
         }
     }
 
-    pub fn clearance(&self, post: &Post, server: &Server) -> Clearance {
-        if server.is_suspect() && self.pool.journal.lock().dropped(server.id).is_some() {
+    pub fn clearance(&self, post: &FleetServer, server: &Server) -> Clearance {
+        if server.may_have_stale_keys() && self.pool.journal.lock().dropped(server.id).is_some() {
             return Clearance::Overdue;
         }
         self.clearance_of_lists(post)

@@ -4,7 +4,7 @@
 use std::{cell::Cell, rc::Rc};
 
 use crate::{
-    control::{member::Member, roster::Roster},
+    control::{context::JobContext, member::Member},
     pool::fleet::{Fill, Id, keys},
     protocol::{Error, Expiry, KeyBuf, StoreVerb},
     request::reserved::{Item, Items, LONG},
@@ -33,8 +33,8 @@ impl Claim {
         Self { member, shape, keys: Cell::new(0) }
     }
 
-    pub async fn read(&self, roster: &Roster) -> Result<Seen, Error> {
-        let (items, key) = (self.items(roster), self.key());
+    pub async fn read(&self, context: &JobContext) -> Result<Seen, Error> {
+        let (items, key) = (self.items(context), self.key());
         let item = items.or_discard(&key, items.gets(&key)).await?;
         self.member.gaps.has_item.set(item.is_some());
         let fill = item.as_ref().and_then(|item| Fill::parse(item.value()).ok());
@@ -42,42 +42,47 @@ impl Claim {
     }
 
     /// Returns whether this proxy has the claim now.
-    pub async fn take(&self, roster: &Roster, seen: &Seen) -> Result<bool, Error> {
-        self.write(roster, seen, Fill { proxy: Some(roster.fleet.me), ..Fill::default() }).await
+    pub async fn take(&self, context: &JobContext, seen: &Seen) -> Result<bool, Error> {
+        self.write(context, seen, Fill { proxy: Some(context.fleet.me), ..Fill::default() }).await
     }
 
     /// Returns false if the claim has gone, as it does when the server restarts again.
-    pub async fn renew(&self, roster: &Roster, percent: u8, waiting: bool) -> Result<bool, Error> {
-        let fill = Fill { proxy: Some(roster.fleet.me), percent, keys: self.keys.get(), waiting };
-        self.replace_own(roster, fill).await
+    pub async fn renew(
+        &self,
+        context: &JobContext,
+        percent: u8,
+        waiting: bool,
+    ) -> Result<bool, Error> {
+        let fill = Fill { proxy: Some(context.fleet.me), percent, keys: self.keys.get(), waiting };
+        self.replace_own(context, fill).await
     }
 
     /// Says that the server has all its copies.
-    pub async fn finish(&self, roster: &Roster) -> Result<bool, Error> {
-        self.replace_own(roster, Fill::default()).await
+    pub async fn finish(&self, context: &JobContext) -> Result<bool, Error> {
+        self.replace_own(context, Fill::default()).await
     }
 
     /// Has the server refilled again from the start, by whichever proxy comes first.
-    pub async fn give_up(&self, roster: &Roster) -> Result<(), Error> {
-        self.items(roster).delete(&self.key()).await
+    pub async fn give_up(&self, context: &JobContext) -> Result<(), Error> {
+        self.items(context).delete(&self.key()).await
     }
 
-    async fn replace_own(&self, roster: &Roster, fill: Fill) -> Result<bool, Error> {
-        let seen = self.read(roster).await?;
-        let is_own = seen.fill.is_some_and(|fill| fill.proxy == Some(roster.fleet.me));
-        Ok(is_own && self.write(roster, &seen, fill).await?)
+    async fn replace_own(&self, context: &JobContext, fill: Fill) -> Result<bool, Error> {
+        let seen = self.read(context).await?;
+        let is_own = seen.fill.is_some_and(|fill| fill.proxy == Some(context.fleet.me));
+        Ok(is_own && self.write(context, &seen, fill).await?)
     }
 
-    async fn write(&self, roster: &Roster, seen: &Seen, fill: Fill) -> Result<bool, Error> {
+    async fn write(&self, context: &JobContext, seen: &Seen, fill: Fill) -> Result<bool, Error> {
         let life = if fill.proxy.is_some() { TERM } else { LONG };
         let is_stored =
-            self.items(roster).store(seen.replace, &self.key(), &fill.to_bytes(), life).await?;
+            self.items(context).store(seen.replace, &self.key(), &fill.to_bytes(), life).await?;
         self.member.gaps.has_item.update(|has_item| has_item || is_stored);
         Ok(is_stored)
     }
 
-    fn items<'a>(&'a self, roster: &'a Roster) -> Items<'a, Roster> {
-        Items(roster, &self.member.server)
+    fn items<'a>(&'a self, context: &'a JobContext) -> Items<'a, JobContext> {
+        Items(context, &self.member.server)
     }
 
     fn key(&self) -> KeyBuf {

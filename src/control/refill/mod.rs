@@ -12,6 +12,6 @@
 mod claim;
 pub mod gaps;
 mod key;
+pub mod monitor;
 mod scan;
-pub mod watch;
-mod work;
+mod task;

@@ -7,9 +7,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     control::{
+        context::JobContext,
         listing::{self, Obstacle},
         member::Member,
-        roster::Roster,
     },
     protocol::KeyBuf,
 };
@@ -42,7 +42,7 @@ impl Scan {
     /// The next batch of those keys that are `wanted`.
     pub async fn next_batch(
         &mut self,
-        roster: &Roster,
+        context: &JobContext,
         source: &Member,
         wanted: impl Fn(&KeyBuf) -> bool,
     ) -> Result<Vec<KeyBuf>, Obstacle> {
@@ -51,13 +51,13 @@ impl Scan {
             let is_due = |key: &KeyBuf| {
                 range.contains(&(xxh3_64(key.as_key().bytes()) % ALL)) && wanted(key)
             };
-            let mut batch = listing::list(roster, source, is_due).await?;
+            let mut batch = listing::list(context, source, is_due).await?;
             if !batch.whole && self.width > 1 {
                 self.width /= 2;
                 continue;
             }
             if batch.may_skip {
-                batch.keys.extend(listing::list(roster, source, is_due).await?.keys);
+                batch.keys.extend(listing::list(context, source, is_due).await?.keys);
                 batch.keys.sort_unstable();
                 batch.keys.dedup();
             }

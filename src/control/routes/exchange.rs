@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use tracing::warn;
 
 use crate::{
-    control::{member::Member, roster::Roster},
+    control::{context::JobContext, member::Member},
     pool::{
         ServerId,
         fleet::{Id, RoutePlan, keys},
@@ -26,23 +26,23 @@ const PATIENCE: Duration = Duration::from_millis(300);
 const CLAIM_LIFE: Expiry = Expiry(3);
 
 pub struct Exchange {
-    roster: Rc<Roster>,
+    context: Rc<JobContext>,
     /// What the proxies that have to agree on their routes call their listener.
     listener: Id,
-    copies: BTreeMap<ServerId, Copy>,
+    copies: BTreeMap<ServerId, PlanCopy>,
 }
 
 /// What a server was last known to have.
 #[derive(Clone, Copy)]
-struct Copy {
+struct PlanCopy {
     /// The fleet's id and the server's count of readings at that time.
     read_at: (Id, u64),
     digest: Option<Id>,
 }
 
 impl Exchange {
-    pub fn new(roster: Rc<Roster>, listener: Id) -> Self {
-        Self { roster, listener, copies: BTreeMap::new() }
+    pub fn new(context: Rc<JobContext>, listener: Id) -> Self {
+        Self { context, listener, copies: BTreeMap::new() }
     }
 
     pub fn listener(&self) -> Id {
@@ -56,18 +56,18 @@ impl Exchange {
 
     /// Reads the servers that may have news. Returns `None` if none of them has answered.
     pub async fn read(&mut self) -> Option<Vec<RoutePlan>> {
-        let (roster, fleet) = (&*self.roster, self.roster.fleet.id()?);
-        self.copies.retain(|&server, _| roster.get(server).is_some());
+        let (context, fleet) = (&*self.context, self.context.fleet.id()?);
+        self.copies.retain(|&server, _| context.get(server).is_some());
         let key = keys::routes(fleet, self.listener);
         let read = async |member: Rc<Member>| {
             let (items, read_at) =
-                (Items(roster, &member.server), (fleet, member.post.readings.get()));
+                (Items(context, &member.server), (fleet, member.post.readings.get()));
             let item = patiently(items.or_discard(&key, items.get(&key))).await?;
             member.post.has_routes.set(item.is_some());
             let plan = item.and_then(|item| {
                 let warn = |flaw: &_| {
-                    if roster.is_news("unusable routes") {
-                        let (pool, server) = (roster.pool.name(), member.label());
+                    if context.is_news("unusable routes") {
+                        let (pool, server) = (context.pool.name(), member.label());
                         warn!(pool, server, cause = %flaw, "the fleet's item of routes is unusable");
                     }
                 };
@@ -79,7 +79,7 @@ impl Exchange {
         for (server, read_at, plan) in &found {
             self.copies.insert(
                 *server,
-                Copy { read_at: *read_at, digest: plan.as_ref().and_then(RoutePlan::digest) },
+                PlanCopy { read_at: *read_at, digest: plan.as_ref().and_then(RoutePlan::digest) },
             );
         }
         (!found.is_empty()).then(|| found.into_iter().filter_map(|(_, _, plan)| plan).collect())
@@ -87,19 +87,20 @@ impl Exchange {
 
     /// Stores the plan wherever another has been read. Returns whether some server has it.
     pub async fn write(&mut self, plan: &RoutePlan) -> bool {
-        let (roster, digest) = (&*self.roster, plan.digest());
-        let Some(fleet) = roster.fleet.id().filter(|_| digest.is_some()) else { return false };
+        let (context, digest) = (&*self.context, plan.digest());
+        let Some(fleet) = context.fleet.id().filter(|_| digest.is_some()) else { return false };
         let lacks =
             |it: &Rc<Member>| self.copies.get(&it.server.id).is_some_and(|it| it.digest != digest);
         let behind: Vec<_> = self.holders().filter(lacks).collect();
         let item = if behind.is_empty() { Vec::new() } else { plan.to_bytes() };
         let key = keys::routes(fleet, self.listener);
         let write = async |member: &Rc<Member>| {
-            let (items, stamp) = (Items(roster, &member.server), roster.fleet.random().to_string());
+            let (items, stamp) =
+                (Items(context, &member.server), context.fleet.random().to_string());
             match timeout(PATIENCE, items.store(StoreVerb::Set, &key, &item, LONG)).await {
                 Ok(Ok(_)) => member.post.has_routes.set(true),
                 Ok(Err(Error::Refused(_))) => {
-                    member.warn_once(&roster.pool, "server refuses the fleet's item of routes");
+                    member.warn_once(&context.pool, "server refuses the fleet's item of routes");
                     return None;
                 }
                 _ => return None,
@@ -107,7 +108,7 @@ impl Exchange {
             let stamp = async |channel| {
                 items.store(StoreVerb::Set, &keys::stamp(channel), stamp.as_bytes(), LONG).await
             };
-            let channels = roster.fleet.channels(&member.post, &member.server);
+            let channels = context.fleet.channels(&member.post, &member.server);
             timeout(PATIENCE, join_all(channels.into_iter().map(stamp))).await.ok()?;
             Some(member.server.id)
         };
@@ -119,10 +120,10 @@ impl Exchange {
 
     /// Makes this proxy's `own` claims. Returns those of `others` that some proxy makes, unless no server has answered.
     pub async fn poll(&self, own: &[Id], others: &[Id]) -> Option<Vec<Id>> {
-        let (roster, fleet) = (&*self.roster, self.roster.fleet.id()?);
+        let (context, fleet) = (&*self.context, self.context.fleet.id()?);
         let key = |table| keys::routed(fleet, self.listener, table);
         let poll = async |member: Rc<Member>| {
-            let items = Items(roster, &member.server);
+            let items = Items(context, &member.server);
             let find =
                 async |&table: &Id| Some(patiently(items.get(&key(table))).await?.map(|_| table));
             let claim = async |&id: &Id| {
@@ -144,10 +145,10 @@ impl Exchange {
 
     /// The servers whose notice has been read since their plan last was. One that is about to be readmitted is among them.
     fn unread(&self) -> impl Iterator<Item = Rc<Member>> {
-        self.roster.all().into_iter().filter(|member| {
+        self.context.all().into_iter().filter(|member| {
             let (known, readings) =
                 (self.copies.get(&member.server.id), member.post.readings.get());
-            let now = self.roster.fleet.id().map(|fleet| (fleet, readings));
+            let now = self.context.fleet.id().map(|fleet| (fleet, readings));
             let may_answer = member.is_healthy() || member.post.heard.get().is_some();
             may_answer
                 && member.post.is_proven()
@@ -157,7 +158,7 @@ impl Exchange {
     }
 
     fn holders(&self) -> impl Iterator<Item = Rc<Member>> + use<> {
-        self.roster.all().into_iter().filter(|it| it.is_healthy() && it.server.keeps_notices())
+        self.context.all().into_iter().filter(|it| it.is_healthy() && it.server.keeps_notices())
     }
 }
 

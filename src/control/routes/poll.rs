@@ -5,9 +5,9 @@ use std::{collections::BTreeMap, time::Duration};
 use tokio::time::Instant;
 
 use super::{
+    decision::{HEARD, Others},
     exchange::Exchange,
-    neighbours::Neighbours,
-    wish::{HEARD, Others},
+    local_pools::LocalPools,
 };
 use crate::pool::fleet::{Id, RoutePlan};
 
@@ -18,38 +18,40 @@ pub struct Poll {
     began: Option<Instant>,
     /// What others claimed then. `None` if no server answered.
     held: Option<Vec<Id>>,
-    /// Since when each wish has had no proxy.
+    /// Since when each proposal has had no proxy.
     deserted: BTreeMap<Id, Instant>,
 }
 
 impl Poll {
-    /// Also says that this proxy has the table `own`, and which wishes it could not follow. It takes the wishes that
+    /// Also says that this proxy has the table `own`, and which proposals it could not follow. It takes the proposals that
     /// nobody has out of the plan.
     pub async fn run_if_due(
         &mut self,
         exchange: &Exchange,
         plan: &mut RoutePlan,
         own: Id,
-        neighbours: &Neighbours,
-        has_company: bool,
+        local_pools: &LocalPools,
+        has_other_proxies: bool,
     ) {
         let began = Instant::now();
-        if plan.wishes.is_empty() {
+        if plan.proposals.is_empty() {
             return *self = Self::default();
         }
         if self.began.is_some_and(|last| began < last + EVERY) {
             return;
         }
-        let tables = plan.wishes.iter().chain([&plan.current]).map(|routes| routes.id);
+        let tables = plan.proposals.iter().chain([&plan.current]).map(|routes| routes.id);
         let others: Vec<_> = tables.filter(|&id| id != own).collect();
-        let out_of_reach = plan.wishes.iter().filter(|wish| !neighbours.can_answer(&wish.table));
-        let claims: Vec<_> = out_of_reach.map(|wish| veto(wish.id)).chain([own]).collect();
+        let out_of_reach =
+            plan.proposals.iter().filter(|proposal| !local_pools.can_answer(&proposal.table));
+        let claims: Vec<_> = out_of_reach.map(|proposal| veto(proposal.id)).chain([own]).collect();
         let held = exchange.poll(&claims, &[&others[..], &[veto(own)]].concat()).await;
-        let is_deserted = |id: &Id| held.as_ref().map_or(!has_company, |held| !held.contains(id));
+        let is_deserted =
+            |id: &Id| held.as_ref().map_or(!has_other_proxies, |held| !held.contains(id));
         let since = |id: Id| (id, self.deserted.get(&id).copied().unwrap_or(began));
         let deserted: BTreeMap<_, _> = others.into_iter().filter(is_deserted).map(since).collect();
         for (&table, _) in deserted.iter().filter(|(_, since)| began >= **since + HEARD) {
-            plan.drop_wish(table);
+            plan.drop_proposal(table);
         }
         *self = Self { began: Some(began), held, deserted };
     }

@@ -8,11 +8,11 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::neighbours::{Neighbour, Neighbours};
+use super::local_pools::{LocalPool, LocalPools};
 use crate::{
     config::{Leg, Legs, PrefixMap, RouteTable},
     control::{
-        fleet::loss,
+        fleet::hints::loss,
         listing::{self, Obstacle},
         member::Member,
     },
@@ -32,8 +32,8 @@ const NOT_PURGED: &str = "keys return to a pool in which they cannot be found, o
 
 /// The purge of one pool.
 pub struct Purge {
-    pool: Neighbour,
-    home: Neighbour,
+    pool: LocalPool,
+    home: LocalPool,
     /// For each of the listener's keys, the items that it is coming back to.
     returning: Rc<PrefixMap<Vec<Leg>>>,
     /// What the pool's keys may have lost from their fronts.
@@ -44,8 +44,8 @@ pub struct Purge {
 impl Purge {
     /// Those that `table` needs, by the listener of `home`.
     pub fn all(
-        home: &Neighbour,
-        neighbours: &Neighbours,
+        home: &LocalPool,
+        local_pools: &LocalPools,
         plan: &RoutePlan,
         table: &RouteTable,
     ) -> Vec<Self> {
@@ -63,10 +63,10 @@ impl Purge {
             }
         }
         let purge = |(name, mut stripped): (&str, Vec<String>)| {
-            let pool = neighbours.get(name)?;
+            let pool = local_pools.get(name)?;
             stripped.sort();
             stripped.dedup();
-            let has_other_users = has_other_users(pool, home, neighbours, &staying);
+            let has_other_users = has_other_users(pool, home, local_pools, &staying);
             let (pool, home, returning) = (pool.clone(), home.clone(), returning.clone());
             Some(Self { pool, home, returning, stripped, has_other_users })
         };
@@ -81,9 +81,9 @@ impl Purge {
         if self.stripped.is_empty() {
             return;
         }
-        let (roster, mut deleted) = (&self.pool.roster, 0);
+        let (context, mut deleted) = (&self.pool.context, 0);
         for _ in 0..PASSES {
-            let members = roster.all();
+            let members = context.all();
             let found: usize =
                 join_all(members.iter().map(|it| self.purge(it))).await.into_iter().sum();
             deleted += found;
@@ -97,7 +97,7 @@ impl Purge {
                 keys = deleted,
                 "deleted the items that earlier routes had left"
             );
-            roster
+            context
                 .pool
                 .report()
                 .history
@@ -110,7 +110,7 @@ impl Purge {
     async fn spare_other_users(&mut self) {
         let (count, may_be_swept) = (self.stripped.len(), self.pool.may_be_swept());
         let strips = may_be_swept && self.stripped.iter().any(|prefix| !prefix.is_empty());
-        let is_exclusive = strips && !self.has_other_users && !self.has_other_proxies().await;
+        let is_exclusive = strips && !self.has_other_users && !self.serves_other_listeners().await;
         self.stripped.retain(|prefix| may_be_swept && (prefix.is_empty() || is_exclusive));
         if self.stripped.len() < count {
             info!(pool = self.pool.config.name, "{NOT_PURGED}");
@@ -118,8 +118,8 @@ impl Purge {
     }
 
     /// Whether more proxies serve the pool than have this listener, as those of another region would.
-    async fn has_other_proxies(&self) -> bool {
-        let size = |pool: &Neighbour| pool.pool().report().fleet.size.max(1);
+    async fn serves_other_listeners(&self) -> bool {
+        let size = |pool: &LocalPool| pool.pool().report().fleet.size.max(1);
         let until_alike = async {
             while size(&self.pool) > size(&self.home) {
                 sleep(RETRY).await;
@@ -130,15 +130,15 @@ impl Purge {
 
     /// Returns how many keys it has found on the server.
     async fn purge(&self, member: &Member) -> usize {
-        let (roster, found) = (&*self.pool.roster, Cell::new(0));
+        let (context, found) = (&*self.pool.context, Cell::new(0));
         let is_old = |key: &KeyBuf| {
             let is_old = self.is_returning(key);
             found.update(|count| count + usize::from(is_old));
             is_old
         };
-        while !(member.server.is_gone() || roster.pool.journal.owes_flush(&member.server)) {
+        while !(member.server.is_gone() || context.pool.journal.owes_flush(&member.server)) {
             let outcome = match member.is_healthy() {
-                true => listing::delete(roster, member, is_old).await,
+                true => listing::delete(context, member, is_old).await,
                 false => Err(Obstacle::Unsupported),
             };
             match outcome {
@@ -154,8 +154,8 @@ impl Purge {
     }
 
     fn give_up(&self, member: &Member) {
-        let (roster, pool, server) = (&*self.pool.roster, &self.pool.config.name, member.label());
-        if !loss::may_flush(roster, member) {
+        let (context, pool, server) = (&*self.pool.context, &self.pool.config.name, member.label());
+        if !loss::may_flush(context, member) {
             return warn!(
                 pool,
                 server,
@@ -166,8 +166,8 @@ impl Purge {
             pool,
             server, "server cannot list the keys of earlier routes now, so it will be flushed"
         );
-        if !loss::leave_flush_to_fleet(roster, member) {
-            roster.pool.journal.owe_flush(&member.server);
+        if !loss::leave_flush_to_fleet(context, member) {
+            context.pool.journal.owe_flush(&member.server);
         }
         member.probe_now.notify_one();
     }
@@ -183,13 +183,13 @@ impl Purge {
 /// Whether anything in the file uses `pool`, beside the keys that return to it. The listener of `home` has those
 /// other legs.
 fn has_other_users(
-    pool: &Neighbour,
-    home: &Neighbour,
-    neighbours: &Neighbours,
+    pool: &LocalPool,
+    home: &LocalPool,
+    local_pools: &LocalPools,
     others: &PrefixMap<Vec<Leg>>,
 ) -> bool {
     let name = &pool.config.name;
-    let uses = |user: &Neighbour| {
+    let uses = |user: &LocalPool| {
         let config = &user.config;
         let table = user.table.as_deref().filter(|_| config.name != home.config.name);
         let mut links = config.mirror.iter().map(|mirror| &mirror.to).chain(&config.spare);
@@ -198,5 +198,5 @@ fn has_other_users(
     };
     pool.config.listen.is_some()
         || others.values().flatten().any(|leg| leg.pool == *name)
-        || neighbours.in_file().any(uses)
+        || local_pools.in_file().any(uses)
 }

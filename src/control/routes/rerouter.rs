@@ -1,7 +1,7 @@
 //! Stands between a listener's routes in the file and the routing that its workers go by.
 //!
-//! A proxy whose file has other routes than the plan adds a wish, and goes on serving by the plan. From then on every
-//! proxy's writes also delete the items that the wish would read, and just after the switch those that the table before
+//! A proxy whose file has other routes than the plan adds a proposal, and goes on serving by the plan. From then on every
+//! proxy's writes also delete the items that the proposal would read, and just after the switch those that the table before
 //! it read. So the switch needs no agreed instant: whichever table a proxy goes by, it reads the last value or a miss.
 
 use std::{
@@ -19,17 +19,17 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{
+    builder::RoutingBuilder,
+    decision::{HEARD, Others, OwnProposal},
     exchange::Exchange,
-    neighbours::{Neighbour, Neighbours},
+    local_pools::{LocalPool, LocalPools},
     poll::Poll,
     purge::Purge,
-    wiring::Wiring,
-    wish::{HEARD, Others, Wish},
 };
 use crate::{
     control::{
         Job,
-        fleet::{census::Census, courier},
+        fleet::{census::Census, sync},
     },
     pool::{
         RoutesWait,
@@ -54,11 +54,11 @@ pub struct Rerouter {
 }
 
 struct State {
-    home: Neighbour,
-    neighbours: Neighbours,
+    home: LocalPool,
+    local_pools: LocalPools,
     /// The table in the file.
     own: Routes,
-    /// How many files it has had.
+    /// How many times it has been configured.
     files: u64,
     plan: RoutePlan,
     /// The table before the plan's, and until when other proxies may be serving by it.
@@ -67,46 +67,46 @@ struct State {
     is_provisional: bool,
     exchange: Exchange,
     /// Set while `own` is not in force.
-    wish: Option<Wish>,
+    proposal: Option<OwnProposal>,
     /// The purges that have to end before the switch to `own` from the table with this id.
     purging: Option<(Id, Job)>,
     poll: Poll,
     /// The digest of the plan that the routing was made from, with the present file.
-    wired: Option<Option<Id>>,
+    published: Option<Option<Id>>,
     missing: BTreeSet<String>,
 }
 
 impl Rerouter {
     /// The listener has no routes until it is configured.
-    pub fn new(frontend: Arc<Frontend>, home: Neighbour) -> Self {
+    pub fn new(frontend: Arc<Frontend>, home: LocalPool) -> Self {
         let plan = RoutePlan::plain(&home.config.name);
         let state = State {
-            exchange: Exchange::new(home.roster.clone(), listener_of(&home)),
+            exchange: Exchange::new(home.context.clone(), listener_of(&home)),
             home,
-            neighbours: Neighbours::default(),
+            local_pools: LocalPools::default(),
             own: plan.current.clone(),
             files: 0,
             plan,
             previous: None,
             is_provisional: true,
-            wish: None,
+            proposal: None,
             purging: None,
             poll: Poll::default(),
-            wired: None,
+            published: None,
             missing: BTreeSet::new(),
         };
         Self { frontend, state: state.into(), has_new_file: Notify::new() }
     }
 
     /// The routes are in force on return, unless other proxies or a long purge hold them up.
-    pub async fn configure(&self, home: &Neighbour, pools: &[Neighbour]) {
+    pub async fn configure(&self, home: &LocalPool, pools: &[LocalPool]) {
         let Some(table) = home.table.as_deref() else { return };
         self.state.lock().await.take_file(home.clone(), Routes::new(table.clone()), pools);
         let deadline = Instant::now() + LONE_EDIT;
         loop {
             let mut state = self.state.lock().await;
             state.step(&self.frontend).await;
-            if state.wish.is_none() || state.is_held_up() || Instant::now() >= deadline {
+            if state.proposal.is_none() || state.is_held_up() || Instant::now() >= deadline {
                 return self.has_new_file.notify_one();
             }
             drop(state);
@@ -116,11 +116,11 @@ impl Rerouter {
 
     /// `suspended` has the workers that wait to hear of the fleet's routes.
     pub async fn run(self: Rc<Self>, mut suspended: UnboundedReceiver<mpsc::Sender<()>>) {
-        let roster = self.state.lock().await.home.roster.clone();
+        let context = self.state.lock().await.home.context.clone();
         loop {
             let pause = self.state.lock().await.pause();
             let worker = tokio::select! {
-                () = roster.fleet.read_anew.notified() => None,
+                () = context.fleet.read_anew.notified() => None,
                 () = self.has_new_file.notified() => None,
                 () = sleep(pause.unwrap_or_default()), if pause.is_some() => None,
                 Some(worker) = suspended.recv() => Some(worker),
@@ -133,50 +133,57 @@ impl Rerouter {
 }
 
 impl State {
-    fn take_file(&mut self, home: Neighbour, own: Routes, pools: &[Neighbour]) {
+    fn take_file(&mut self, home: LocalPool, own: Routes, pools: &[LocalPool]) {
         if home.config.name != self.home.config.name {
             self.plan = self.plan.renamed(&[(&*self.home.config.name, &*home.config.name)].into());
         }
         if listener_of(&home) != self.exchange.listener() {
-            self.exchange = Exchange::new(home.roster.clone(), listener_of(&home));
+            self.exchange = Exchange::new(home.context.clone(), listener_of(&home));
             self.is_provisional = true;
         }
         if own.id != self.own.id {
-            (self.wish, self.purging, self.poll) = Default::default();
+            (self.proposal, self.purging, self.poll) = Default::default();
         }
-        self.neighbours.set_file(pools);
+        self.local_pools.set_file(pools);
         self.files += 1;
-        (self.home, self.own, self.wired) = (home, own, None);
+        (self.home, self.own, self.published) = (home, own, None);
     }
 
     /// Until the next step. `None` if only news can call for one.
     fn pause(&self) -> Option<Duration> {
         let is_changing =
-            self.wish.is_some() || self.previous.is_some() || !self.plan.wishes.is_empty();
+            self.proposal.is_some() || self.previous.is_some() || !self.plan.proposals.is_empty();
         is_changing.then_some(STEP).or(self.exchange.has_unread().then_some(RETRY))
     }
 
     async fn step(&mut self, frontend: &Frontend) {
-        if self.own.id != self.plan.current.id && self.wish.is_none() {
+        if self.own.id != self.plan.current.id && self.proposal.is_none() {
             // Only a fresh count shows that this proxy is alone.
-            let _ = timeout(RETRY, courier::announce(&self.home.roster)).await;
-            Census::take(&self.home.roster);
+            let _ = timeout(RETRY, sync::announce(&self.home.context)).await;
+            Census::take(&self.home.context);
         }
         self.read().await;
-        self.wire(frontend);
-        let has_company = self.home.pool().has_company();
+        self.publish_routing(frontend);
+        let has_other_proxies = self.home.pool().has_other_proxies();
         self.poll
-            .run_if_due(&self.exchange, &mut self.plan, self.own.id, &self.neighbours, has_company)
+            .run_if_due(
+                &self.exchange,
+                &mut self.plan,
+                self.own.id,
+                &self.local_pools,
+                has_other_proxies,
+            )
             .await;
         if self.own.id == self.plan.current.id {
-            (self.wish, self.purging) = (None, None);
+            (self.proposal, self.purging) = (None, None);
         } else {
-            self.pursue_wish();
+            self.pursue_proposal();
         }
-        self.wire(frontend);
-        let is_stored = self.exchange.write(&self.plan).await && self.plan.has_wish(self.own.id);
-        if let Some(wish) = &mut self.wish {
-            wish.stored_at = is_stored.then(|| wish.stored_at.unwrap_or_else(Instant::now));
+        self.publish_routing(frontend);
+        let is_stored =
+            self.exchange.write(&self.plan).await && self.plan.has_proposal(self.own.id);
+        if let Some(proposal) = &mut self.proposal {
+            proposal.stored_at = is_stored.then(|| proposal.stored_at.unwrap_or_else(Instant::now));
         }
         self.report();
     }
@@ -191,35 +198,39 @@ impl State {
             }
         }
         if self.plan.current.id != before.id {
-            (self.wish, self.poll) = Default::default();
-            if self.wired.is_some() {
+            (self.proposal, self.poll) = Default::default();
+            if self.published.is_some() {
                 self.note_switch(before);
             }
         }
     }
 
     fn others(&self) -> Others {
-        if self.home.pool().has_company() {
+        if self.home.pool().has_other_proxies() {
             self.poll.others(self.plan.current.id, self.own.id)
         } else {
             Others::None
         }
     }
 
-    /// Whether the wish has a long wait ahead, and clients can be served meanwhile. What seems to oppose it may be
+    /// Whether the proposal has a long wait ahead, and clients can be served meanwhile. What seems to oppose it may be
     /// only the proxy that this one has replaced.
     fn is_held_up(&self) -> bool {
         let is_counted = self.home.pool().report().fleet.size > 1;
         matches!(self.others(), Others::Opposed { .. }) && is_counted && self.missing.is_empty()
     }
 
-    fn pursue_wish(&mut self) {
+    fn pursue_proposal(&mut self) {
         let (now, others, current) = (Instant::now(), self.others(), self.plan.current.id);
         if !matches!(others, Others::None) {
-            self.plan.add_wish(&self.own);
+            self.plan.add_proposal(&self.own);
         }
         let (has_left, limit) = (self.plan.has_left(self.own.id), self.home.config.fleet_wait);
-        if !self.wish.get_or_insert_with(|| Wish::new(now)).is_due(others, has_left, limit, now) {
+        if !self
+            .proposal
+            .get_or_insert_with(|| OwnProposal::new(now))
+            .is_due(others, has_left, limit, now)
+        {
             return self.purging = None;
         }
         if self.purging.as_ref().is_none_or(|(from, _)| *from != current) {
@@ -232,21 +243,21 @@ impl State {
 
     fn switch(&mut self) {
         let is_first = self.is_first_to_serve();
-        self.plan = self.neighbours.in_own_names(&self.plan);
+        self.plan = self.local_pools.in_own_names(&self.plan);
         let before = self.plan.current.clone();
         self.plan.switch_to(&self.own);
         if is_first && !self.home.may_be_swept() {
             // No proxy has left anything there, which is not worth a delete at every write for good.
             self.plan.forget_left();
         }
-        self.plan.identify_pools(|name| self.neighbours.fingerprint(name));
-        (self.wish, self.purging) = (None, None);
+        self.plan.identify_pools(|name| self.local_pools.fingerprint(name));
+        (self.proposal, self.purging) = (None, None);
         self.note_switch(before);
     }
 
     /// Whether this proxy is starting, and has found no trace of another on the servers.
     fn is_first_to_serve(&self) -> bool {
-        let fleet = &self.home.roster.fleet;
+        let fleet = &self.home.context.fleet;
         self.files == 1
             && self.plan.digest().is_none()
             && (!fleet.is_on.get() || fleet.founded.get().is_some())
@@ -254,31 +265,33 @@ impl State {
 
     /// `None` if no key returns to a pool.
     fn start_purges(&self) -> Option<Job> {
-        let plan = self.neighbours.in_own_names(&self.plan);
-        let purges = Purge::all(&self.home, &self.neighbours, &plan, &self.own.table);
+        let plan = self.local_pools.in_own_names(&self.plan);
+        let purges = Purge::all(&self.home, &self.local_pools, &plan, &self.own.table);
         let is_any = !purges.is_empty();
         is_any
             .then(|| Job::start(async { drop(join_all(purges.into_iter().map(Purge::run)).await) }))
     }
 
     /// Gives the workers a routing for the plan and the file as they are.
-    fn wire(&mut self, frontend: &Frontend) {
+    fn publish_routing(&mut self, frontend: &Frontend) {
         if self.previous.take_if(|(_, until)| *until <= Instant::now()).is_some() {
-            self.wired = None;
+            self.published = None;
         }
-        if self.wired.replace(self.plan.digest()) == Some(self.plan.digest()) {
+        if self.published.replace(self.plan.digest()) == Some(self.plan.digest()) {
             return;
         }
-        let plan = self.neighbours.in_own_names(&self.plan);
+        let plan = self.local_pools.in_own_names(&self.plan);
         let near = [&self.own].into_iter().chain(self.previous.iter().map(|(routes, _)| routes));
-        let (routing, missing) = Wiring::routing(self.home.pool(), &self.neighbours, &plan, near);
-        self.neighbours.keep_for(&routing);
+        let (routing, missing) =
+            RoutingBuilder::routing(self.home.pool(), &self.local_pools, &plan, near);
+        self.local_pools.keep_for(&routing);
         frontend.publish(routing);
         self.missing = missing;
     }
 
     fn note_switch(&mut self, before: Routes) {
-        self.previous = self.home.pool().has_company().then(|| (before, Instant::now() + HEARD));
+        self.previous =
+            self.home.pool().has_other_proxies().then(|| (before, Instant::now() + HEARD));
         let prefixes = self.plan.current.table.iter().count() - 1;
         info!(pool = self.home.config.name, prefixes, "new routes are in force");
         self.home.pool().report().history.record("new routes are in force".to_owned());
@@ -286,7 +299,7 @@ impl State {
 
     /// Tells operators why the file's routes are not in force.
     fn report(&mut self) {
-        let wait = match (&self.wish, &self.purging) {
+        let wait = match (&self.proposal, &self.purging) {
             (None, _) => None,
             (_, Some(_)) => Some(RoutesWait::Purge),
             _ => Some(RoutesWait::Fleet),
@@ -295,7 +308,7 @@ impl State {
         let (pool, mut report) = (&self.home.config.name, self.home.pool().report());
         report.routes_wait_for = wait;
         let has_others = is_opposed && report.fleet.size > 1;
-        if !self.wish.as_mut().is_some_and(|wish| has_others && wish.is_news()) {
+        if !self.proposal.as_mut().is_some_and(|proposal| has_others && proposal.is_news()) {
             return;
         }
         info!(pool, "routes are waiting for the rest of the fleet");
@@ -307,6 +320,6 @@ impl State {
 }
 
 /// Proxies agree on their routes if they give the pool, and the fleet, the same name.
-fn listener_of(home: &Neighbour) -> Id {
+fn listener_of(home: &LocalPool) -> Id {
     Id::of(format!("{}\n{}", home.config.name, home.config.fleet.name().unwrap_or_default()))
 }

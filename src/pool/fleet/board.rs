@@ -11,8 +11,8 @@ use std::{
 use tokio::time::Instant;
 
 use super::{
-    Camp, Id, List, ListState, Notice, OVERDUE, Plan, SPREAD, Wish,
-    notice::{MAX_LISTS, MAX_WISHES},
+    Id, List, ListState, Notice, OVERDUE, Plan, Proposal, ProxyGroup, SPREAD,
+    notice::{MAX_LISTS, MAX_PROPOSALS},
 };
 
 /// A list that has ended stays in the notice for this long, so that every proxy hears of its end.
@@ -22,10 +22,10 @@ const MENTIONED_FOR: Duration = Duration::from_secs(60);
 pub struct Board {
     plan: Option<Plan>,
     /// Each with when it was first seen.
-    wishes: BTreeMap<Camp, (Wish, Instant)>,
-    own_wish: Option<Camp>,
-    /// Wishes that were dropped a moment ago, perhaps just as a proxy took one up.
-    dropped: BTreeMap<Camp, Instant>,
+    proposals: BTreeMap<ProxyGroup, (Proposal, Instant)>,
+    own_proposal: Option<ProxyGroup>,
+    /// Proposals that were dropped a moment ago, perhaps just as a proxy took one up.
+    dropped: BTreeMap<ProxyGroup, Instant>,
     lists: BTreeMap<Id, Entry>,
     /// Each list by the server that it is for.
     by_server: BTreeSet<(Id, Id)>,
@@ -48,17 +48,20 @@ impl Board {
         self.plan.as_ref()
     }
 
-    /// Takes in a copy, from a server that did not have its news at `read_before`. Returns whether it had any.
+    /// Merges a copy of the notice, and returns whether it had anything new. `read_before` is when the same server
+    /// was last read: a list that is new now had no hints then.
     pub fn learn(&mut self, notice: &Notice, read_before: Option<Instant>, now: Instant) -> bool {
         let mut is_news = self.advance(notice.plan.clone());
-        for wish in &notice.wishes {
-            if self.wishes.len() < MAX_WISHES - 1 && !self.wishes.contains_key(&wish.camp()) {
-                self.wishes.insert(wish.camp(), (wish.clone(), now));
+        for proposal in &notice.proposals {
+            if self.proposals.len() < MAX_PROPOSALS - 1
+                && !self.proposals.contains_key(&proposal.group())
+            {
+                self.proposals.insert(proposal.group(), (proposal.clone(), now));
                 is_news = true;
             }
         }
         for &list in &notice.lists {
-            is_news |= self.post(list, read_before, now);
+            is_news |= self.merge_list(list, read_before, now);
         }
         is_news
     }
@@ -73,7 +76,7 @@ impl Board {
     }
 
     /// Merges in what is known of a list. If it is new, it had no hint at `empty_at`.
-    pub fn post(&mut self, mut list: List, empty_at: Option<Instant>, now: Instant) -> bool {
+    pub fn merge_list(&mut self, mut list: List, empty_at: Option<Instant>, now: Instant) -> bool {
         if let Some(entry) = self.lists.get_mut(&list.id) {
             let merged = entry.list.merged(list);
             if merged.need() != entry.list.need() {
@@ -99,7 +102,7 @@ impl Board {
 
     /// Whether a copy lacks something that others need, or keeps something that is over.
     pub fn is_news_to(&self, copy: &Notice) -> bool {
-        let has_wish = |camp| copy.wishes.iter().any(|wish| wish.camp() == camp);
+        let has_proposal = |group| copy.proposals.iter().any(|proposal| proposal.group() == group);
         let copied: BTreeMap<_, _> = copy.lists.iter().map(|list| (list.id, list)).collect();
         // That a list has ended is no news to a copy that has never heard of it, or has dropped it. Otherwise
         // proxies that had started at different times would add and drop it in turns.
@@ -108,8 +111,8 @@ impl Board {
             None => list.need().is_some(),
         };
         self.plan.as_ref().is_some_and(|plan| plan.is_further_than(&copy.plan))
-            || self.own_wish.is_some_and(|camp| !has_wish(camp))
-            || copy.wishes.iter().any(|wish| !self.wishes.contains_key(&wish.camp()))
+            || self.own_proposal.is_some_and(|group| !has_proposal(group))
+            || copy.proposals.iter().any(|proposal| !self.proposals.contains_key(&proposal.group()))
             || self.lists.values().any(lacks)
             || copied.keys().any(|id| !self.lists.contains_key(id))
     }
@@ -118,42 +121,44 @@ impl Board {
         Some(Notice {
             server,
             plan: self.plan.clone()?,
-            wishes: self.wishes().map(|(wish, _)| wish.clone()).collect(),
+            proposals: self.proposals().map(|(proposal, _)| proposal.clone()).collect(),
             lists: self.lists.values().map(|entry| entry.list).collect(),
         })
     }
 
     /// Each with when it was first seen.
-    pub fn wishes(&self) -> impl Iterator<Item = &(Wish, Instant)> {
-        self.wishes.values()
+    pub fn proposals(&self) -> impl Iterator<Item = &(Proposal, Instant)> {
+        self.proposals.values()
     }
 
-    pub fn has_own_wish(&self) -> bool {
-        self.own_wish.is_some_and(|camp| !camp.is_behind)
+    pub fn has_own_proposal(&self) -> bool {
+        self.own_proposal.is_some_and(|group| !group.is_behind)
     }
 
-    /// Returns whether nobody had made that wish.
-    pub fn set_own_wish(&mut self, wish: Option<Wish>, now: Instant) -> bool {
-        self.own_wish = wish.as_ref().map(Wish::camp);
-        let Some(wish) = wish.filter(|wish| !self.wishes.contains_key(&wish.camp())) else {
+    /// Returns whether nobody had made that proposal.
+    pub fn set_own_proposal(&mut self, proposal: Option<Proposal>, now: Instant) -> bool {
+        self.own_proposal = proposal.as_ref().map(Proposal::group);
+        let Some(proposal) =
+            proposal.filter(|proposal| !self.proposals.contains_key(&proposal.group()))
+        else {
             return false;
         };
-        if self.wishes.len() == MAX_WISHES {
-            self.wishes.pop_first();
+        if self.proposals.len() == MAX_PROPOSALS {
+            self.proposals.pop_first();
         }
-        self.wishes.insert(wish.camp(), (wish, now)).is_none()
+        self.proposals.insert(proposal.group(), (proposal, now)).is_none()
     }
 
-    /// For a wish that nobody has any more, or that is in force.
-    pub fn drop_wish(&mut self, camp: Camp, now: Instant) {
-        if self.own_wish != Some(camp) && self.wishes.remove(&camp).is_some() {
-            self.dropped.insert(camp, now);
+    /// For a proposal that nobody has any more, or that is in force.
+    pub fn drop_proposal(&mut self, group: ProxyGroup, now: Instant) {
+        if self.own_proposal != Some(group) && self.proposals.remove(&group).is_some() {
+            self.dropped.insert(group, now);
         }
     }
 
     /// Those that proxies may be in whose file is not in force.
-    pub fn camps(&self) -> impl Iterator<Item = Camp> {
-        self.wishes.keys().chain(self.dropped.keys()).copied()
+    pub fn groups(&self) -> impl Iterator<Item = ProxyGroup> {
+        self.proposals.keys().chain(self.dropped.keys()).copied()
     }
 
     pub fn list(&self, id: Id) -> Option<List> {

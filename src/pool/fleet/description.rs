@@ -27,12 +27,12 @@ pub struct Description {
     pub scheme: Scheme,
     /// How many copies each key has.
     pub replicas: usize,
-    pub servers: Arc<[Seat]>,
+    pub servers: Arc<[ServerEntry]>,
 }
 
 /// One server of a layout.
 #[derive(Clone, Debug)]
-pub struct Seat {
+pub struct ServerEntry {
     /// The same in every proxy, whatever address each has for it.
     pub id: Id,
     /// The text that placement hashes.
@@ -47,21 +47,22 @@ pub struct Seat {
 impl Description {
     /// `ids` has one for each of the pool's servers.
     pub fn of(pool: &PoolConfig, ids: impl IntoIterator<Item = Id>, by_address: bool) -> Self {
-        let seats =
-            pool.servers.iter().zip(pool.zones()).zip(ids).map(|((server, zone), id)| Seat {
+        let entries = pool.servers.iter().zip(pool.zones()).zip(ids).map(|((server, zone), id)| {
+            ServerEntry {
                 id,
                 name: pool.scheme.identity(&server.member()),
                 weight: server.weight,
                 zone: zone.map(str::to_owned),
                 address: server.address.canonical().to_string(),
-            });
-        Self::new(pool.scheme.clone(), pool.copies(), seats.collect(), by_address)
+            }
+        });
+        Self::new(pool.scheme.clone(), pool.copies(), entries.collect(), by_address)
     }
 
-    fn new(scheme: Scheme, replicas: usize, servers: Arc<[Seat]>, by_address: bool) -> Self {
+    fn new(scheme: Scheme, replicas: usize, servers: Arc<[ServerEntry]>, by_address: bool) -> Self {
         let mut ordered: Vec<_> = servers.iter().collect();
         if !scheme.kind.depends_on_order() {
-            ordered.sort_by_key(|seat| &seat.name);
+            ordered.sort_by_key(|entry| &entry.name);
         }
         let Placing { placement, hash, points_per_weight, hash_tag, salt, owners } =
             (&scheme).into();
@@ -70,18 +71,18 @@ impl Description {
         // By its id, since a salt may hold anything, and could otherwise pass for the lines of servers.
         text.extend(salt.map(|salt| format!(" {}", Id::of(salt))));
         text.extend(owners.map(|owners| format!("\nowners {owners}")));
-        text.extend(ordered.iter().map(|seat| format!("\n{} {}", seat.weight, seat.name)));
+        text.extend(ordered.iter().map(|entry| format!("\n{} {}", entry.weight, entry.name)));
         text.extend(
-            ordered.iter().filter(|_| by_address).map(|seat| format!("\n{}", seat.address)),
+            ordered.iter().filter(|_| by_address).map(|entry| format!("\n{}", entry.address)),
         );
         if replicas > 1 {
             text += &format!("\nreplicas {replicas}");
             text.extend(
-                ordered.iter().map(|seat| format!("\n{}", seat.zone.as_deref().unwrap_or(""))),
+                ordered.iter().map(|entry| format!("\n{}", entry.zone.as_deref().unwrap_or(""))),
             );
         }
         let shape = Id::of(text);
-        let ids: Vec<_> = ordered.iter().map(|seat| seat.id.to_string()).collect();
+        let ids: Vec<_> = ordered.iter().map(|entry| entry.id.to_string()).collect();
         Self {
             shape,
             id: Id::of(format!("{shape} {}", ids.join(" "))),
@@ -92,8 +93,8 @@ impl Description {
         }
     }
 
-    pub fn seat(&self, server: Id) -> Option<&Seat> {
-        self.servers.iter().find(|seat| seat.id == server)
+    pub fn server(&self, server: Id) -> Option<&ServerEntry> {
+        self.servers.iter().find(|entry| entry.id == server)
     }
 }
 
@@ -177,10 +178,10 @@ impl Placing {
 
 impl From<Description> for Written {
     fn from(Description { scheme, replicas, servers, by_address, .. }: Description) -> Self {
-        let row = |seat: &Seat| {
-            (seat.id, seat.name.clone(), seat.weight.to_string(), seat.address.clone())
+        let row = |entry: &ServerEntry| {
+            (entry.id, entry.name.clone(), entry.weight.to_string(), entry.address.clone())
         };
-        let zones = servers.iter().map(|seat| seat.zone.clone()).collect();
+        let zones = servers.iter().map(|entry| entry.zone.clone()).collect();
         let replicas = (replicas > 1).then_some(Copies { count: replicas, zones });
         Self {
             placing: (&scheme).into(),
@@ -209,12 +210,12 @@ impl TryFrom<Written> for Description {
         let is_text =
             |text: &str| (1..=MAX_TEXT).contains(&text.len()) && !text.contains(char::is_control);
         let mut ids = BTreeSet::new();
-        let seat = |((id, name, weight, address), zone): (Row, Option<String>)| {
+        let entry = |((id, name, weight, address), zone): (Row, Option<String>)| {
             let is_sound = ids.insert(id)
                 && is_text(&name)
                 && address.len() <= MAX_TEXT
                 && zone.as_deref().is_none_or(is_text);
-            Some(Seat {
+            Some(ServerEntry {
                 id,
                 name,
                 weight: weight.parse().ok().filter(|_| is_sound)?,
@@ -222,10 +223,10 @@ impl TryFrom<Written> for Description {
                 address,
             })
         };
-        let servers: Arc<[Seat]> =
-            servers.into_iter().zip(zones).map(seat).collect::<Option<_>>().ok_or("bad server")?;
+        let servers: Arc<[ServerEntry]> =
+            servers.into_iter().zip(zones).map(entry).collect::<Option<_>>().ok_or("bad server")?;
         let members: Vec<_> =
-            servers.iter().map(|seat| Member::named(&seat.name, seat.weight)).collect();
+            servers.iter().map(|entry| Member::named(&entry.name, entry.weight)).collect();
         scheme.check(&members).map_err(|_| "no such placement can be built")?;
         Ok(Self::new(scheme, count, servers, by_address))
     }

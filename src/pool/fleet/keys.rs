@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::{Camp, Description, Id, format::FORMAT};
+use super::{Description, Id, ProxyGroup, format::FORMAT};
 use crate::protocol::{Key, KeyBuf};
 
 fn key(kind: &str, name: impl Display) -> KeyBuf {
@@ -30,7 +30,7 @@ pub fn stamp(channel: Id) -> KeyBuf {
     key("stamp", channel)
 }
 
-pub fn count(Camp { layout, is_behind }: Camp, server: Id) -> KeyBuf {
+pub fn count(ProxyGroup { layout, is_behind }: ProxyGroup, server: Id) -> KeyBuf {
     key("count", Id::of(format!("{layout} {is_behind} {server}")))
 }
 
@@ -112,7 +112,7 @@ pub fn alone(fleet: Id) -> KeyBuf {
 
 /// On a spare that several pools share, only their addresses tell apart those whose servers have the same names.
 pub fn channel_of_addresses(layout: &Description) -> Id {
-    let mut addresses: Vec<_> = layout.servers.iter().map(|seat| seat.address.as_str()).collect();
+    let mut addresses: Vec<_> = layout.servers.iter().map(|entry| entry.address.as_str()).collect();
     addresses.sort_unstable();
     Id::of(format!("{} {}", layout.shape, addresses.join(" ")))
 }

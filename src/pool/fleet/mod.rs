@@ -4,10 +4,11 @@
 //! format, which `docs/fleet-format.md` specifies.
 
 mod board;
-mod census;
+mod count;
 mod description;
 mod format;
 pub mod hint_items;
+mod hint_writers;
 mod id;
 pub mod keys;
 mod list;
@@ -17,19 +18,18 @@ mod replica_items;
 mod route_plan;
 #[cfg(test)]
 mod tests;
-mod writers;
 
 pub use board::Board;
-pub use census::{Camp, Count};
-pub use description::{Description, Seat};
+pub use count::{Count, ProxyGroup};
+pub use description::{Description, ServerEntry};
 pub use format::Flaw;
+pub use hint_writers::{HintWriter, HintWriters, Reservation};
 pub use id::Id;
 pub use list::{List, ListState};
-pub use notice::{Notice, Wish};
+pub use notice::{Notice, Proposal};
 pub use plan::Plan;
 pub use replica_items::{Fill, Note};
 pub use route_plan::{RoutePlan, Routes};
-pub use writers::{Slip, Writer, Writers};
 
 use std::time::Duration;
 

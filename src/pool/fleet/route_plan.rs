@@ -18,7 +18,7 @@ use super::{
 use crate::config::{Leg, Legs, PrefixMap, RouteTable, is_prefix, plain_table};
 
 const KIND: &str = "routes";
-const MAX_WISHES: usize = 3;
+const MAX_PROPOSALS: usize = 3;
 const MAX_EARLIER: usize = 16;
 /// Beyond this, only what the last switch has left is remembered.
 const MAX_LEFT_BYTES: usize = 256 << 10;
@@ -37,14 +37,14 @@ pub struct RoutePlan {
     number: u32,
     pub current: Routes,
     /// Tables that are in some proxy's file, and not in force.
-    pub wishes: Vec<Routes>,
+    pub proposals: Vec<Routes>,
     /// For each key, the items that were once written and are not now. They may be old.
     pub left: Arc<PrefixMap<Vec<Leg>>>,
     /// Of the pools in `current` and `left`, by which one is known again under another name.
     pub fingerprints: BTreeMap<String, Id>,
     /// The tables that have been in force, newest first.
     earlier: Vec<Id>,
-    /// Of all the rest.
+    /// A hash of all the other fields.
     digest: Id,
 }
 
@@ -55,7 +55,8 @@ struct Written {
     switches: u32,
     number: u32,
     current: Entries<Legs>,
-    wishes: Vec<Entries<Legs>>,
+    #[serde(rename = "wishes")]
+    proposals: Vec<Entries<Legs>>,
     left: Entries<Vec<Leg>>,
     pools: BTreeMap<String, Id>,
     earlier: Vec<Id>,
@@ -76,7 +77,7 @@ impl RoutePlan {
             switches: 0,
             number: 0,
             current,
-            wishes: Vec::new(),
+            proposals: Vec::new(),
             left,
             fingerprints: BTreeMap::new(),
             earlier: Vec::new(),
@@ -93,8 +94,8 @@ impl RoutePlan {
         (self.switches, self.number, self.digest) > (other.switches, other.number, other.digest)
     }
 
-    pub fn has_wish(&self, table: Id) -> bool {
-        self.wishes.iter().any(|wish| wish.id == table)
+    pub fn has_proposal(&self, table: Id) -> bool {
+        self.proposals.iter().any(|proposal| proposal.id == table)
     }
 
     pub fn has_left(&self, table: Id) -> bool {
@@ -102,16 +103,16 @@ impl RoutePlan {
     }
 
     /// Does nothing while there is no room for it.
-    pub fn add_wish(&mut self, routes: &Routes) {
-        if !self.has_wish(routes.id) && self.wishes.len() < MAX_WISHES {
-            self.wishes.push(routes.clone());
+    pub fn add_proposal(&mut self, routes: &Routes) {
+        if !self.has_proposal(routes.id) && self.proposals.len() < MAX_PROPOSALS {
+            self.proposals.push(routes.clone());
             self.count_change();
         }
     }
 
-    pub fn drop_wish(&mut self, table: Id) {
-        if self.has_wish(table) {
-            self.wishes.retain(|wish| wish.id != table);
+    pub fn drop_proposal(&mut self, table: Id) {
+        if self.has_proposal(table) {
+            self.proposals.retain(|proposal| proposal.id != table);
             self.count_change();
         }
     }
@@ -119,7 +120,7 @@ impl RoutePlan {
     /// Whatever has been left where `routes` lead must have been dealt with.
     pub fn switch_to(&mut self, routes: &Routes) {
         let before = std::mem::replace(&mut self.current, routes.clone());
-        self.wishes.retain(|wish| wish.id != routes.id);
+        self.proposals.retain(|proposal| proposal.id != routes.id);
         self.earlier.retain(|&id| id != before.id && id != routes.id);
         self.earlier.insert(0, before.id);
         self.earlier.truncate(MAX_EARLIER);
@@ -209,7 +210,7 @@ impl RoutePlan {
             switches: self.switches,
             number: self.number,
             current: entries(&self.current.table),
-            wishes: self.wishes.iter().map(|wish| entries(&wish.table)).collect(),
+            proposals: self.proposals.iter().map(|proposal| entries(&proposal.table)).collect(),
             left: entries(&self.left),
             pools: self.fingerprints.clone(),
             earlier: self.earlier.clone(),
@@ -218,11 +219,11 @@ impl RoutePlan {
     }
 
     pub fn parse(item: &[u8]) -> Result<Self, Flaw> {
-        let Written { switches, number, current, wishes, left, pools, earlier } =
+        let Written { switches, number, current, proposals, left, pools, earlier } =
             read_json(KIND, item)?;
         // The fleet has to be able to count on from any plan.
         let is_countable = (1..u32::MAX / 2).contains(&number) && switches <= number;
-        if !is_countable || wishes.len() > MAX_WISHES || earlier.len() > MAX_EARLIER {
+        if !is_countable || proposals.len() > MAX_PROPOSALS || earlier.len() > MAX_EARLIER {
             return Err(Flaw::Damaged);
         }
         let routes = |entries| {
@@ -235,7 +236,7 @@ impl RoutePlan {
             switches,
             number,
             current: routes(current)?,
-            wishes: wishes.into_iter().map(routes).collect::<Result<_, _>>()?,
+            proposals: proposals.into_iter().map(routes).collect::<Result<_, _>>()?,
             left: map(left, |legs, prefix| all_fit(legs.iter(), prefix))?.into(),
             fingerprints: pools,
             earlier,
@@ -309,7 +310,7 @@ mod tests {
     fn switch_wins_over_any_number_of_lesser_changes() {
         let (mut switched, mut busy) = (RoutePlan::plain("main"), RoutePlan::plain("main"));
         switched.switch_to(&routes(&[("a", "one")]));
-        ["x", "y", "z"].iter().for_each(|prefix| busy.add_wish(&routes(&[(prefix, "one")])));
+        ["x", "y", "z"].iter().for_each(|prefix| busy.add_proposal(&routes(&[(prefix, "one")])));
         assert!(switched.is_further_than(&busy) && !busy.is_further_than(&switched));
     }
 

@@ -37,7 +37,7 @@ fn notice_has_the_released_form() {
     let notice = Notice {
         server: layout("a").servers[0].id,
         plan: Plan::first(layout("a")).announcing(layout("ab"), false).switched(true),
-        wishes: vec![Wish { layout: layout("b"), behind: false }],
+        proposals: vec![Proposal { layout: layout("b"), behind: false }],
         lists: vec![list(1, 2, ListState::Open)],
     };
     assert_eq!(String::from_utf8(notice.to_bytes()), String::from_utf8(seed("notice/edit")));
@@ -85,7 +85,7 @@ fn keys_are_the_released_ones() {
     let all = [
         keys::notice(keys::channel_of_name("shop")),
         keys::stamp(keys::channel_of_layout(layout.shape, "a")),
-        keys::count(Camp { layout: layout.id, is_behind: false }, one),
+        keys::count(ProxyGroup { layout: layout.id, is_behind: false }, one),
         keys::opening(one, two, three),
         keys::head(one),
         keys::index(one, 7),
@@ -135,7 +135,7 @@ fn any_notice() -> impl Strategy<Value = Notice> {
         Notice {
             server: Id(0),
             plan: edits.into_iter().fold(Plan::first(layout("a")), edit).swept(swept),
-            wishes: Vec::new(),
+            proposals: Vec::new(),
             lists: lists.into_iter().map(|(id, (writer, state))| list(id, writer, state)).collect(),
         }
     })

@@ -6,18 +6,18 @@ use crate::protocol::Key;
 pub(super) const MARK_COST: usize = 112;
 
 /// Orders the journal's entries, so that a delete clears only what was recorded before it began.
-pub type Stamp = u64;
+pub type Serial = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Standing {
+pub enum KeyState {
     Clean,
     /// Clean once it has been deleted.
-    Stale(Stamp),
+    Stale(Serial),
     /// Deleting would not be enough: a write may still land, or a flush or a replay of hints is owed.
     Blocked,
 }
 
-/// A copy counts for as much as the mark that it will become, so that no readmission overflows the journal.
+/// A stand-in copy counts for as much as the stale mark that it will become, so that no readmission overflows the journal.
 pub(in crate::pool) fn cost(key: Key<'_>) -> usize {
     key.bytes().len() + MARK_COST
 }

@@ -17,7 +17,7 @@ use std::{collections::BTreeMap, mem, time::Duration};
 use tokio::time::Instant;
 
 pub(super) use self::entry::cost;
-pub use self::entry::{Stamp, Standing};
+pub use self::entry::{KeyState, Serial};
 use self::{stale::StaleKeys, stand_in::StandInCopies};
 use super::{ServerId, Unconfirmed};
 use crate::{
@@ -34,7 +34,7 @@ pub struct Journal {
     /// Other proxies keep the servers clean, and every write that was acknowledged has its hint.
     pub relies_on_fleet: bool,
     ledgers: BTreeMap<ServerId, Ledger>,
-    stamp: Stamp,
+    serial: Serial,
 }
 
 /// All that is known of one server.
@@ -43,10 +43,10 @@ struct Ledger {
     stale: StaleKeys,
     copies: StandInCopies,
     /// Stale keys did not fit, and are known only by their hints.
-    dropped: Option<Stamp>,
+    dropped: Option<Serial>,
     /// Every key is stale.
-    flush: Option<Stamp>,
-    /// Since somebody last asked.
+    flush: Option<Serial>,
+    /// The overflow that has yet to be logged.
     overflow: Option<Overflow>,
 }
 
@@ -69,7 +69,7 @@ impl Journal {
             leaves_hints: false,
             relies_on_fleet: false,
             ledgers: BTreeMap::new(),
-            stamp: 0,
+            serial: 0,
         }
     }
 
@@ -107,11 +107,11 @@ impl Journal {
         self.ledgers.values().map(|ledger| ledger.stale.bytes() + ledger.copies.bytes()).sum()
     }
 
-    pub fn standing(&self, server: ServerId, key: Key<'_>) -> Standing {
+    pub fn key_state(&self, server: ServerId, key: Key<'_>) -> KeyState {
         match self.ledgers.get(&server) {
-            Some(ledger) if ledger.is_all_stale() => Standing::Blocked,
-            Some(ledger) => ledger.stale.standing(key),
-            None => Standing::Clean,
+            Some(ledger) if ledger.is_all_stale() => KeyState::Blocked,
+            Some(ledger) => ledger.stale.key_state(key),
+            None => KeyState::Clean,
         }
     }
 
@@ -135,16 +135,16 @@ impl Journal {
         writes: Option<Unconfirmed>,
         needs_hint: bool,
     ) {
-        self.stamp += 1;
+        self.serial += 1;
         let ledger = self.ledgers.entry(server).or_default();
         if ledger.flush.is_none() || writes.is_some() {
-            ledger.stale.mark(key, self.stamp, writes, needs_hint);
+            ledger.stale.mark(key, self.serial, writes, needs_hint);
         }
     }
 
-    /// The key has been deleted, after it was found stale with this stamp.
-    pub fn deleted(&mut self, server: ServerId, key: Key<'_>, stamp: Stamp) {
-        self.change(server, |ledger| ledger.stale.clear(key, stamp));
+    /// The key has been deleted, after it was found stale with this serial number.
+    pub fn deleted(&mut self, server: ServerId, key: Key<'_>, serial: Serial) {
+        self.change(server, |ledger| ledger.stale.clear(key, serial));
     }
 
     /// Up to `count` stale keys, in order, that come after `after`.
@@ -178,27 +178,27 @@ impl Journal {
         self.change(server, |ledger| ledger.stale.unhint_failed());
     }
 
-    /// Set while the server has stale keys that only a replay of hints, begun after this stamp, will delete.
-    pub fn dropped(&self, server: ServerId) -> Option<Stamp> {
+    /// Set while the server has stale keys that only a replay of hints, begun after this serial number, will delete.
+    pub fn dropped(&self, server: ServerId) -> Option<Serial> {
         self.ledgers.get(&server)?.dropped
     }
 
-    pub fn replayed(&mut self, server: ServerId, dropped: Stamp) {
-        self.change(server, |ledger| _ = ledger.dropped.take_if(|stamp| *stamp == dropped));
+    pub fn replayed(&mut self, server: ServerId, dropped: Serial) {
+        self.change(server, |ledger| _ = ledger.dropped.take_if(|serial| *serial == dropped));
     }
 
     pub fn owe_flush(&mut self, server: ServerId) {
-        self.stamp += 1;
+        self.serial += 1;
         let ledger = self.ledgers.entry(server).or_default();
-        (ledger.flush, ledger.dropped) = (Some(self.stamp), None);
+        (ledger.flush, ledger.dropped) = (Some(self.serial), None);
         ledger.stale.drop_marks(false);
     }
 
-    pub fn owed_flush(&self, server: ServerId) -> Option<Stamp> {
+    pub fn owed_flush(&self, server: ServerId) -> Option<Serial> {
         self.ledgers.get(&server)?.flush
     }
 
-    pub fn flushed(&mut self, server: ServerId, owed: Stamp) {
+    pub fn flushed(&mut self, server: ServerId, owed: Serial) {
         self.change(server, |ledger| _ = ledger.flush.take_if(|flush| *flush == owed));
     }
 
@@ -280,8 +280,8 @@ impl Journal {
         {
             // A proxy that is cut off from a server must not flush it, when others have kept it clean. If it
             // is cut off from them all, its keys have no hints, but none of those writes was acknowledged.
-            self.stamp += 1;
-            if ledger.dropped.replace(self.stamp).is_none() {
+            self.serial += 1;
+            if ledger.dropped.replace(self.serial).is_none() {
                 ledger.overflow = Some(Overflow::Hinted);
             }
             ledger.stale.drop_marks(is_mostly_hinted);

@@ -5,7 +5,7 @@ use std::{
     ops::Bound::{Excluded, Unbounded},
 };
 
-use super::entry::{Stamp, Standing, cost};
+use super::entry::{KeyState, Serial, cost};
 use crate::{
     pool::Unconfirmed,
     protocol::{Key, KeyBuf},
@@ -20,7 +20,7 @@ pub(super) struct StaleKeys {
 
 #[derive(Default)]
 struct Mark {
-    stamp: Stamp,
+    serial: Serial,
     unconfirmed: Vec<Unconfirmed>,
 }
 
@@ -33,11 +33,11 @@ impl StaleKeys {
         self.bytes
     }
 
-    pub fn standing(&self, key: Key<'_>) -> Standing {
+    pub fn key_state(&self, key: Key<'_>) -> KeyState {
         match self.marks.get(key.bytes()) {
-            Some(mark) if mark.is_unconfirmed() => Standing::Blocked,
-            Some(mark) => Standing::Stale(mark.stamp),
-            None => Standing::Clean,
+            Some(mark) if mark.is_unconfirmed() => KeyState::Blocked,
+            Some(mark) => KeyState::Stale(mark.serial),
+            None => KeyState::Clean,
         }
     }
 
@@ -50,7 +50,7 @@ impl StaleKeys {
     pub fn mark(
         &mut self,
         key: &KeyBuf,
-        stamp: Stamp,
+        serial: Serial,
         writes: Option<Unconfirmed>,
         needs_hint: bool,
     ) {
@@ -63,14 +63,14 @@ impl StaleKeys {
             self.bytes += cost(key.as_key());
             Mark::default()
         });
-        mark.stamp = stamp;
+        mark.serial = serial;
         mark.unconfirmed.retain(Unconfirmed::may_land);
         mark.unconfirmed.extend(writes);
     }
 
-    /// Does nothing if the key has been marked again since it had this stamp.
-    pub fn clear(&mut self, key: Key<'_>, stamp: Stamp) {
-        if self.marks.get(key.bytes()).is_some_and(|mark| mark.stamp == stamp) {
+    /// Does nothing if the key has been marked again since it had this serial number.
+    pub fn clear(&mut self, key: Key<'_>, serial: Serial) {
+        if self.marks.get(key.bytes()).is_some_and(|mark| mark.serial == serial) {
             self.marks.remove(key.bytes());
             self.unhinted.remove(key.bytes());
             self.bytes -= cost(key);

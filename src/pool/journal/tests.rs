@@ -10,21 +10,21 @@ fn key(name: &str) -> Key<'_> {
     Key::new(name.as_bytes()).unwrap()
 }
 
-fn stamp(journal: &Journal, name: &str) -> Stamp {
-    let Standing::Stale(stamp) = journal.standing(1, key(name)) else {
+fn serial(journal: &Journal, name: &str) -> Serial {
+    let KeyState::Stale(serial) = journal.key_state(1, key(name)) else {
         panic!("{name} is not stale")
     };
-    stamp
+    serial
 }
 
 #[test]
 fn delete_clears_only_what_was_recorded_before_it() {
     let mut journal = journal(1 << 20, true);
     journal.mark(1, key("k"), None);
-    let first = stamp(&journal, "k");
+    let first = serial(&journal, "k");
     journal.mark(1, key("k"), None);
     journal.deleted(1, key("k"), first);
-    journal.deleted(1, key("k"), stamp(&journal, "k"));
+    journal.deleted(1, key("k"), serial(&journal, "k"));
     assert!(journal.is_clean(1));
     assert_eq!(journal.size(), (0, 0));
 }
@@ -36,12 +36,12 @@ fn unconfirmed_key_outlasts_a_flush() {
     journal.mark(1, key("late"), Some(writes));
     journal.mark(1, key("plain"), None);
     journal.owe_flush(1);
-    assert_eq!(journal.standing(1, key("other")), Standing::Blocked);
+    assert_eq!(journal.key_state(1, key("other")), KeyState::Blocked);
     journal.flushed(1, journal.owed_flush(1).unwrap());
-    assert_eq!(journal.standing(1, key("plain")), Standing::Clean);
-    assert_eq!(journal.standing(1, key("late")), Standing::Blocked);
+    assert_eq!(journal.key_state(1, key("plain")), KeyState::Clean);
+    assert_eq!(journal.key_state(1, key("late")), KeyState::Blocked);
     drop(guard);
-    stamp(&journal, "late");
+    serial(&journal, "late");
 }
 
 #[test]

@@ -17,7 +17,7 @@ use crate::{
     net::LARGE,
     pool::Invalidations,
     protocol::{Error, Key, KeyBuf, Needs},
-    proxy::{budget::Crowding, tag::Ticket},
+    proxy::{budget::MemoryPressure, tag::Ticket},
 };
 
 /// Reads are counted over this time.
@@ -94,7 +94,7 @@ impl HotCache {
         key: Key<'_>,
         needs: Needs,
         ticket: Ticket,
-        crowding: Crowding,
+        pressure: MemoryPressure,
         invalidations: &Invalidations,
     ) -> Lookup<'_> {
         let ttl = self.ttl;
@@ -105,7 +105,7 @@ impl HotCache {
         entry.needs_true_cas |= needs == Needs::Binary;
         let good = entry.snapshot.as_ref().filter(|(it, end)| it.stamp == stamp && now < *end);
         match good {
-            Some((snapshot, _)) if snapshot.can_answer(needs, crowding) => {
+            Some((snapshot, _)) if snapshot.can_answer(needs, pressure) => {
                 return Lookup::Found(snapshot);
             }
             Some((snapshot, _)) if snapshot.meets(needs) || snapshot.is_marked() => {

@@ -27,12 +27,12 @@ impl Candidates {
     pub fn add(&mut self, hash: u64, weight: u32) -> u32 {
         let (bucket, tag) = (&mut self.0[hash as usize % BUCKETS], (hash >> 32) as u32);
         let own = bucket.iter().position(|it| it.tag == tag);
-        let Some(way) = own.or_else(|| bucket.iter().position(|it| it.count == 0)) else {
+        let Some(kind) = own.or_else(|| bucket.iter().position(|it| it.count == 0)) else {
             bucket.iter_mut().for_each(|it| it.count -= 1);
             return 0;
         };
-        bucket[way] = Candidate { tag, count: bucket[way].count.saturating_add(weight) };
-        bucket[way].count
+        bucket[kind] = Candidate { tag, count: bucket[kind].count.saturating_add(weight) };
+        bucket[kind].count
     }
 
     pub fn clear(&mut self) {

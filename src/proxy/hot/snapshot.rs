@@ -6,7 +6,7 @@ use crate::{
     net::LARGE,
     pool::Stamp,
     protocol::{Command, Failure, Item, Needs, Op, Outcome},
-    proxy::{budget::Crowding, tag::Ending},
+    proxy::{budget::MemoryPressure, tag::Completion},
 };
 
 pub struct Snapshot {
@@ -30,8 +30,8 @@ impl Snapshot {
     /// Memory makes large replies faster than clients take them. So once the budget is half used they are left to the
     /// server, whose pace and deferrals keep them within it.
     #[inline]
-    pub fn can_answer(&self, needs: Needs, crowding: Crowding) -> bool {
-        self.meets(needs) && (crowding == Crowding::Roomy || self.size() < LARGE)
+    pub fn can_answer(&self, needs: Needs, pressure: MemoryPressure) -> bool {
+        self.meets(needs) && (pressure == MemoryPressure::Low || self.size() < LARGE)
     }
 
     pub fn is_marked(&self) -> bool {
@@ -45,20 +45,20 @@ impl Snapshot {
 
     /// Calls `end` with the answer to a `read` whose needs it meets. A reply that has to be made is written in `room`.
     #[inline]
-    pub fn answer(&self, read: &Command<'_>, room: &mut Vec<u8>, end: impl FnOnce(Ending<'_>)) {
-        let ending = |outcome| Ending::of(read.key, outcome);
+    pub fn answer(&self, read: &Command<'_>, room: &mut Vec<u8>, end: impl FnOnce(Completion<'_>)) {
+        let completion = |outcome| Completion::of(read.key, outcome);
         match (&self.item, read.op) {
-            (None, _) => end(ending(Outcome::Miss)),
+            (None, _) => end(completion(Outcome::Miss)),
             (Some(item), Op::Get { cas: false }) => {
                 let shared = Some(&item.hit().frame);
-                end(Ending {
+                end(Completion {
                     shared,
-                    ..Ending::of(read.key, Outcome::Reply(&item.hit().as_reply()))
+                    ..Completion::of(read.key, Outcome::Reply(&item.hit().as_reply()))
                 })
             }
             (Some(item), _) => match item.reply(read, self.asked.elapsed(), room) {
-                Some(reply) => end(Ending::of(read.key, Outcome::Reply(&reply))),
-                None => end(ending(Outcome::Failed(Failure::Protocol))),
+                Some(reply) => end(Completion::of(read.key, Outcome::Reply(&reply))),
+                None => end(completion(Outcome::Failed(Failure::Protocol))),
             },
         }
     }

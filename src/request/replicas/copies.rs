@@ -3,7 +3,7 @@
 use futures_util::future::{OptionFuture, join_all, try_join};
 use smallvec::SmallVec;
 
-use super::holder::{Fault, Holder, Version};
+use super::key_on_server::{Fault, KeyOnServer, Version};
 use crate::{
     pool::{Places, Server, ServerId, fleet::Note},
     protocol::KeyBuf,
@@ -11,7 +11,7 @@ use crate::{
 };
 
 pub(super) struct Live<'a, T> {
-    pub holder: Holder<'a, T>,
+    pub at: KeyOnServer<'a, T>,
     /// Its position among all the key's copies. The owner's is 0.
     pub rank: usize,
     pub version: Version,
@@ -33,9 +33,9 @@ impl<'a, T: Transport> Copies<'a, T> {
         let mut copies = Self { live: SmallVec::new(), passed: SmallVec::new() };
         for (rank, place) in places.copies().enumerate() {
             if place.is_up && !io.pool().journal.is_stale(place.server, key.as_key()) {
-                let holder = Holder { io, server: place.server, key };
+                let at = KeyOnServer { io, server: place.server, key };
                 copies.live.push(Live {
-                    holder,
+                    at,
                     rank,
                     version: None,
                     is_outdated: false,
@@ -64,15 +64,15 @@ impl<'a, T: Transport> Copies<'a, T> {
     }
 
     pub fn pass(&mut self, server: ServerId) -> Option<&'a Server> {
-        let position = self.live.iter().position(|copy| copy.holder.server.id == server)?;
-        let server = self.live.remove(position).holder.server;
+        let position = self.live.iter().position(|copy| copy.at.server.id == server)?;
+        let server = self.live.remove(position).at.server;
         self.passed.push(server);
         Some(server)
     }
 
     /// Reads every copy's version and note. Returns the faults of those that did not answer.
     pub async fn look(&mut self) -> Vec<Fault> {
-        let look = |copy: &Live<'a, T>| try_join(copy.holder.version(), copy.holder.note());
+        let look = |copy: &Live<'a, T>| try_join(copy.at.version(), copy.at.note());
         let (mut faults, mut notes) = (Vec::new(), Vec::<Note>::new());
         let seen = join_all(self.live.iter().map(look)).await;
         for (copy, seen) in self.live.iter_mut().zip(seen) {
@@ -87,16 +87,15 @@ impl<'a, T: Transport> Copies<'a, T> {
         }
         for copy in &mut self.live {
             copy.is_outdated =
-                notes.iter().any(|note| note.passed.contains(&copy.holder.server.name()));
+                notes.iter().any(|note| note.passed.contains(&copy.at.server.name()));
         }
         faults
     }
 
     /// The same for a command that depends on nothing, and so needs only the versions that it is to replace.
     pub async fn look_at_followers(&mut self) -> Vec<Fault> {
-        let look = async |copy: &mut Live<'a, T>| {
-            copy.holder.version().await.map(|now| copy.version = now)
-        };
+        let look =
+            async |copy: &mut Live<'a, T>| copy.at.version().await.map(|now| copy.version = now);
         faults_of(self.live.len().saturating_sub(1), self.live.iter_mut().skip(1).map(look)).await
     }
 }

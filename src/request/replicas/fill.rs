@@ -3,7 +3,7 @@
 use futures_util::future::{join_all, try_join, try_join4};
 
 use super::{
-    holder::{Fault, Found, Holder, Put, Version},
+    key_on_server::{Fault, Found, KeyOnServer, Put, Version},
     lock::Lock,
 };
 use crate::{
@@ -23,10 +23,10 @@ pub(super) enum Filled {
 }
 
 pub(super) struct Fill<'a, T> {
-    pub from: Holder<'a, T>,
-    pub to: Holder<'a, T>,
+    pub from: KeyOnServer<'a, T>,
+    pub to: KeyOnServer<'a, T>,
     /// Whichever of the two comes first in the layout.
-    pub locked_at: Holder<'a, T>,
+    pub locked_at: KeyOnServer<'a, T>,
     /// Whether to copy an item that is about to expire, and so may be a moved copy that is still on trial.
     pub takes_short_lived: bool,
 }
@@ -101,7 +101,7 @@ impl<T: Transport> Fill<'_, T> {
         let others = places.copies().filter(|copy| copy.is_up && copy.server.id != to.server.id);
         let take_back = others.map(|copy| {
             let original = (copy.server.id == from.server.id).then_some(found.version);
-            take_back(Holder { server: copy.server, ..to }, &found.contents, original)
+            take_back(KeyOnServer { server: copy.server, ..to }, &found.contents, original)
         });
         join_all(take_back).await;
     }
@@ -116,7 +116,7 @@ enum Verdict {
 
 /// Deletes the item if it has the contents that were `copied`, unless it is their `original`. A client's write may
 /// have replaced it by now, and that must stay.
-async fn take_back<T: Transport>(at: Holder<'_, T>, copied: &Contents, original: Version) {
+async fn take_back<T: Transport>(at: KeyOnServer<'_, T>, copied: &Contents, original: Version) {
     let is_copy = |found: &Found| found.contents.is_like(copied) && Some(found.version) != original;
     let deleted = match at.read().await.map(|found| found.filter(is_copy)) {
         Ok(Some(copy)) => at.delete_version(copy.version).await,
@@ -127,6 +127,6 @@ async fn take_back<T: Transport>(at: Holder<'_, T>, copied: &Contents, original:
     }
 }
 
-fn mark_stale<T: Transport>(at: Holder<'_, T>) {
+fn mark_stale<T: Transport>(at: KeyOnServer<'_, T>) {
     at.io.pool().journal.mark_stale(at.server, at.key.as_key(), None);
 }

@@ -5,7 +5,7 @@ use tokio::time::Instant;
 
 use super::{
     fill::{Fill, Filled},
-    holder::{Fault, Holder, Put, Version},
+    key_on_server::{Fault, KeyOnServer, Put, Version},
     lock::RETRY,
 };
 use crate::{
@@ -19,8 +19,8 @@ use crate::{
 const CONFLICTS: usize = 2;
 
 pub(super) struct Follower<'a, T> {
-    pub first: Holder<'a, T>,
-    pub holder: Holder<'a, T>,
+    pub first: KeyOnServer<'a, T>,
+    pub at: KeyOnServer<'a, T>,
     /// Its version before the command ran.
     pub seen: Version,
 }
@@ -35,7 +35,7 @@ impl<T: Transport> Follower<'_, T> {
     }
 
     pub async fn touch(&self, expiry: Expiry) -> Result<(), Fault> {
-        if self.seen.is_some() && self.holder.touch(expiry).await? {
+        if self.seen.is_some() && self.at.touch(expiry).await? {
             return Ok(());
         }
         Box::pin(self.catch_up()).await
@@ -51,16 +51,16 @@ impl<T: Transport> Follower<'_, T> {
 
     /// Fails the first copy if another proxy cannot reach that, and has let a later one decide.
     pub async fn check_first_decides(&self) -> Result<(), Fault> {
-        let is_passed = self.holder.note().await?.passed.contains(&self.first.server.name());
+        let is_passed = self.at.note().await?.passed.contains(&self.first.server.name());
         if is_passed { Err(self.first.fault(Failure::Unconfirmed)) } else { Ok(()) }
     }
 
     /// Gives it whatever the first copy has by now, or else leaves it with nothing.
     async fn catch_up(&self) -> Result<(), Fault> {
-        let Self { first, holder, .. } = *self;
+        let Self { first, at, .. } = *self;
         let (mut conflicts, deadline) = (0, Instant::now() + first.io.pool().config().timeout);
         while Instant::now() < deadline {
-            let (version, ()) = try_join(holder.version(), self.check_first_decides()).await?;
+            let (version, ()) = try_join(at.version(), self.check_first_decides()).await?;
             match version {
                 Some(1..) if conflicts == CONFLICTS => return Ok(()),
                 Some(_) if self.try_replace(version).await? => return Ok(()),
@@ -68,7 +68,7 @@ impl<T: Transport> Follower<'_, T> {
                 None => {
                     conflicts = 0;
                     let fill =
-                        Fill { from: first, to: holder, locked_at: first, takes_short_lived: true };
+                        Fill { from: first, to: at, locked_at: first, takes_short_lived: true };
                     match Box::pin(fill.run()).await? {
                         Filled::Copied => return Ok(()),
                         Filled::Raced => first.io.sleep(RETRY).await,
@@ -77,30 +77,30 @@ impl<T: Transport> Follower<'_, T> {
                 }
             }
         }
-        holder.delete().await
+        at.delete().await
     }
 
-    /// Returns whether that has settled it.
+    /// Replaces the version that was `seen` with the first copy's item. Returns false if it has to be tried again.
     async fn try_replace(&self, seen: Version) -> Result<bool, Fault> {
         let Some(found) = self.first.read().await?.filter(|found| found.can_be_copied) else {
-            return self.holder.delete().await.map(|()| true);
+            return self.at.delete().await.map(|()| true);
         };
         self.try_put(&self.first.to_store(&found).await?, seen, Some(found.version)).await
     }
 
-    /// Returns whether that has settled it. `source` is the version of `contents` on the first copy.
+    /// Returns false if it has to be tried again. `source` is the version of `contents` on the first copy.
     async fn try_put(
         &self,
         contents: &Contents,
         seen: Version,
         source: Version,
     ) -> Result<bool, Fault> {
-        match self.holder.put(contents, seen).await? {
+        match self.at.put(contents, seen).await? {
             Put::Stored if matches!(seen, Some(1..)) => Ok(true),
             // Nothing was compared, so a later write or delete may have been here first.
             Put::Stored => Box::pin(self.first.still_has(source, contents)).await,
             Put::Changed => Ok(false),
-            Put::Refused => Box::pin(self.holder.delete()).await.map(|()| true),
+            Put::Refused => Box::pin(self.at.delete()).await.map(|()| true),
         }
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use super::{
     copies::Copies,
-    holder::{Fault, Holder},
+    key_on_server::{Fault, KeyOnServer},
 };
 use crate::{
     pool::{
@@ -27,7 +27,7 @@ use crate::{
 pub(super) const RETRY: Duration = Duration::from_millis(2);
 
 pub(super) struct Lock<'a, T> {
-    at: Holder<'a, T>,
+    at: KeyOnServer<'a, T>,
     key: KeyBuf,
     /// `None` if the server cannot hold the lock. Every proxy then goes without.
     token: Option<String>,
@@ -35,19 +35,19 @@ pub(super) struct Lock<'a, T> {
 
 impl<'a, T: Transport> Lock<'a, T> {
     /// Returns `None` if another proxy has it.
-    pub async fn try_take(at: Holder<'a, T>) -> Result<Option<Self>, Fault> {
+    pub async fn try_take(at: KeyOnServer<'a, T>) -> Result<Option<Self>, Fault> {
         Self::store(at, StoreVerb::Add).await
     }
 
     /// Waits for it, and after the timeout takes it from its holder. If that is alive, it finds out and undoes its
     /// work. Returns `None` if there is no item to bring back, so that the proxies that delete one key do not queue.
-    async fn take(at: Holder<'a, T>, copies: &Copies<'a, T>) -> Result<Option<Self>, Fault> {
+    async fn take(at: KeyOnServer<'a, T>, copies: &Copies<'a, T>) -> Result<Option<Self>, Fault> {
         let deadline = Instant::now() + at.io.pool().config().timeout;
         while Instant::now() < deadline {
             if let Some(lock) = Self::try_take(at).await? {
                 return Ok(Some(lock));
             }
-            let versions = copies.live.iter().map(|copy| copy.holder.version());
+            let versions = copies.live.iter().map(|copy| copy.at.version());
             if try_join_all(versions).await?.iter().all(Option::is_none) {
                 return Ok(None);
             }
@@ -56,7 +56,7 @@ impl<'a, T: Transport> Lock<'a, T> {
         Self::store(at, StoreVerb::Set).await
     }
 
-    async fn store(at: Holder<'a, T>, verb: StoreVerb) -> Result<Option<Self>, Fault> {
+    async fn store(at: KeyOnServer<'a, T>, verb: StoreVerb) -> Result<Option<Self>, Fault> {
         let (key, token) = (keys::lock(at.key.as_key()), Id(fastrand::u64(..)).to_string());
         let Some(items) = at.items() else { return Ok(Some(Self { at, key, token: None })) };
         // Its holder needs a few answers, and the server's clock may tick at once.
@@ -105,7 +105,7 @@ impl<'a, T: Transport> Locks<'a, T> {
     /// comes first, so that two proxies do not each get some and wait for the rest.
     pub async fn take(&mut self, copies: &Copies<'a, T>) -> Vec<Fault> {
         let count = copies.live.len().saturating_sub(1).max(1);
-        let wanted = Vec::from_iter(copies.live.iter().take(count).map(|copy| copy.holder));
+        let wanted = Vec::from_iter(copies.live.iter().take(count).map(|copy| copy.at));
         let mut faults = Vec::new();
         for group in [wanted.get(..1), wanted.get(1..)].into_iter().flatten() {
             let lacking = group.iter().filter(|at| !self.0.iter().any(|it| it.is_on(at.server.id)));

@@ -18,7 +18,7 @@ mod copies;
 mod fill;
 mod follow;
 mod gather;
-mod holder;
+mod key_on_server;
 mod lock;
 mod overtaken;
 mod refill;

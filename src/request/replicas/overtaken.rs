@@ -6,7 +6,7 @@
 
 use futures_util::future::try_join_all;
 
-use super::holder::{Found, Holder};
+use super::key_on_server::{Found, KeyOnServer};
 use crate::{
     pool::{Place, Places},
     protocol::KeyBuf,
@@ -27,7 +27,7 @@ pub(in crate::request) async fn may_differ(
         return false;
     }
     let read = async |copies: &[Place<'_>]| {
-        let found = copies.iter().map(|copy| Holder { io, server: copy.server, key }.read());
+        let found = copies.iter().map(|copy| KeyOnServer { io, server: copy.server, key }.read());
         try_join_all(found).await.map(|found| Vec::from_iter(found.into_iter().flatten()))
     };
     match read(&new).await {

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::{
     copies::Copies,
     fill::{Fill, Filled},
-    holder::Fault,
+    key_on_server::Fault,
 };
 use crate::{
     pool::{Places, ServerId},
@@ -39,7 +39,7 @@ pub async fn refill(io: &impl Transport, key: &KeyBuf, places: &Places<'_>) -> R
             refilled.is_unfinished = true;
             continue;
         }
-        let (from, to) = (source.holder, copy.holder);
+        let (from, to) = (source.at, copy.at);
         let locked_at = if source.rank < copy.rank { from } else { to };
         match (Fill { from, to, locked_at, takes_short_lived: false }).run().await {
             Ok(Filled::Copied) => refilled.copied.push(to.server.id),

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::{
     copies::{Copies, Live, faults_of},
     gather::gather,
-    holder::{Fault, Holder, Version},
+    key_on_server::{Fault, KeyOnServer, Version},
     lock::Locks,
     spread::{Spread, left_by, set_at_once},
 };
@@ -19,7 +19,7 @@ use crate::{
     request::{
         Transport,
         clean::make_clean,
-        hint::{UNTIL_REPLAYED, outdate},
+        hint::{UNTIL_REPLAYED, record_missed_write},
     },
 };
 
@@ -37,7 +37,7 @@ pub(in crate::request) async fn run(
         copies,
         locks: Locks::none(),
         has_changed: false,
-        in_doubt: None,
+        unconfirmed: None,
     };
     if run.copies.live.is_empty() {
         if !command.op.effect().writes() {
@@ -48,7 +48,7 @@ pub(in crate::request) async fn run(
     }
     let mut attempt = match &run.leaves {
         // With no other proxy, no write can come between.
-        Leaves::Item(contents) if run.is_unrivalled() => {
+        Leaves::Item(contents) if run.has_no_other_writer() => {
             let (decided, faults) = set_at_once(&run.copies, command, contents).await;
             run.has_changed = true;
             // The first copy is left, so this cannot fail.
@@ -121,7 +121,7 @@ struct Run<'a, T> {
     /// The command has changed the item, or may have.
     has_changed: bool,
     /// The command has gone to a first copy that has then failed in this way.
-    in_doubt: Option<Box<Error>>,
+    unconfirmed: Option<Box<Error>>,
 }
 
 impl<'a, T: Transport> Run<'a, T> {
@@ -142,7 +142,7 @@ impl<'a, T: Transport> Run<'a, T> {
                 return Err(last.into());
             }
         }
-        let &Live { holder, rank, version, .. } =
+        let &Live { at, rank, version, .. } =
             self.copies.first().ok_or(Error::from(Failure::Ejected))?;
         if version.is_none() {
             if !effect.writes() {
@@ -151,16 +151,16 @@ impl<'a, T: Transport> Run<'a, T> {
             // A write that finds no item here would have changed one that a passed copy has.
             self.has_changed = true;
         }
-        Ok(self.decide(holder, rank).await.inspect_err(|Fault(_, error)| {
+        Ok(self.decide(at, rank).await.inspect_err(|Fault(_, error)| {
             self.has_changed |= effect.writes();
-            self.in_doubt = Some(error.clone().into());
+            self.unconfirmed = Some(error.clone().into());
         })?)
     }
 
-    fn is_unrivalled(&self) -> bool {
+    fn has_no_other_writer(&self) -> bool {
         self.command.op.effect() == Effect::Overwrite
             && self.copies.passed.is_empty()
-            && self.io.pool().solitude.holds()
+            && self.io.pool().sole_proxy.is_certain()
     }
 
     /// Goes on without the copies that have these faults. Fails if none is left.
@@ -182,11 +182,11 @@ impl<'a, T: Transport> Run<'a, T> {
     async fn look_and_gather(&mut self) -> Result<(), Halt> {
         let mut deadline = None;
         loop {
-            let doubt = self.in_doubt.take().map(|error| (error, self.copies.versions()));
+            let unconfirmed = self.unconfirmed.take().map(|error| (error, self.copies.versions()));
             let faults = self.copies.look().await;
             self.pass(faults)?;
             // Another proxy may have brought this command's result here, and to run it again could count twice.
-            if let Some((error, before)) = doubt
+            if let Some((error, before)) = unconfirmed
                 && matches!(self.leaves, Leaves::Item(_) | Leaves::Unknown)
                 && self.copies.versions().iter().any(|now| !before.contains(now))
             {
@@ -203,7 +203,7 @@ impl<'a, T: Transport> Run<'a, T> {
     }
 
     /// Runs the command on the first copy, and has the others follow.
-    async fn decide(&mut self, first: Holder<'a, T>, rank: usize) -> Result<Answer, Fault> {
+    async fn decide(&mut self, first: KeyOnServer<'a, T>, rank: usize) -> Result<Answer, Fault> {
         let is_uncompared =
             |copy: &Live<'_, T>| copy.rank != rank && !matches!(copy.version, Some(1..));
         let needs_version =
@@ -234,7 +234,7 @@ impl<'a, T: Transport> Run<'a, T> {
     /// The notes go ahead of the command, so that whoever finds its result finds them too.
     async fn send_with_more(
         &self,
-        first: Holder<'a, T>,
+        first: KeyOnServer<'a, T>,
         rank: usize,
         with_version: bool,
     ) -> Result<(Answer, Version), Fault> {
@@ -262,7 +262,7 @@ impl<'a, T: Transport> Run<'a, T> {
             // A copy that fails here fails the command too, or has already had it.
             faults_of(
                 live.len(),
-                live.iter().map(|copy| copy.holder.leave_note(&note, UNTIL_REPLAYED)),
+                live.iter().map(|copy| copy.at.leave_note(&note, UNTIL_REPLAYED)),
             )
             .await;
         }
@@ -272,9 +272,10 @@ impl<'a, T: Transport> Run<'a, T> {
     async fn finish(&mut self, mut answer: Answer) -> Answer {
         if self.has_changed {
             let Copies { live, passed } = &self.copies;
-            let holder = live.iter().map(|copy| copy.holder.server).find(|it| it.keeps_notices());
-            let hints =
-                passed.iter().map(|missed| outdate(self.io, &self.command.key, missed, holder));
+            let holder = live.iter().map(|copy| copy.at.server).find(|it| it.keeps_notices());
+            let hints = passed
+                .iter()
+                .map(|missed| record_missed_write(self.io, &self.command.key, missed, holder));
             let ((), hinted) = join(self.leave_notes(), join_all(hints)).await;
             if let Some(error) = hinted.into_iter().find_map(Result::err).filter(|_| answer.is_ok())
             {

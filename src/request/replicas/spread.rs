@@ -5,7 +5,7 @@ use futures_util::future::{join, join_all};
 use super::{
     copies::{Copies, Live, faults_of},
     follow::Follower,
-    holder::{Fault, Holder, Put, Version, is_done},
+    key_on_server::{Fault, KeyOnServer, Put, Version, is_done},
 };
 use crate::{
     protocol::{Answer, Contents, Effect, Failure, Leaves, OwnedCommand},
@@ -41,16 +41,15 @@ pub(super) async fn set_at_once<'a, T: Transport>(
     let [first, others @ ..] = &copies.live[..] else {
         return (Ok(Err(Failure::Ejected.into())), Vec::new());
     };
-    let set = async |copy: &Live<'a, T>| match copy.holder.put(contents, Some(0)).await? {
+    let set = async |copy: &Live<'a, T>| match copy.at.put(contents, Some(0)).await? {
         Put::Stored => Ok(()),
-        Put::Changed | Put::Refused => Box::pin(copy.holder.delete()).await,
+        Put::Changed | Put::Refused => Box::pin(copy.at.delete()).await,
     };
     let (answer, mut faults) =
-        join(first.holder.send(command.clone()), faults_of(others.len(), others.iter().map(set)))
-            .await;
+        join(first.at.send(command.clone()), faults_of(others.len(), others.iter().map(set))).await;
     if matches!(answer, Ok(Err(_))) {
         // The first copy has refused the value, so the others must not keep it.
-        let spread = Spread { copies, first: first.holder };
+        let spread = Spread { copies, first: first.at };
         faults.extend(Box::pin(spread.change(&Leaves::Nothing)).await);
     }
     (answer, faults)
@@ -59,14 +58,14 @@ pub(super) async fn set_at_once<'a, T: Transport>(
 /// Each of these returns the faults of the copies that have not followed, or that of the first.
 pub(super) struct Spread<'a, 'b, T> {
     pub copies: &'b Copies<'a, T>,
-    pub first: Holder<'a, T>,
+    pub first: KeyOnServer<'a, T>,
 }
 
 impl<'a, T: Transport> Spread<'a, '_, T> {
     /// `written` is the version of `contents` on the first copy, if any other has no version to compare.
     pub async fn store(&self, contents: &Contents, written: Version) -> Vec<Fault> {
         let follow = async |copy: &Live<'a, T>| match copy.is_outdated {
-            true => Box::pin(copy.holder.delete()).await,
+            true => Box::pin(copy.at.delete()).await,
             false => self.follower(copy).store(contents, written).await,
         };
         let mut faults = faults_of(self.copies.live.len() - 1, self.others().map(follow)).await;
@@ -79,14 +78,15 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
     /// A proxy that has passed the first copy may have copied from one follower to another, between this proxy's
     /// writes to them. It leaves its notes before it writes.
     async fn check_first_decides(&self, faults: &mut Vec<Fault>) {
-        let has_failed = |copy: &Live<'a, T>| faults.iter().any(|it| it.0 == copy.holder.server.id);
+        let has_failed = |copy: &Live<'a, T>| faults.iter().any(|it| it.0 == copy.at.server.id);
         let followers = self.others().filter(|copy| !has_failed(copy));
         let check = async |copy| self.follower(copy).check_first_decides().await;
         let checked = join_all(followers.map(check)).await;
         faults.extend(checked.into_iter().filter_map(Result::err));
     }
 
-    /// For all but contents that the command has given.
+    /// Has the others follow a command whose result is not a value that the client sent: a touch, an update in
+    /// place, or a removal.
     pub async fn change(&self, mut left: &Leaves) -> Vec<Fault> {
         // It may still be invalidated, and so is not to be read.
         let was_invalidated = self.copies.first().is_some_and(|first| first.is_invalidated);
@@ -98,7 +98,7 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
                 self.follower(copy).touch(*expiry).await
             }
             Leaves::Unknown if !copy.is_outdated => self.follower(copy).copy().await,
-            _ => copy.holder.delete().await,
+            _ => copy.at.delete().await,
         };
         let mut faults = faults_of(self.copies.live.len() - 1, self.others().map(follow)).await;
         match left {
@@ -115,7 +115,7 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
     pub async fn delete(&self, command: &OwnedCommand, answer: &mut Answer) -> Vec<Fault> {
         let mut faults = Vec::new();
         for deleted in
-            join_all(self.others().map(|copy| copy.holder.send(command.for_any_server()))).await
+            join_all(self.others().map(|copy| copy.at.send(command.for_any_server()))).await
         {
             match deleted {
                 Ok(Ok(reply)) if is_done(reply.as_ref()) => *answer = Ok(reply),
@@ -127,10 +127,10 @@ impl<'a, T: Transport> Spread<'a, '_, T> {
     }
 
     fn others(&self) -> impl Iterator<Item = &Live<'a, T>> {
-        self.copies.live.iter().filter(|copy| copy.holder.server.id != self.first.server.id)
+        self.copies.live.iter().filter(|copy| copy.at.server.id != self.first.server.id)
     }
 
     fn follower(&self, copy: &Live<'a, T>) -> Follower<'a, T> {
-        Follower { first: self.first, holder: copy.holder, seen: copy.version }
+        Follower { first: self.first, at: copy.at, seen: copy.version }
     }
 }

@@ -12,7 +12,7 @@ use tracing::info;
 use super::scenario::{Scenario, Tally};
 use crate::{
     config::{Address, PoolConfig, Replicas},
-    control::{Chore, Environment},
+    control::{Computation, Environment},
     placement::Placement,
     simulation::{
         dice::Dice,
@@ -171,7 +171,7 @@ impl World {
             // About ten keys, so that a sweep takes several batches.
             sweep_batch: 450,
             review_batch: 1,
-            time_for_chore: Some(if number % 2 == 1 {
+            time_to_compute: Some(if number % 2 == 1 {
                 as_in_a_large_pool
             } else {
                 |_| Duration::ZERO
@@ -329,9 +329,9 @@ fn lists(dice: &Dice, count: usize) -> Vec<List> {
 }
 
 /// Half of the hosts take this long, so that some proxies are ready for a switch well before others.
-fn as_in_a_large_pool(chore: Chore) -> Duration {
-    match chore {
-        Chore::Placement => Duration::from_millis(200),
-        Chore::Summary => Duration::from_millis(2500),
+fn as_in_a_large_pool(computation: Computation) -> Duration {
+    match computation {
+        Computation::Placement => Duration::from_millis(200),
+        Computation::Summary => Duration::from_millis(2500),
     }
 }

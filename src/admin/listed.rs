@@ -24,7 +24,7 @@ pub enum Part {
 /// Those of the present layout come first, in its order. A spare's are shown with their own pool.
 pub fn servers(topology: &Topology) -> Vec<Listed<'_>> {
     let mut labels = HashSet::new();
-    let own = topology.peers().iter().filter(|peer| !peer.server.is_spare).enumerate();
+    let own = topology.peers().iter().filter(|peer| !peer.server.is_spare()).enumerate();
     let listed = own.filter_map(|(position, peer)| {
         let (server, present) = (&peer.server, topology.config.servers.get(position));
         let is_next = topology.next_layout.as_ref().is_some_and(|next| next.has(server.id));

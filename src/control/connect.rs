@@ -62,9 +62,9 @@ fn recognise(pool: &Pool, server: &Server, sighting: Sighting, profile: Profile)
     let (topology, known) = (pool.topology(), server.profile());
     // Requests that were routed just before an edit still go to a server that it removed, even if
     // there has been no time to meet that server, or if it has been forgotten at once.
-    let is_new = known.is_none() && (topology.is_up(server) || server.is_from_notice);
+    let is_new = known.is_none() && (topology.is_up(server) || server.is_from_notice());
     let not_in_file = server.not_in_file.load(SeqCst);
-    if not_in_file && topology.peer(server.id).is_none() && !server.is_from_notice {
+    if not_in_file && topology.peer(server.id).is_none() && !server.is_from_notice() {
         return known.is_none_or(|known| known.identity == sighting.identity);
     }
     let listed = (!not_in_file || is_new) && server.missing_from_dns.load(SeqCst) == 0;

@@ -3,9 +3,7 @@
 //! Workers know only what has been published, so whoever changes a server's health or address publishes next.
 
 use std::{
-    cell::{Cell, RefCell},
-    collections::{BTreeMap, BTreeSet},
-    rc::Rc,
+    cell::Cell,
     sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
 };
@@ -14,15 +12,12 @@ use tokio::time::{Instant, sleep};
 use tracing::debug;
 
 use super::{
-    environment::Environment,
-    fleet::{server::AddressSource, state::Fleet},
-    link::Link,
-    member::Member,
-    pace::Pace,
+    environment::Environment, fleet::state::Fleet, link::Link, member::Member, members::Members,
+    pace::Pace, warned::Warned,
 };
 use crate::{
     net::Endpoint,
-    pool::{Pool, Server, ServerId, Topology, fleet::Id},
+    pool::{Pool, Server, Topology},
     protocol::{Answer, Ask, Failure, KeyBuf},
     request::Transport,
 };
@@ -46,10 +41,9 @@ pub struct JobContext {
     pub pace: Pace,
     /// When the last `flush_all` is to take effect, if it had a delay. Servers that join inherit it.
     pub flush_at: Cell<Option<Instant>>,
-    /// One for each server of the file, of every layout, and of the spare.
-    members: RefCell<BTreeMap<ServerId, Rc<Member>>>,
-    /// What the log has warned of.
-    warned: RefCell<BTreeSet<&'static str>>,
+    pub members: Members,
+    /// What the log has said of the pool as a whole.
+    pub warned: Warned,
 }
 
 impl JobContext {
@@ -59,58 +53,12 @@ impl JobContext {
         Self { pool, environment, fleet, pace, flush_at, members, warned }
     }
 
-    pub fn get(&self, server: ServerId) -> Option<Rc<Member>> {
-        self.members.borrow().get(&server).cloned()
-    }
-
-    /// The server that the fleet knows by `id`, at the best address that this proxy has for it.
-    pub fn find(&self, id: Id) -> Option<Rc<Member>> {
-        let members = self.members.borrow();
-        let known = members.values().filter(|member| member.post.id.get() == Some(id));
-        let rank = |member: &&Rc<Member>| {
-            let source = member.post.source.get();
-            (
-                member.is_in_file.get(),
-                source == AddressSource::File,
-                source == AddressSource::Notice,
-            )
-        };
-        known.max_by_key(rank).cloned()
-    }
-
-    /// Returns whether the log has yet to tell of `trouble` in this pool, and takes it that it now will.
-    pub fn is_news(&self, trouble: &'static str) -> bool {
-        self.warned.borrow_mut().insert(trouble)
-    }
-
-    pub fn all(&self) -> Vec<Rc<Member>> {
-        self.members.borrow().values().cloned().collect()
-    }
-
-    /// Without the spare's.
-    pub fn own(&self) -> Vec<Rc<Member>> {
-        self.members.borrow().values().filter(|member| !member.server.is_spare).cloned().collect()
-    }
-
-    pub fn insert(&self, member: Rc<Member>) {
-        self.members.borrow_mut().insert(member.server.id, member);
-    }
-
-    /// Takes out the members that neither the topology nor the file has any more.
-    pub fn remove_unused(&self) -> Vec<Rc<Member>> {
-        let (topology, mut members) = (self.pool.topology(), self.members.borrow_mut());
-        members
-            .extract_if(.., |&id, member| topology.peer(id).is_none() && !member.is_in_file.get())
-            .map(|(_, member)| member)
-            .collect()
-    }
-
     /// Publishes the members' health and endpoints, and whatever `change` does to the layouts.
     pub fn publish(&self, change: impl FnOnce(&mut Topology)) {
         let mut topology = Topology::clone(&self.pool.topology());
         change(&mut topology);
-        topology.set_peers(|server| self.get(server.id).map(|member| member.as_peer()));
-        for member in self.members.borrow().values() {
+        topology.set_peers(|server| self.members.get(server.id).map(|member| member.as_peer()));
+        for member in self.members.all() {
             member.server.not_in_file.store(!member.is_in_file.get(), SeqCst);
             member.update_ejection();
         }
@@ -154,7 +102,7 @@ impl JobContext {
     /// process that is known there may serve.
     pub fn set_listed(&self, member: &Member, record: Record, listed: bool) {
         // The spare has its own list.
-        let listed = listed || (member.server.is_spare && matches!(record, Record::Member));
+        let listed = listed || (member.server.is_spare() && matches!(record, Record::Member));
         let bit = 1 << record as u8;
         if !listed {
             member.server.missing_from_dns.fetch_or(bit, SeqCst);
@@ -166,7 +114,7 @@ impl JobContext {
 
     /// The address has been given up, so a process that appeared there just before may be a stranger's.
     pub fn disown_if_recent(&self, member: &Member) {
-        if member.replaced_at.take().is_some_and(|at| at.elapsed() < LISTING_LAG) {
+        if member.replacement.at.take().is_some_and(|at| at.elapsed() < LISTING_LAG) {
             self.pool.identities().disown(member.server.id);
             self.reconnect(member);
         }
@@ -180,7 +128,7 @@ impl Transport for JobContext {
     }
 
     async fn send(&self, server: &Server, ask: Ask) -> Answer {
-        let answer = self.get(server.id).ok_or(Failure::Ejected)?.link.borrow().send(ask);
+        let answer = self.members.get(server.id).ok_or(Failure::Ejected)?.link.borrow().send(ask);
         answer.await.0
     }
 

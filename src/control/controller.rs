@@ -12,6 +12,7 @@ use super::{
     events::Events,
     fleet::{alone_marker::AloneMarker, rollout::Rollout},
     handover::Handover,
+    job::start_until,
     membership::Membership,
     refill::monitor::RefillMonitor,
     review::Review,
@@ -47,18 +48,14 @@ impl Controller {
         let discovery = Rc::new(Discovery::new(context.clone(), rollout.clone(), dialer));
         let events = Events { context: context.clone(), rollout: rollout.clone() };
         let handover = Handover { context: context.clone(), membership: membership.clone() };
-        let its_own = context.clone();
-        spawn_local(stop.clone().run_until_cancelled_owned(async move {
-            AloneMarker { context: &its_own }.run().await
-        }));
         let refills = RefillMonitor { context: context.clone(), stop: stop.clone() };
-        spawn_local(stop.clone().run_until_cancelled_owned(refills.run()));
-        spawn_local(stop.clone().run_until_cancelled_owned(events.run(inbox)));
-        spawn_local(stop.clone().run_until_cancelled_owned(handover.run()));
-        spawn_local(
-            stop.clone().run_until_cancelled_owned(Review { context: context.clone() }.run()),
-        );
-        spawn_local(stop.clone().run_until_cancelled_owned(rollout.clone().run()));
+        let its_own = context.clone();
+        start_until(&stop, async move { AloneMarker { context: &its_own }.run().await });
+        start_until(&stop, refills.run());
+        start_until(&stop, events.run(inbox));
+        start_until(&stop, handover.run());
+        start_until(&stop, Review { context: context.clone() }.run());
+        start_until(&stop, rollout.clone().run());
         Self {
             pool,
             context,

@@ -15,13 +15,13 @@ use super::{
     context::JobContext,
     edit_summary::{EditSummary, SummaryLog},
     environment::Computation,
-    fleet::server::AddressSource,
+    fleet::server::{AddressSource, Origin},
     membership::Membership,
 };
 use crate::{
     config::{JournalConfig, PoolConfig},
     placement::Placement,
-    pool::{Layout, OldLayout, Server, fleet::Id},
+    pool::{Layout, OldLayout, Server},
 };
 
 /// A layout that is ready to be installed.
@@ -32,7 +32,7 @@ pub struct Draft {
     /// How it differs from the layout that was in force when it was made.
     pub summary: Option<EditSummary>,
     /// In a fleet, each server's id and where its address is from.
-    pub origins: Vec<(Id, AddressSource)>,
+    pub origins: Vec<Origin>,
 }
 
 /// What a layout takes over from.
@@ -142,8 +142,11 @@ impl Editor {
         }
         // A flush that another proxy took while the edit waited has not reached the servers that it adds.
         let was_waiting = |server: &&Arc<Server>| edited && !old_layout.has(server.id);
-        for member in
-            layout.servers.iter().filter(was_waiting).filter_map(|it| self.context.get(it.id))
+        for member in layout
+            .servers
+            .iter()
+            .filter(was_waiting)
+            .filter_map(|it| self.context.members.get(it.id))
         {
             pool.identities().check_again(member.server.id);
             member.probe_now.notify_one();
@@ -163,7 +166,7 @@ impl Editor {
             (topology.config, topology.layout) = (Arc::new(present.config), layout);
             (topology.next_layout, topology.next_is_read_from) = (next_layout, None);
         });
-        for member in self.context.all() {
+        for member in self.context.members.all() {
             if member.server.not_in_file.load(SeqCst) {
                 self.context.disown_if_recent(&member);
             }
@@ -198,13 +201,16 @@ impl Editor {
 
     /// A server whose address is not from the file gives way to the same server in the `present` layout.
     fn as_in_present(&self, server: &Arc<Server>, present: &Layout) -> Arc<Server> {
-        let member =
-            self.context.get(server.id).filter(|it| it.post.source.get() != AddressSource::File);
-        let Some(id) = member.and_then(|member| member.post.id.get()) else {
+        let member = self
+            .context
+            .members
+            .get(server.id)
+            .filter(|it| it.fleet.source.get() != AddressSource::File);
+        let Some(id) = member.and_then(|member| member.fleet.id.get()) else {
             return server.clone();
         };
         let has_id = |other: &&Arc<Server>| {
-            self.context.get(other.id).is_some_and(|other| other.post.id.get() == Some(id))
+            self.context.members.get(other.id).is_some_and(|other| other.fleet.id.get() == Some(id))
         };
         present.servers.iter().find(has_id).unwrap_or(server).clone()
     }
@@ -213,7 +219,7 @@ impl Editor {
     /// includes one that has left and is still being handed over from.
     fn flush_unlisted_copies(&self) {
         let journal = &self.context.pool.journal;
-        for member in self.context.all() {
+        for member in self.context.members.all() {
             if journal.lock().has_unlisted_stale(member.server.id, Instant::now()) {
                 journal.owe_flush(&member.server);
             }

@@ -30,7 +30,7 @@ pub fn count_failure(
 
 /// Ejects a server that answers and yet must not serve.
 pub fn keep_out(context: &JobContext, member: &Member, cause: &'static str) {
-    let (config, is_news) = (context.pool.config(), member.is_news(cause));
+    let (config, is_news) = (context.pool.config(), member.warned.is_first(cause));
     if member.answers() {
         member.health.borrow_mut().eject(Instant::now(), &config.health);
         announce(context, member, cause);
@@ -44,7 +44,7 @@ fn announce(context: &JobContext, member: &Member, cause: &str) {
     member.server.info().set_ejected(cause);
     context.publish(|_| {});
     // A spare's server shares its figures with that pool, which counts its own ejection of it.
-    member.server.stats.control().ejections.add((!member.server.is_spare).into());
+    member.server.stats.control().ejections.add((!member.server.is_spare()).into());
     let (pool, label) = (&context.pool, member.label());
     warn!(pool = pool.name(), server = label, cause, "server ejected");
     pool.report().history.record(format!("{label} ejected: {cause}"));
@@ -53,21 +53,21 @@ fn announce(context: &JobContext, member: &Member, cause: &str) {
 /// For a server whose stale keys have been `deleted`. It still waits for a replay of the hints against it.
 pub fn readmit(context: &JobContext, member: &Member, deleted: usize) {
     member.health.borrow_mut().readmit(Instant::now());
-    if member.post.is_proven() {
-        member.post.hold.set(Some(Hold::Hints { returning: Some(deleted) }));
+    if member.fleet.is_proven() {
+        member.fleet.hold.set(Some(Hold::Hints { returning: Some(deleted) }));
         release_after_replay(context, member);
     }
 }
 
 /// For a server whose address is from a notice, and that has shown that notice itself.
 pub fn admit_proven(context: &JobContext, member: &Member) {
-    member.post.hold.set(Some(Hold::Hints { returning: None }));
+    member.fleet.hold.set(Some(Hold::Hints { returning: None }));
     release_after_replay(context, member);
 }
 
 fn release_after_replay(context: &JobContext, member: &Member) {
-    context.fleet.require_replay(&member.post);
-    if context.fleet.clearance(&member.post, &member.server).will_last() {
+    context.fleet.require_replay(&member.fleet);
+    if context.fleet.clearance(member).will_last() {
         release(context, member);
     } else {
         member.update_ejection();
@@ -76,7 +76,7 @@ fn release_after_replay(context: &JobContext, member: &Member) {
 }
 
 pub fn hold_for_hints(context: &JobContext, member: &Member) {
-    member.post.hold.set(Some(Hold::Hints { returning: None }));
+    member.fleet.hold.set(Some(Hold::Hints { returning: None }));
     if context.pool.topology().peer(member.server.id).is_some() {
         announce(
             context,
@@ -88,7 +88,7 @@ pub fn hold_for_hints(context: &JobContext, member: &Member) {
 
 /// For a server that no hint is overdue for.
 pub fn release(context: &JobContext, member: &Member) {
-    let Some(Hold::Hints { returning }) = member.post.hold.take() else { return };
+    let Some(Hold::Hints { returning }) = member.fleet.hold.take() else { return };
     let (pool, label) = (&context.pool, member.label());
     let was_ejected = returning.is_some() || member.server.stats.sum(|stats| &stats.ejections) > 0;
     context.publish(|_| {});

@@ -21,6 +21,14 @@ pub enum Computation {
     Summary,
 }
 
+/// A mechanism that the simulation can turn off, to show that it would notice the loss.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Safeguard {
+    HintReplay,
+    JointSwitch,
+    CopyChecks,
+}
+
 #[derive(Clone)]
 pub struct Environment {
     pub workers: usize,
@@ -36,10 +44,8 @@ pub struct Environment {
     pub invalidations: Arc<Invalidations>,
     /// The simulation's clock would not wait for a second thread, so it says how long each computation is to take.
     pub time_to_compute: Option<fn(Computation) -> Duration>,
-    /// The simulation turns these off, to show that it can tell.
-    pub replays_hints: bool,
-    pub switches_jointly: bool,
-    pub checks_copies: bool,
+    #[cfg(test)]
+    pub without: Option<Safeguard>,
 }
 
 impl Environment {
@@ -57,10 +63,20 @@ impl Environment {
             seed: fastrand::u64(..),
             invalidations: Arc::default(),
             time_to_compute: None,
-            replays_hints: true,
-            switches_jointly: true,
-            checks_copies: true,
+            #[cfg(test)]
+            without: None,
         }
+    }
+
+    /// Only a test build can be without one.
+    #[cfg(not(test))]
+    pub fn has(&self, _: Safeguard) -> bool {
+        true
+    }
+
+    #[cfg(test)]
+    pub fn has(&self, safeguard: Safeguard) -> bool {
+        self.without != Some(safeguard)
     }
 
     /// Begins `work` at once, on another thread.

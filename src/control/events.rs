@@ -24,6 +24,7 @@ use super::{
     ejection,
     fleet::{hints::opener::open_list, rollout::Rollout},
     flush::{all::flush_all, delayed},
+    job::start_until,
     member::Member,
 };
 use crate::{
@@ -78,7 +79,7 @@ impl Events {
     }
 
     fn lost(&self, ConnectionLoss { server, cause, began, lingering }: ConnectionLoss) {
-        let Some(member) = self.context.get(server.id) else { return };
+        let Some(member) = self.context.members.get(server.id) else { return };
         let (pool, has_writes) = (&self.context.pool, lingering.is_some());
         debug!(
             pool = pool.name(),
@@ -103,16 +104,18 @@ impl Events {
             let (since, answered) = (Some(Instant::now()), member.answered.subscribe());
             let answering =
                 async move || drop(answered.clone().wait_for(|&sent| sent >= since).await);
-            spawn_local(member.stop.clone().run_until_cancelled_owned(async move {
+            start_until(&member.stop, async move {
                 outlast(connection, answering).await;
                 drop(guard);
-            }));
+            });
         }
     }
 
     /// A connection has found a new process, or one that says something new of itself.
     fn met(&self, server: ServerId, replaced: bool) {
-        let (pool, Some(member)) = (&self.context.pool, self.context.get(server)) else { return };
+        let (pool, Some(member)) = (&self.context.pool, self.context.members.get(server)) else {
+            return;
+        };
         let (server, label) = (&member.server, member.label());
         let Some(profile) = server.profile() else { return };
         if replaced {
@@ -121,9 +124,9 @@ impl Events {
             pool.report().history.record(format!("{label} is a new process, version {version}"));
             server.refusals_logged.store(0, Relaxed);
             server.stats_cache.forget();
-            server.cas_reached.store(0, SeqCst);
-            member.replaced.set(true);
-            member.replaced_at.set(Some(Instant::now()));
+            server.cas.reached.store(0, SeqCst);
+            member.replacement.is_unchecked.set(true);
+            member.replacement.at.set(Some(Instant::now()));
             delayed::inherit(&self.context, &member);
             // Behind a load balancer, connections to the one before may still be open.
             self.context.reconnect(&member);
@@ -137,7 +140,7 @@ impl Events {
     }
 
     fn refused(&self, server: ServerId, reply: &str) {
-        let Some(member) = self.context.get(server) else { return };
+        let Some(member) = self.context.members.get(server) else { return };
         let version = member.server.profile().map(|profile| profile.version.clone());
         warn!(
             pool = self.context.pool.name(),
@@ -174,12 +177,13 @@ async fn outlast(mut connection: Box<dyn Connection>, answering: impl AsyncFn())
 /// Brings the pool's figures up to date: the sums over its servers that are up.
 async fn sum_stats(context: &JobContext, group: StatsGroup) {
     let sum = async || {
-        let members: Vec<_> = context.all().into_iter().filter(|member| member.is_up()).collect();
+        let members: Vec<_> =
+            context.members.all().into_iter().filter(|member| member.is_up()).collect();
         let ask =
             async |member: &Rc<Member>| ask::recent_stats(context, &member.server, group).await;
         let _ = timeout(STATS_PATIENCE, join_all(members.iter().map(ask))).await;
         let last = |member: &Rc<Member>| {
-            Some((member.server.stats_cache.last(group)?, member.own_items()))
+            Some((member.server.stats_cache.last(group)?, member.own_items.count()))
         };
         let (all, own): (Vec<_>, Vec<_>) = members.iter().filter_map(last).unzip();
         let own = own.into_iter().sum();

@@ -1,7 +1,14 @@
-//! A task on the control thread that ends with whatever holds it.
+//! Tasks on the control thread, and the two ways in which they are ended.
 
 use tokio::task::{JoinHandle, spawn_local};
+use tokio_util::sync::CancellationToken;
 
+/// Starts a task that ends when `stop` is cancelled.
+pub fn start_until(stop: &CancellationToken, work: impl Future<Output = ()> + 'static) {
+    spawn_local(stop.clone().run_until_cancelled_owned(work));
+}
+
+/// A task that ends when this is dropped.
 pub struct Job(JoinHandle<()>);
 
 impl Job {

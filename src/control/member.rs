@@ -2,56 +2,79 @@
 
 use std::{
     cell::{Cell, RefCell},
-    collections::BTreeSet,
+    collections::BTreeMap,
+    rc::Rc,
     sync::Arc,
 };
 
 use tokio::{
-    sync::{Notify, watch},
+    sync::{Mutex, Notify, watch},
     time::Instant,
 };
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::{
-    fleet::server::{AddressSource, FleetServer, Hold},
+    fleet::{
+        counts::Counts,
+        server::{AddressSource, FleetServer, Hold},
+        sync_state::SyncState,
+    },
     flush::pending::PendingFlush,
     link::Link,
+    own_items::OwnItems,
     refill::gaps::Gaps,
+    warned::Warned,
 };
 use crate::{
     net::{Dialer, Endpoint},
-    pool::{Peer, Pool, Server, health::Health},
+    pool::{Peer, Pool, Server, ServerId, health::Health},
     telemetry::Throttle,
 };
 
 pub struct Member {
     pub server: Arc<Server>,
+    /// The file lists it, so it stays a member even while no layout has it.
+    pub is_in_file: Cell<bool>,
+    /// Ends its jobs, when it has left the pool.
+    pub stop: CancellationToken,
+
     /// The control thread's connection, and where every connection goes.
     pub link: RefCell<Link>,
     /// A spare's server is reached by that pool's settings.
     pub spare_dialer: Cell<Option<Arc<Dialer>>>,
-    pub health: RefCell<Health>,
-    pub post: FleetServer,
-    pub gaps: Gaps,
-    /// The file lists it, so it stays a member even while no layout has it.
-    pub is_in_file: Cell<bool>,
-    /// Brings the next probe forward.
-    pub probe_now: Notify,
     /// Brings the next look-up of its name forward.
     pub resolve_now: Notify,
+
+    pub health: RefCell<Health>,
+    /// Brings the next probe forward.
+    pub probe_now: Notify,
     /// When the last good probe was sent.
     pub answered: watch::Sender<Option<Instant>>,
+    pub replacement: Replacement,
+
+    pub fleet: FleetServer,
+    pub sync: SyncState,
+    pub counts: Counts,
+    /// By the server that has missed writes: held while a list of hints for that one is opened on this one.
+    pub opening_lists: RefCell<BTreeMap<ServerId, Rc<Mutex<()>>>>,
+    pub own_items: OwnItems,
+
+    pub gaps: Gaps,
     pub pending_flush: Cell<Option<PendingFlush>>,
-    /// Another process has taken its place since it was last compared with its lookalikes.
-    pub replaced: Cell<bool>,
-    /// When the present process took the place of another.
-    pub replaced_at: Cell<Option<Instant>>,
+
     pub failures_logged: RefCell<Throttle>,
     /// What the log has said that it cannot do.
-    warned: RefCell<BTreeSet<&'static str>>,
-    /// Ends its jobs, when it has left the pool.
-    pub stop: CancellationToken,
+    pub warned: Warned,
+}
+
+/// What is still to be done because another memcached process has taken the server's place.
+#[derive(Default)]
+pub struct Replacement {
+    /// The new process has yet to be compared with its lookalikes.
+    pub is_unchecked: Cell<bool>,
+    /// When it appeared. If the address leaves the list soon after, it may be a stranger's.
+    pub at: Cell<Option<Instant>>,
 }
 
 impl Member {
@@ -66,17 +89,20 @@ impl Member {
             link: link.into(),
             spare_dialer: Cell::new(None),
             health: RefCell::default(),
-            post: FleetServer::new(source),
+            fleet: FleetServer::new(source),
+            sync: SyncState::default(),
+            counts: Counts::default(),
+            opening_lists: RefCell::default(),
+            own_items: OwnItems::default(),
             gaps: Gaps::default(),
             is_in_file: Cell::new(false),
             probe_now: Notify::new(),
             resolve_now: Notify::new(),
             answered: watch::Sender::new(None),
             pending_flush: Cell::new(None),
-            replaced: Cell::new(false),
-            replaced_at: Cell::new(None),
+            replacement: Replacement::default(),
             failures_logged: RefCell::default(),
-            warned: RefCell::default(),
+            warned: Warned::default(),
             stop,
         }
     }
@@ -91,13 +117,13 @@ impl Member {
 
     /// Whether it serves.
     pub fn is_up(&self) -> bool {
-        self.answers() && self.post.hold.get().is_none()
+        self.answers() && self.fleet.hold.get().is_none()
     }
 
     /// Keeps what operators are told of its ejection in step with [`Self::is_up`].
     pub fn update_ejection(&self) {
         let mut info = self.server.info();
-        let cause = match (self.post.source.get(), self.post.hold.get()) {
+        let cause = match (self.fleet.source.get(), self.fleet.hold.get()) {
             _ if self.is_up() => return info.ejection = None,
             (AddressSource::Unknown, _) => {
                 "the fleet uses it, but this proxy's file does not list it"
@@ -116,32 +142,19 @@ impl Member {
 
     /// Whether it answers and is the pool's, though it may be waiting for hints to be replayed.
     pub fn is_healthy(&self) -> bool {
-        self.answers() && self.post.is_proven()
+        self.answers() && self.fleet.is_proven()
     }
 
     pub fn answers(&self) -> bool {
-        self.health.borrow().is_up() && self.post.source.get() != AddressSource::Unknown
-    }
-
-    /// How many of its items are the proxies' own, apart from those that come and go with writes.
-    pub fn own_items(&self) -> u64 {
-        self.post.items.get()
-            + u64::from(self.post.shows_alone.get())
-            + u64::from(self.post.has_routes.get())
-            + u64::from(self.gaps.has_item.get())
+        self.health.borrow().is_up() && self.fleet.source.get() != AddressSource::Unknown
     }
 
     pub fn as_peer(&self) -> Peer {
         Peer { server: self.server.clone(), endpoint: self.endpoint(), is_up: self.is_up() }
     }
 
-    /// Returns whether the log has yet to tell of `trouble`, and takes it that it now will.
-    pub fn is_news(&self, trouble: &'static str) -> bool {
-        self.warned.borrow_mut().insert(trouble)
-    }
-
     pub fn warn_once(&self, pool: &Pool, warning: &'static str) {
-        if self.is_news(warning) {
+        if self.warned.is_first(warning) {
             let version = self.server.profile().map(|profile| profile.version.clone());
             warn!(pool = pool.name(), server = self.label(), version, "{warning}");
         }

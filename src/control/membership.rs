@@ -9,7 +9,6 @@ use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
 };
 
-use tokio::task::spawn_local;
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
@@ -17,10 +16,11 @@ use super::{
     context::JobContext,
     fleet::{
         hints::{deadline::HintDeadline, replayer::HintReplayer, upkeep::HintUpkeep},
-        server::{AddressSource, Hold},
+        server::{AddressSource, Hold, Origin},
         sync::NoticeSync,
     },
     flush::delayed,
+    job::start_until,
     member::Member,
     monitor::Monitor,
     name::NameFollower,
@@ -28,7 +28,7 @@ use super::{
 use crate::{
     config::{Address, PoolConfig, ServerConfig},
     net::{Dialer, Endpoint},
-    pool::{Server, ServerId, Topology, fleet::Id},
+    pool::{Server, ServerId, ServerKind, Topology, fleet::Id},
 };
 
 /// How many servers that left with the pool's items on them are remembered.
@@ -53,14 +53,14 @@ impl Membership {
     /// Makes the file's servers members, and returns them in its order.
     pub fn add_file_servers(&self, file: &PoolConfig) -> Vec<Rc<Member>> {
         let members = self.members_for(file, &[]);
-        self.context.own().iter().for_each(|member| member.is_in_file.set(false));
+        self.context.members.own().iter().for_each(|member| member.is_in_file.set(false));
         for member in &members {
             member.is_in_file.set(true);
             member.server.not_in_file.store(false, SeqCst);
-            if member.post.source.replace(AddressSource::File) != AddressSource::File
-                && !member.post.is_proven()
+            if member.fleet.source.replace(AddressSource::File) != AddressSource::File
+                && !member.fleet.is_proven()
             {
-                member.post.hold.set(Some(Hold::Hints { returning: None }));
+                member.fleet.hold.set(Some(Hold::Hints { returning: None }));
             }
         }
         members
@@ -69,7 +69,7 @@ impl Membership {
     /// Adds a server only to see whether it has the notice for `id`.
     pub fn add_temporary(&self, server: &ServerConfig, id: Id) -> Rc<Member> {
         let member = self.add(server, &self.context.pool.config(), AddressSource::Notice);
-        member.post.id.set(Some(id));
+        member.fleet.id.set(Some(id));
         member
     }
 
@@ -78,19 +78,15 @@ impl Membership {
     }
 
     /// In the order of `config`. Those that are not members yet are added.
-    pub fn members_for(
-        &self,
-        config: &PoolConfig,
-        origins: &[(Id, AddressSource)],
-    ) -> Vec<Rc<Member>> {
+    pub fn members_for(&self, config: &PoolConfig, origins: &[Origin]) -> Vec<Rc<Member>> {
         let by_address = |member: Rc<Member>| (member.server.address.canonical(), member);
-        let known: HashMap<_, _> = self.context.own().into_iter().map(by_address).collect();
+        let known: HashMap<_, _> = self.context.members.own().into_iter().map(by_address).collect();
         let member_for = |(position, server): (usize, &ServerConfig)| {
             let add = || {
-                let entry = origins.get(position);
-                let member =
-                    self.add(server, config, entry.map_or(AddressSource::File, |entry| entry.1));
-                member.post.id.set(entry.map(|entry| entry.0));
+                let origin = origins.get(position);
+                let source = origin.map_or(AddressSource::File, |origin| origin.source);
+                let member = self.add(server, config, source);
+                member.fleet.id.set(origin.map(|origin| origin.id));
                 member
             };
             known.get(&server.address.canonical()).cloned().unwrap_or_else(add)
@@ -99,7 +95,7 @@ impl Membership {
     }
 
     pub fn set_dialer(&self, dialer: Arc<Dialer>) {
-        for member in self.context.own() {
+        for member in self.context.members.own() {
             self.context.redirect(&member, member.endpoint().with_dialer(dialer.clone()));
         }
         self.dialer.replace(dialer);
@@ -119,7 +115,11 @@ impl Membership {
 
     fn add(&self, config: &ServerConfig, pool: &PoolConfig, source: AddressSource) -> Rc<Member> {
         let (address, workers) = (config.address.clone(), self.context.environment.workers);
-        let server = Server::new(self.take_id(), address, source == AddressSource::Notice, workers);
+        let kind = match source {
+            AddressSource::Notice => ServerKind::FromNotice,
+            AddressSource::File | AddressSource::Unknown => ServerKind::Own,
+        };
+        let server = Server::new(self.take_id(), address, kind, workers);
         self.start(server, config, pool, source, self.dialer.borrow().clone())
     }
 
@@ -154,9 +154,9 @@ impl Membership {
         let (link, stop) = (context.open_link(&server, endpoint), self.stop.child_token());
         let member = Rc::new(Member::new(server, link, source, stop.clone()));
         delayed::inherit(&context, &member);
-        context.insert(member.clone());
+        context.members.insert(member.clone());
         let its_own = member.clone();
-        spawn_local(stop.run_until_cancelled_owned(async move {
+        start_until(&stop, async move {
             let (context, member) = (&*context, &*its_own);
             let reaching = async {
                 if source != AddressSource::Unknown {
@@ -173,7 +173,7 @@ impl Membership {
                 HintDeadline { context, member }.run(),
                 HintUpkeep { context, member }.run()
             );
-        }));
+        });
         member
     }
 
@@ -181,7 +181,8 @@ impl Membership {
     /// that are `unswept` still have keys of the pool's.
     pub fn change_layouts(&self, unswept: &[Arc<Server>], change: impl FnOnce(&mut Topology)) {
         self.context.publish(change);
-        for member in self.context.remove_unused() {
+        let unused = self.context.members.remove_unused(&self.context.pool.topology());
+        for member in unused {
             self.remove(&member, unswept.iter().any(|server| server.id == member.server.id));
         }
     }
@@ -191,20 +192,20 @@ impl Membership {
         member.stop.cancel();
         let has_entries = pool.journal.forget(server);
         // Otherwise it is flushed if it returns.
-        if pool.config().shared_servers || member.post.source.get() != AddressSource::File {
-            member.post.id.get().inspect(|&id| self.context.fleet.rely_on_hints(id));
+        if pool.config().shared_servers || member.fleet.source.get() != AddressSource::File {
+            member.fleet.id.get().inspect(|&id| self.context.fleet.rely_on_hints(id));
         }
-        self.context.fleet.keep_counts(&member.post);
+        self.context.fleet.departed_counts.keep(member.fleet.id.get(), &member.counts);
         pool.hints.forget(server.id);
         pool.report().refill.servers.remove(&server.id);
         pool.report().fleet.hints_waiting.remove(&server.id);
-        if member.post.source.get() != AddressSource::File {
+        if member.fleet.source.get() != AddressSource::File {
             // It was never this proxy's to flush, or to speak for.
             return pool.identities().forget(server.id, false);
         }
         let has_keys = is_unswept || has_entries;
         let (location, mut identities) = (member.endpoint().location(), pool.identities());
-        let stays_under_another_name = self.context.all().iter().any(|other| {
+        let stays_under_another_name = self.context.members.all().iter().any(|other| {
             (location.is_some() && other.endpoint().location() == location)
                 || identities.are_one(server.id, other.server.id)
         });

@@ -43,16 +43,19 @@ mod journal_replay;
 mod link;
 mod listing;
 mod member;
+mod members;
 mod membership;
 mod monitor;
 mod name;
 mod new_process;
+mod own_items;
 mod pace;
 mod refill;
 mod review;
 mod routes;
 mod spare;
 mod undone;
+mod warned;
 
 pub use controller::Controller;
 pub use environment::Environment;
@@ -60,4 +63,7 @@ pub use job::Job;
 pub use routes::{LocalPool, Rerouter};
 pub use spare::Spare;
 #[cfg(test)]
-pub use {environment::Computation, link::Link};
+pub use {
+    environment::{Computation, Safeguard},
+    link::Link,
+};

@@ -45,7 +45,7 @@ impl Monitor<'_> {
         let Self { context, member } = *self;
         let (pool, server) = (&context.pool, &member.server);
         // An exchange of notices since the last probe has shown all that this one would.
-        let heard = member.post.heard.take().filter(|heard| {
+        let heard = member.sync.exchanged_at.take().filter(|heard| {
             let is_recent = heard.elapsed() < pool.config().health.interval;
             is_routine && is_recent && member.health.borrow().has_answered_last_probe()
         });
@@ -66,7 +66,7 @@ impl Monitor<'_> {
             ejection::count_failure(context, member, FailureSource::Probe, began, &cause);
             return true;
         }
-        if !member.post.is_proven() {
+        if !member.fleet.is_proven() {
             // It may be somebody else's, so nothing is done to it but to look for the notice.
             if member.health.borrow_mut().answered(false, Instant::now(), &pool.config().health) {
                 ejection::readmit(context, member, 0);

@@ -16,7 +16,7 @@ pub async fn check(context: &JobContext, member: &Member) {
         let is_awaited = !topology.present().is_empty() && !topology.layout.has(member.server.id);
         is_awaited || !topology.old_layouts.is_empty()
     };
-    if member.replaced.take() || is_edited {
+    if member.replacement.is_unchecked.take() || is_edited {
         twins = twins_of(context, &member.server).await;
         delayed::inherit_from_another_server(context, member).await;
     }
@@ -26,7 +26,7 @@ pub async fn check(context: &JobContext, member: &Member) {
 /// Those of the servers with the same identity that are the same process.
 async fn twins_of(context: &JobContext, server: &Server) -> Vec<ServerId> {
     let (lookalikes, mut twins) = (context.pool.identities().lookalikes(server.id), Vec::new());
-    for other in lookalikes.into_iter().filter_map(|id| context.get(id)) {
+    for other in lookalikes.into_iter().filter_map(|id| context.members.get(id)) {
         match is_one_process(context, server, &other.server).await {
             Ok(true) => twins.push(other.server.id),
             Ok(false) => {}

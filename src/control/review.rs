@@ -23,7 +23,7 @@ impl Review {
             while pool.review_copies(self.context.environment.review_batch) {
                 sleep(PAUSE).await;
             }
-            for member in self.context.all() {
+            for member in self.context.members.all() {
                 if member.is_up() && !pool.journal.lock().is_clean(member.server.id) {
                     member.probe_now.notify_one();
                 }

@@ -1,7 +1,7 @@
 //! Gives a pool the servers of its spare as stand-ins, and keeps up with that pool's list.
 //!
-//! They become members of the pool itself, with their own connections and probes. So the journal and the fleet's hints treat
-//! them as they treat any stand-in, and nothing on the request path knows of a second pool.
+//! They become members of the pool itself, with their own connections and probes. So the journal and the fleet's hints
+//! treat them as they treat any stand-in, and nothing on the request path knows of a second pool.
 
 use std::{rc::Rc, sync::Arc};
 
@@ -64,7 +64,7 @@ impl Spare {
             let _ = timeout(READ_EVERY, sync::exchange_with(new, READ_EVERY / 4)).await;
             hold_new_servers(&self.context);
         }
-        let shape = Description::of(&config, (0..).map(Id), false).shape;
+        let shape = Description::shape_of(&config, false);
         self.install(Some(SpareLayout {
             layout: Layout {
                 servers: members.iter().map(|it| it.server.clone()).collect(),
@@ -84,9 +84,10 @@ impl Spare {
         dialer: &Arc<Dialer>,
     ) -> Rc<Member> {
         let name = format!("spare {}", spare.scheme.identity(&server.member()));
-        let known = self.context.find(Id::of(&name)).filter(|it| it.server.stats.is(&own.stats));
+        let known =
+            self.context.members.find(Id::of(&name)).filter(|it| it.server.stats.is(&own.stats));
         let member = known.unwrap_or_else(|| self.membership.add_spare(server, own, dialer));
-        member.post.id.set(Some(Id::of(&name)));
+        member.fleet.id.set(Some(Id::of(&name)));
         member.server.info().label = format!("{}/{}", spare.name, server.label).into();
         member.server.set_layout_name(&name, false);
         member.is_in_file.set(true);
@@ -104,7 +105,7 @@ impl Spare {
     fn install(&self, spare: Option<SpareLayout>) {
         let (context, before) = (&self.context, self.context.pool.topology().spare.clone());
         let mut is_news = false;
-        for member in context.all().iter().filter(|member| member.server.is_spare) {
+        for member in context.members.all().iter().filter(|member| member.server.is_spare()) {
             let has = |spare: &SpareLayout| spare.layout.has(member.server.id);
             member.is_in_file.set(spare.as_ref().is_some_and(has));
             is_news |= !(member.is_in_file.get() && before.as_ref().is_some_and(has));

@@ -9,7 +9,8 @@ pub fn log(context: &JobContext, has_procedures: bool) {
     let (pool, topology) = (&context.pool, context.pool.topology());
     let undone = |work: Work| work.log(&topology.config.name, None);
     if let Some(oldest) = topology.old_layouts.last() {
-        let leaving = context.own().into_iter().filter(|it| !topology.layout.has(it.server.id));
+        let leaving =
+            context.members.own().into_iter().filter(|it| !topology.layout.has(it.server.id));
         let leaving = leaving.map(|member| member.label()).collect::<Vec<_>>().join(", ");
         let keep =
             if leaving.is_empty() { leaving } else { format!(", so keep {leaving} running") };
@@ -35,7 +36,7 @@ pub fn log(context: &JobContext, has_procedures: bool) {
             "{bytes} bytes of writes from other pools have not been made here, so this pool may keep old values of their keys"
         )));
     }
-    for member in context.all() {
+    for member in context.members.all() {
         for work in of_server(context, &member) {
             work.log(&topology.config.name, Some(&member.label()));
         }

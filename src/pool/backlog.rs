@@ -162,7 +162,8 @@ impl Backlog {
 }
 
 impl State {
-    /// Queues a write, and merges into it the queued writes that it replaces or adds to. Returns the length of the key's queue.
+    /// Queues a write, and merges into it the queued writes that it replaces or adds to. Returns the length of the
+    /// key's queue.
     fn append(&mut self, mut command: OwnedCommand, waiter: Option<Waiter>) -> usize {
         let queue =
             self.queues.entry(command.key.clone()).or_insert_with(|| VecDeque::with_capacity(1));

@@ -37,7 +37,7 @@ pub use journal::{KeyState, Overflow};
 pub use layout::{Layout, OldLayout, SpareLayout};
 pub use places::{Place, Places, Role};
 pub use report::{RefillProgress, Report, RoutesWait};
-pub use server::{Server, ServerId};
+pub use server::{Server, ServerId, ServerKind};
 pub use server_info::ServerInfo;
 pub use state::{Pool, REVIEW_BATCH};
 pub use topology::{Peer, Topology};

@@ -14,6 +14,26 @@ use crate::{
 
 pub type ServerId = u64;
 
+/// How a server came into the pool.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ServerKind {
+    /// By this proxy's file, or as a server of the fleet's layout that it has no address for.
+    Own,
+    /// By an address that a notice gave.
+    FromNotice,
+    /// It belongs to the pool's spare, and only ever stands in.
+    Spare,
+}
+
+/// What is known of the CAS numbers that a server's process gives out.
+#[derive(Default)]
+pub struct CasCounter {
+    /// It has counted past this one.
+    pub reached: AtomicU64,
+    /// Held while it is made to count further.
+    pub advancing: tokio::sync::Mutex<()>,
+}
+
 /// One address in one pool. It lasts through reloads for as long as it may hold the pool's items.
 pub struct Server {
     pub id: ServerId,
@@ -27,20 +47,14 @@ pub struct Server {
     pub(super) gone: AtomicBool,
     /// The file does not list it. It is only being handed over from, or about to be.
     pub not_in_file: AtomicBool,
-    /// Its address is from a notice.
-    pub is_from_notice: bool,
-    /// It belongs to the pool's spare, and only ever stands in.
-    pub is_spare: bool,
+    kind: ServerKind,
     /// Another proxy has passed it, and has other stand-ins for it than this one has.
     pub has_other_stand_ins: AtomicBool,
     /// The records of it that DNS no longer has, a bit for each.
     pub missing_from_dns: AtomicU8,
     /// The kinds of refusal that the log has told of, a bit for each.
     pub refusals_logged: AtomicU8,
-    /// A CAS number that its process is known to have counted past.
-    pub cas_reached: AtomicU64,
-    /// Held while it is made to count further.
-    pub counting_cas: tokio::sync::Mutex<()>,
+    pub cas: CasCounter,
     /// The id of its name in the layout.
     name: AtomicU64,
     is_remote: AtomicBool,
@@ -52,7 +66,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(id: ServerId, address: Address, is_from_notice: bool, workers: usize) -> Self {
+    pub fn new(id: ServerId, address: Address, kind: ServerKind, workers: usize) -> Self {
         let info = ServerInfo { label: address.to_string().into(), zone: None, ejection: None };
         Self {
             id,
@@ -63,16 +77,14 @@ impl Server {
             may_have_stale_keys: false.into(),
             gone: false.into(),
             not_in_file: false.into(),
-            is_from_notice,
-            is_spare: false,
+            kind,
             has_other_stand_ins: false.into(),
             name: 0.into(),
             is_remote: false.into(),
             keeps_notices: false.into(),
             missing_from_dns: 0.into(),
             refusals_logged: 0.into(),
-            cas_reached: 0.into(),
-            counting_cas: ().into(),
+            cas: CasCounter::default(),
             served: false.into(),
             profile: None.into(),
         }
@@ -81,10 +93,17 @@ impl Server {
     /// The same server as the spare pool's `own`, under which its traffic is shown.
     pub fn spare(id: ServerId, own: &Self) -> Self {
         Self {
-            is_spare: true,
             stats: own.stats.share(),
-            ..Self::new(id, own.address.clone(), false, 0)
+            ..Self::new(id, own.address.clone(), ServerKind::Spare, 0)
         }
+    }
+
+    pub fn is_spare(&self) -> bool {
+        self.kind == ServerKind::Spare
+    }
+
+    pub fn is_from_notice(&self) -> bool {
+        self.kind == ServerKind::FromNotice
     }
 
     pub fn info(&self) -> MutexGuard<'_, ServerInfo> {

@@ -217,6 +217,11 @@ impl Pool {
         journal.keep_to_limit(Instant::now());
     }
 
+    /// Makes the key stale at every place that serves it, after a write that may have reached any of them or none.
+    pub fn record_failed_write(&self, key: &KeyBuf, places: &Places<'_>) {
+        self.record_write(key, places, false, false);
+    }
+
     /// Corrects a key's places by what the topology does not know. This takes locks.
     pub fn correct_places(&self, topology: &Topology, key: Key<'_>, places: &mut Places<'_>) {
         for place in places.all.iter_mut().filter(|place| place.role == Role::StandIn) {

@@ -19,8 +19,8 @@ fn pool() -> (Arc<Pool>, KeyBuf) {
     let mut names = (0..).map(|number| format!("key:{number}"));
     let name = names.find(|name| placement.failover(name.as_bytes()).eq(0..3)).unwrap();
     let servers = config.servers.iter().zip(0..);
-    let servers =
-        servers.map(|(server, id)| Arc::new(Server::new(id, server.address.clone(), false, 1)));
+    let servers = servers
+        .map(|(server, id)| Arc::new(Server::new(id, server.address.clone(), ServerKind::Own, 1)));
     let mut topology = Topology::clone(&pool.topology());
     topology.layout = Layout { placement, servers: servers.collect() };
     pool.publish(topology);

@@ -220,7 +220,7 @@ impl Topology {
 
     /// Whether others have items on `server` too, so that it is never swept or flushed unasked.
     pub fn is_shared(&self, server: &Server) -> bool {
-        let spare = self.spare.as_ref().filter(|_| server.is_spare);
+        let spare = self.spare.as_ref().filter(|_| server.is_spare());
         spare.map_or(self.config.shared_servers, |spare| spare.is_shared)
     }
 

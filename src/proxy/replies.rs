@@ -301,7 +301,8 @@ impl Replies {
         }
     }
 
-    /// Has the read of `key` in this slot [resumed](Self::resume) like a deferred one. No write of that key has followed it.
+    /// Has the read of `key` in this slot [resumed](Self::resume) like a deferred one. No write of that key has
+    /// followed it.
     #[cold]
     pub fn put_back(&mut self, number: u32, key: Key<'_>) {
         let Some(slot) = self.slots.get_mut(number.wrapping_sub(self.first) as usize) else {

@@ -205,17 +205,17 @@ async fn mark(
 
 /// The server's next write of the key must not get the number that a client has just read.
 async fn count_past(io: &impl Transport, server: &Server, cas: u64) -> Result<(), Error> {
-    let is_past = || cas > SMALL_CAS || server.cas_reached.load(SeqCst) >= cas;
+    let is_past = || cas > SMALL_CAS || server.cas.reached.load(SeqCst) >= cas;
     if is_past() {
         return Ok(());
     }
-    let _alone = server.counting_cas.lock().await;
+    let _alone = server.cas.advancing.lock().await;
     if !is_past() {
         let mut reached = draw_cas(io, server, 1).await?;
         if reached < cas {
             reached = draw_cas(io, server, cas - reached).await?;
         }
-        server.cas_reached.store(reached, SeqCst);
+        server.cas.reached.store(reached, SeqCst);
     }
     Ok(())
 }

@@ -2,7 +2,8 @@
 //!
 //! A delete waits for a mover that has the lock, so that its own client never reads a copy that is about to be taken
 //! back. A write that cannot reach the old owner at all leaves a marker on the target, which stops movers until its hint
-//! is replayed. A `flush_all` leaves one on the old owner, or an item could be moved to a server that it has emptied already.
+//! is replayed. A `flush_all` leaves one on the old owner, or an item could be moved to a server that it has emptied
+//! already.
 
 use std::time::Duration;
 

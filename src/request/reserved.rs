@@ -59,7 +59,7 @@ impl<T: Transport> Items<'_, T> {
         read: impl Future<Output = Result<Option<Item>, Error>>,
     ) -> Result<Option<Item>, Error> {
         match read.await {
-            Err(Error::Failed(Failure::Protocol)) if !self.1.is_from_notice => {
+            Err(Error::Failed(Failure::Protocol)) if !self.1.is_from_notice() => {
                 self.delete(key).await.map(|()| None)
             }
             item => item,

@@ -48,7 +48,7 @@ pub(super) async fn update(
     }
     // A client that sent `noreply` takes it that the item has changed, so no place may go on serving it.
     if let Err(error) = cleared {
-        io.pool().record_write(&command.key, places, false, false);
+        io.pool().record_failed_write(&command.key, places);
         return Err(error);
     }
     apply(io, &command, places).await

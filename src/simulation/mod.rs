@@ -8,7 +8,8 @@
 //! | `load` | What a fleet costs each server grows with its size, and no faster. |
 //!
 //! A debug build has time for a few schedules. `make simulate` runs `SCHEDULES` of each kind, from
-//! `FIRST_SEED`, with that many `COPIES` only if it is given. With `TRACE=1` they print the proxies' logs, and every request that a server runs.
+//! `FIRST_SEED`, with that many `COPIES` only if it is given. With `TRACE=1` they print the proxies' logs, and every
+//! request that a server runs.
 
 mod dice;
 mod fleet;

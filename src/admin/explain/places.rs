@@ -145,7 +145,7 @@ impl Describe<'_> {
             (Role::PassedOver, _) => ("passed over", "It would stand in for the owner."),
             (Role::StandIn, _) => {
                 let life = format_duration(config.journal.stand_in_ttl);
-                let which = if server.is_spare {
+                let which = if server.is_spare() {
                     "the spare pool's server"
                 } else {
                     "the next server that is up"

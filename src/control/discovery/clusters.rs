@@ -62,10 +62,15 @@ impl Clusters {
 
     /// The list to believe now. It leaves no trace until it is [accepted](Self::accept).
     pub async fn look_up(&self, config: &PoolConfig, host: &str, port: u16) -> io::Result<Found> {
-        let list = self.believed_list(config, host, port).await.map_err(|error| {
-            let endpoint = Address::Tcp { host: host.into(), port };
-            io::Error::other(format!("endpoint {endpoint}: {error}"))
-        })?;
+        let endpoint = Address::Tcp { host: host.into(), port };
+        let list = async {
+            let found =
+                self.context.environment.resolver.unpinned_addresses(host, port).await?.found;
+            self.believed_list(config, &endpoint, found).await
+        };
+        let list = list
+            .await
+            .map_err(|error| io::Error::other(format!("endpoint {endpoint}: {error}")))?;
         let fresh_for = config.health.interval.saturating_mul(PROBES_PER_LIST);
         Ok(Found::of_cluster(list, fresh_for.clamp(Resolver::RETRY, Resolver::LONGEST_TRUST)))
     }
@@ -91,7 +96,7 @@ impl Clusters {
         }
         // A node that has left the list is still reached, for its grace and its handover.
         self.keep_pins_of(
-            self.context.all().iter().map(|it| it.server.address.canonical()).collect(),
+            self.context.members.all().iter().map(|it| it.server.address.canonical()).collect(),
         );
     }
 
@@ -112,33 +117,33 @@ impl Clusters {
         };
         loop {
             sleep(Resolver::RETRY).await;
-            join_all(self.context.all().into_iter().map(&look_up)).await;
+            join_all(self.context.members.all().into_iter().map(&look_up)).await;
         }
     }
 
+    /// `found` has the addresses that the endpoint's name has now.
     async fn believed_list(
         &self,
         config: &PoolConfig,
-        host: &str,
-        port: u16,
+        endpoint: &Address,
+        found: Vec<SocketAddr>,
     ) -> io::Result<NodeList> {
-        let key = Address::Tcp { host: host.into(), port };
         let asker = Asker {
             connect: &self.context.environment.connect,
             questions: &[Question::Config, Question::OlderKey],
             patience: config.timeout.saturating_mul(TIMEOUTS_PER_LIST).min(Duration::from_secs(8)),
         };
-        let endpoints = self.locate(config, host, port).await?;
+        let endpoints = self.locate(config, endpoint, found)?;
         let answer = asker.first(endpoints, |list| without_loop(config, list)).await?;
         let confirm = |list: &NodeList| {
-            self.versions.borrow_mut().entry(key.clone()).or_default().confirm(list)
+            self.versions.borrow_mut().entry(endpoint.clone()).or_default().confirm(list)
         };
         if let Some(list) = confirm(&answer) {
             return Ok(list);
         }
         // The name may lead to the same lagging node for long, so the nodes in use are asked too. The older key
         // is left out: on Memorystore's nodes it is an item that any client could have stored.
-        let nodes = self.answering_nodes(&key);
+        let nodes = self.answering_nodes(endpoint);
         let is_any_up = !nodes.is_empty();
         let second_opinion = |list| {
             confirm(&without_loop(config, list)?).ok_or_else(|| io::Error::other("it agrees"))
@@ -146,33 +151,31 @@ impl Clusters {
         let asker = Asker { questions: &[Question::Config], ..asker };
         asker.first(nodes, second_opinion).await.or_else(|_| {
             let (mut versions, now) = (self.versions.borrow_mut(), Instant::now().into_std());
-            let versions = versions.entry(key.clone()).or_default();
+            let versions = versions.entry(endpoint.clone()).or_default();
             versions.dispute(answer, is_any_up, now).map_err(io::Error::other)
         })
     }
 
-    /// One for each address that the endpoint's name has now.
-    async fn locate(
+    /// The endpoint at each of the addresses that were `found` for it.
+    fn locate(
         &self,
         config: &PoolConfig,
-        host: &str,
-        port: u16,
+        endpoint: &Address,
+        found: Vec<SocketAddr>,
     ) -> io::Result<Vec<Arc<Endpoint>>> {
-        let found = self.context.environment.resolver.unpinned_addresses(host, port).await?.found;
         if found.iter().any(|&address| is_own(config, address)) {
             return Err(io::Error::other(
                 "it is this pool's own listener; give the cluster's address",
             ));
         }
-        let address = Address::Tcp { host: host.into(), port };
-        let endpoint = Endpoint::new(address, self.dialer.borrow().clone());
+        let endpoint = Endpoint::new(endpoint.clone(), self.dialer.borrow().clone());
         Ok(found.into_iter().map(|address| Arc::new(endpoint.at(address))).collect())
     }
 
     fn answering_nodes(&self, endpoint: &Address) -> Vec<Arc<Endpoint>> {
         let listed: HashSet<_> =
             self.versions.borrow().get(endpoint).into_iter().flat_map(addresses).collect();
-        let members = self.context.all().into_iter();
+        let members = self.context.members.all().into_iter();
         let nodes =
             members.filter(|it| it.answers() && listed.contains(&it.server.address.canonical()));
         nodes.map(|member| member.endpoint()).collect()

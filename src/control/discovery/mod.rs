@@ -89,7 +89,7 @@ impl Discovery {
         self.clusters.set_sources(sources);
         if old.iter().map(|it| &it.query).ne(sources.iter().map(|it| &it.query)) {
             let missing = answers.missing();
-            for member in self.context.all() {
+            for member in self.context.members.all() {
                 let is_missing = missing.contains(&member.server.address.canonical());
                 self.context.set_listed(&member, Record::Member, !is_missing);
             }
@@ -204,8 +204,12 @@ impl Discovery {
             self.clusters.accept(&source.query, list);
         }
         news.iter().for_each(|(target, news)| log(config, source, target, news));
-        for member in
-            self.context.all().into_iter().filter(|it| it.post.source.get() == AddressSource::File)
+        for member in self
+            .context
+            .members
+            .all()
+            .into_iter()
+            .filter(|it| it.fleet.source.get() == AddressSource::File)
         {
             let is_member = listed.contains(&member.server.address.canonical());
             self.context.set_listed(&member, Record::Member, is_member);

@@ -4,13 +4,13 @@
 //! The lone proxy keeps an item on the servers. It relies on that only once the item has been there for so long that
 //! any proxy which started without seeing it has been counted.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
-    control::{context::JobContext, member::Member},
+    control::{context::JobContext, environment::Safeguard, member::Member},
     pool::fleet::{READ_EVERY, SPREAD, keys},
     protocol::{Error, Expiry, KeyBuf, StoreVerb},
     request::reserved::Items,
@@ -28,7 +28,7 @@ pub struct AloneMarker<'a> {
 impl AloneMarker<'_> {
     pub async fn run(self) {
         let JobContext { pool, fleet, environment, .. } = self.context;
-        if !environment.checks_copies {
+        if !environment.has(Safeguard::CopyChecks) {
             return pool.sole_proxy.extend_to(Instant::now() + Duration::from_hours(1));
         }
         let mut changes = fleet.subscribe();
@@ -36,16 +36,15 @@ impl AloneMarker<'_> {
             while !self.is_alone() {
                 changes.changed().await;
             }
-            // Since when the item has been there without a break, and until when it will be.
-            let mut shown = None::<(Instant, Instant)>;
+            // The time for which the item is known to be there without a break.
+            let mut shown = None::<Range<Instant>>;
             while self.is_alone() {
                 let began = Instant::now();
                 let stored = self.show(true).await;
-                let since = shown
-                    .filter(|&(_, until)| Instant::now() < until)
-                    .map_or_else(Instant::now, |it| it.0);
-                shown = (!stored.is_empty() && stored.iter().all(Result::is_ok))
-                    .then_some((since, began + TERM));
+                let unbroken = shown.filter(|shown| Instant::now() < shown.end);
+                let since = unbroken.map_or_else(Instant::now, |shown| shown.start);
+                let is_stored = !stored.is_empty() && stored.iter().all(Result::is_ok);
+                shown = is_stored.then_some(since..began + TERM);
                 if shown.is_some() && since.elapsed() > SPREAD && self.is_alone() {
                     pool.sole_proxy.extend_to(began + TERM);
                 }
@@ -54,7 +53,7 @@ impl AloneMarker<'_> {
                         changes.changed().await;
                     }
                 };
-                let _ = timeout(fleet.jittered(READ_EVERY * 3 / 4), joined).await;
+                let _ = timeout(fleet.random.jittered(READ_EVERY * 3 / 4), joined).await;
             }
             pool.sole_proxy.end();
             self.show(false).await;
@@ -81,7 +80,7 @@ impl AloneMarker<'_> {
     async fn show(&self, is_alone: bool) -> Vec<Result<(), Error>> {
         self.on_each(async |member, key| {
             let items = Items(self.context, &member.server);
-            member.post.shows_alone.set(is_alone);
+            member.own_items.has_alone_marker.set(is_alone);
             match is_alone {
                 true => items.store(StoreVerb::Set, key, b"", LIFE).await.map(drop),
                 false => items.delete(key).await,
@@ -92,7 +91,9 @@ impl AloneMarker<'_> {
 
     fn is_alone(&self) -> bool {
         let JobContext { pool, fleet, .. } = self.context;
-        fleet.group.get().is_some() && !pool.has_other_proxies() && pool.config().copies() > 1
+        fleet.group.current.get().is_some()
+            && !pool.has_other_proxies()
+            && pool.config().copies() > 1
     }
 
     async fn on_each<T>(
@@ -100,7 +101,7 @@ impl AloneMarker<'_> {
         ask: impl AsyncFn(&Member, &KeyBuf) -> Result<T, Error>,
     ) -> Vec<Result<T, Error>> {
         let Some(key) = self.context.fleet.id().map(keys::alone) else { return Vec::new() };
-        let mut members = self.context.all();
+        let mut members = self.context.members.all();
         members.retain(|it| {
             it.is_up() && it.health.borrow().has_answered_last_probe() && it.server.keeps_notices()
         });

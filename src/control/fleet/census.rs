@@ -4,7 +4,6 @@ use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed, time::Duration
 
 use tokio::time::Instant;
 
-use super::server::FleetServer;
 use crate::{
     control::context::JobContext,
     pool::fleet::{Count, ProxyGroup},
@@ -33,16 +32,16 @@ impl Census {
             fleet.groups().into_iter().map(|group| (group, 0)).collect();
         let (mut is_complete, mut is_settled, mut is_read) = (true, true, false);
         let (mut is_fresh, mut unknown) = (false, fleet.groups());
-        unknown.retain(|&group| Some(group) != fleet.founded.get());
+        unknown.retain(|&group| Some(group) != fleet.group.founded.get());
         let current = fleet.board().plan().map(|plan| plan.current.clone());
-        for member in context.all() {
-            let counts = member.post.counts.borrow();
+        for member in context.members.all() {
+            let counts = member.counts.by_group.borrow();
             if !counts.values().any(|count| count.age(now) < RECENT) {
                 continue;
             }
             // A server that only an edit brings has not been watched for long, and need not be.
             let entry =
-                current.as_ref().zip(member.post.id.get()).and_then(|(it, id)| it.server(id));
+                current.as_ref().zip(member.fleet.id.get()).and_then(|(it, id)| it.server(id));
             let entry = entry.filter(|_| member.answers());
             for (group, most) in &mut others {
                 let count = counts.get(group);
@@ -69,13 +68,12 @@ impl Census {
         // The journal may forget failed writes only if this proxy is cut off from every server, and has really
         // counted others, who keep the servers clean. `has_other_proxies` does not show that, since a lone proxy may
         // be unsure, or count itself twice. A proxy that reaches any server can leave hints instead.
-        let members = context.all();
-        let has_others =
-            |post: &FleetServer| post.counts.borrow().values().any(|it| it.others() > 0);
+        let members = context.members.all();
+
         pool.journal.lock().relies_on_fleet = pool.has_other_proxies()
             && !pool.hints.any_skipped.load(Relaxed)
             && members.iter().all(|member| !member.answers())
-            && members.iter().any(|member| has_others(&member.post));
+            && members.iter().any(|member| member.counts.has_other_proxies());
         Self {
             others,
             is_complete,

@@ -6,7 +6,7 @@ use futures_util::future::{join3, try_join_all};
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::server::NoticeCopy;
+use super::sync_state::NoticeCopy;
 use crate::{
     control::{context::JobContext, ejection, member::Member},
     pool::fleet::{Flaw, Id, Notice, keys},
@@ -30,8 +30,7 @@ impl Notices<'_> {
     }
 
     pub async fn read(&self, copies: &mut BTreeMap<Id, NoticeCopy>) -> Result<(), Error> {
-        let Member { post, server, .. } = self.member;
-        let (channels, began) = (self.context.fleet.channels(post, server), Instant::now());
+        let (channels, began) = (self.context.fleet.channels(self.member), Instant::now());
         copies.retain(|channel, _| channels.contains(channel));
         let stamp = async |&channel: &Id| {
             let (key, items) = (keys::stamp(channel), self.items());
@@ -62,22 +61,22 @@ impl Notices<'_> {
         item: Option<Item>,
         began: Instant,
     ) {
-        let (fleet, post) = (&self.context.fleet, &self.member.post);
+        let (fleet, server) = (&self.context.fleet, &self.member.fleet);
         let parsed = item.as_ref().map(|item| Notice::parse(item.value()));
         let notice = parsed.and_then(|notice| notice.inspect_err(|&flaw| self.warn_of(flaw)).ok());
         if let Some(notice) = &notice {
-            post.id_in_notice.set(Some(notice.server));
+            server.id_in_notice.set(Some(notice.server));
             let is_ours =
-                Some(notice.plan.fleet) == fleet.id() && Some(notice.server) == post.id.get();
-            if is_ours && !post.is_proven() {
+                Some(notice.plan.fleet) == fleet.id() && Some(notice.server) == server.id.get();
+            if is_ours && !server.is_proven() {
                 ejection::admit_proven(self.context, self.member);
             }
-            if post.is_proven() {
+            if server.is_proven() {
                 let before = copies.get(&channel).map(|copy| copy.checked_at);
                 fleet.update(|board| board.learn(notice, before, Instant::now()));
             }
         }
-        post.readings.update(|count| count + 1);
+        self.member.sync.full_reads.update(|count| count + 1);
         fleet.read_anew.notify_one();
         let replace = Item::replacing(item.as_ref());
         copies.insert(
@@ -87,7 +86,7 @@ impl Notices<'_> {
     }
 
     fn warn_of(&self, flaw: Flaw) {
-        if self.context.is_news("unusable notice") {
+        if self.context.warned.is_first("unusable notice") {
             let (pool, server) = (self.context.pool.name(), self.member.label());
             warn!(pool, server, cause = %flaw, "a notice of the fleet's is unusable, and is replaced");
         }
@@ -113,7 +112,7 @@ impl Notices<'_> {
             for (channel, replace) in behind {
                 let Some(notice) = fleet.board().notice_for(id) else { return Ok(true) };
                 let (key, notice, items) = (keys::notice(channel), notice.to_bytes(), self.items());
-                let (stamp, began) = (fleet.random().to_string().into_bytes(), Instant::now());
+                let (stamp, began) = (fleet.random.id().to_string().into_bytes(), Instant::now());
                 // The stamp follows the notice, so whoever sees the one then finds the other.
                 let (stored, stamped, item) = join3(
                     items.store(replace, &key, &notice, LONG),

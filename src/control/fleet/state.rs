@@ -1,8 +1,10 @@
-//! What the fleet's jobs share.
+//! What the fleet's jobs share: the board, and what follows from it for each server.
+//!
+//! Every change to the board that other jobs have to act on goes through [`Fleet::update`], which wakes them.
 
 use std::{
     cell::{Cell, Ref, RefCell},
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     sync::Arc,
     time::Duration,
 };
@@ -11,33 +13,33 @@ use tokio::{sync::Notify, time::Instant};
 
 use super::{
     changes::{Changes, Subscription},
+    counts::DepartedCounts,
+    own_group::OwnGroup,
+    random::Random,
     server::FleetServer,
 };
-use crate::pool::{
-    Pool, Server,
-    fleet::{Board, Count, Id, List, ListState, OVERDUE, ProxyGroup, READ_EVERY, SPREAD, keys},
+use crate::{
+    control::member::Member,
+    pool::{
+        Pool,
+        fleet::{Board, Id, List, ListState, OVERDUE, ProxyGroup, READ_EVERY, keys},
+    },
 };
 
 pub struct Fleet {
     pool: Arc<Pool>,
     /// This pool of this process, for as long as it runs.
     pub me: Id,
+    pub random: Random,
     pub is_on: Cell<bool>,
     /// The channel of the fleet's name.
     pub named: Cell<Option<Id>>,
-    /// Where this proxy counts itself, once it has joined.
-    pub group: Cell<Option<ProxyGroup>>,
-    /// Until then it is counted in its last group too, or others might miss it in both.
-    pub settles_at: Cell<Option<Instant>>,
-    /// The group that it has last been the first to announce.
-    pub founded: Cell<Option<ProxyGroup>>,
-    /// What it knew of the counters on servers that have just left. It may still be in them when one returns.
-    left_counts: RefCell<BTreeMap<Id, BTreeMap<ProxyGroup, Count>>>,
+    pub group: OwnGroup,
+    pub departed_counts: DepartedCounts,
     /// Notified when a notice has been read in full, as it is after each new stamp.
     pub read_anew: Notify,
     board: RefCell<Board>,
     changes: Changes,
-    random: RefCell<fastrand::Rng>,
 }
 
 /// Whether a server may serve, by the hints that wait for it.
@@ -61,23 +63,19 @@ impl Clearance {
 
 impl Fleet {
     pub fn new(pool: Arc<Pool>, seed: u64) -> Self {
-        let mut random = fastrand::Rng::with_seed(Id::of(seed.to_le_bytes()).0);
-        let (is_on, named, group, settles_at, founded, board, changes) = Default::default();
-        let left_counts = RefCell::default();
-        let me = Id(random.u64(..));
+        let random = Random::new(seed);
+        let (is_on, named, group, departed_counts, read_anew, board, changes) = Default::default();
         Self {
             pool,
-            me,
+            me: random.id(),
+            random,
             is_on,
             named,
             group,
-            settles_at,
-            founded,
-            left_counts,
-            read_anew: Notify::new(),
+            departed_counts,
+            read_anew,
             board,
             changes,
-            random: random.into(),
         }
     }
 
@@ -103,27 +101,9 @@ impl Fleet {
         self.update(|board| board.merge_list(list, Some(now), now))
     }
 
-    /// Returns whether that is another group than before.
-    pub fn move_to(&self, group: ProxyGroup) -> bool {
-        let before = self.group.replace(Some(group));
-        if before.is_some_and(|before| before != group) {
-            self.settles_at.set(Some(Instant::now() + SPREAD));
-        }
-        before != Some(group)
-    }
-
-    /// For a server that is being removed.
-    pub fn keep_counts(&self, post: &FleetServer) {
-        let (mut left, now) = (self.left_counts.borrow_mut(), Instant::now());
-        let may_exist = |count: &Count| count.age(now).as_secs() <= Count::LIFE as u64;
-        left.retain(|_, counts| counts.values().any(may_exist));
-        if let Some(id) = post.id.get().filter(|_| !post.counts.borrow().is_empty()) {
-            left.insert(id, post.counts.take());
-        }
-    }
-
-    pub fn take_counts(&self, server: Id) -> BTreeMap<ProxyGroup, Count> {
-        self.left_counts.borrow_mut().remove(&server).unwrap_or_default()
+    /// Records that a list has come to `state`, and returns whether that is news.
+    pub fn advance_list(&self, list: List, state: ListState) -> bool {
+        self.merge_list(List { state, ..list })
     }
 
     pub fn notify(&self) {
@@ -133,15 +113,6 @@ impl Fleet {
     /// Tells of changes to the board and to the topology.
     pub fn subscribe(&self) -> Subscription<'_> {
         self.changes.subscribe()
-    }
-
-    pub fn random(&self) -> Id {
-        Id(self.random.borrow_mut().u64(..))
-    }
-
-    /// Up to a tenth less, so that proxies that started together do not act together.
-    pub fn jittered(&self, time: Duration) -> Duration {
-        time.mul_f64(1.0 - self.random.borrow_mut().f64() / 10.0)
     }
 
     /// How often the notices are read.
@@ -156,18 +127,18 @@ impl Fleet {
 
     /// The channels on a server: one for the fleet's name, and one for each layout that the server is part of.
     /// A proxy that knows any of those layouts thus finds the notice.
-    pub fn channels(&self, post: &FleetServer, server: &Server) -> BTreeSet<Id> {
-        let (board, id) = (self.board(), post.id.get());
+    pub fn channels(&self, member: &Member) -> BTreeSet<Id> {
+        let (board, id) = (self.board(), member.fleet.id.get());
         let proposed = board.proposals().map(|(proposal, _)| &proposal.layout);
         let layouts = board.plan().into_iter().flat_map(|plan| plan.layouts()).chain(proposed);
-        if let Some(id) = id.filter(|_| server.is_spare) {
+        if let Some(id) = id.filter(|_| member.server.is_spare()) {
             let channels = layouts.map(keys::channel_of_addresses).chain(self.named.get());
             return channels.map(|channel| keys::channel_on_spare(channel, id)).collect();
         }
         let of_layouts = layouts.filter_map(|layout| {
             Some(keys::channel_of_layout(layout.shape, &layout.server(id?)?.name))
         });
-        of_layouts.chain(self.named.get()).chain(post.home_channel.get()).collect()
+        of_layouts.chain(self.named.get()).chain(member.fleet.home_channel.get()).collect()
     }
 
     /// The groups that may have proxies in them.
@@ -175,12 +146,17 @@ impl Fleet {
         let board = self.board();
         let current =
             board.plan().map(|plan| ProxyGroup { layout: plan.current.id, is_behind: false });
-        board.groups().chain(current).chain(self.group.get()).collect()
+        board.groups().chain(current).chain(self.group.current.get()).collect()
     }
 
-    /// The lists that wait for a server, each with since when it has needed what it needs.
-    pub fn lists_for(&self, post: &FleetServer) -> Vec<(List, Instant)> {
-        post.id.get().map(|id| self.board().waiting_for(id).collect()).unwrap_or_default()
+    /// The lists that wait for a server.
+    pub fn lists_for(&self, server: &FleetServer) -> Vec<List> {
+        self.dated_lists_for(server).into_iter().map(|(list, _)| list).collect()
+    }
+
+    /// The same, each with the time since which it has been in its present state.
+    pub fn dated_lists_for(&self, server: &FleetServer) -> Vec<(List, Instant)> {
+        server.id.get().map(|id| self.board().waiting_for(id).collect()).unwrap_or_default()
     }
 
     /// A lone proxy needs no replay of its own hints, since its journal has the same keys.
@@ -189,11 +165,9 @@ impl Fleet {
     }
 
     /// Whether some proxy has passed the server, and written its keys to other stand-ins than this one would.
-    pub fn has_other_stand_ins(&self, post: &FleetServer) -> bool {
-        let mut lists = self.lists_for(post).into_iter();
-        lists.any(|(list, _)| {
-            list.spare != self.pool.topology().spare_id() && !self.is_private(&list)
-        })
+    pub fn has_other_stand_ins(&self, server: &FleetServer) -> bool {
+        let mut lists = self.lists_for(server).into_iter();
+        lists.any(|list| list.spare != self.pool.topology().spare_id() && !self.is_private(&list))
     }
 
     /// This proxy's journal no longer has all that it has hinted for the server, so only a replay will do.
@@ -207,26 +181,27 @@ impl Fleet {
     }
 
     /// The server is to wait for a replay of all the hints that it has now.
-    pub fn require_replay(&self, post: &FleetServer) {
-        if let Some(id) = post.id.get() {
+    pub fn require_replay(&self, server: &FleetServer) {
+        if let Some(id) = server.id.get() {
             self.board.borrow_mut().require_replay(id, Instant::now());
         }
     }
 
     /// By the lists alone.
-    pub fn clearance_of_lists(&self, post: &FleetServer) -> Clearance {
-        let lists = self.lists_for(post).into_iter().filter(|(list, _)| !self.is_private(list));
-        match lists.map(|(list, _)| self.board().due(list.id)).min() {
+    pub fn clearance_of_lists(&self, server: &FleetServer) -> Clearance {
+        let lists = self.lists_for(server).into_iter().filter(|list| !self.is_private(list));
+        match lists.map(|list| self.board().due(list.id)).min() {
             None => Clearance::Clear,
             Some(Some(due)) if Instant::now() < due => Clearance::Until(due),
             Some(_) => Clearance::Overdue,
         }
     }
 
-    pub fn clearance(&self, post: &FleetServer, server: &Server) -> Clearance {
+    /// By the lists, and by whether the journal has dropped keys that only a replay will delete.
+    pub fn clearance(&self, Member { server, fleet, .. }: &Member) -> Clearance {
         if server.may_have_stale_keys() && self.pool.journal.lock().dropped(server.id).is_some() {
             return Clearance::Overdue;
         }
-        self.clearance_of_lists(post)
+        self.clearance_of_lists(fleet)
     }
 }

@@ -30,7 +30,7 @@ pub struct NoticeSync<'a> {
 /// Has an exchange with every server that answers, now. Once one has gone well, the others get `patience`, and
 /// then wait for their next turn. Returns those that went well.
 pub async fn exchange_all(context: &JobContext, patience: Duration) -> Vec<Rc<Member>> {
-    let answering = context.all().into_iter().filter(|member| member.answers());
+    let answering = context.members.all().into_iter().filter(|member| member.answers());
     exchange_with(answering, patience).await
 }
 
@@ -40,7 +40,7 @@ pub async fn exchange_with(
 ) -> Vec<Rc<Member>> {
     // Each server's own job does it, so that no exchange is dropped half way, and one serves many callers.
     let exchange = |member: Rc<Member>| async move {
-        let done = member.stop.run_until_cancelled(member.post.requests.ask()).await;
+        let done = member.stop.run_until_cancelled(member.sync.requests.ask()).await;
         (done == Some(true)).then_some(member)
     };
     let mut exchanges: FuturesUnordered<_> = members.into_iter().map(exchange).collect();
@@ -69,11 +69,11 @@ impl NoticeSync<'_> {
         let Self { context, member } = self;
         let mut changes = context.fleet.subscribe();
         loop {
-            let (began, request) = (Instant::now(), member.post.requests.take());
+            let (began, request) = (Instant::now(), member.sync.requests.take());
             // Otherwise its monitor is finding out what is wrong.
             if request.is_some() || member.health.borrow().has_answered_last_probe() {
                 let done = self.exchange().await;
-                member.post.requests.finish(request, matches!(done, Ok(true)));
+                member.sync.requests.finish(request, matches!(done, Ok(true)));
                 self.note_trouble(done.err(), began);
             }
             let was_urgent = self.is_urgent();
@@ -86,7 +86,7 @@ impl NoticeSync<'_> {
             let pause = self.pause().saturating_sub(began.elapsed()).max(Duration::from_millis(1));
             tokio::select! {
                 biased;
-                () = member.post.requests.asked() => {}
+                () = member.sync.requests.asked() => {}
                 () = becomes_urgent => {}
                 () = sleep(pause) => {}
             }
@@ -128,13 +128,13 @@ impl NoticeSync<'_> {
         if self.is_urgent() {
             pause = pause.min(BEFORE_A_SWITCH);
         }
-        pause = fleet.jittered(pause);
+        pause = fleet.random.jittered(pause);
         // An edit may be waiting only to hear that a proxy has gone.
-        let counts = self.member.post.counts.borrow();
+        let counts = self.member.counts.by_group.borrow();
         let settling = counts
             .values()
             .filter_map(Count::settles_at)
-            .chain(fleet.settles_at.get())
+            .chain(fleet.group.settles_at.get())
             .filter(|&at| at > now);
         let is_waiting = fleet.board().has_own_proposal();
         settling.filter(|_| is_waiting).map(|at| at - now).fold(pause, Duration::min)
@@ -146,9 +146,9 @@ impl NoticeSync<'_> {
         if !context.fleet.is_on.get() {
             return Ok(false);
         }
-        let mut copies = member.post.copies.lock().await;
+        let mut copies = member.sync.copies.lock().await;
         let began = Instant::now();
-        member.post.heard.take();
+        member.sync.exchanged_at.take();
         ask::abilities(context, &member.server).await?;
         if !member.server.keeps_notices() {
             return Ok(false);
@@ -156,18 +156,18 @@ impl NoticeSync<'_> {
         let (notices, counters) = (Notices { context, member }, Counters { context, member });
         let (read, counted) = join(notices.read(&mut copies), counters.read()).await;
         read.and(counted)?;
-        member.post.heard.set(Some(began));
+        member.sync.exchanged_at.set(Some(began));
         // What is written before a flush that is owed would only be lost.
-        let may_write = member.post.is_proven() && !context.pool.journal.owes_flush(&member.server);
-        let (written, counted) = match member.post.id.get().filter(|_| may_write) {
+        let may_write =
+            member.fleet.is_proven() && !context.pool.journal.owes_flush(&member.server);
+        let (written, counted) = match member.fleet.id.get().filter(|_| may_write) {
             Some(id) => join(notices.write(&mut copies, id), counters.count_me(id)).await,
-            None => (Ok(member.post.id.get().is_none()), Ok(())),
+            None => (Ok(member.fleet.id.get().is_none()), Ok(())),
         };
         let present = copies.values().map(|copy| {
             u64::from(copy.stamp.is_some()) + u64::from(copy.replace != StoreVerb::Add)
         });
-        let counters = member.post.counts.borrow().values().filter(|count| count.exists()).count();
-        member.post.items.set(present.sum::<u64>() + counters as u64);
+        member.own_items.of_sync.set(present.sum::<u64>() + member.counts.items());
         counted.and(written)
     }
 }

@@ -36,7 +36,7 @@ pub async fn flush_all(context: &JobContext, delay: Expiry) -> Answer {
     let pause_copying = async || {
         let pause =
             async |member: &Rc<Member>| Flusher { context, member }.pause_copying(true).await;
-        join_all(context.all().iter().map(pause)).await
+        join_all(context.members.all().iter().map(pause)).await
     };
     if time_left().is_none() && pool.has_other_proxies() && may_be_copying(context) {
         pause_copying().await;
@@ -53,7 +53,7 @@ pub async fn flush_all(context: &JobContext, delay: Expiry) -> Answer {
         Some(at) => pool.invalidations.expect_flush(pool.name(), at.into_std()),
         None => drop(pause_copying().await),
     }
-    let members = context.all();
+    let members = context.members.all();
     let verdicts = join_all(members.iter().map(|member| flush_one(context, member, at))).await;
     let flushed = members.iter().zip(&verdicts).filter(|(_, it)| at.is_none() && it.is_ok());
     let flushed: Vec<_> = flushed.map(|(member, _)| Flusher { context, member }).collect();

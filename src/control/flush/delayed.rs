@@ -54,7 +54,7 @@ pub async fn inherit_from_another_server(context: &JobContext, member: &Member) 
             && other.is_up()
             && context.pool.identities().is_checked(other.server.id)
     };
-    let settled = context.own().into_iter().find(is_settled);
+    let settled = context.members.own().into_iter().find(is_settled);
     let Some(settled) = settled.filter(|_| !context.pool.config().shared_servers) else {
         return;
     };

@@ -172,9 +172,9 @@ impl Flusher<'_> {
     async fn has_only_notices(&self) -> Result<bool, Error> {
         let Self { context, member } = *self;
         // Other proxies may have been using it since its restart.
-        member.post.items.set(0);
+        member.own_items.of_sync.set(0);
         NoticeSync { context, member }.exchange().await?;
-        Ok(self.stat("curr_items").await?.is_some_and(|all| all <= member.own_items()))
+        Ok(self.stat("curr_items").await?.is_some_and(|all| all <= member.own_items.count()))
     }
 
     /// Deletes every key that the server lists.

@@ -44,7 +44,7 @@ impl SweepMarker<'_> {
     /// `None` if there is no other proxy to tell.
     fn key_and_holders(&self) -> Option<(KeyBuf, Vec<Rc<Member>>)> {
         let key = keys::sweeping(self.context.fleet.id()?, self.old.number?);
-        let mut holders = self.context.all();
+        let mut holders = self.context.members.all();
         holders.retain(|member| member.is_up() && member.server.keeps_notices());
         self.context.pool.has_other_proxies().then_some((key, holders))
     }

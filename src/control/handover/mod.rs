@@ -88,9 +88,10 @@ impl Handover {
 
     /// The servers of the present layout that `old` lacks.
     fn new_servers(&self, old: &OldLayout) -> impl Iterator<Item = Rc<Member>> + use<> {
-        let servers = self.context.pool.topology().layout.servers.clone();
-        let new = servers.iter().filter(|server| !old.layout.has(server.id));
-        new.filter_map(|server| self.context.get(server.id)).collect::<Vec<_>>().into_iter()
+        let layout = self.context.pool.topology().layout.clone();
+        let new =
+            self.context.members.of(&layout).filter(|member| !old.layout.has(member.server.id));
+        Vec::from_iter(new).into_iter()
     }
 
     /// What a sweep moves depends on every later edit, so it is known to other proxies by them all.
@@ -188,8 +189,10 @@ impl Handover {
     async fn drain_hints(&self, old: &OldLayout) {
         let context = &*self.context;
         let is_needed = |server: &Arc<Server>| {
-            let leaving =
-                context.get(server.id).filter(|_| !context.pool.topology().layout.has(server.id));
+            let leaving = context
+                .members
+                .get(server.id)
+                .filter(|_| !context.pool.topology().layout.has(server.id));
             leaving.is_some_and(|it| it.is_healthy() && loss::holds_lists_in_use(context, &it))
         };
         let drained = async {

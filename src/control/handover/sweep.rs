@@ -1,4 +1,5 @@
-//! Rids the servers of an old layout of the keys that they have lost, by the same *move* that a client's update would cause.
+//! Rids the servers of an old layout of the keys that they have lost, by the same *move* that a client's update would
+//! cause.
 
 use std::{cell::Cell, pin::pin, rc::Rc, sync::Arc, time::Duration};
 
@@ -35,8 +36,7 @@ pub async fn sweep_layout(
     is_stuck: &Cell<bool>,
 ) -> Vec<Arc<Server>> {
     let pool = &context.pool;
-    let mut pending: Vec<_> =
-        old.servers.iter().filter_map(|server| context.get(server.id)).collect();
+    let mut pending: Vec<_> = context.members.of(old).collect();
     let (mut unswept, mut warned) = (Vec::new(), false);
     loop {
         let mut again = Vec::new();
@@ -77,7 +77,10 @@ pub async fn sweep_layout(
         sleep(RETRY).await;
         // A server whose address was from a notice may have given way to another member for the same id.
         let now = |member: &Rc<Member>| {
-            context.get(member.server.id).or_else(|| context.find(member.post.id.get()?))
+            context
+                .members
+                .get(member.server.id)
+                .or_else(|| context.members.find(member.fleet.id.get()?))
         };
         pending = again.iter().filter_map(now).collect();
         is_stuck.set(pending.iter().all(|member| !member.is_up()));

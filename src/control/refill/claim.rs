@@ -36,7 +36,7 @@ impl Claim {
     pub async fn read(&self, context: &JobContext) -> Result<Seen, Error> {
         let (items, key) = (self.items(context), self.key());
         let item = items.or_discard(&key, items.gets(&key)).await?;
-        self.member.gaps.has_item.set(item.is_some());
+        self.member.own_items.has_fill.set(item.is_some());
         let fill = item.as_ref().and_then(|item| Fill::parse(item.value()).ok());
         Ok(Seen { fill, replace: Item::replacing(item.as_ref()) })
     }
@@ -77,7 +77,7 @@ impl Claim {
         let life = if fill.proxy.is_some() { TERM } else { LONG };
         let is_stored =
             self.items(context).store(seen.replace, &self.key(), &fill.to_bytes(), life).await?;
-        self.member.gaps.has_item.update(|has_item| has_item || is_stored);
+        self.member.own_items.has_fill.update(|has_item| has_item || is_stored);
         Ok(is_stored)
     }
 

@@ -17,8 +17,6 @@ pub struct Gaps {
     pub overflowed: Cell<bool>,
     /// Some work of this proxy's has the server.
     pub is_taken: Cell<bool>,
-    /// The server had its `Fill` item when it was last asked.
-    pub has_item: Cell<bool>,
 }
 
 impl Gaps {

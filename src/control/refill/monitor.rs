@@ -6,10 +6,7 @@ use futures_util::{
     StreamExt,
     future::{join, join_all},
 };
-use tokio::{
-    task::spawn_local,
-    time::{Instant, sleep, timeout},
-};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -18,7 +15,7 @@ use super::{
     task::{Need, RefillTask},
 };
 use crate::{
-    control::{context::JobContext, member::Member},
+    control::{context::JobContext, job::start_until, member::Member},
     pool::{
         Layout, RefillProgress,
         fleet::{Description, Fill, Id},
@@ -64,8 +61,7 @@ impl RefillMonitor {
                 .as_ref()
                 .is_some_and(|(last, _)| Arc::ptr_eq(&last.placement, &layout.placement))
             {
-                let shape =
-                    has_replicas.then(|| Description::of(&config, (0..).map(Id), false).shape);
+                let shape = has_replicas.then(|| Description::shape_of(&config, false));
                 if let Some((before, its_shape)) =
                     last.take().filter(|&(_, before)| Some(before) != shape)
                 {
@@ -78,7 +74,7 @@ impl RefillMonitor {
                 continue;
             };
             self.check_all(&layout, shape).await;
-            let period = fleet.jittered(fleet.period());
+            let period = fleet.random.jittered(fleet.period());
             sleep(SPACING.min(period)).await;
             let _ = timeout(period.saturating_sub(SPACING), changes.changed()).await;
         }
@@ -87,17 +83,16 @@ impl RefillMonitor {
     /// Should that layout return, its servers will lack what has been written meanwhile.
     async fn forget(&self, layout: &Layout, shape: Id) {
         self.context.pool.report().refill.servers.clear();
-        let members =
-            self.members(layout).filter(|member| member.is_up() && member.server.keeps_notices());
+        let members = self
+            .context
+            .members
+            .of(layout)
+            .filter(|member| member.is_up() && member.server.keeps_notices());
         let give_up = async |member: Rc<Member>| {
-            member.gaps.has_item.set(false);
+            member.own_items.has_fill.set(false);
             Claim::new(member, shape).give_up(&self.context).await
         };
         join_all(members.map(give_up)).await;
-    }
-
-    fn members(&self, layout: &Layout) -> impl Iterator<Item = Rc<Member>> {
-        layout.servers.iter().filter_map(|server| self.context.get(server.id))
     }
 
     async fn check_all(&self, layout: &Layout, shape: Id) {
@@ -114,10 +109,12 @@ impl RefillMonitor {
         };
         let start = |claims, need| {
             let work = RefillTask::new(self.context.clone(), layout.clone(), claims, need);
-            spawn_local(self.stop.clone().run_until_cancelled_owned(work.run()));
+            start_until(&self.stop, work.run());
         };
         let mut empty = Vec::new();
-        for (claim, need) in join_all(self.members(layout).map(check)).await.into_iter().flatten() {
+        for (claim, need) in
+            join_all(self.context.members.of(layout).map(check)).await.into_iter().flatten()
+        {
             match need {
                 Need::Everything => empty.push(claim),
                 need => start(vec![claim], need),

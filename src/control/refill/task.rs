@@ -95,8 +95,7 @@ impl RefillTask {
     /// connections, and is more urgent than any refill.
     async fn outwait_replays(&self) {
         let is_held = |member: Rc<Member>| member.is_healthy() && !member.is_up();
-        let members =
-            || self.layout.servers.iter().filter_map(|server| self.context.get(server.id));
+        let members = || self.context.members.of(&self.layout);
         let is_any_out = || self.context.pool.topology().present().iter().any(|peer| !peer.is_up);
         while is_any_out() && members().any(is_held) && !self.is_stopped() {
             sleep(RETRY).await;
@@ -148,7 +147,7 @@ impl RefillTask {
         // A server that is the only one to be refilled has nothing for itself.
         let is_source =
             |member: &Rc<Member>| self.claims.iter().any(|it| !Rc::ptr_eq(&it.member, member));
-        let members = self.layout.servers.iter().filter_map(|server| self.context.get(server.id));
+        let members = self.context.members.of(&self.layout);
         let mut pending: Vec<_> =
             members.filter(is_source).map(|source| (source, Scan::new())).collect();
         let share_of_each = 1.0 / pending.len() as f64;

@@ -35,7 +35,7 @@ pub struct Exchange {
 /// What a server was last known to have.
 #[derive(Clone, Copy)]
 struct PlanCopy {
-    /// The fleet's id and the server's count of readings at that time.
+    /// The fleet's id and the server's count of full reads at that time.
     read_at: (Id, u64),
     digest: Option<Id>,
 }
@@ -57,16 +57,16 @@ impl Exchange {
     /// Reads the servers that may have news. Returns `None` if none of them has answered.
     pub async fn read(&mut self) -> Option<Vec<RoutePlan>> {
         let (context, fleet) = (&*self.context, self.context.fleet.id()?);
-        self.copies.retain(|&server, _| context.get(server).is_some());
+        self.copies.retain(|&server, _| context.members.get(server).is_some());
         let key = keys::routes(fleet, self.listener);
         let read = async |member: Rc<Member>| {
             let (items, read_at) =
-                (Items(context, &member.server), (fleet, member.post.readings.get()));
+                (Items(context, &member.server), (fleet, member.sync.full_reads.get()));
             let item = patiently(items.or_discard(&key, items.get(&key))).await?;
-            member.post.has_routes.set(item.is_some());
+            member.own_items.has_routes.set(item.is_some());
             let plan = item.and_then(|item| {
                 let warn = |flaw: &_| {
-                    if context.is_news("unusable routes") {
+                    if context.warned.is_first("unusable routes") {
                         let (pool, server) = (context.pool.name(), member.label());
                         warn!(pool, server, cause = %flaw, "the fleet's item of routes is unusable");
                     }
@@ -96,9 +96,9 @@ impl Exchange {
         let key = keys::routes(fleet, self.listener);
         let write = async |member: &Rc<Member>| {
             let (items, stamp) =
-                (Items(context, &member.server), context.fleet.random().to_string());
+                (Items(context, &member.server), context.fleet.random.id().to_string());
             match timeout(PATIENCE, items.store(StoreVerb::Set, &key, &item, LONG)).await {
-                Ok(Ok(_)) => member.post.has_routes.set(true),
+                Ok(Ok(_)) => member.own_items.has_routes.set(true),
                 Ok(Err(Error::Refused(_))) => {
                     member.warn_once(&context.pool, "server refuses the fleet's item of routes");
                     return None;
@@ -108,7 +108,7 @@ impl Exchange {
             let stamp = async |channel| {
                 items.store(StoreVerb::Set, &keys::stamp(channel), stamp.as_bytes(), LONG).await
             };
-            let channels = context.fleet.channels(&member.post, &member.server);
+            let channels = context.fleet.channels(member);
             timeout(PATIENCE, join_all(channels.into_iter().map(stamp))).await.ok()?;
             Some(member.server.id)
         };
@@ -145,20 +145,24 @@ impl Exchange {
 
     /// The servers whose notice has been read since their plan last was. One that is about to be readmitted is among them.
     fn unread(&self) -> impl Iterator<Item = Rc<Member>> {
-        self.context.all().into_iter().filter(|member| {
-            let (known, readings) =
-                (self.copies.get(&member.server.id), member.post.readings.get());
-            let now = self.context.fleet.id().map(|fleet| (fleet, readings));
-            let may_answer = member.is_healthy() || member.post.heard.get().is_some();
+        self.context.members.all().into_iter().filter(|member| {
+            let (known, full_reads) =
+                (self.copies.get(&member.server.id), member.sync.full_reads.get());
+            let now = self.context.fleet.id().map(|fleet| (fleet, full_reads));
+            let may_answer = member.is_healthy() || member.sync.exchanged_at.get().is_some();
             may_answer
-                && member.post.is_proven()
+                && member.fleet.is_proven()
                 && member.server.keeps_notices()
                 && now.is_some_and(|now| known.is_none_or(|copy| copy.read_at != now))
         })
     }
 
     fn holders(&self) -> impl Iterator<Item = Rc<Member>> + use<> {
-        self.context.all().into_iter().filter(|it| it.is_healthy() && it.server.keeps_notices())
+        self.context
+            .members
+            .all()
+            .into_iter()
+            .filter(|it| it.is_healthy() && it.server.keeps_notices())
     }
 }
 

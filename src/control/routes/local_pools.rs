@@ -42,7 +42,7 @@ impl LocalPool {
     fn fingerprint(&self) -> Id {
         match &self.config.discovery {
             Some(discovery) => Id::of(format!("{discovery} {}", self.config.scheme)),
-            None => Description::of(&self.config, (0..).map(Id), true).shape,
+            None => Description::shape_of(&self.config, true),
         }
     }
 

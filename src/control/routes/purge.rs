@@ -83,7 +83,7 @@ impl Purge {
         }
         let (context, mut deleted) = (&self.pool.context, 0);
         for _ in 0..PASSES {
-            let members = context.all();
+            let members = context.members.all();
             let found: usize =
                 join_all(members.iter().map(|it| self.purge(it))).await.into_iter().sum();
             deleted += found;

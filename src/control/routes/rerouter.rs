@@ -260,7 +260,7 @@ impl State {
         let fleet = &self.home.context.fleet;
         self.files == 1
             && self.plan.digest().is_none()
-            && (!fleet.is_on.get() || fleet.founded.get().is_some())
+            && (!fleet.is_on.get() || fleet.group.founded.get().is_some())
     }
 
     /// `None` if no key returns to a pool.

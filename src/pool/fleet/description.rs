@@ -59,6 +59,11 @@ impl Description {
         Self::new(pool.scheme.clone(), pool.copies(), entries.collect(), by_address)
     }
 
+    /// The shape of the pool's layout, which does not depend on its servers' ids.
+    pub fn shape_of(pool: &PoolConfig, by_address: bool) -> Id {
+        Self::of(pool, (0..).map(Id), by_address).shape
+    }
+
     fn new(scheme: Scheme, replicas: usize, servers: Arc<[ServerEntry]>, by_address: bool) -> Self {
         let mut ordered: Vec<_> = servers.iter().collect();
         if !scheme.kind.depends_on_order() {

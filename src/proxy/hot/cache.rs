@@ -231,7 +231,8 @@ impl Entry {
     }
 }
 
-/// The part of a limit that the keys of earlier periods may fill. Without the rest, a hotter key could not get in to be ranked.
+/// The part of a limit that the keys of earlier periods may fill. Without the rest, a hotter key could not get in to be
+/// ranked.
 fn settled(limit: usize) -> usize {
     limit / 8 * 7
 }

@@ -69,7 +69,7 @@ pub(in crate::request) async fn run(
     };
     if run.copies.live.is_empty() && command.op.effect().writes() {
         // A client that sent `noreply` takes it that the item has changed, so no place may go on serving it.
-        io.pool().record_write(&command.key, places, false, false);
+        io.pool().record_failed_write(&command.key, places);
     } else if !run.copies.passed.is_empty() || !run.locks.is_empty() {
         return Box::pin(run.finish(answer)).await;
     }
@@ -89,7 +89,7 @@ async fn clean_one(
             Err(its_error) => error = its_error,
         }
     }
-    io.pool().record_write(&command.key, places, false, false);
+    io.pool().record_failed_write(&command.key, places);
     Err(error)
 }
 

@@ -1,5 +1,7 @@
 //! What may happen in one kind of schedule, and what came of it.
 
+use crate::control::Safeguard;
+
 #[derive(Clone, Copy, Default)]
 pub struct Scenario {
     /// Of each key, in the first file. With more than one, there may be zones, and edits may change both.
@@ -18,12 +20,17 @@ pub struct Scenario {
     pub restarts: bool,
     /// `fleet_wait` is shorter than some proxies take to get a file.
     pub leaves_behind: bool,
-    /// The servers that no list has are a spare, for every proxy or for those of every other host.
-    pub spare: bool,
-    pub spare_for_some: bool,
-    pub without_hints: bool,
-    pub without_joint_switch: bool,
-    pub without_checks: bool,
+    pub spare: SpareFor,
+    pub without: Option<Safeguard>,
+}
+
+/// Which proxies have a spare. It is made of the servers that no list has.
+#[derive(Clone, Copy, Default)]
+pub enum SpareFor {
+    #[default]
+    Nobody,
+    EveryOtherHost,
+    All,
 }
 
 impl Scenario {

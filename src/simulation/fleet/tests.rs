@@ -2,9 +2,9 @@
 
 use super::{
     flushes, play,
-    scenario::{Scenario, Tally},
+    scenario::{Scenario, SpareFor, Tally},
 };
-use crate::simulation::schedule;
+use crate::{control::Safeguard, simulation::schedule};
 
 /// Of each kind, in a debug build.
 const USUAL: u64 = 1;
@@ -109,12 +109,12 @@ fn overlapping_outages_bring_no_old_value() {
 #[test]
 fn spare_brings_no_old_value_whether_or_not_every_proxy_has_it() {
     let kinds = [
-        ("a spare", Scenario { spare: true, ..outages() }),
+        ("a spare", Scenario { spare: SpareFor::All, ..outages() }),
         (
             "a spare, losses and reloads",
-            Scenario { spare: true, losses: true, reloads: true, ..outages() },
+            Scenario { spare: SpareFor::All, losses: true, reloads: true, ..outages() },
         ),
-        ("a spare for some", Scenario { spare_for_some: true, ..outages() }),
+        ("a spare for some", Scenario { spare: SpareFor::EveryOtherHost, ..outages() }),
     ];
     let mut total = Tally::default();
     for (kind, scenario) in kinds {
@@ -171,7 +171,7 @@ fn everything_at_once_brings_no_old_value() {
 
 #[test]
 fn old_values_return_without_hints() {
-    let scenario = Scenario { without_hints: true, ..one_outage() };
+    let scenario = Scenario { without: Some(Safeguard::HintReplay), ..one_outage() };
     simulate_with(1, "no hints", scenario, |tally| !tally.old_values.is_empty());
 }
 
@@ -182,7 +182,7 @@ fn old_values_return_and_counters_go_wrong_without_the_joint_switch() {
     simulate_with(
         1,
         "no joint switch",
-        Scenario { without_joint_switch: true, ..reloads() },
+        Scenario { without: Some(Safeguard::JointSwitch), ..reloads() },
         has_failed,
     );
 }
@@ -196,7 +196,7 @@ fn racing_writes_deletes_and_refills_leave_the_copies_alike() {
 
 #[test]
 fn copies_differ_without_the_check_that_follows_a_write() {
-    let scenario = Scenario { without_checks: true, ..Scenario::default() };
+    let scenario = Scenario { without: Some(Safeguard::CopyChecks), ..Scenario::default() };
     simulate_with(2, "no check", scenario, |tally| !tally.disagreements.is_empty());
 }
 

@@ -9,7 +9,7 @@ use std::{
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
-use super::scenario::{Scenario, Tally};
+use super::scenario::{Scenario, SpareFor, Tally};
 use crate::{
     config::{Address, PoolConfig, Replicas},
     control::{Computation, Environment},
@@ -176,9 +176,7 @@ impl World {
             } else {
                 |_| Duration::ZERO
             }),
-            replays_hints: !self.scenario.without_hints,
-            switches_jointly: !self.scenario.without_joint_switch,
-            checks_copies: !self.scenario.without_checks,
+            without: self.scenario.without,
             ..proxy::environment(&self.network, number, WORKERS, self.dice.seed())
         };
         let name = format!("{number}.{}", host.lives.replace(host.lives.get() + 1));
@@ -270,8 +268,11 @@ impl World {
         let is_free =
             |server: &usize| self.lists.iter().flatten().all(|(listed, _)| listed != server);
         let list = List::from_iter((0..SERVERS).filter(is_free).map(|server| (server, 1)));
-        let has_spare =
-            self.scenario.spare || (self.scenario.spare_for_some && host.is_multiple_of(2));
+        let has_spare = match self.scenario.spare {
+            SpareFor::Nobody => false,
+            SpareFor::EveryOtherHost => host.is_multiple_of(2),
+            SpareFor::All => true,
+        };
         (has_spare && !list.is_empty()).then(|| PoolConfig {
             is_only_a_spare: true,
             ..proxy::settings(&list, "fleet = false")

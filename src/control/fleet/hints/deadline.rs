@@ -50,9 +50,9 @@ impl HintDeadline<'_> {
         member
             .server
             .has_other_stand_ins
-            .store(context.fleet.has_other_stand_ins(&member.post), SeqCst);
-        let clearance = context.fleet.clearance(&member.post, &member.server);
-        match member.post.hold.get() {
+            .store(context.fleet.has_other_stand_ins(&member.fleet), SeqCst);
+        let clearance = context.fleet.clearance(member);
+        match member.fleet.hold.get() {
             None if clearance == Clearance::Overdue && member.is_healthy() => {
                 ejection::hold_for_hints(context, member);
             }
@@ -65,15 +65,15 @@ impl HintDeadline<'_> {
     /// Keys that the journal has dropped have hints, so a replay that begins after that deletes them. Returns
     /// whether that is still to come.
     fn make_up_for_journal(&self, awaited: &mut Option<u64>) -> bool {
-        let (fleet, Member { server, post, .. }) = (&self.context.fleet, self.member);
+        let (fleet, member @ Member { server, .. }) = (&self.context.fleet, self.member);
         let journal = &self.context.pool.journal;
         let dropped = server.may_have_stale_keys().then(|| journal.lock().dropped(server.id));
         let Some(dropped) = dropped.flatten().filter(|_| fleet.is_on.get()) else { return false };
         if awaited.replace(dropped) != Some(dropped) {
-            post.id.get().inspect(|&id| fleet.rely_on_hints(id));
-            fleet.require_replay(post);
+            member.fleet.id.get().inspect(|&id| fleet.rely_on_hints(id));
+            fleet.require_replay(&member.fleet);
         }
-        let is_replayed = fleet.clearance_of_lists(post) != Clearance::Overdue;
+        let is_replayed = fleet.clearance_of_lists(&member.fleet) != Clearance::Overdue;
         if is_replayed {
             journal.lock().replayed(server.id, dropped);
         }

@@ -6,7 +6,7 @@ use futures_util::future::try_join_all;
 use tracing::warn;
 
 use crate::{
-    control::{context::JobContext, member::Member},
+    control::{context::JobContext, environment::Safeguard, member::Member},
     pool::{
         Server,
         fleet::{
@@ -92,7 +92,7 @@ impl ListReplay<'_> {
 
     fn parse<T>(&self, item: Option<&Item>, parse: fn(&[u8]) -> Result<T, Flaw>) -> Option<T> {
         let warn = |flaw: &Flaw| {
-            if self.context.is_news("unusable hints") {
+            if self.context.warned.is_first("unusable hints") {
                 let (pool, server) = (self.context.pool.name(), self.holder.label());
                 warn!(pool, server, cause = %flaw, "a list of hints is unusable, and counts as lost");
             }
@@ -119,7 +119,9 @@ impl ListReplay<'_> {
                 };
                 keys.extend(more);
             }
-            for keys in keys.chunks(BATCH).filter(|_| self.context.environment.replays_hints) {
+            for keys in
+                keys.chunks(BATCH).filter(|_| self.context.environment.has(Safeguard::HintReplay))
+            {
                 try_join_all(keys.iter().map(|key| self.delete(key))).await?;
             }
             count += keys.len();

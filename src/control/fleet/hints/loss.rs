@@ -38,17 +38,15 @@ pub fn leave_flush_to_fleet(context: &JobContext, member: &Member) -> bool {
     let is_possible = context.pool.has_other_proxies()
         && may_flush(context, member)
         && member.server.keeps_notices();
-    let Some(missed) = member.post.id.get().filter(|_| is_possible) else { return false };
+    let Some(missed) = member.fleet.id.get().filter(|_| is_possible) else { return false };
     // A flush that is still owed for an earlier one may have begun, so this takes its place.
-    for (list, _) in fleet
-        .lists_for(&member.post)
-        .into_iter()
-        .filter(|(it, _)| (it.holder, it.state) == (missed, ListState::Lost))
-    {
-        fleet.merge_list(List { state: ListState::Closed, ..list });
+    for list in fleet.lists_for(&member.fleet) {
+        if (list.holder, list.state) == (missed, ListState::Lost) {
+            fleet.advance_list(list, ListState::Closed);
+        }
     }
     fleet.merge_list(List {
-        id: fleet.random(),
+        id: fleet.random.id(),
         missed,
         holder: missed,
         writer: None,
@@ -60,8 +58,8 @@ pub fn leave_flush_to_fleet(context: &JobContext, member: &Member) -> bool {
 /// Whether a server holds lists that are being replayed. Once it takes no more hints, those are soon closed.
 pub fn holds_lists_in_use(context: &JobContext, holder: &Member) -> bool {
     let is_in_use = |list: List| {
-        (Some(list.holder), list.state) == (holder.post.id.get(), ListState::Open)
-            && context.find(list.missed).is_some_and(|missed| missed.is_healthy())
+        (Some(list.holder), list.state) == (holder.fleet.id.get(), ListState::Open)
+            && context.members.find(list.missed).is_some_and(|missed| missed.is_healthy())
     };
     context.fleet.board().waiting().any(|(list, _)| is_in_use(list))
 }
@@ -78,11 +76,12 @@ pub struct LostHints<'a> {
 }
 
 impl LostHints<'_> {
-    /// Deals with those of the server's `lists` that cannot be replayed: the lost and the unswept. Returns whether it has closed any.
+    /// Deals with those of the server's `lists` that cannot be replayed: the lost and the unswept. Returns whether it
+    /// has closed any.
     pub async fn recover(&self, lists: &[(List, Instant)]) -> Result<bool, Error> {
         let (context, fleet) = (self.context, &self.context.fleet);
         let needing = |need| lists.iter().filter(move |(list, _)| list.need() == Some(need));
-        let close = |list: List| fleet.merge_list(List { state: ListState::Closed, ..list });
+        let close = |list: List| fleet.advance_list(list, ListState::Closed);
         let mut is_news = false;
         if needing(ListState::Unswept).next().is_some() {
             self.sweep_copies(self.member).await?;
@@ -103,13 +102,13 @@ impl LostHints<'_> {
             return Ok(is_news);
         }
         for (list, _) in lost.into_iter().zip(is_due).filter(|(_, is_due)| *is_due) {
-            let holder = context.find(list.holder).filter(|holder| holder.is_healthy());
+            let holder = context.members.find(list.holder).filter(|holder| holder.is_healthy());
             let is_swept = match holder {
                 Some(holder) => self.sweep_copies(&holder).await.is_ok(),
                 None => false,
             };
             if !is_swept {
-                let (id, state) = (fleet.random(), ListState::Unswept);
+                let (id, state) = (fleet.random.id(), ListState::Unswept);
                 fleet.merge_list(List { id, missed: list.holder, writer: None, state, ..list });
             }
             is_news |= close(list);
@@ -126,11 +125,11 @@ impl LostHints<'_> {
             return Ok(true);
         }
         let key = keys::flushed(context.fleet.id().ok_or(Failure::Ejected)?);
-        let mut servers = context.all();
+        let mut servers = context.members.all();
         servers.retain(|other| other.is_healthy() && other.server.keeps_notices());
         // Only a proxy that is alone can tell that nobody has been using a server that it had ejected.
         let is_returning =
-            matches!(member.post.hold.get(), Some(Hold::Hints { returning: Some(_) }));
+            matches!(member.fleet.hold.get(), Some(Hold::Hints { returning: Some(_) }));
         // With every server out, there is no cache left to spare.
         let is_any_up = pool.topology().present().iter().any(|peer| peer.is_up);
         let is_in_use = is_any_up && (pool.has_other_proxies() || !is_returning);

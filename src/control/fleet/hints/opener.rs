@@ -4,7 +4,7 @@
 //! notice that lacks a list knows that the list had no hint at that time.
 
 use futures_util::future::{join, try_join3};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use tracing::warn;
 
 use crate::{
@@ -38,7 +38,8 @@ pub async fn open_list(
     holder: ServerId,
     spent: Option<Id>,
 ) -> Answer {
-    let (missed, holder) = context.get(missed).zip(context.get(holder)).ok_or(Failure::Ejected)?;
+    let (missed, holder) =
+        context.members.get(missed).zip(context.members.get(holder)).ok_or(Failure::Ejected)?;
     let opener = Opener { context, missed: &missed, holder: &holder };
     let opened = timeout(context.pool.config().timeout, opener.open(spent)).await;
     opened.map_err(|_| Failure::Timeout)?.map(|()| None)
@@ -53,9 +54,17 @@ pub async fn read_head(
     let item = Items(context, &holder.server).get(&keys::head(list.id)).await?;
     let head = item.and_then(|item| Head::parse(item.value()).ok());
     if head.is_none() {
-        context.fleet.merge_list(List { state: ListState::Lost, ..list });
+        context.fleet.advance_list(list, ListState::Lost);
     }
     Ok(head)
+}
+
+/// A list that takes hints.
+struct OpenList {
+    id: Id,
+    round: u64,
+    /// It has been in the notices for so long that every proxy knows of it.
+    is_announced: bool,
 }
 
 struct Opener<'a> {
@@ -68,14 +77,15 @@ impl Opener<'_> {
     async fn open(&self, spent: Option<Id>) -> Result<(), Error> {
         let Self { context, missed, holder } = *self;
         let (pool, fleet) = (&context.pool, &context.fleet);
-        let opening = holder.post.opening.borrow_mut().entry(missed.server.id).or_default().clone();
+        let opening =
+            holder.opening_lists.borrow_mut().entry(missed.server.id).or_default().clone();
         let _alone = opening.lock().await;
         match pool.hints.get(missed.server.id, holder.server.id) {
             Some(writer) if Some(writer.list) != spent => return Ok(()),
             Some(writer) => self.retire(&writer).await?,
             None => {}
         }
-        let ids = missed.post.id.get().zip(holder.post.id.get()).zip(fleet.id());
+        let ids = missed.fleet.id.get().zip(holder.fleet.id.get()).zip(fleet.id());
         let ((missed_id, holder_id), fleet_id) = ids.ok_or(Failure::Ejected)?;
         let (writer, spare) = (Some(fleet.me), pool.topology().spare_id());
         let list = |id| List {
@@ -87,21 +97,17 @@ impl Opener<'_> {
             spare,
         };
         // Proxies that restart during a long outage leave their lists behind.
-        let lists =
-            fleet.lists_for(&missed.post).into_iter().filter(|(it, _)| it.holder == holder_id);
+        let lists = fleet.lists_for(&missed.fleet).into_iter().filter(|it| it.holder == holder_id);
         let is_shared =
             pool.report().fleet.size > SMALL_FLEET || lists.count() as u64 >= 2 * SMALL_FLEET;
-        let (id, round, is_known) = match self.find(holder_id, is_shared).await? {
-            Some((id, round, since)) => (id, round, since.elapsed() > SPREAD),
+        let OpenList { id, round, is_announced } = match self.find(holder_id, is_shared).await? {
+            Some(found) => found,
             None => {
-                self.create(
-                    is_shared
-                        .then(|| keys::opening(spare.unwrap_or(fleet_id), missed_id, holder_id)),
-                )
-                .await?
+                let opening = keys::opening(spare.unwrap_or(fleet_id), missed_id, holder_id);
+                self.create(is_shared.then_some(opening)).await?
             }
         };
-        if fleet.merge_list(list(id)) || !is_known {
+        if fleet.merge_list(list(id)) || !is_announced {
             if !sync::announce(context).await {
                 return Err(Failure::Unconfirmed.into());
             }
@@ -109,7 +115,7 @@ impl Opener<'_> {
             Census::take(context);
         }
         if fleet.board().list(id).is_some_and(|list| list.state == ListState::Open) {
-            pool.hints.open(missed.server.id, holder.server.id, id, round, fleet.random());
+            pool.hints.open(missed.server.id, holder.server.id, id, round, fleet.random.id());
         }
         Ok(())
     }
@@ -120,7 +126,7 @@ impl Opener<'_> {
         let list = fleet.board().list(writer.list);
         if let Some(list) = list {
             if pool.hints.overflows(writer) {
-                if self.missed.is_news("hints overflowed") {
+                if self.missed.warned.is_first("hints overflowed") {
                     warn!(pool = pool.name(), server = self.missed.label(), "hints overflowed");
                 }
                 self.replace_lost(List { writer: None, state: ListState::Lost, ..list });
@@ -128,7 +134,7 @@ impl Opener<'_> {
                 Items(self.context, &self.holder.server).delete_all(pages).await?;
             } else if read_head(self.context, self.holder, list).await?.is_some_and(|it| !it.closed)
             {
-                fleet.merge_list(List { state: ListState::Lost, ..list });
+                fleet.advance_list(list, ListState::Lost);
             }
         }
         pool.hints.retain(|id| id != writer.list);
@@ -138,25 +144,26 @@ impl Opener<'_> {
     /// One flush makes up for any number of lost lists, so a long outage keeps only the newest in the notices.
     fn replace_lost(&self, newest: List) {
         let fleet = &self.context.fleet;
-        for (list, _) in fleet.lists_for(&self.missed.post) {
+        for list in fleet.lists_for(&self.missed.fleet) {
             if list.holder == newest.holder && list.state == ListState::Lost && list.id != newest.id
             {
-                fleet.merge_list(List { state: ListState::Closed, ..list });
+                fleet.advance_list(list, ListState::Closed);
             }
         }
         fleet.merge_list(newest);
     }
 
-    /// A list on the board that takes hints, its open round, and since when it has been known.
-    async fn find(&self, holder: Id, is_shared: bool) -> Result<Option<(Id, u64, Instant)>, Error> {
-        for (list, since) in self.context.fleet.lists_for(&self.missed.post) {
+    /// A list on the board that takes hints.
+    async fn find(&self, holder: Id, is_shared: bool) -> Result<Option<OpenList>, Error> {
+        for (list, since) in self.context.fleet.dated_lists_for(&self.missed.fleet) {
             if (list.holder, list.state) == (holder, ListState::Open)
                 && list.spare == self.context.pool.topology().spare_id()
                 && (is_shared || list.writer == Some(self.context.fleet.me))
                 && let Some(head) = read_head(self.context, self.holder, list).await?
                 && !head.closed
             {
-                return Ok(Some((list.id, head.round, since)));
+                let is_announced = since.elapsed() > SPREAD;
+                return Ok(Some(OpenList { id: list.id, round: head.round, is_announced }));
             }
         }
         Ok(None)
@@ -164,9 +171,9 @@ impl Opener<'_> {
 
     /// Makes a list. When an outage begins every proxy does that at once, so with an `opening` all but the first
     /// give theirs up.
-    async fn create(&self, opening: Option<KeyBuf>) -> Result<(Id, u64, bool), Error> {
+    async fn create(&self, opening: Option<KeyBuf>) -> Result<OpenList, Error> {
         let (fleet, items) = (&self.context.fleet, Items(self.context, &self.holder.server));
-        let id = fleet.random();
+        let id = fleet.random.id();
         let parts = [keys::index(id, 0), keys::size(id), keys::head(id)];
         let ([index, size, head], name) = (&parts, id.to_string());
         try_join3(
@@ -175,11 +182,12 @@ impl Opener<'_> {
             items.store(StoreVerb::Set, head, &Head::default().to_bytes(), LONG),
         )
         .await?;
-        let Some(opening) = opening else { return Ok((id, 0, false)) };
+        let created = OpenList { id, round: 0, is_announced: false };
+        let Some(opening) = opening else { return Ok(created) };
         let add = items.store(StoreVerb::Add, &opening, name.as_bytes(), OPENING);
         let (is_first, first) = join(add, items.get(&opening)).await;
         if is_first? {
-            return Ok((id, 0, false));
+            return Ok(created);
         }
         let has_ended = |id| fleet.board().list(id).is_some_and(|it| it.state != ListState::Open);
         if let Some(first) = first?.and_then(|item| Id::parse(item.value()))
@@ -188,9 +196,9 @@ impl Opener<'_> {
             && !has_ended(first)
         {
             items.delete_all(parts).await?;
-            return Ok((first, round, false));
+            return Ok(OpenList { id: first, round, is_announced: false });
         }
         items.store(StoreVerb::Set, &opening, name.as_bytes(), OPENING).await?;
-        Ok((id, 0, false))
+        Ok(created)
     }
 }

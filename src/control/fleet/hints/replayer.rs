@@ -58,7 +58,7 @@ impl<'a> HintReplayer<'a> {
             let mut replayer =
                 Self { context, member, seen, changed_at, stuck_since, used_at, replayed };
             while member.is_healthy() && !replayer.lists().is_empty() {
-                let next = Instant::now() + context.fleet.jittered(STEP);
+                let next = Instant::now() + context.fleet.random.jittered(STEP);
                 // Whatever fails is tried again, and the server's monitor finds out why.
                 let _ = replayer.step().await;
                 sleep_until(next).await;
@@ -69,14 +69,14 @@ impl<'a> HintReplayer<'a> {
     }
 
     fn lists(&self) -> Vec<(List, Instant)> {
-        let mut lists = self.context.fleet.lists_for(&self.member.post);
+        let mut lists = self.context.fleet.dated_lists_for(&self.member.fleet);
         lists.retain(|(list, _)| !self.context.fleet.is_private(list));
         lists
     }
 
     async fn step(&mut self) -> Result<(), Error> {
         let (context, member, began) = (self.context, self.member, Instant::now());
-        let ids = context.fleet.id().zip(member.post.id.get());
+        let ids = context.fleet.id().zip(member.fleet.id.get());
         let Some(key) = ids.map(|(fleet, server)| keys::replay(fleet, server)) else {
             return Ok(());
         };
@@ -135,14 +135,15 @@ impl<'a> HintReplayer<'a> {
     /// A proxy that is cut off from a holder leaves the work to others. Only if nobody does it are the hints
     /// on that holder given up.
     fn can_do_it_all(&mut self) -> bool {
-        let is_in_reach = |holder| self.context.find(holder).is_some_and(|it| it.is_healthy());
+        let is_in_reach =
+            |holder| self.context.members.find(holder).is_some_and(|it| it.is_healthy());
         let mut out_of_reach = self.lists();
         out_of_reach.retain(|(list, _)| list.state == ListState::Open && !is_in_reach(list.holder));
         if out_of_reach.is_empty() {
             self.stuck_since = None;
         } else if self.stuck_since.get_or_insert_with(Instant::now).elapsed() > GIVE_UP {
             for (list, _) in out_of_reach {
-                self.context.fleet.merge_list(List { state: ListState::Lost, ..list });
+                self.context.fleet.advance_list(list, ListState::Lost);
             }
             self.stuck_since = None;
         }
@@ -154,7 +155,8 @@ impl<'a> HintReplayer<'a> {
         let lists = self.lists();
         self.used_at.retain(|id, _| lists.iter().any(|(list, _)| list.id == *id));
         let replay = async |&(list, _): &(List, Instant)| {
-            let holder = context.find(list.holder).filter(|_| list.state == ListState::Open)?;
+            let holder =
+                context.members.find(list.holder).filter(|_| list.state == ListState::Open)?;
             let is_idle = self.used_at.get(&list.id).is_some_and(|at| at.elapsed() > IDLE);
             Some((
                 list,
@@ -186,7 +188,7 @@ impl<'a> HintReplayer<'a> {
                     if is_closed { ListState::Closed } else { ListState::Open }
                 }
             };
-            is_news |= context.fleet.merge_list(List { state, ..list });
+            is_news |= context.fleet.advance_list(list, state);
         }
         if !member.is_up() {
             self.log();
@@ -212,8 +214,13 @@ impl<'a> HintReplayer<'a> {
 
     fn progress(&self, lists: Vec<Id>, began: Instant) -> Vec<u8> {
         let millis = u32::try_from(began.elapsed().as_millis() + 1).unwrap_or(u32::MAX);
-        Progress { proxy: self.context.fleet.me, beat: self.context.fleet.random(), lists, millis }
-            .to_bytes()
+        Progress {
+            proxy: self.context.fleet.me,
+            beat: self.context.fleet.random.id(),
+            lists,
+            millis,
+        }
+        .to_bytes()
     }
 
     fn log(&mut self) {

@@ -28,16 +28,14 @@ const SOON: Duration = Duration::from_millis(100);
 pub fn account_for_unlisted_copies(context: &JobContext) {
     let (pool, fleet) = (&context.pool, &context.fleet);
     let servers = pool.journal.lock().with_unlisted(Instant::now());
-    for Member { server, post, .. } in servers
-        .into_iter()
-        .filter_map(|id| context.get(id))
-        .collect::<Vec<_>>()
-        .iter()
-        .map(Rc::as_ref)
-    {
-        let all = fleet.board().waiting().map(|(list, _)| list).collect::<Vec<_>>();
-        let held: Vec<_> =
-            all.into_iter().filter(|list| Some(list.holder) == post.id.get()).collect();
+    for member in servers.into_iter().filter_map(|id| context.members.get(id)) {
+        let (server, id) = (&member.server, member.fleet.id.get());
+        let held: Vec<_> = fleet
+            .board()
+            .waiting()
+            .map(|(list, _)| list)
+            .filter(|list| Some(list.holder) == id)
+            .collect();
         if held.is_empty() && server.keeps_notices() && !pool.hints.any_skipped.load(Relaxed) {
             pool.journal.lock().forget_unlisted(server.id);
         }
@@ -60,10 +58,10 @@ impl HintUpkeep<'_> {
         let mut hinted_at = Instant::now();
         loop {
             self.until_needed().await;
-            let lists = fleet.lists_for(&self.member.post);
-            left_again.retain(|id, _| lists.iter().any(|(list, _)| list.id == *id));
+            let lists = fleet.lists_for(&self.member.fleet);
+            left_again.retain(|id, _| lists.iter().any(|list| list.id == *id));
             let mut is_news = false;
-            for (list, _) in lists.into_iter().filter(|(list, _)| list.writer == Some(fleet.me)) {
+            for list in lists.into_iter().filter(|list| list.writer == Some(fleet.me)) {
                 is_news |= self.withdraw_if_due(list, &mut left_again).await;
             }
             if is_news {
@@ -91,7 +89,7 @@ impl HintUpkeep<'_> {
     async fn until_needed(&self) {
         let (fleet, member) = (&self.context.fleet, self.member);
         let mut changes = fleet.subscribe();
-        while !fleet.is_on.get() || (member.is_up() && fleet.lists_for(&member.post).is_empty()) {
+        while !fleet.is_on.get() || (member.is_up() && fleet.lists_for(&member.fleet).is_empty()) {
             self.context.pool.report().fleet.hints_waiting.remove(&member.server.id);
             changes.changed().await;
         }
@@ -129,42 +127,46 @@ impl HintUpkeep<'_> {
         list: List,
         left_again: &mut BTreeMap<Id, Option<Instant>>,
     ) -> bool {
-        let (pool, server) = (&self.context.pool, self.member.server.id);
         let is_done = match self.holder_of(list).filter(|_| list.state == ListState::Open) {
             Some(holder) => {
                 left_again.remove(&list.id);
-                let is_clean = |server| pool.journal.lock().is_clean(server);
-                self.context.fleet.is_private(&list)
-                    && self.member.is_up()
-                    && is_clean(server)
-                    && is_clean(holder.server.id)
-                    && !pool
-                        .journal
-                        .lock()
-                        .with_unlisted(Instant::now())
-                        .contains(&holder.server.id)
-                    && self.close(list, &holder).await.is_ok()
+                self.is_covered_by_journal(list, &holder) && self.close(list, &holder).await.is_ok()
             }
-            None => {
-                let mut journal = pool.journal.lock();
-                let done_at = left_again.entry(list.id).or_insert_with(|| {
-                    journal.unhint(server);
-                    None
-                });
-                let has_all = journal.unhinted(server, 1).is_empty()
-                    && journal.dropped(server).is_none()
-                    && journal.owed_flush(server).is_none();
-                // Other proxies take those hints for new ones, and would serve their old values until they
-                // are overdue. So this list keeps the server out for that long.
-                has_all
-                    && (done_at.get_or_insert_with(Instant::now).elapsed() >= OVERDUE
-                        || !pool.has_other_proxies())
-            }
+            None => self.leave_again(list, left_again),
         };
         // The board may have changed during the wait.
         is_done
             && self.context.fleet.board().list(list.id).is_some_and(|now| now.writer == list.writer)
-            && self.context.fleet.merge_list(List { state: ListState::Withdrawn, ..list })
+            && self.context.fleet.advance_list(list, ListState::Withdrawn)
+    }
+
+    /// Whether this proxy is alone, and its journal's replay has already deleted every key of the list.
+    fn is_covered_by_journal(&self, list: List, holder: &Member) -> bool {
+        self.context.fleet.is_private(&list) && self.member.is_up() && {
+            let journal = self.context.pool.journal.lock();
+            journal.is_clean(self.member.server.id)
+                && journal.is_clean(holder.server.id)
+                && !journal.with_unlisted(Instant::now()).contains(&holder.server.id)
+        }
+    }
+
+    /// Has the hints of a list that is lost, or out of reach, left again from the journal. Returns whether that is done,
+    /// so that the list can go.
+    fn leave_again(&self, list: List, left_again: &mut BTreeMap<Id, Option<Instant>>) -> bool {
+        let (pool, server) = (&self.context.pool, self.member.server.id);
+        let mut journal = pool.journal.lock();
+        let done_at = left_again.entry(list.id).or_insert_with(|| {
+            journal.unhint(server);
+            None
+        });
+        let has_all = journal.unhinted(server, 1).is_empty()
+            && journal.dropped(server).is_none()
+            && journal.owed_flush(server).is_none();
+        // Other proxies take those hints for new ones, and would serve their old values until they
+        // are overdue. So this list keeps the server out for that long.
+        has_all
+            && (done_at.get_or_insert_with(Instant::now).elapsed() >= OVERDUE
+                || !pool.has_other_proxies())
     }
 
     /// Deletes the list's items, apart from a head that says that it is closed. A server that was away may still
@@ -180,14 +182,14 @@ impl HintUpkeep<'_> {
     }
 
     fn holder_of(&self, list: List) -> Option<Rc<Member>> {
-        self.context.find(list.holder).filter(|holder| holder.is_healthy())
+        self.context.members.find(list.holder).filter(|holder| holder.is_healthy())
     }
 
     /// Tells operators how many hints wait. It also finds lists that are lost while their writers may still be
     /// there to leave them again.
     async fn report_sizes(&self) {
         let (pool, fleet) = (&self.context.pool, &self.context.fleet);
-        let size = async |(list, _): (List, _)| {
+        let size = async |list: List| {
             let holder = self.holder_of(list).filter(|_| list.state == ListState::Open)?;
             let (items, key) = (Items(self.context, &holder.server), keys::size(list.id));
             let added = pool.hints.of_list(list.id).map_or(0, |writer| writer.take_unreported());
@@ -201,12 +203,12 @@ impl HintUpkeep<'_> {
         };
         loop {
             self.until_needed().await;
-            let sizes = join_all(fleet.lists_for(&self.member.post).into_iter().map(size)).await;
+            let sizes = join_all(fleet.lists_for(&self.member.fleet).into_iter().map(size)).await;
             // A list that cannot be read has at least one.
             let waiting =
                 sizes.into_iter().map(|size| size.unwrap_or(1)).fold(0, u64::saturating_add);
             pool.report().fleet.hints_waiting.insert(self.member.server.id, waiting);
-            sleep(fleet.jittered(fleet.period())).await;
+            sleep(fleet.random.jittered(fleet.period())).await;
         }
     }
 }

@@ -10,8 +10,11 @@ use tracing::warn;
 
 use crate::{
     config::{Address, PoolConfig, Replicas, ServerConfig},
-    control::{context::JobContext, fleet::server::AddressSource},
-    pool::fleet::{Description, Id, ServerEntry},
+    control::{
+        context::JobContext,
+        fleet::server::{AddressSource, Origin},
+    },
+    pool::fleet::{Description, ServerEntry},
 };
 
 pub struct AddressFinder<'a> {
@@ -27,9 +30,13 @@ impl AddressFinder<'_> {
         &self,
         layout: &Description,
         may_use_notices: bool,
-    ) -> (PoolConfig, Vec<(Id, AddressSource)>) {
+    ) -> (PoolConfig, Vec<Origin>) {
         if layout == self.own {
-            let origins = self.own.servers.iter().map(|entry| (entry.id, AddressSource::File));
+            let origins = self
+                .own
+                .servers
+                .iter()
+                .map(|entry| Origin { id: entry.id, source: AddressSource::File });
             return (self.file.clone(), origins.collect());
         }
         let mut taken = HashSet::new();
@@ -53,7 +60,7 @@ impl AddressFinder<'_> {
                 ServerConfig { label: server.address.to_string(), named: false, ..server.clone() };
             let is_unnamed = unnamed.label != entry.name
                 && layout.scheme.identity(&unnamed.member()) == entry.name;
-            (if is_unnamed { unnamed } else { server }, (entry.id, source))
+            (if is_unnamed { unnamed } else { server }, Origin { id: entry.id, source })
         };
         let (servers, origins) = layout.servers.iter().map(entry).unzip();
         let (scheme, replicas) = (layout.scheme.clone(), Replicas::Count(layout.replicas));
@@ -71,8 +78,11 @@ impl AddressFinder<'_> {
         entry: &ServerEntry,
         may_use_notices: bool,
     ) -> Option<(Address, AddressSource)> {
-        let known =
-            self.context.find(entry.id).map(|it| (it.server.address.clone(), it.post.source.get()));
+        let known = self
+            .context
+            .members
+            .find(entry.id)
+            .map(|it| (it.server.address.clone(), it.fleet.source.get()));
         match known {
             Some((_, AddressSource::File)) => known,
             Some((_, AddressSource::Notice)) if may_use_notices => known,
@@ -99,7 +109,7 @@ pub fn address_from_notice(
     };
     let address = entry.address.parse().ok().map(|address: Address| address.canonical());
     let address = address.filter(|address| is_near(address) && !file.listens_on(address));
-    if address.is_none() && context.is_news("address not allowed") {
+    if address.is_none() && context.warned.is_first("address not allowed") {
         warn!(
             pool = file.name,
             server = entry.name,
@@ -110,8 +120,8 @@ pub fn address_from_notice(
     }
     // Another of the fleet's servers may have it here.
     address.filter(|address| {
-        context.all().iter().all(|other| {
-            other.server.address.canonical() != *address || other.post.id.get() == Some(entry.id)
+        context.members.all().iter().all(|other| {
+            other.server.address.canonical() != *address || other.fleet.id.get() == Some(entry.id)
         })
     })
 }

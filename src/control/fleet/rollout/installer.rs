@@ -15,6 +15,7 @@ use crate::{
     control::{
         context::JobContext,
         edit::{Before, Draft, Editor},
+        environment::Safeguard,
         fleet::{hints::deadline::HintDeadline, sync::BEFORE_A_SWITCH},
     },
     pool::fleet::{CONTESTED_LIFE, Description, Id, Plan, SPREAD},
@@ -54,7 +55,7 @@ impl Installer {
         is_alone: bool,
     ) {
         let Some(mut plan) = context.fleet.board().plan().cloned() else { return };
-        if !context.environment.switches_jointly {
+        if !context.environment.has(Safeguard::JointSwitch) {
             plan = Plan::first(vote.layout.clone());
         }
         let is_next = vote.is(FileStatus::Ahead) || plan.next.as_ref() == Some(&vote.layout);
@@ -124,13 +125,16 @@ fn read_next_from(context: &JobContext, from: Option<Instant>) {
 /// A server that comes into service may have hints, and this proxy's journal knows nothing of them.
 pub fn hold_new_servers(context: &JobContext) {
     let (fleet, topology) = (&context.fleet, context.pool.topology());
-    let (serving, new): (Vec<_>, Vec<_>) =
-        context.all().into_iter().partition(|member| topology.peer(member.server.id).is_some());
+    let (serving, new): (Vec<_>, Vec<_>) = context
+        .members
+        .all()
+        .into_iter()
+        .partition(|member| topology.peer(member.server.id).is_some());
     for member in &new {
         // The entries that it has for that server under another address will be dropped.
-        let takes_over = |&id: &Id| serving.iter().any(|other| other.post.id.get() == Some(id));
-        member.post.id.get().filter(takes_over).inspect(|&id| fleet.rely_on_hints(id));
-        fleet.require_replay(&member.post);
+        let takes_over = |&id: &Id| serving.iter().any(|other| other.fleet.id.get() == Some(id));
+        member.fleet.id.get().filter(takes_over).inspect(|&id| fleet.rely_on_hints(id));
+        fleet.require_replay(&member.fleet);
         HintDeadline { context, member }.enforce();
     }
 }

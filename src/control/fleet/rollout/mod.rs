@@ -96,7 +96,7 @@ impl Rollout {
             None => {
                 let (layout, is_read) = finder.join().await;
                 if fleet.id().is_none() {
-                    fleet.founded.set(
+                    fleet.group.founded.set(
                         Some(ProxyGroup { layout: layout.id, is_behind: false })
                             .filter(|_| is_read),
                     );
@@ -133,8 +133,13 @@ impl Rollout {
                 AloneMarker { context: &self.context }.outwait_another().await;
             }
         }
-        let is_held =
-            || self.context.all().iter().any(|it| it.answers() && it.post.hold.get().is_some());
+        let is_held = || {
+            self.context
+                .members
+                .all()
+                .iter()
+                .any(|it| it.answers() && it.fleet.hold.get().is_some())
+        };
         let released = async {
             while is_held() {
                 sleep(POLL).await;
@@ -148,6 +153,7 @@ impl Rollout {
         sync::announce(&self.context).await;
         self.step().await;
         self.context
+            .members
             .all()
             .iter()
             .for_each(|member| _ = HintDeadline { context: &self.context, member }.enforce());
@@ -159,14 +165,14 @@ impl Rollout {
         if state.take().is_none() {
             return;
         }
-        fleet.group.set(None);
+        fleet.group.current.set(None);
         self.context.pool.sole_proxy.end();
         fleet.update(|board| board.set_own_proposal(None, Instant::now()));
         let _ = timeout(TICK, sync::announce(&self.context)).await;
         fleet.is_on.set(false);
         fleet.update(|board| std::mem::take(board).plan().is_some());
-        self.context.own().iter().for_each(|member| member.post.id.set(None));
-        self.context.all().iter().for_each(|member| drop(member.post.counts.take()));
+        self.context.members.own().iter().for_each(|member| member.fleet.id.set(None));
+        self.context.members.all().iter().for_each(|member| drop(member.counts.by_group.take()));
         self.context.pool.set_has_other_proxies(false);
         let report = &mut self.context.pool.report().fleet;
         (report.size, report.is_file_waiting) = (0, false);
@@ -224,7 +230,7 @@ impl Rollout {
             (over, board.waiting().filter(is_orphan).collect::<Vec<_>>())
         };
         for (list, _) in orphans {
-            fleet.merge_list(List { state: ListState::Closed, ..list });
+            fleet.advance_list(list, ListState::Closed);
         }
         fleet.update(|board| {
             over.into_iter().for_each(|group| board.drop_proposal(group, now));

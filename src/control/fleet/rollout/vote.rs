@@ -98,9 +98,9 @@ impl Vote {
         let was_in_force =
             plan.left.first() == Some(&group.layout) && context.pool.has_other_proxies();
         if is_first && !has_switched && !was_in_force {
-            fleet.founded.set(Some(group));
+            fleet.group.founded.set(Some(group));
         }
-        fleet.move_to(group) || is_first
+        fleet.group.move_to(group) || is_first
     }
 
     /// The step that this proxy is to take for the fleet, if any.
@@ -131,7 +131,7 @@ impl Vote {
     pub fn report(&mut self, context: &JobContext, census: &Census) {
         let (pool, board) = (&context.pool, context.fleet.board());
         let (size, is_behind) = (1 + census.count(|_| true), self.is(FileStatus::Behind));
-        let is_in = |group: ProxyGroup| u64::from(context.fleet.group.get() == Some(group));
+        let is_in = |group: ProxyGroup| u64::from(context.fleet.group.current.get() == Some(group));
         let count = |group: ProxyGroup| census.count(|other| *other == group) + is_in(group);
         let left_behind = census.count(|group| group.is_behind) + u64::from(is_behind);
         // Of several edits, the one that most proxies have.

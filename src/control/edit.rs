@@ -205,12 +205,15 @@ impl Editor {
             .context
             .members
             .get(server.id)
-            .filter(|it| it.fleet.source.get() != AddressSource::File);
-        let Some(id) = member.and_then(|member| member.fleet.id.get()) else {
+            .filter(|it| it.in_fleet.source.get() != AddressSource::File);
+        let Some(id) = member.and_then(|member| member.in_fleet.id.get()) else {
             return server.clone();
         };
         let has_id = |other: &&Arc<Server>| {
-            self.context.members.get(other.id).is_some_and(|other| other.fleet.id.get() == Some(id))
+            self.context
+                .members
+                .get(other.id)
+                .is_some_and(|other| other.in_fleet.id.get() == Some(id))
         };
         present.servers.iter().find(has_id).unwrap_or(server).clone()
     }

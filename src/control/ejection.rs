@@ -53,20 +53,20 @@ fn announce(context: &JobContext, member: &Member, cause: &str) {
 /// For a server whose stale keys have been `deleted`. It still waits for a replay of the hints against it.
 pub fn readmit(context: &JobContext, member: &Member, deleted: usize) {
     member.health.borrow_mut().readmit(Instant::now());
-    if member.fleet.is_proven() {
-        member.fleet.hold.set(Some(Hold::Hints { returning: Some(deleted) }));
+    if member.in_fleet.is_proven() {
+        member.in_fleet.hold.set(Some(Hold::Hints { returning: Some(deleted) }));
         release_after_replay(context, member);
     }
 }
 
 /// For a server whose address is from a notice, and that has shown that notice itself.
 pub fn admit_proven(context: &JobContext, member: &Member) {
-    member.fleet.hold.set(Some(Hold::Hints { returning: None }));
+    member.in_fleet.hold.set(Some(Hold::Hints { returning: None }));
     release_after_replay(context, member);
 }
 
 fn release_after_replay(context: &JobContext, member: &Member) {
-    context.fleet.require_replay(&member.fleet);
+    context.fleet.require_replay(&member.in_fleet);
     if context.fleet.clearance(member).will_last() {
         release(context, member);
     } else {
@@ -76,7 +76,7 @@ fn release_after_replay(context: &JobContext, member: &Member) {
 }
 
 pub fn hold_for_hints(context: &JobContext, member: &Member) {
-    member.fleet.hold.set(Some(Hold::Hints { returning: None }));
+    member.in_fleet.hold.set(Some(Hold::Hints { returning: None }));
     if context.pool.topology().peer(member.server.id).is_some() {
         announce(
             context,
@@ -88,7 +88,7 @@ pub fn hold_for_hints(context: &JobContext, member: &Member) {
 
 /// For a server that no hint is overdue for.
 pub fn release(context: &JobContext, member: &Member) {
-    let Some(Hold::Hints { returning }) = member.fleet.hold.take() else { return };
+    let Some(Hold::Hints { returning }) = member.in_fleet.hold.take() else { return };
     let (pool, label) = (&context.pool, member.label());
     let was_ejected = returning.is_some() || member.server.stats.sum(|stats| &stats.ejections) > 0;
     context.publish(|_| {});

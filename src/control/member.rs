@@ -53,7 +53,7 @@ pub struct Member {
     pub answered: watch::Sender<Option<Instant>>,
     pub replacement: Replacement,
 
-    pub fleet: FleetServer,
+    pub in_fleet: FleetServer,
     pub sync: SyncState,
     pub counts: Counts,
     /// By the server that has missed writes: held while a list of hints for that one is opened on this one.
@@ -89,7 +89,7 @@ impl Member {
             link: link.into(),
             spare_dialer: Cell::new(None),
             health: RefCell::default(),
-            fleet: FleetServer::new(source),
+            in_fleet: FleetServer::new(source),
             sync: SyncState::default(),
             counts: Counts::default(),
             opening_lists: RefCell::default(),
@@ -117,13 +117,13 @@ impl Member {
 
     /// Whether it serves.
     pub fn is_up(&self) -> bool {
-        self.answers() && self.fleet.hold.get().is_none()
+        self.answers() && self.in_fleet.hold.get().is_none()
     }
 
     /// Keeps what operators are told of its ejection in step with [`Self::is_up`].
     pub fn update_ejection(&self) {
         let mut info = self.server.info();
-        let cause = match (self.fleet.source.get(), self.fleet.hold.get()) {
+        let cause = match (self.in_fleet.source.get(), self.in_fleet.hold.get()) {
             _ if self.is_up() => return info.ejection = None,
             (AddressSource::Unknown, _) => {
                 "the fleet uses it, but this proxy's file does not list it"
@@ -142,11 +142,11 @@ impl Member {
 
     /// Whether it answers and is the pool's, though it may be waiting for hints to be replayed.
     pub fn is_healthy(&self) -> bool {
-        self.answers() && self.fleet.is_proven()
+        self.answers() && self.in_fleet.is_proven()
     }
 
     pub fn answers(&self) -> bool {
-        self.health.borrow().is_up() && self.fleet.source.get() != AddressSource::Unknown
+        self.health.borrow().is_up() && self.in_fleet.source.get() != AddressSource::Unknown
     }
 
     pub fn as_peer(&self) -> Peer {

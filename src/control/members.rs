@@ -1,6 +1,6 @@
 //! The servers that a pool's jobs look after: those of the file, of every layout, and of the spare.
 //!
-//! No borrow of the table outlasts a call, so a job may await while it goes through what it was given.
+//! No borrow of the table outlasts a call, so a job may await between one member and the next.
 
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 
@@ -18,9 +18,9 @@ impl Members {
     /// The server that the fleet knows by `id`, at the best address that this proxy has for it.
     pub fn find(&self, id: Id) -> Option<Rc<Member>> {
         let members = self.0.borrow();
-        let known = members.values().filter(|member| member.fleet.id.get() == Some(id));
+        let known = members.values().filter(|member| member.in_fleet.id.get() == Some(id));
         let rank = |member: &&Rc<Member>| {
-            let source = member.fleet.source.get();
+            let source = member.in_fleet.source.get();
             (
                 member.is_in_file.get(),
                 source == AddressSource::File,

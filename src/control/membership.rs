@@ -57,10 +57,10 @@ impl Membership {
         for member in &members {
             member.is_in_file.set(true);
             member.server.not_in_file.store(false, SeqCst);
-            if member.fleet.source.replace(AddressSource::File) != AddressSource::File
-                && !member.fleet.is_proven()
+            if member.in_fleet.source.replace(AddressSource::File) != AddressSource::File
+                && !member.in_fleet.is_proven()
             {
-                member.fleet.hold.set(Some(Hold::Hints { returning: None }));
+                member.in_fleet.hold.set(Some(Hold::Hints { returning: None }));
             }
         }
         members
@@ -69,7 +69,7 @@ impl Membership {
     /// Adds a server only to see whether it has the notice for `id`.
     pub fn add_temporary(&self, server: &ServerConfig, id: Id) -> Rc<Member> {
         let member = self.add(server, &self.context.pool.config(), AddressSource::Notice);
-        member.fleet.id.set(Some(id));
+        member.in_fleet.id.set(Some(id));
         member
     }
 
@@ -86,7 +86,7 @@ impl Membership {
                 let origin = origins.get(position);
                 let source = origin.map_or(AddressSource::File, |origin| origin.source);
                 let member = self.add(server, config, source);
-                member.fleet.id.set(origin.map(|origin| origin.id));
+                member.in_fleet.id.set(origin.map(|origin| origin.id));
                 member
             };
             known.get(&server.address.canonical()).cloned().unwrap_or_else(add)
@@ -192,14 +192,14 @@ impl Membership {
         member.stop.cancel();
         let has_entries = pool.journal.forget(server);
         // Otherwise it is flushed if it returns.
-        if pool.config().shared_servers || member.fleet.source.get() != AddressSource::File {
-            member.fleet.id.get().inspect(|&id| self.context.fleet.rely_on_hints(id));
+        if pool.config().shared_servers || member.in_fleet.source.get() != AddressSource::File {
+            member.in_fleet.id.get().inspect(|&id| self.context.fleet.rely_on_hints(id));
         }
-        self.context.fleet.departed_counts.keep(member.fleet.id.get(), &member.counts);
+        self.context.fleet.departed_counts.keep(member.in_fleet.id.get(), &member.counts);
         pool.hints.forget(server.id);
         pool.report().refill.servers.remove(&server.id);
         pool.report().fleet.hints_waiting.remove(&server.id);
-        if member.fleet.source.get() != AddressSource::File {
+        if member.in_fleet.source.get() != AddressSource::File {
             // It was never this proxy's to flush, or to speak for.
             return pool.identities().forget(server.id, false);
         }

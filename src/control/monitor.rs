@@ -66,7 +66,7 @@ impl Monitor<'_> {
             ejection::count_failure(context, member, FailureSource::Probe, began, &cause);
             return true;
         }
-        if !member.fleet.is_proven() {
+        if !member.in_fleet.is_proven() {
             // It may be somebody else's, so nothing is done to it but to look for the notice.
             if member.health.borrow_mut().answered(false, Instant::now(), &pool.config().health) {
                 ejection::readmit(context, member, 0);

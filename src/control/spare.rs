@@ -87,7 +87,7 @@ impl Spare {
         let known =
             self.context.members.find(Id::of(&name)).filter(|it| it.server.stats.is(&own.stats));
         let member = known.unwrap_or_else(|| self.membership.add_spare(server, own, dialer));
-        member.fleet.id.set(Some(Id::of(&name)));
+        member.in_fleet.id.set(Some(Id::of(&name)));
         member.server.info().label = format!("{}/{}", spare.name, server.label).into();
         member.server.set_layout_name(&name, false);
         member.is_in_file.set(true);

@@ -7,13 +7,10 @@ use std::{cell::RefCell, rc::Rc, time::Duration};
 use futures_util::future::LocalBoxFuture;
 use tokio::{runtime::Handle, sync::oneshot};
 
-use super::{
-    handle::RouterHandle,
-    tag::{Askers, Tag, Ticket},
-};
+use super::{handle::RouterHandle, tag::Ticket};
 use crate::{
     pool::{Pool, Server, ServerId},
-    protocol::{Answer, Ask, Failure, KeyBuf, Op, OwnedCommand},
+    protocol::{Answer, Ask, Failure, KeyBuf},
     request::{self, Following, Transport},
     telemetry::Copies,
 };
@@ -27,35 +24,6 @@ pub struct Call {
     pub server: ServerId,
     pub ask: Ask,
     pub answer: oneshot::Sender<Answer>,
-}
-
-/// The reads of the fleet's items in one turn. Every hint ends with a read of its list's head, and one read that
-/// follows them all does for all.
-#[derive(Default)]
-pub struct SharedReads(Vec<(Option<usize>, OwnedCommand, Askers)>);
-
-impl SharedReads {
-    pub fn can_share(command: &OwnedCommand) -> bool {
-        command.op == Op::Get { cas: false } && command.key.as_key().is_reserved()
-    }
-
-    pub fn add(
-        &mut self,
-        upstream: Option<usize>,
-        read: OwnedCommand,
-        asker: oneshot::Sender<Answer>,
-    ) {
-        match self.0.iter_mut().find(|(to, same, _)| *to == upstream && same.key == read.key) {
-            Some((_, _, askers)) => askers.0.push(asker),
-            None => self.0.push((upstream, read, Askers(vec![asker]))),
-        }
-    }
-
-    pub fn into_requests(self) -> impl Iterator<Item = (Option<usize>, Ask, Tag)> {
-        self.0
-            .into_iter()
-            .map(|(to, read, askers)| (to, Ask::Command(read), Tag::Procedures(askers.into())))
-    }
 }
 
 /// What a worker's procedures share with it: they leave their requests here, and it takes them after each poll.

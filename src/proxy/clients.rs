@@ -17,6 +17,7 @@ use super::{
     router::Router,
     session::Session,
     tag::{Completion, OnEnd, Tag, Ticket, Timing},
+    upstreams::Upstreams,
 };
 use crate::{
     pool::routing::Frontend,
@@ -42,7 +43,7 @@ impl Clients {
     #[inline]
     pub fn get(&mut self, id: usize) -> Option<(&mut Session, View<'_>)> {
         let session = self.sessions.get_mut(id)?;
-        let view = View::new(self.frontends.get(session.frontend)?, &self.routers)?;
+        let view = View::new(self.frontends.get(session.frontend())?, &self.routers)?;
         Some((session, view))
     }
 
@@ -51,7 +52,7 @@ impl Clients {
     }
 
     pub fn insert(&mut self, session: Session) {
-        if let Some(frontend) = self.frontends.get_mut(session.frontend) {
+        if let Some(frontend) = self.frontends.get_mut(session.frontend()) {
             frontend.sessions += 1;
         }
         let id = self.sessions.insert(session);
@@ -69,13 +70,24 @@ impl Clients {
 
     pub fn remove(&mut self, id: usize) {
         if let Some(mut session) = self.sessions.try_remove(id)
-            && let Some(frontend) = self.frontends.get_mut(session.frontend)
+            && let Some(frontend) = self.frontends.get_mut(session.frontend())
         {
             frontend.sessions -= 1;
             if let Some(count) = &mut frontend.count {
                 count.add(session.client.address.host, session.take_load());
             }
         }
+    }
+
+    /// Lets go of the frontends that have drained, and then of the routers that nothing leads to any more.
+    pub fn drop_unused(&mut self, upstreams: &mut Upstreams) {
+        self.frontends.retain(|_, frontend| !(frontend.draining && frontend.sessions == 0));
+        self.routers.retain(|_, router| {
+            if router.is_unused() {
+                router.upstreams().for_each(|id| upstreams.retire(id));
+            }
+            !router.is_unused()
+        });
     }
 
     /// Once a second, tells the admin port what the busiest clients have done.
@@ -86,7 +98,7 @@ impl Clients {
         }
         for (_, session) in &mut self.sessions {
             if let Some(LocalFrontend { count: Some(count), .. }) =
-                self.frontends.get_mut(session.frontend)
+                self.frontends.get_mut(session.frontend())
             {
                 count.add(session.client.address.host, session.take_load());
             }
@@ -165,7 +177,7 @@ impl Clients {
         for (miss, key) in self.misses.iter() {
             let id = miss.ticket.session as usize;
             let Some(session) = self.sessions.get_mut(id) else { continue };
-            let frontend = self.frontends.get(session.frontend);
+            let frontend = self.frontends.get(session.frontend());
             let Some(view) = frontend.and_then(|frontend| View::new(frontend, &self.routers))
             else {
                 continue;
@@ -191,7 +203,9 @@ impl Clients {
     pub fn is_behind(&self, id: usize) -> bool {
         let session = self.sessions.get(id);
         session.is_some_and(|session| {
-            self.frontends.get(session.frontend).is_some_and(|frontend| session.is_behind(frontend))
+            self.frontends
+                .get(session.frontend())
+                .is_some_and(|frontend| session.is_behind(frontend))
         })
     }
 
@@ -233,7 +247,7 @@ impl Clients {
     pub fn sessions_of(&self, shared: &Arc<Frontend>) -> Vec<usize> {
         let frontend = self.local_frontend(shared);
         let sessions =
-            self.sessions.iter().filter(|(_, session)| Some(session.frontend) == frontend);
+            self.sessions.iter().filter(|(_, session)| Some(session.frontend()) == frontend);
         sessions.map(|(id, _)| id).collect()
     }
 

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::{
-    budget::MemoryPressure, procedures::Procedures, replies::ReplyBuffers, upstreams::Upstreams,
+    budget::MemoryPressure, procedures::Procedures, slot::ReplyBuffers, upstreams::Upstreams,
 };
 use crate::{
     net::{Outbox, Spare},

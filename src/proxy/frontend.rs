@@ -18,8 +18,8 @@ use crate::{
     telemetry::ClientCount,
 };
 
-/// The topology of each pool that a listener reaches, at one moment. It is counted without touching a cache line
-/// that other workers use.
+/// The topology of each pool that a listener reaches, at one moment. Sessions share it by an `Rc`, so that
+/// pinning the topologies touches no cache line that other workers use.
 pub struct PinnedTopologies {
     routed: Rc<RoutedPools>,
     all: Vec<Arc<Topology>>,

@@ -7,126 +7,21 @@
 
 use std::{collections::VecDeque, mem};
 
-use bytes::Bytes;
-use smallvec::SmallVec;
-
-use super::{budget::MemoryPressure, buffer_pool::BufferPool, tag::Completion, window::Window};
+use super::{
+    budget::MemoryPressure,
+    slot::{Filled, KEPT, ReplyBuffers, SLOT_COST, Slot, State, TEXT_CAPACITY},
+    tag::Completion,
+    window::Window,
+};
 use crate::{
     net::Outbox,
-    protocol::{Command, Fault, Key, Op, Outcome, Style, Tally},
+    protocol::{Command, Fault, Key, Op, Outcome, Style},
 };
 
-/// What a slot counts for beside its contents.
-const SLOT_COST: usize = size_of::<Slot>() + TEXT_CAPACITY;
-const TEXT_CAPACITY: usize = 192;
-/// A buffer that has grown past this is not kept for reuse.
-const KEPT: usize = 1024;
 /// Part of a multiget is of no use to the client, so it is not worth a write unless it is this long.
 const WORTH_WRITING: usize = 16 * 1024;
 /// The most that is gathered for one write.
 const BURST: usize = 96 * 1024;
-
-struct Slot {
-    style: Style,
-    state: State,
-    /// `None` for a request that names no key.
-    op: Option<Op>,
-    /// It may change an item.
-    writes: bool,
-    tally: Option<Tally>,
-    /// Operators have been told that it was slow or failed.
-    is_reported: bool,
-    /// To be told at the end of the retrieval.
-    fault: Option<Fault>,
-    /// The request's value until it is answered, and then the reply.
-    bytes: usize,
-    /// The reply. Before that, the preset, followed by `flags_len` bytes of a read's meta flags, by the
-    /// `prefix_len` bytes that a route has taken off its key and, while it is deferred, by the rest of its key.
-    text: Vec<u8>,
-    preset_len: u16,
-    flags_len: u16,
-    prefix_len: u8,
-    /// Follows the text.
-    shared: Option<Bytes>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum State {
-    Asked,
-    /// Its reply, of this size, was let go.
-    Deferred(u32),
-    /// It has waited for a hot key's load in vain, and has yet to be asked.
-    PutBack,
-    AskedAgain,
-    Ready,
-}
-
-impl Slot {
-    fn is_ready(&self) -> bool {
-        self.state == State::Ready
-    }
-
-    /// Writes the reply over the preset, and returns the part of the server's that must follow.
-    #[inline]
-    fn render<'a>(&mut self, key: Key<'_>, outcome: Outcome<'a>) -> &'a [u8] {
-        if self.prefix_len > 0 {
-            return self.render_restored(key, outcome);
-        }
-        self.text.truncate(self.preset_len.into());
-        self.style.render(key, outcome, &mut self.text)
-    }
-
-    #[inline(never)]
-    fn render_restored<'a>(&mut self, key: Key<'_>, outcome: Outcome<'a>) -> &'a [u8] {
-        let prefix = self.text.get(self.flags_end()..).unwrap_or_default();
-        let mut given = SmallVec::<[u8; 256]>::from_slice(prefix);
-        given.extend_from_slice(key.bytes());
-        self.text.truncate(self.preset_len.into());
-        let (given, stripped) = (Key::checked_before(&given), self.prefix_len.into());
-        self.style.render_restored(given, stripped, outcome, &mut self.text)
-    }
-
-    fn flags_end(&self) -> usize {
-        usize::from(self.preset_len) + usize::from(self.flags_len)
-    }
-}
-
-/// What the pool's figures need to know of a request that has ended.
-pub struct Filled {
-    pub retrieves: bool,
-    pub writes: bool,
-    /// Of its value and its reply together.
-    pub bytes: usize,
-    pub tally: Option<Tally>,
-    /// It was counted when it was read, whatever becomes of the delete that it left behind.
-    pub counted: bool,
-}
-
-#[derive(Default)]
-pub struct ReplyBuffers {
-    texts: BufferPool<Vec<u8>>,
-    queues: BufferPool<VecDeque<Slot>>,
-}
-
-impl ReplyBuffers {
-    #[inline]
-    pub fn take_text(&mut self) -> Vec<u8> {
-        self.texts.take()
-    }
-
-    #[inline]
-    pub fn give_text(&mut self, mut text: Vec<u8>) {
-        if text.capacity() <= KEPT {
-            text.clear();
-            self.texts.give(text);
-        }
-    }
-
-    pub fn trim(&mut self) {
-        self.texts.trim();
-        self.queues.trim();
-    }
-}
 
 #[derive(Default)]
 pub struct Replies {
@@ -323,41 +218,13 @@ impl Replies {
         failures_miss: bool,
     ) -> Option<Filled> {
         let slot = self.slots.get_mut(position)?;
-        let retrieves = slot.op.is_some_and(Op::retrieves);
-        let mut outcome = completion.outcome;
-        slot.fault = match outcome {
-            Outcome::Reply(_) | Outcome::Miss => None,
-            _ if failures_miss && retrieves && slot.style.may_miss(outcome) => {
-                outcome = Outcome::Miss;
-                None
-            }
-            Outcome::Refused(..) => Some(Fault::Refused),
-            Outcome::Failed(failure) => Some(Fault::Failed(failure)),
-        };
-        if self.abandoned {
-            slot.text.clear();
-        } else {
-            let rest = slot.render(completion.key, outcome);
-            match completion.shared {
-                Some(shared) if rest.len() > KEPT => slot.shared = Some(shared.slice_ref(rest)),
-                _ => slot.text.extend_from_slice(rest),
-            }
+        let before = slot.bytes;
+        let filled = slot.fill(completion, failures_miss, self.abandoned);
+        self.bytes = self.bytes + slot.bytes - before;
+        if filled.retrieves {
+            self.window.answered(slot.bytes, completion.round_trip);
         }
-        let size = slot.text.len() + slot.shared.as_ref().map_or(0, Bytes::len);
-        let (before, writes) = (mem::replace(&mut slot.bytes, size), slot.writes);
-        self.bytes = self.bytes + size - before;
-        slot.state = State::Ready;
-        if retrieves {
-            self.window.answered(size, completion.round_trip);
-        }
-        let bytes = size + if writes { before } else { 0 };
-        Some(Filled {
-            retrieves,
-            writes,
-            bytes,
-            tally: slot.tally,
-            counted: slot.style == Style::TooLarge,
-        })
+        Some(filled)
     }
 
     /// Lets the reply go if that is allowed and worth it, and returns whether it did.

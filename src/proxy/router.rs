@@ -5,7 +5,7 @@ use std::{cell::RefCell, collections::HashMap, ptr, rc::Rc, sync::Arc, time::Ins
 use tokio::sync::watch;
 
 use super::{
-    handle::RouterHandle, hot::HotCache, replies::Filled, shared::Shared, tag::Completion,
+    handle::RouterHandle, hot::HotCache, shared::Shared, slot::Filled, tag::Completion,
     upstreams::Upstreams,
 };
 use crate::{

@@ -12,6 +12,7 @@ use super::{
     frontend::{LocalFrontend, View},
     hot::{Loaded, Reader},
     in_flight::{InFlight, RouteKind},
+    input::Input,
     misses::Miss,
     replies::Replies,
     router::Router,
@@ -21,8 +22,8 @@ use super::{
     tag::{Completion, Ticket},
 };
 use crate::{
-    net::{Inbox, LARGE, Outbox, Stream},
-    protocol::{self, Error, Key, Limits, Outcome, Parser, Refusal, Request, Step, Style},
+    net::{LARGE, Outbox, Stream},
+    protocol::{self, Error, Key, Limits, Outcome, Refusal, Request, Step, Style},
     request::{Onward, Route},
     telemetry::Load,
 };
@@ -32,11 +33,11 @@ const TURN: usize = 2048;
 
 pub struct Session {
     pub client: Client,
-    pub frontend: usize,
+    /// Among the worker's frontends. As a `u32` it shares a word with the flags.
+    frontend: u32,
     /// `None` once closed. The session stays until the servers owe it nothing.
     stream: Option<Stream>,
-    inbox: Inbox,
-    parser: Parser,
+    input: Input,
     replies: Replies,
     /// What the socket would not take.
     unsent: Option<Box<Outbox>>,
@@ -47,13 +48,6 @@ pub struct Session {
     alone: bool,
     /// The figures for the `stats` that is next in the inbox have been sent for.
     has_asked_servers: bool,
-    /// The inbox has no whole request.
-    starved: bool,
-    /// No more requests will be taken.
-    finished: bool,
-    readable: bool,
-    /// The end of the stream is waiting, and no further event will say so.
-    hung_up: bool,
     /// It is in the worker's list of sessions to read, or to write.
     pub to_read: bool,
     pub to_write: bool,
@@ -72,20 +66,15 @@ impl Session {
     ) -> Self {
         Self {
             client,
-            frontend,
+            frontend: frontend as u32,
             stream: Some(stream),
-            inbox: Inbox::default(),
-            parser: Parser::default(),
+            input: Input::new(),
             replies,
             unsent: None,
             version: 0,
             in_flight: InFlight::default(),
             alone: false,
             has_asked_servers: false,
-            starved: true,
-            finished: false,
-            readable: true,
-            hung_up: false,
             to_read: false,
             to_write: false,
             charged: 0,
@@ -93,29 +82,23 @@ impl Session {
         }
     }
 
+    #[inline]
+    pub fn frontend(&self) -> usize {
+        self.frontend as usize
+    }
+
     pub fn notify_readable(&mut self, hung_up: bool) {
-        self.readable = true;
-        self.hung_up |= hung_up;
+        self.input.notify_readable(hung_up);
     }
 
     /// Reads once, if the last read is used up. Follow it with [`Session::dispatch`].
     #[inline(always)]
     pub fn read(&mut self, router: &Router, context: &mut Context) {
-        let Some(stream) =
-            self.stream.as_mut().filter(|_| self.readable && self.starved && !self.finished)
-        else {
-            return;
-        };
-        match self.inbox.fill(stream, &mut context.read_buffer) {
-            Ok(filled) if filled.bytes > 0 => {
-                router.stats().bytes_read.add(filled.bytes as u64);
-                self.client.received += filled.bytes as u64;
-                self.readable = self.hung_up || !filled.drained;
-                self.starved = false;
-            }
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.readable = false,
-            // A client that has only stopped sending still gets its replies.
-            Ok(_) | Err(_) => self.finished = true,
+        if let Some(stream) = self.stream.as_mut().filter(|_| self.input.wants_read())
+            && let Some(bytes) = self.input.read(stream, &mut context.read_buffer)
+        {
+            router.stats().bytes_read.add(bytes as u64);
+            self.client.received += bytes as u64;
         }
     }
 
@@ -132,20 +115,15 @@ impl Session {
         {
             turn -= 1;
         }
-        self.inbox.settle(&mut context.read_buffer);
+        self.input.inbox.settle(&mut context.read_buffer);
         // A client that is being drained may finish the request that it has begun.
-        self.finished |= view.frontend.draining && self.is_between_requests();
-        !self.finished && (turn == 0 || (self.starved && self.readable) || context.needs_refresh)
-    }
-
-    fn is_between_requests(&self) -> bool {
-        let all_read = self.starved && !self.readable;
-        all_read && self.inbox.unread().is_empty() && !self.parser.is_skipping()
+        self.input.finished |= view.frontend.draining && self.input.is_between_requests();
+        !self.input.finished && (turn == 0 || self.input.wants_read() || context.needs_refresh)
     }
 
     #[inline]
     fn may_start(&self, frontend: &LocalFrontend, context: &Context) -> bool {
-        let is_next = !self.starved && !self.finished && !self.replies.has_deferred();
+        let is_next = self.input.may_have_request() && !self.replies.has_deferred();
         is_next && self.keeps_order(frontend) && self.replies.has_room(context.pressure)
     }
 
@@ -230,7 +208,7 @@ impl Session {
     }
 
     fn starter<'a>(&'a mut self, view: View<'a>, context: &'a mut Context) -> Starter<'a> {
-        let Self { client, replies, in_flight, inbox, .. } = self;
+        let Self { client, replies, in_flight, input: Input { inbox, .. }, .. } = self;
         let Context { upstreams, procedures, reply_buffers, pressure, now, .. } = context;
         Starter {
             client,
@@ -267,7 +245,7 @@ impl Session {
         } = context;
         // It is read where it lies: copying what has just been written stalls the processor.
         let Step { request, used, next } =
-            &protocol::parse(self.parser, self.inbox.unread(), limits, scratch);
+            &protocol::parse(self.input.parser, self.input.inbox.unread(), limits, scratch);
         let (used, idle, router) = (*used, self.replies.pending() == 0, view.home);
         let ticket =
             |number| Ticket { session: self.client.id, number, router: router.handle.router };
@@ -278,7 +256,7 @@ impl Session {
                     client: &self.client,
                     replies: &mut self.replies,
                     in_flight: &mut self.in_flight,
-                    inbox: &self.inbox,
+                    inbox: &self.input.inbox,
                     view,
                     upstreams,
                     procedures,
@@ -298,9 +276,9 @@ impl Session {
                 }
             }
             Request::Incomplete { need } => {
-                self.parser = *next;
-                self.inbox.expect(need);
-                self.starved = true;
+                self.input.parser = *next;
+                self.input.inbox.expect(need);
+                self.input.starved = true;
                 return false;
             }
             Request::Answer(reply) => self.replies.answer(reply, reply_buffers),
@@ -317,7 +295,7 @@ impl Session {
                     self.client.refuse(Refusal::Invalid, reply, router);
                 }
                 self.replies.answer(reply, reply_buffers);
-                self.finished = true;
+                self.input.finished = true;
             }
             Request::Flush { .. } | Request::Stats { .. } if !idle => return false,
             Request::Flush { delay, style } => {
@@ -346,8 +324,8 @@ impl Session {
                 self.replies.answer(&reply, reply_buffers);
             }
         }
-        self.parser = *next;
-        self.inbox.consume(used);
+        self.input.parser = *next;
+        self.input.inbox.consume(used);
         true
     }
 
@@ -388,7 +366,7 @@ impl Session {
         self.unsent = None;
         let Context { out, reply_buffers, .. } = context;
         loop {
-            self.replies.gather(out, !self.starved, reply_buffers);
+            self.replies.gather(out, !self.input.starved, reply_buffers);
             if out.len() == 0 {
                 break;
             }
@@ -401,7 +379,7 @@ impl Session {
                 return written.map(drop);
             }
         }
-        if self.starved {
+        if self.input.starved {
             self.replies.rest(reply_buffers);
         }
         Ok(())
@@ -434,18 +412,19 @@ impl Session {
 
     /// It has requests in its inbox that were waiting for replies to come or go.
     pub fn has_backlog(&self) -> bool {
-        (!self.starved && !self.finished) || self.replies.has_deferred()
+        self.input.may_have_request() || self.replies.has_deferred()
     }
 
     /// It will ask for nothing more, and has been told everything.
     pub fn is_done(&self) -> bool {
-        self.finished && self.replies.is_empty() && self.unsent.is_none()
+        self.input.finished && self.replies.is_empty() && self.unsent.is_none()
     }
 
     /// Returns whether it was still open.
     pub fn close(&mut self) -> bool {
         self.replies.abandon();
-        (self.inbox, self.unsent, self.finished) = (Inbox::default(), None, true);
+        self.input.close();
+        self.unsent = None;
         self.stream.take().is_some()
     }
 
@@ -460,7 +439,7 @@ impl Session {
 
     #[inline]
     pub fn held(&self) -> usize {
-        self.inbox.held()
+        self.input.inbox.held()
             + self.replies.held()
             + self.unsent.as_ref().map_or(0, |unsent| unsent.len())
     }

@@ -1,7 +1,7 @@
-//! A listener as the worker that watches it shares it with the control thread.
+//! A listener that the first worker and the control thread both accept clients from.
 //!
-//! A client that connects for each request must not wait for a second thread, so the worker accepts it. Whatever takes
-//! waiting or a word in the log is left to the [`Acceptor`](super::Acceptor): a handshake, a login, a refusal or an error.
+//! A client that connects for each request must not wait for a second thread, so the worker accepts it. Whatever has
+//! to wait, or to be logged, is left to the [`Acceptor`](super::Acceptor): a handshake, a login, a refusal or an error.
 
 use std::{
     io::ErrorKind,

@@ -9,9 +9,10 @@ use super::{
     handle::MirroredRead,
     in_flight::{InFlight, RouteKind},
     procedures::Procedures,
-    replies::{Replies, ReplyBuffers},
+    replies::Replies,
     router::Router,
     sender::Sender,
+    slot::ReplyBuffers,
     tag::{Tag, Ticket},
     upstreams::Upstreams,
 };

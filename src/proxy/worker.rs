@@ -14,7 +14,7 @@ use tracing::debug;
 
 use super::{
     budget::MemoryPressure,
-    calls::{Call, SharedReads},
+    call_queue::CallQueue,
     client::Client,
     clients::Clients,
     context::Context,
@@ -32,16 +32,14 @@ use super::{
     session::Session,
     shared::Shared,
     shared_listener::NewClient,
-    tag::Tag,
+    suspension::Suspension,
     upstreams::Upstreams,
     window::Window,
 };
-use crate::{pool, protocol::Ask};
 
 /// The longest time between two rounds of housekeeping.
 const TICK: Duration = Duration::from_millis(250);
-/// A worker that is this late for its housekeeping has not been running.
-const SUSPENDED: Duration = Duration::from_secs(1);
+
 /// The most sockets that one turn hears of.
 const EVENTS: usize = 1024;
 /// The most reads from one server in a row.
@@ -63,12 +61,10 @@ pub struct Worker {
     context: Context,
     /// Upstreams with input waiting, and whether their stream has ended.
     unread: Vec<(usize, bool)>,
-    /// Procedures' requests that wait for their clients' earlier ones.
-    postponed: Vec<Call>,
+    calls: CallQueue,
     memory: MemoryUse,
     next_tick: Instant,
-    /// When it last found that it had been suspended.
-    resumed_at: Option<Instant>,
+    suspension: Suspension,
     stopped: bool,
 }
 
@@ -115,10 +111,10 @@ impl Worker {
                 needs_refresh: false,
             },
             unread: Vec::new(),
-            postponed: Vec::new(),
+            calls: CallQueue::default(),
             shared,
             next_tick: now,
-            resumed_at: None,
+            suspension: Suspension::default(),
             stopped: false,
         }
     }
@@ -129,7 +125,11 @@ impl Worker {
         while !self.stopped {
             self.context.now = self.poller.wait(&mut events, next, self.context.now)?;
             if self.context.now >= self.next_tick {
-                self.catch_up_if_suspended();
+                self.suspension.catch_up_if_late(
+                    &self.clients,
+                    self.next_tick,
+                    &mut self.context.now,
+                );
             }
             events.iter().for_each(|event| self.note(event));
             if events.is_full() {
@@ -180,29 +180,6 @@ impl Worker {
         }
     }
 
-    /// A fleet takes a proxy that has been silent for dead, and may have changed its layout. The requests that have
-    /// piled up meanwhile must not be routed by the old one.
-    #[cold]
-    fn catch_up_if_suspended(&mut self) {
-        if self.context.now >= self.next_tick + SUSPENDED {
-            self.resumed_at = Some(self.context.now);
-            self.catch_up();
-        }
-    }
-
-    fn catch_up(&mut self) {
-        let (done, all_done) = mpsc::channel();
-        for (_, router) in &self.clients.routers {
-            router.pool.tell(pool::Event::CatchUp(done.clone()));
-        }
-        for (_, frontend) in &self.clients.frontends {
-            frontend.shared.catch_up(done.clone());
-        }
-        drop(done);
-        let _ = all_done.recv_timeout(SUSPENDED);
-        self.context.now = Instant::now();
-    }
-
     #[inline]
     fn has_work(&self) -> bool {
         let Clients { to_read, to_write, misses, .. } = &self.clients;
@@ -213,8 +190,7 @@ impl Worker {
 
     #[inline]
     fn procedures_can_go_on(&self) -> bool {
-        self.context.procedures.can_go_on()
-            || self.postponed.iter().any(|call| !self.clients.is_behind(call.session as usize))
+        self.context.procedures.can_go_on() || self.calls.can_go_on(&self.clients)
     }
 
     #[inline]
@@ -302,34 +278,7 @@ impl Worker {
         }
         // A procedure goes by the newest topology, which may have servers that a router has yet to hear of.
         self.refresh_outdated();
-        let Context { procedures, upstreams, now, .. } = &mut self.context;
-        let calls = mem::take(&mut self.postponed).into_iter().chain(procedures.take_calls());
-        let mut shared = SharedReads::default();
-        for call in calls {
-            // On a new connection it could overtake its client's earlier request for the same key.
-            if self.clients.is_behind(call.session as usize) {
-                self.postponed.push(call);
-                continue;
-            }
-            let Call { session, ticket, handle, server, ask, answer } = call;
-            let router = self.clients.routers.get(handle.router as usize);
-            let upstream = router.and_then(|router| router.upstream_to(server, session));
-            match ask {
-                Ask::Command(read) if SharedReads::can_share(&read) => {
-                    shared.add(upstream, read, answer)
-                }
-                ask => upstreams.ask(
-                    upstream,
-                    ask,
-                    Tag::Procedure(answer, ticket),
-                    *now,
-                    &mut self.clients.deliver(),
-                ),
-            }
-        }
-        for (upstream, ask, tag) in shared.into_requests() {
-            upstreams.ask(upstream, ask, tag, *now, &mut self.clients.deliver());
-        }
+        self.calls.send(&mut self.clients, &mut self.context);
     }
 
     /// Answers the reads that have waited for a hot key, and keeps the answer for those to come. Thousands may have
@@ -442,10 +391,7 @@ impl Worker {
                 self.context.now,
             ));
             self.refresh_outdated();
-            // It had no pool to ask then.
-            if self.resumed_at.is_some_and(|at| self.context.now < at + 2 * SUSPENDED) {
-                self.catch_up();
-            }
+            self.suspension.catch_up_if_recent(&self.clients, &mut self.context.now);
             frontend
         });
         let largest = self.clients.frontends.get(frontend).map_or(0, |it| it.limits.max_value_size);
@@ -469,13 +415,7 @@ impl Worker {
 
     fn tick(&mut self) {
         let Context { upstreams, read_buffer, reply_buffers, now, .. } = &mut self.context;
-        self.clients.frontends.retain(|_, frontend| !(frontend.draining && frontend.sessions == 0));
-        self.clients.routers.retain(|_, router| {
-            if router.is_unused() {
-                router.upstreams().for_each(|id| upstreams.retire(id));
-            }
-            !router.is_unused()
-        });
+        self.clients.drop_unused(upstreams);
         self.next_tick =
             upstreams.tend(read_buffer, *now, *now + TICK, &mut self.clients.deliver());
         reply_buffers.trim();

@@ -196,11 +196,11 @@ impl Describe<'_> {
             }
             (None, OnEject::Rehash) => Some("No server that could stand in is up."),
         };
-        let is_doubted = self.pool.stand_in_may_be_old(self.key, places);
+        let may_be_old = self.pool.stand_in_may_be_old(self.key, places);
         let is_near = places.is_replicated() && places.copies().any(|it| it.server.is_remote());
         let notes = [
             no_server.map(Into::into),
-            is_doubted.then(|| "The stand-in is not read for now, since another proxy may have left an older value there.".into()),
+            may_be_old.then(|| "The stand-in is not read for now, since another proxy may have left an older value there.".into()),
             config.zone.as_ref().filter(|_| is_near).map(|zone| {
                 format!("This proxy is in zone {zone}, and reads a copy there first if there is one.")
             }),

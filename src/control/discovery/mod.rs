@@ -209,7 +209,7 @@ impl Discovery {
             .members
             .all()
             .into_iter()
-            .filter(|it| it.fleet.source.get() == AddressSource::File)
+            .filter(|it| it.in_fleet.source.get() == AddressSource::File)
         {
             let is_member = listed.contains(&member.server.address.canonical());
             self.context.set_listed(&member, Record::Member, is_member);

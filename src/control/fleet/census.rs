@@ -41,7 +41,7 @@ impl Census {
             }
             // A server that only an edit brings has not been watched for long, and need not be.
             let entry =
-                current.as_ref().zip(member.fleet.id.get()).and_then(|(it, id)| it.server(id));
+                current.as_ref().zip(member.in_fleet.id.get()).and_then(|(it, id)| it.server(id));
             let entry = entry.filter(|_| member.answers());
             for (group, most) in &mut others {
                 let count = counts.get(group);

@@ -25,7 +25,7 @@ impl Counters<'_> {
         let (fleet, member) = (&self.context.fleet, self.member);
         let Counts { by_group: counts, is_miscounted } = &member.counts;
         // The counters of two pools that share a spare could have the same key.
-        let Some(id) = member.fleet.id.get().filter(|_| !member.server.is_spare()) else {
+        let Some(id) = member.in_fleet.id.get().filter(|_| !member.server.is_spare()) else {
             return Ok(());
         };
         if counts.borrow().is_empty() {
@@ -42,7 +42,7 @@ impl Counters<'_> {
             // Everybody counts again in the next one.
             if (is_miscounted.get() || value.is_none())
                 && item.is_some()
-                && member.fleet.is_proven()
+                && member.in_fleet.is_proven()
             {
                 self.items().delete(&key).await?;
                 value = None;

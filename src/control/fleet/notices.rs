@@ -61,7 +61,7 @@ impl Notices<'_> {
         item: Option<Item>,
         began: Instant,
     ) {
-        let (fleet, server) = (&self.context.fleet, &self.member.fleet);
+        let (fleet, server) = (&self.context.fleet, &self.member.in_fleet);
         let parsed = item.as_ref().map(|item| Notice::parse(item.value()));
         let notice = parsed.and_then(|notice| notice.inspect_err(|&flaw| self.warn_of(flaw)).ok());
         if let Some(notice) = &notice {

@@ -128,7 +128,7 @@ impl Fleet {
     /// The channels on a server: one for the fleet's name, and one for each layout that the server is part of.
     /// A proxy that knows any of those layouts thus finds the notice.
     pub fn channels(&self, member: &Member) -> BTreeSet<Id> {
-        let (board, id) = (self.board(), member.fleet.id.get());
+        let (board, id) = (self.board(), member.in_fleet.id.get());
         let proposed = board.proposals().map(|(proposal, _)| &proposal.layout);
         let layouts = board.plan().into_iter().flat_map(|plan| plan.layouts()).chain(proposed);
         if let Some(id) = id.filter(|_| member.server.is_spare()) {
@@ -138,7 +138,7 @@ impl Fleet {
         let of_layouts = layouts.filter_map(|layout| {
             Some(keys::channel_of_layout(layout.shape, &layout.server(id?)?.name))
         });
-        of_layouts.chain(self.named.get()).chain(member.fleet.home_channel.get()).collect()
+        of_layouts.chain(self.named.get()).chain(member.in_fleet.home_channel.get()).collect()
     }
 
     /// The groups that may have proxies in them.
@@ -187,7 +187,7 @@ impl Fleet {
         }
     }
 
-    /// By the lists alone.
+    /// Whether the server may serve, going by the lists of hints alone.
     pub fn clearance_of_lists(&self, server: &FleetServer) -> Clearance {
         let lists = self.lists_for(server).into_iter().filter(|list| !self.is_private(list));
         match lists.map(|list| self.board().due(list.id)).min() {
@@ -197,11 +197,11 @@ impl Fleet {
         }
     }
 
-    /// By the lists, and by whether the journal has dropped keys that only a replay will delete.
-    pub fn clearance(&self, Member { server, fleet, .. }: &Member) -> Clearance {
+    /// The same, but a server is also overdue while the journal has dropped keys that only a replay will delete.
+    pub fn clearance(&self, Member { server, in_fleet, .. }: &Member) -> Clearance {
         if server.may_have_stale_keys() && self.pool.journal.lock().dropped(server.id).is_some() {
             return Clearance::Overdue;
         }
-        self.clearance_of_lists(fleet)
+        self.clearance_of_lists(in_fleet)
     }
 }

@@ -159,10 +159,10 @@ impl NoticeSync<'_> {
         member.sync.exchanged_at.set(Some(began));
         // What is written before a flush that is owed would only be lost.
         let may_write =
-            member.fleet.is_proven() && !context.pool.journal.owes_flush(&member.server);
-        let (written, counted) = match member.fleet.id.get().filter(|_| may_write) {
+            member.in_fleet.is_proven() && !context.pool.journal.owes_flush(&member.server);
+        let (written, counted) = match member.in_fleet.id.get().filter(|_| may_write) {
             Some(id) => join(notices.write(&mut copies, id), counters.count_me(id)).await,
-            None => (Ok(member.fleet.id.get().is_none()), Ok(())),
+            None => (Ok(member.in_fleet.id.get().is_none()), Ok(())),
         };
         let present = copies.values().map(|copy| {
             u64::from(copy.stamp.is_some()) + u64::from(copy.replace != StoreVerb::Add)

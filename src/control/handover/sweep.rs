@@ -80,7 +80,7 @@ pub async fn sweep_layout(
             context
                 .members
                 .get(member.server.id)
-                .or_else(|| context.members.find(member.fleet.id.get()?))
+                .or_else(|| context.members.find(member.in_fleet.id.get()?))
         };
         pending = again.iter().filter_map(now).collect();
         is_stuck.set(pending.iter().all(|member| !member.is_up()));

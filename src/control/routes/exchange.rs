@@ -151,7 +151,7 @@ impl Exchange {
             let now = self.context.fleet.id().map(|fleet| (fleet, full_reads));
             let may_answer = member.is_healthy() || member.sync.exchanged_at.get().is_some();
             may_answer
-                && member.fleet.is_proven()
+                && member.in_fleet.is_proven()
                 && member.server.keeps_notices()
                 && now.is_some_and(|now| known.is_none_or(|copy| copy.read_at != now))
         })

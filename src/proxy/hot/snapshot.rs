@@ -46,20 +46,13 @@ impl Snapshot {
     /// Calls `end` with the answer to a `read` whose needs it meets. A reply that has to be made is written in `room`.
     #[inline]
     pub fn answer(&self, read: &Command<'_>, room: &mut Vec<u8>, end: impl FnOnce(Completion<'_>)) {
-        let completion = |outcome| Completion::of(read.key, outcome);
-        match (&self.item, read.op) {
-            (None, _) => end(completion(Outcome::Miss)),
-            (Some(item), Op::Get { cas: false }) => {
-                let shared = Some(&item.hit().frame);
-                end(Completion {
-                    shared,
-                    ..Completion::of(read.key, Outcome::Reply(&item.hit().as_reply()))
-                })
-            }
-            (Some(item), _) => match item.reply(read, self.asked.elapsed(), room) {
-                Some(reply) => end(Completion::of(read.key, Outcome::Reply(&reply))),
-                None => end(completion(Outcome::Failed(Failure::Protocol))),
-            },
+        let Some(item) = &self.item else { return end(Completion::of(read.key, Outcome::Miss)) };
+        if let Op::Get { cas: false } = read.op {
+            let (hit, shared) = (item.hit().as_reply(), Some(&item.hit().frame));
+            return end(Completion { shared, ..Completion::of(read.key, Outcome::Reply(&hit)) });
         }
+        let reply = item.reply(read, self.asked.elapsed(), room);
+        let outcome = reply.as_ref().map_or(Outcome::Failed(Failure::Protocol), Outcome::Reply);
+        end(Completion::of(read.key, outcome));
     }
 }

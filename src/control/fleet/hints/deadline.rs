@@ -50,9 +50,9 @@ impl HintDeadline<'_> {
         member
             .server
             .has_other_stand_ins
-            .store(context.fleet.has_other_stand_ins(&member.fleet), SeqCst);
+            .store(context.fleet.has_other_stand_ins(&member.in_fleet), SeqCst);
         let clearance = context.fleet.clearance(member);
-        match member.fleet.hold.get() {
+        match member.in_fleet.hold.get() {
             None if clearance == Clearance::Overdue && member.is_healthy() => {
                 ejection::hold_for_hints(context, member);
             }
@@ -70,10 +70,10 @@ impl HintDeadline<'_> {
         let dropped = server.may_have_stale_keys().then(|| journal.lock().dropped(server.id));
         let Some(dropped) = dropped.flatten().filter(|_| fleet.is_on.get()) else { return false };
         if awaited.replace(dropped) != Some(dropped) {
-            member.fleet.id.get().inspect(|&id| fleet.rely_on_hints(id));
-            fleet.require_replay(&member.fleet);
+            member.in_fleet.id.get().inspect(|&id| fleet.rely_on_hints(id));
+            fleet.require_replay(&member.in_fleet);
         }
-        let is_replayed = fleet.clearance_of_lists(&member.fleet) != Clearance::Overdue;
+        let is_replayed = fleet.clearance_of_lists(&member.in_fleet) != Clearance::Overdue;
         if is_replayed {
             journal.lock().replayed(server.id, dropped);
         }

@@ -38,9 +38,9 @@ pub fn leave_flush_to_fleet(context: &JobContext, member: &Member) -> bool {
     let is_possible = context.pool.has_other_proxies()
         && may_flush(context, member)
         && member.server.keeps_notices();
-    let Some(missed) = member.fleet.id.get().filter(|_| is_possible) else { return false };
+    let Some(missed) = member.in_fleet.id.get().filter(|_| is_possible) else { return false };
     // A flush that is still owed for an earlier one may have begun, so this takes its place.
-    for list in fleet.lists_for(&member.fleet) {
+    for list in fleet.lists_for(&member.in_fleet) {
         if (list.holder, list.state) == (missed, ListState::Lost) {
             fleet.advance_list(list, ListState::Closed);
         }
@@ -58,7 +58,7 @@ pub fn leave_flush_to_fleet(context: &JobContext, member: &Member) -> bool {
 /// Whether a server holds lists that are being replayed. Once it takes no more hints, those are soon closed.
 pub fn holds_lists_in_use(context: &JobContext, holder: &Member) -> bool {
     let is_in_use = |list: List| {
-        (Some(list.holder), list.state) == (holder.fleet.id.get(), ListState::Open)
+        (Some(list.holder), list.state) == (holder.in_fleet.id.get(), ListState::Open)
             && context.members.find(list.missed).is_some_and(|missed| missed.is_healthy())
     };
     context.fleet.board().waiting().any(|(list, _)| is_in_use(list))
@@ -129,7 +129,7 @@ impl LostHints<'_> {
         servers.retain(|other| other.is_healthy() && other.server.keeps_notices());
         // Only a proxy that is alone can tell that nobody has been using a server that it had ejected.
         let is_returning =
-            matches!(member.fleet.hold.get(), Some(Hold::Hints { returning: Some(_) }));
+            matches!(member.in_fleet.hold.get(), Some(Hold::Hints { returning: Some(_) }));
         // With every server out, there is no cache left to spare.
         let is_any_up = pool.topology().present().iter().any(|peer| peer.is_up);
         let is_in_use = is_any_up && (pool.has_other_proxies() || !is_returning);

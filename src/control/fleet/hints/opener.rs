@@ -85,7 +85,7 @@ impl Opener<'_> {
             Some(writer) => self.retire(&writer).await?,
             None => {}
         }
-        let ids = missed.fleet.id.get().zip(holder.fleet.id.get()).zip(fleet.id());
+        let ids = missed.in_fleet.id.get().zip(holder.in_fleet.id.get()).zip(fleet.id());
         let ((missed_id, holder_id), fleet_id) = ids.ok_or(Failure::Ejected)?;
         let (writer, spare) = (Some(fleet.me), pool.topology().spare_id());
         let list = |id| List {
@@ -97,7 +97,8 @@ impl Opener<'_> {
             spare,
         };
         // Proxies that restart during a long outage leave their lists behind.
-        let lists = fleet.lists_for(&missed.fleet).into_iter().filter(|it| it.holder == holder_id);
+        let lists =
+            fleet.lists_for(&missed.in_fleet).into_iter().filter(|it| it.holder == holder_id);
         let is_shared =
             pool.report().fleet.size > SMALL_FLEET || lists.count() as u64 >= 2 * SMALL_FLEET;
         let OpenList { id, round, is_announced } = match self.find(holder_id, is_shared).await? {
@@ -144,7 +145,7 @@ impl Opener<'_> {
     /// One flush makes up for any number of lost lists, so a long outage keeps only the newest in the notices.
     fn replace_lost(&self, newest: List) {
         let fleet = &self.context.fleet;
-        for list in fleet.lists_for(&self.missed.fleet) {
+        for list in fleet.lists_for(&self.missed.in_fleet) {
             if list.holder == newest.holder && list.state == ListState::Lost && list.id != newest.id
             {
                 fleet.advance_list(list, ListState::Closed);
@@ -155,7 +156,7 @@ impl Opener<'_> {
 
     /// A list on the board that takes hints.
     async fn find(&self, holder: Id, is_shared: bool) -> Result<Option<OpenList>, Error> {
-        for (list, since) in self.context.fleet.dated_lists_for(&self.missed.fleet) {
+        for (list, since) in self.context.fleet.dated_lists_for(&self.missed.in_fleet) {
             if (list.holder, list.state) == (holder, ListState::Open)
                 && list.spare == self.context.pool.topology().spare_id()
                 && (is_shared || list.writer == Some(self.context.fleet.me))

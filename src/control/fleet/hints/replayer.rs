@@ -69,14 +69,14 @@ impl<'a> HintReplayer<'a> {
     }
 
     fn lists(&self) -> Vec<(List, Instant)> {
-        let mut lists = self.context.fleet.dated_lists_for(&self.member.fleet);
+        let mut lists = self.context.fleet.dated_lists_for(&self.member.in_fleet);
         lists.retain(|(list, _)| !self.context.fleet.is_private(list));
         lists
     }
 
     async fn step(&mut self) -> Result<(), Error> {
         let (context, member, began) = (self.context, self.member, Instant::now());
-        let ids = context.fleet.id().zip(member.fleet.id.get());
+        let ids = context.fleet.id().zip(member.in_fleet.id.get());
         let Some(key) = ids.map(|(fleet, server)| keys::replay(fleet, server)) else {
             return Ok(());
         };

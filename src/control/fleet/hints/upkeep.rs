@@ -29,7 +29,7 @@ pub fn account_for_unlisted_copies(context: &JobContext) {
     let (pool, fleet) = (&context.pool, &context.fleet);
     let servers = pool.journal.lock().with_unlisted(Instant::now());
     for member in servers.into_iter().filter_map(|id| context.members.get(id)) {
-        let (server, id) = (&member.server, member.fleet.id.get());
+        let (server, id) = (&member.server, member.in_fleet.id.get());
         let held: Vec<_> = fleet
             .board()
             .waiting()
@@ -58,7 +58,7 @@ impl HintUpkeep<'_> {
         let mut hinted_at = Instant::now();
         loop {
             self.until_needed().await;
-            let lists = fleet.lists_for(&self.member.fleet);
+            let lists = fleet.lists_for(&self.member.in_fleet);
             left_again.retain(|id, _| lists.iter().any(|list| list.id == *id));
             let mut is_news = false;
             for list in lists.into_iter().filter(|list| list.writer == Some(fleet.me)) {
@@ -89,7 +89,8 @@ impl HintUpkeep<'_> {
     async fn until_needed(&self) {
         let (fleet, member) = (&self.context.fleet, self.member);
         let mut changes = fleet.subscribe();
-        while !fleet.is_on.get() || (member.is_up() && fleet.lists_for(&member.fleet).is_empty()) {
+        while !fleet.is_on.get() || (member.is_up() && fleet.lists_for(&member.in_fleet).is_empty())
+        {
             self.context.pool.report().fleet.hints_waiting.remove(&member.server.id);
             changes.changed().await;
         }
@@ -203,7 +204,8 @@ impl HintUpkeep<'_> {
         };
         loop {
             self.until_needed().await;
-            let sizes = join_all(fleet.lists_for(&self.member.fleet).into_iter().map(size)).await;
+            let sizes =
+                join_all(fleet.lists_for(&self.member.in_fleet).into_iter().map(size)).await;
             // A list that cannot be read has at least one.
             let waiting =
                 sizes.into_iter().map(|size| size.unwrap_or(1)).fold(0, u64::saturating_add);

@@ -82,7 +82,7 @@ impl AddressFinder<'_> {
             .context
             .members
             .find(entry.id)
-            .map(|it| (it.server.address.clone(), it.fleet.source.get()));
+            .map(|it| (it.server.address.clone(), it.in_fleet.source.get()));
         match known {
             Some((_, AddressSource::File)) => known,
             Some((_, AddressSource::Notice)) if may_use_notices => known,
@@ -121,7 +121,8 @@ pub fn address_from_notice(
     // Another of the fleet's servers may have it here.
     address.filter(|address| {
         context.members.all().iter().all(|other| {
-            other.server.address.canonical() != *address || other.fleet.id.get() == Some(entry.id)
+            other.server.address.canonical() != *address
+                || other.in_fleet.id.get() == Some(entry.id)
         })
     })
 }

@@ -44,7 +44,7 @@ impl FleetFinder<'_> {
         if is_another_application {
             self.membership.remove_temporary();
             fleet.update(|board| std::mem::take(board).plan().is_some());
-            self.members.iter().for_each(|member| member.fleet.id_in_notice.set(None));
+            self.members.iter().for_each(|member| member.in_fleet.id_in_notice.set(None));
         }
         if fleet.id().is_none() {
             self.read(true, answered.clone()).await;
@@ -61,7 +61,7 @@ impl FleetFinder<'_> {
                 break;
             }
             // The newer plan may know the servers by other ids.
-            self.members.iter().for_each(|member| member.fleet.id.set(None));
+            self.members.iter().for_each(|member| member.in_fleet.id.set(None));
             layout = self.describe(by_address, &replaced);
         }
         self.membership.remove_temporary();
@@ -72,7 +72,7 @@ impl FleetFinder<'_> {
     pub async fn edit(&self) -> Description {
         let by_address =
             self.context.fleet.board().plan().is_some_and(|plan| plan.current.by_address);
-        let new = self.members.iter().filter(|member| member.fleet.id.get().is_none());
+        let new = self.members.iter().filter(|member| member.in_fleet.id.get().is_none());
         // Another proxy may have announced the same edit a moment ago.
         let answering = self.context.members.all().into_iter().filter(|member| member.answers());
         let readers = if new.count() > 0 { answering.collect() } else { Vec::new() };
@@ -92,9 +92,12 @@ impl FleetFinder<'_> {
 
     fn set_home_channels(&self, by_address: bool) {
         let layout = Description::of(self.file, (0..).map(Id), by_address);
-        self.context.members.all().iter().for_each(|member| member.fleet.home_channel.set(None));
+        self.context.members.all().iter().for_each(|member| member.in_fleet.home_channel.set(None));
         for (member, entry) in self.members.iter().zip(layout.servers.iter()) {
-            member.fleet.home_channel.set(Some(keys::channel_of_layout(layout.shape, &entry.name)));
+            member
+                .in_fleet
+                .home_channel
+                .set(Some(keys::channel_of_layout(layout.shape, &entry.name)));
         }
     }
 
@@ -104,7 +107,7 @@ impl FleetFinder<'_> {
         let (mut replaced, known) = (Vec::new(), known_servers(&self.context.fleet.board()));
         for (server, member) in self.file.servers.iter().zip(self.members) {
             let (name, address) = self.name_and_address(server);
-            let is_blank = || member.fleet.id_in_notice.get().is_none();
+            let is_blank = || member.in_fleet.id_in_notice.get().is_none();
             if is_blank()
                 && answered.iter().any(|other| Rc::ptr_eq(other, member))
                 && known.iter().all(|entry| entry.address != address)
@@ -117,7 +120,8 @@ impl FleetFinder<'_> {
                 self.exchange(vec![other.clone()]).await;
                 // It may be the same server, whose notice has been written again just now.
                 self.exchange(vec![member.clone()]).await;
-                replaced.extend(Some(entry.id).filter(|_| other.fleet.is_proven() && is_blank()));
+                replaced
+                    .extend(Some(entry.id).filter(|_| other.in_fleet.is_proven() && is_blank()));
             }
         }
         replaced
@@ -136,22 +140,27 @@ impl FleetFinder<'_> {
             .members
             .all()
             .into_iter()
-            .filter(|it| it.fleet.source.get() == AddressSource::File);
+            .filter(|it| it.in_fleet.source.get() == AddressSource::File);
         // These belong to other servers, as far as a name can tell.
         let mut spoken_for: BTreeSet<_> =
-            from_a_file.filter_map(|member| member.fleet.id.get()).collect();
+            from_a_file.filter_map(|member| member.in_fleet.id.get()).collect();
         spoken_for.extend(replaced);
         let mut used: BTreeSet<_> =
-            self.members.iter().filter_map(|it| it.fleet.id.get()).collect();
+            self.members.iter().filter_map(|it| it.in_fleet.id.get()).collect();
         let servers = || {
-            self.file.servers.iter().zip(self.members).filter(|(_, it)| it.fleet.id.get().is_none())
+            self.file
+                .servers
+                .iter()
+                .zip(self.members)
+                .filter(|(_, it)| it.in_fleet.id.get().is_none())
         };
         for (server, member) in servers() {
             let address = self.name_and_address(server).1;
             let at_address =
                 known.iter().filter(|entry| entry.address == address).map(|entry| entry.id);
-            let mut evidence = at_address.chain(member.fleet.id_in_notice.get().filter(is_known));
-            member.fleet.id.set(evidence.find(|&id| used.insert(id)));
+            let mut evidence =
+                at_address.chain(member.in_fleet.id_in_notice.get().filter(is_known));
+            member.in_fleet.id.set(evidence.find(|&id| used.insert(id)));
         }
         for (server, member) in servers() {
             let name = self.name_and_address(server).0;
@@ -159,14 +168,14 @@ impl FleetFinder<'_> {
             let new =
                 (0_u32..).map(|salt| Id::of(format!("{salt} {name}"))).filter(|id| !is_known(id));
             member
-                .fleet
+                .in_fleet
                 .id
                 .set(of_name.chain(new).find(|id| !spoken_for.contains(id) && used.insert(*id)));
         }
         self.set_home_channels(by_address);
         Description::of(
             self.file,
-            self.members.iter().filter_map(|it| it.fleet.id.get()),
+            self.members.iter().filter_map(|it| it.in_fleet.id.get()),
             by_address,
         )
     }

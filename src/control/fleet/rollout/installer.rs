@@ -132,9 +132,9 @@ pub fn hold_new_servers(context: &JobContext) {
         .partition(|member| topology.peer(member.server.id).is_some());
     for member in &new {
         // The entries that it has for that server under another address will be dropped.
-        let takes_over = |&id: &Id| serving.iter().any(|other| other.fleet.id.get() == Some(id));
-        member.fleet.id.get().filter(takes_over).inspect(|&id| fleet.rely_on_hints(id));
-        fleet.require_replay(&member.fleet);
+        let takes_over = |&id: &Id| serving.iter().any(|other| other.in_fleet.id.get() == Some(id));
+        member.in_fleet.id.get().filter(takes_over).inspect(|&id| fleet.rely_on_hints(id));
+        fleet.require_replay(&member.in_fleet);
         HintDeadline { context, member }.enforce();
     }
 }

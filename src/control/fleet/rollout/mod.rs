@@ -138,7 +138,7 @@ impl Rollout {
                 .members
                 .all()
                 .iter()
-                .any(|it| it.answers() && it.fleet.hold.get().is_some())
+                .any(|it| it.answers() && it.in_fleet.hold.get().is_some())
         };
         let released = async {
             while is_held() {
@@ -171,7 +171,7 @@ impl Rollout {
         let _ = timeout(TICK, sync::announce(&self.context)).await;
         fleet.is_on.set(false);
         fleet.update(|board| std::mem::take(board).plan().is_some());
-        self.context.members.own().iter().for_each(|member| member.fleet.id.set(None));
+        self.context.members.own().iter().for_each(|member| member.in_fleet.id.set(None));
         self.context.members.all().iter().for_each(|member| drop(member.counts.by_group.take()));
         self.context.pool.set_has_other_proxies(false);
         let report = &mut self.context.pool.report().fleet;

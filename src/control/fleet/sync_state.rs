@@ -3,10 +3,11 @@
 use std::{cell::Cell, collections::BTreeMap};
 
 use tokio::{
-    sync::{Mutex, Notify, watch},
+    sync::{Mutex, Notify},
     time::Instant,
 };
 
+use super::changes::Changes;
 use crate::{
     pool::fleet::{Id, Notice},
     protocol::StoreVerb,
@@ -31,7 +32,8 @@ pub struct ExchangeRequests {
     taken: Cell<u64>,
     is_asked: Notify,
     /// The number of the last that has ended, and whether it went well.
-    finished: watch::Sender<(u64, bool)>,
+    finished: Cell<(u64, bool)>,
+    ends: Changes,
 }
 
 impl ExchangeRequests {
@@ -40,8 +42,11 @@ impl ExchangeRequests {
         let number = self.taken.get() + 1;
         self.asked.set(number);
         self.is_asked.notify_one();
-        let mut finished = self.finished.subscribe();
-        finished.wait_for(|&(last, _)| last >= number).await.is_ok_and(|finished| finished.1)
+        let mut ends = self.ends.subscribe();
+        while self.finished.get().0 < number {
+            ends.changed().await;
+        }
+        self.finished.get().1
     }
 
     pub async fn asked(&self) {
@@ -57,7 +62,8 @@ impl ExchangeRequests {
 
     pub fn finish(&self, request: Option<u64>, went_well: bool) {
         if let Some(number) = request {
-            self.finished.send_replace((number, went_well));
+            self.finished.set((number, went_well));
+            self.ends.notify();
         }
     }
 }

@@ -23,6 +23,7 @@ mod clients;
 mod faults;
 mod flushes;
 mod history;
+mod lost_hints;
 mod operator;
 mod races;
 mod scenario;

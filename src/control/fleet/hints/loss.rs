@@ -186,14 +186,20 @@ impl LostHints<'_> {
         false
     }
 
-    /// Deletes the keys that `holder` has only as a stand-in. If it cannot list them, they stay until they expire.
+    /// Deletes the keys that `holder` may have as a stand-in. If it cannot list them, they stay until they expire.
+    ///
+    /// An edit since the hints were left may have made it the owner of such a key, and nothing tells that old copy from
+    /// a current item. So it keeps only the keys that it has had since the oldest layout that it is part of.
     async fn sweep_copies(&self, holder: &Member) -> Result<(), Error> {
         let (context, pool) = (self.context, &self.context.pool);
         let is_copy = |key: &KeyBuf| {
             let topology = pool.topology();
             // Not the next layout: its owners have only stand-in copies so far, which the switch would make current.
-            let old = topology.old_layouts.iter().map(|old| &old.layout);
-            !pool.is_placed(&topology, old.chain([&topology.layout]), key.as_key(), &holder.server)
+            let old = topology.old_layouts.iter().rev().map(|old| &old.layout);
+            let oldest_first = old.chain([&topology.layout]);
+            let joined = oldest_first.clone().position(|layout| layout.has(holder.server.id));
+            let layouts = oldest_first.take(joined.map_or(usize::MAX, |position| position + 1));
+            !pool.is_placed(&topology, layouts, key.as_key(), &holder.server)
         };
         // On a shared server such a key may be another application's.
         if pool.topology().is_shared(&holder.server) {

@@ -44,6 +44,7 @@ pub fn status(state: &State) -> Status {
         reload_error: state.reloads.last_error.as_deref().map(printable),
         settings_hash: Some(settings.hash.clone()),
         restart_needed: settings.await_restart.iter().map(|&setting| setting.into()).collect(),
+        warnings: settings.warnings.clone(),
         file: file(settings),
         slow_request_seconds: settings.slow_request.as_secs_f64(),
         pools: state.pools.iter().map(|watched| pool(watched)).collect(),
@@ -91,7 +92,10 @@ fn pool(watched: &Watched) -> Pool {
         replicas: config.copies(),
         zone: config.zone.clone(),
         refilling: servers.iter().any(|server| server.refill.is_some()),
-        refills_checked_seconds_ago: report.refill.checked.map(|time| time.elapsed().as_secs_f64()),
+        refills_checked_seconds_ago: report
+            .refill
+            .last_check(layout)
+            .map(|time| time.elapsed().as_secs_f64()),
         servers_wait_for: match (report.awaits_discovery, report.fleet.is_file_waiting) {
             (true, _) => Some("discovery".into()),
             (false, is_waiting) => is_waiting.then(|| "fleet".into()),

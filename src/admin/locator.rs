@@ -5,7 +5,6 @@
 //! needs no writable folder, and goes with the process.
 
 use std::{
-    ffi::OsStr,
     fs,
     io::{self, Read},
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
@@ -55,11 +54,9 @@ fn listen(file: &Path) -> io::Result<UnixListener> {
     UnixListener::from_std(socket.into())
 }
 
-/// It goes by the file's folder, since the file itself may be replaced or deleted, and by the folder's inode, since
-/// containers that share a network may have different folders at one path.
+/// It goes by the path, since the file and its folder may be replaced or deleted. Containers that share a network may have
+/// different files at one path, and are told apart by their root folders.
 fn socket_of(file: &Path) -> io::Result<SockAddr> {
-    let file = path::absolute(file)?;
-    let folder = fs::metadata(file.parent().unwrap_or(&file))?;
-    let name = xxh3_64(file.file_name().map_or(b"", OsStr::as_bytes));
-    SockAddr::unix(format!("\0mcring/{:x}/{:x}/{name:x}", folder.dev(), folder.ino()))
+    let (root, path) = (fs::metadata("/")?, xxh3_64(path::absolute(file)?.as_os_str().as_bytes()));
+    SockAddr::unix(format!("\0mcring/{:x}/{:x}/{path:x}", root.dev(), root.ino()))
 }

@@ -46,6 +46,7 @@ pub(super) struct Settings {
     /// Of those in force.
     pub hash: String,
     pub slow_request: Duration,
+    pub warnings: Vec<String>,
     /// Those that the file has changed, and that keep their values until a restart.
     pub await_restart: Vec<&'static str>,
     /// `None` if they came from flags.
@@ -74,6 +75,7 @@ impl ProcessState {
         let settings = Settings {
             hash: config.hash.to_string(),
             slow_request: slow_request(config),
+            warnings: Vec::new(),
             await_restart: Vec::new(),
             file: file.map(Into::into),
             checked: None,
@@ -113,8 +115,9 @@ impl ProcessState {
     }
 
     /// For settings that have been put in force.
-    pub fn configure(&self, config: &Config) {
+    pub fn configure(&self, config: &Config, warnings: Vec<String>) {
         let settings = &mut self.state().settings;
+        settings.warnings = warnings;
         (settings.hash, settings.slow_request) = (config.hash.to_string(), slow_request(config));
     }
 
@@ -134,7 +137,7 @@ impl ProcessState {
             Some(cause) => (refused, format!("reload refused: {cause}")),
         };
         *count += 1;
-        history.record(event);
+        history.record_latest(event);
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {

@@ -29,6 +29,9 @@ pub struct Status {
     /// The settings that the file has changed, and that keep their values until a restart.
     #[serde(default)]
     pub restart_needed: Vec<String>,
+    /// What is valid in the settings in force, but probably not meant.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     /// `None` if the settings came from flags.
     #[serde(default)]
     pub file: Option<File>,

@@ -72,7 +72,7 @@ fn of_pool(pool: &Pool, slow_seconds: f64) -> impl Iterator<Item = String> {
             )
         }),
         named(pool.leaving_servers.iter().filter(|it| !it.is_up())).map(|names| {
-            format!("Removed, and out of reach before the handover has ended: {names}.")
+            format!("Removed, and out of reach before its keys have moved, so those miss: {names}.")
         }),
         named(pool.joining_servers.iter().filter(|it| !it.is_up()))
             .map(|names| format!("Added to the file, but out of reach: {names}.")),
@@ -84,11 +84,24 @@ fn of_pool(pool: &Pool, slow_seconds: f64) -> impl Iterator<Item = String> {
         pool.fleet.as_ref().filter(|fleet| fleet.is_left_behind).map(|_| {
             "This proxy was left behind by an edit. Give it the file that the others have.".into()
         }),
+        waiting_edit(pool),
         is_nearly_full(pool.journal_bytes, pool.journal_max_bytes).then(|| {
             "The journal of writes that ejected servers have missed is nearly full.".into()
         }),
     ];
     troubles.into_iter().flatten().chain(pool.certificates.iter().filter_map(expiring))
+}
+
+fn waiting_edit(pool: &Pool) -> Option<String> {
+    let fleet = pool.fleet.as_ref().filter(|fleet| !fleet.is_left_behind)?;
+    let count = fleet.edit_waits_for.filter(|&count| count > 0)?;
+    Some(match pool.servers_wait_for {
+        Some(_) => format!(
+            "This proxy's edit is not in force, because {count} of the fleet's proxies lack it."
+        ),
+        None => "Other proxies have an edit that this proxy's file lacks, and are waiting for it."
+            .into(),
+    })
 }
 
 fn expiring(Certificate { table, file, expires, seconds_left }: &Certificate) -> Option<String> {

@@ -20,10 +20,11 @@ use tokio::{
     time::timeout,
 };
 
-use super::{Failure, logging::note};
+use super::{Failure, input::Input, logging::note};
 use crate::{
     admin::{locator, status::printable},
     config::{self, Address},
+    net::Resolver,
 };
 
 const USUAL: &str = "127.0.0.1";
@@ -56,12 +57,17 @@ pub(super) struct Fetched<T> {
 
 impl Target {
     pub fn find(&self) -> Result<Admin, Failure> {
+        self.find_with(None)
+    }
+
+    /// For a command that has `read` the file in `--config` already, since a pipe can be read only once.
+    pub fn find_with(&self, read: Option<&Input>) -> Result<Admin, Failure> {
         let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
         let admin = variable("MCRING_ADMIN").map(|value| value.to_string_lossy().into_owned());
         let address = match (&self.admin, &self.config, variable("MCRING_CONFIG")) {
             (Some(address), ..) => address.clone(),
             // Whoever names a file means that proxy, and no other that happens to have the usual port.
-            (None, Some(file), _) => of_file(file)?,
+            (None, Some(file), _) => of_file(file, read)?,
             (None, None, file) => configured(file.as_ref().map(Path::new), admin.as_deref())?,
         };
         Ok(Admin { address: reachable(address), patience: PATIENCE })
@@ -75,7 +81,7 @@ fn parse(text: &str) -> Result<Address, String> {
 
 /// Where a proxy that was started with the same variables listens.
 fn configured(file: Option<&Path>, variable: Option<&str>) -> Result<Address, Failure> {
-    match file.map(of_file) {
+    match file.map(|file| of_file(file, None)) {
         Some(Err(Failure::Config(error))) => note("warning", &error),
         Some(found) => return found,
         None => {}
@@ -85,11 +91,15 @@ fn configured(file: Option<&Path>, variable: Option<&str>) -> Result<Address, Fa
 }
 
 /// A proxy outlives a bad edit of its file, and so must its health check. So the proxy is believed before the file.
-fn of_file(file: &Path) -> Result<Address, Failure> {
+fn of_file(file: &Path, read: Option<&Input>) -> Result<Address, Failure> {
     if let Some(address) = locator::ask(file) {
         return Ok(address);
     }
-    config::admin_address(&config::read(file)?, file)?.ok_or_else(|| {
+    let Input { bytes, origin } = match read {
+        Some(input) => input,
+        None => &Input::read(file)?,
+    };
+    config::admin_address(bytes, origin)?.ok_or_else(|| {
         Failure::Failed(format!(
             "{} opens no admin port; add [admin] with listen = \"127.0.0.1:9211\" and restart",
             file.display()
@@ -159,7 +169,9 @@ impl Admin {
     async fn ask(&self, path: &str) -> Reply {
         match &self.address {
             Address::Tcp { host, port } => {
-                let stream = TcpStream::connect((host.as_str(), *port)).await?;
+                // The C library's resolver loads the host's plug-ins, which crash a static program.
+                let found = Resolver::new(Vec::new()).addresses(host, *port).await?.found;
+                let stream = TcpStream::connect(&found[..]).await?;
                 exchange(stream, &self.address.to_string(), path).await
             }
             Address::Unix(file) => {

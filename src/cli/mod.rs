@@ -39,7 +39,9 @@ Examples:
   mcring import nutcracker.yml > mcring.toml
   mcring status --watch
   mcring explain user:42
-  mcring wait --timeout 30m";
+  mcring wait --timeout 30m
+
+To reload, save the file. A command's flags go after the command.";
 
 /// A sharding memcached proxy. With no command, it serves.
 #[derive(Parser)]

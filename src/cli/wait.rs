@@ -5,7 +5,6 @@
 
 use std::{
     io::{self, Write},
-    path::Path,
     thread,
     time::{Duration, Instant},
 };
@@ -13,7 +12,7 @@ use std::{
 use clap::Args;
 use humantime::format_duration;
 
-use super::{Failure, admin::Target, logging::note};
+use super::{Failure, admin::Target, input::Input, logging::note};
 use crate::{
     admin::status::{Pool, Status, printable},
     config,
@@ -51,8 +50,11 @@ enum Progress {
 
 impl Wait {
     pub fn run(self) -> Result<(), Failure> {
-        let wanted = self.target.config.as_deref().map(hash_of).transpose()?;
-        let (mut admin, began) = (self.target.find()?, Instant::now());
+        let file = self.target.config.as_deref().map(Input::read).transpose()?;
+        let wanted =
+            file.as_ref().map(|file| config::hash_of(&file.bytes, &file.origin)).transpose()?;
+        let wanted = wanted.map(|hash| hash.to_string());
+        let (mut admin, began) = (self.target.find_with(file.as_ref())?, Instant::now());
         admin.patience = admin.patience.min(self.timeout.unwrap_or(SILENCE).max(ONE_LOOK));
         let (mut heard, mut busy, mut said) = (began, began, String::new());
         loop {
@@ -92,10 +94,6 @@ impl Wait {
     }
 }
 
-fn hash_of(file: &Path) -> Result<String, Failure> {
-    Ok(config::hash_of(&config::read(file)?, file)?.to_string())
-}
-
 /// The proxy must have read its file within the time `waited`. It must have asked its servers within the time that has
 /// been `quiet`, since an edit can call for a refill. The error is something that no waiting would mend.
 fn judge(
@@ -112,40 +110,59 @@ fn judge(
     }
     let is_file_checked =
         status.file.as_ref().is_none_or(|file| is_within(waited, file.checked_seconds_ago));
+    let refusal = status.reload_error.as_ref().filter(|_| is_file_checked);
     match (&status.file, wanted) {
         (None, Some(_)) => {
             return fail("the proxy has no file, since it was started with --server".into());
         }
-        (Some(file), Some(wanted)) if file.settings_hash.as_deref() != Some(wanted) => {
+        (Some(file), Some(wanted))
+            if is_file_checked && file.settings_hash.as_deref() != Some(wanted) =>
+        {
+            let refused =
+                refusal.map_or(String::new(), |cause| format!(", and has been refused: {cause}"));
             return Ok(Progress::Waiting(format!(
-                "the proxy's {} does not have those settings yet",
+                "the proxy's {} does not have those settings yet{refused}",
                 file.path
             )));
         }
         _ => {}
     }
-    if let Some(cause) = status.reload_error.as_ref().filter(|_| is_file_checked) {
+    if let Some(cause) = refusal {
         return fail(format!("the proxy has refused the file: {cause}"));
     }
-    if is_file_checked && !status.restart_needed.is_empty() {
-        return fail(format!("the change to {} needs a restart", status.restart_needed.join(", ")));
-    }
-    if let Some(reason) = status.pools.iter().find_map(|pool| Some((&pool.name, under_way(pool)?)))
+    if let Some((pool, reason)) =
+        status.pools.iter().find_map(|pool| Some((&pool.name, under_way(pool)?)))
     {
-        return Ok(Progress::Waiting(format!("pool {}: {}", reason.0, reason.1)));
+        return Ok(Progress::Waiting(format!("pool {pool}: {reason}")));
+    }
+    if !is_file_checked {
+        return Ok(Progress::Unconfirmed("the proxy has not managed to read its file again"));
     }
     let mut replicated = status.pools.iter().filter(|pool| pool.replicas > 1);
-    Ok(match () {
-        () if !is_file_checked => {
-            Progress::Unconfirmed("the proxy has not managed to read its file again")
-        }
-        () if !replicated.all(|pool| is_within(quiet, pool.refills_checked_seconds_ago)) => {
-            Progress::Unconfirmed(
-                "the proxy has not managed to ask its servers whether they lack copies",
-            )
-        }
-        () => Progress::Done,
-    })
+    if !replicated.all(|pool| is_within(quiet, pool.refills_checked_seconds_ago)) {
+        return Ok(Progress::Unconfirmed(
+            "the proxy has not managed to ask its servers whether they lack copies",
+        ));
+    }
+    // Last, so that whoever has also removed a server still learns when that may be switched off.
+    if !status.restart_needed.is_empty() {
+        let settings = status.restart_needed.join(", ");
+        return fail(format!(
+            "the change to {settings} needs a restart; the rest of the file is in force, and nothing is under way"
+        ));
+    }
+    for pool in status
+        .pools
+        .iter()
+        .filter(|it| it.fleet.as_ref().is_some_and(|fleet| fleet.edit_waits_for.is_some()))
+    {
+        let warning = format!(
+            "pool {}: other proxies have an edit that this proxy's file lacks, and wait for it",
+            pool.name
+        );
+        note("warning", &printable(&warning));
+    }
+    Ok(Progress::Done)
 }
 
 fn under_way(pool: &Pool) -> Option<String> {

@@ -119,7 +119,12 @@ impl Config {
             ("dns", keep(&mut self.name_servers, &running.name_servers)),
             ("admin.listen", admin_differs),
         ];
-        let kept: Vec<_> = differs.into_iter().filter(|it| it.1).map(|it| it.0).collect();
+        // A default can differ too, as that of `threads` does with the CPUs, but nobody has asked for that change.
+        let is_edited = |&(setting, differs): &(&str, bool)| {
+            differs && !self.hash.agrees(setting, &running.hash)
+        };
+        let kept: Vec<_> =
+            differs.into_iter().filter(is_edited).map(|(setting, _)| setting).collect();
         kept.iter().for_each(|setting| self.hash.copy(setting, &running.hash));
         kept
     }

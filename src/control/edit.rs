@@ -106,7 +106,9 @@ impl Editor {
         let config = &draft.config;
         let has_zones = config.zone.is_some() && config.servers.iter().any(|it| it.zone.is_some());
         for (member, server) in members.iter().zip(&config.servers) {
-            member.server.set_label_and_zone(server);
+            let known_zone = member.server.info().zone.take().filter(|_| !member.is_in_file.get());
+            // The fleet's record of an old layout has zones only if they placed its copies.
+            member.server.set_label_and_zone(&server.label, server.zone.clone().or(known_zone));
             let name = config.scheme.identity(&server.member());
             member.server.set_layout_name(&name, has_zones && server.zone != config.zone);
         }

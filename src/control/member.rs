@@ -132,7 +132,7 @@ impl Member {
                 "its address is from the fleet, and it has yet to show that it is the same server"
             }
             (_, Some(Hold::Hints { .. })) if self.answers() => {
-                "it answers, but the writes that it missed have yet to be deleted from it"
+                "it has missed writes, and their keys have yet to be deleted from it"
             }
             _ if info.ejection.is_some() => return,
             _ => "it does not answer",

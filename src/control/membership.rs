@@ -137,7 +137,7 @@ impl Membership {
         dialer: Arc<Dialer>,
     ) -> Rc<Member> {
         let (context, server) = (self.context.clone(), Arc::new(server));
-        server.set_label_and_zone(config);
+        server.set_label_and_zone(&config.label, config.zone.clone());
         let (mut departed, address) = (self.departed.borrow_mut(), config.address.canonical());
         if let Some(position) = departed.iter().position(|departed| *departed == address) {
             departed.remove(position);
@@ -218,9 +218,13 @@ impl Membership {
             departed.truncate(DEPARTED - 1);
             departed.push_front(server.address.canonical());
         }
+        // Its name may have passed to the server that replaces it, which must not be switched off.
+        let (label, address) = (member.label(), &server.address);
+        let is_reused = self.context.members.all().iter().any(|other| other.label() == label);
         info!(
             pool = pool.name(),
-            server = member.label(),
+            server = if is_reused { format!("{label}@{address}") } else { label },
+            %address,
             "server has left the pool and can be switched off"
         );
     }

@@ -3,6 +3,7 @@
 use tracing::{info, warn};
 
 use super::{context::JobContext, member::Member};
+use crate::pool::fleet::ListState;
 
 /// `has_procedures` if some were still running.
 pub fn log(context: &JobContext, has_procedures: bool) {
@@ -11,7 +12,8 @@ pub fn log(context: &JobContext, has_procedures: bool) {
     if let Some(oldest) = topology.old_layouts.last() {
         let leaving =
             context.members.own().into_iter().filter(|it| !topology.layout.has(it.server.id));
-        let leaving = leaving.map(|member| member.label()).collect::<Vec<_>>().join(", ");
+        let leaving =
+            leaving.map(|member| member.server.address.to_string()).collect::<Vec<_>>().join(", ");
         let keep =
             if leaving.is_empty() { leaving } else { format!(", so keep {leaving} running") };
         undone(match oldest.number {
@@ -64,10 +66,19 @@ fn of_server(context: &JobContext, member: &Member) -> impl Iterator<Item = Work
     let (stale, unhinted) = pool.journal.lock().stale_count(server.id);
     let hints = pool.report().fleet.hints_waiting.get(&server.id).copied().unwrap_or(0);
     let hinted = hints.max((stale - unhinted) as u64);
-    let owes_flush = pool.journal.owes_flush(server);
+    let is_left_to_flush =
+        context.fleet.lists_for(&member.in_fleet).iter().any(|list| list.state == ListState::Lost);
+    let owes_flush = pool.journal.owes_flush(server) && !is_left_to_flush;
     let is_refilling = member.gaps.is_taken.get();
     let work = [
-        (hinted > 0).then(|| {
+        is_left_to_flush.then(|| {
+            Work::Passed(
+                "this server has missed a flush_all, or more writes than its hints tell of; \
+                 a proxy of the fleet that reaches it flushes it, unless flushing is off"
+                    .into(),
+            )
+        }),
+        (hinted > 0 && !is_left_to_flush).then(|| {
             Work::Passed(format!(
                 "{hinted} hints wait for this server; any proxy of the fleet that reaches it replays them"
             ))

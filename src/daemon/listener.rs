@@ -83,6 +83,8 @@ impl PoolListener {
     /// Stops accepting and starts to drain. The clients that are left after that are closed.
     pub async fn close(mut self) {
         self.shut().await;
+        // The job that would say so when they are in force ends with the listener.
+        self.frontend.pool.report().routes_wait_for = None;
         self.workers.drain(&self.frontend);
         let (workers, frontend) = (Rc::downgrade(&self.workers), self.frontend);
         spawn_local(async move {

@@ -98,14 +98,13 @@ impl Daemon {
     async fn apply(&mut self, config: Config) -> Result<(), Fault> {
         let max_clients = process::room_for_clients(&config);
         let listeners = self.pools.bind(&config).await?;
-        for warning in config.warnings() {
-            warn!("{warning}");
-        }
+        let warnings = config.warnings();
+        warnings.iter().for_each(|warning| warn!("{warning}"));
         self.workers.set_max_clients(max_clients);
         self.workers.set_busy_poll(config.busy_poll);
         self.pools.apply(&config, listeners).await;
         self.process_state.show(self.pools.iter());
-        self.process_state.configure(&config);
+        self.process_state.configure(&config, warnings);
         self.config = config;
         Ok(())
     }

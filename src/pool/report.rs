@@ -1,8 +1,12 @@
 //! What the background jobs have to tell an operator.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Weak},
+    time::Instant,
+};
 
-use super::ServerId;
+use super::{Layout, Server, ServerId};
 use crate::{net::CertificateExpiry, telemetry::History};
 
 #[derive(Clone, Default)]
@@ -45,8 +49,20 @@ pub struct RefillReport {
     pub servers: BTreeMap<ServerId, RefillProgress>,
     /// The copies that this process has made since it began, in the background or after a read.
     pub copied: u64,
-    /// When the last look at the servers of the present layout began.
-    pub checked: Option<Instant>,
+    /// When the last look at the servers began, and which layout's they were.
+    checked: Option<(Instant, Weak<[Arc<Server>]>)>,
+}
+
+impl RefillReport {
+    pub fn note_check(&mut self, layout: &Layout, began: Instant) {
+        self.checked = Some((began, Arc::downgrade(&layout.servers)));
+    }
+
+    /// A look at an earlier layout does not count, since an edit can leave servers short of copies.
+    pub fn last_check(&self, layout: &Layout) -> Option<Instant> {
+        let (time, servers) = self.checked.as_ref()?;
+        servers.ptr_eq(&Arc::downgrade(&layout.servers)).then_some(*time)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

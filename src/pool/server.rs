@@ -7,7 +7,7 @@ use std::sync::{
 
 use super::{ServerInfo, fleet::Id, stats_cache::StatsCache};
 use crate::{
-    config::{Address, ServerConfig},
+    config::Address,
     protocol::{Abilities, greeting::Profile},
     telemetry::{ServerStats, Shards},
 };
@@ -114,9 +114,9 @@ impl Server {
         self.info().label.to_string()
     }
 
-    pub fn set_label_and_zone(&self, config: &ServerConfig) {
+    pub fn set_label_and_zone(&self, label: &str, zone: Option<String>) {
         let mut info = self.info();
-        (info.label, info.zone) = (config.label.as_str().into(), config.zone.clone());
+        (info.label, info.zone) = (label.into(), zone);
     }
 
     /// Takes note of what a layout says of it.

@@ -224,6 +224,19 @@ impl Pool {
 
     /// Corrects a key's places by what the topology does not know. This takes locks.
     pub fn correct_places(&self, topology: &Topology, key: Key<'_>, places: &mut Places<'_>) {
+        self.correct_places_with(topology, key, places, |copy| {
+            self.journal.mark_stale(copy, key, None)
+        });
+    }
+
+    /// The same, but the journal stays as it is: `is_stale` is told of a copy that would have been marked.
+    pub fn correct_places_with(
+        &self,
+        topology: &Topology,
+        key: Key<'_>,
+        places: &mut Places<'_>,
+        mut is_stale: impl FnMut(&Server),
+    ) {
         for place in places.all.iter_mut().filter(|place| place.role == Role::StandIn) {
             // It may hold old copies that the journal cannot name, so it may not stand in. It may be an
             // old owner too, and has to lose the key like one.
@@ -245,7 +258,7 @@ impl Pool {
             };
             let alias = copies.iter().find(is_alias);
             if let Some(copy) = alias.filter(|_| self.journal.is_stale(place.server, key)) {
-                self.journal.mark_stale(copy, key, None);
+                is_stale(copy);
             }
             alias.is_none()
         });

@@ -1,12 +1,15 @@
 //! Who is at the other end of a session, and what operators are told of it.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use tracing::{Level, enabled, info};
 
-use super::{replies::Replies, router::Router, tag::Completion};
+use super::{replies::Replies, router::Router, slot::Reported, tag::Completion};
 use crate::{
-    protocol::{Expiry, Failure, Key, Outcome, Refusal, Status},
+    protocol::{Expiry, Failure, Key, Op, Outcome, Refusal, Status},
     telemetry::{Cause, ClientAddress, Load, Request},
 };
 
@@ -41,7 +44,7 @@ impl Client {
     }
 
     /// For a completion that the pool's diagnostics want, of the request in that slot or of one step of it. A request is
-    /// kept once, with the first thing that went wrong.
+    /// kept at most twice: with its first slow step, and with its first failure.
     #[cold]
     pub fn report(
         &self,
@@ -51,21 +54,32 @@ impl Client {
         router: &Router,
     ) {
         let (&Completion { key, outcome, timing, .. }, topology) = (completion, router.topology());
-        let Some(op) = replies.op_of(number) else { return };
+        let has_failed = matches!(outcome, Outcome::Failed(_) | Outcome::Refused(..));
+        // Of the requests that name no key, only a flush can fail, and it is always slow.
+        let Some(command) =
+            replies.op_of(number).map(Op::name).or(has_failed.then_some("flush_all"))
+        else {
+            return;
+        };
         let server = timing.and_then(|timing| timing.server).or_else(|| {
-            let is_ejected = matches!(outcome, Outcome::Failed(Failure::Ejected));
-            topology.layout.owner(key).filter(|_| is_ejected).map(|owner| &**owner)
+            let usual = match outcome {
+                _ if key == Key::NONE => None,
+                Outcome::Failed(Failure::Ejected) => topology.layout.owner(key),
+                _ => topology.target(key),
+            };
+            usual.map(Arc::as_ref)
         });
+        let news = if has_failed { Reported::Failed } else { Reported::Slow };
         let request = Request {
             client: self.address,
-            command: Some(op.name()),
+            command: Some(command),
             key: Some(key),
             server: server.map(|server| server.info().label.clone()),
             took: timing.map(|timing| Duration::from_micros(timing.micros)),
             words: if let Outcome::Refused(_, reply) = outcome { reply.line() } else { b"" },
         };
         match router.pool.diagnostics.cause(outcome, request.took) {
-            Some(cause) if replies.note_reported(number) => router.report(cause, request),
+            Some(cause) if replies.note_reported(number, news) => router.report(cause, request),
             None if enabled!(Level::TRACE) => {
                 router.pool.diagnostics.trace(&topology.config.name, kind_of(outcome), request);
             }
@@ -89,7 +103,7 @@ impl Client {
         reply: &[u8],
         router: &Router,
     ) {
-        replies.note_reported(number);
+        replies.note_reported(number, Reported::Failed);
         refuse(
             Refusal::TooLarge,
             Request { command: Some("set"), key: Some(key), ..self.refused(reply) },

@@ -9,7 +9,7 @@ use std::{collections::VecDeque, mem};
 
 use super::{
     budget::MemoryPressure,
-    slot::{Filled, KEPT, ReplyBuffers, SLOT_COST, Slot, State, TEXT_CAPACITY},
+    slot::{Filled, KEPT, ReplyBuffers, Reported, SLOT_COST, Slot, State, TEXT_CAPACITY},
     tag::Completion,
     window::Window,
 };
@@ -88,10 +88,10 @@ impl Replies {
         self.slots.get(number.wrapping_sub(self.first) as usize)?.op
     }
 
-    /// Returns whether this is the first time for that slot.
-    pub fn note_reported(&mut self, number: u32) -> bool {
+    /// Returns whether `news` is worse than all that has been reported of that slot's request.
+    pub fn note_reported(&mut self, number: u32, news: Reported) -> bool {
         let slot = self.slots.get_mut(number.wrapping_sub(self.first) as usize);
-        slot.is_some_and(|slot| !mem::replace(&mut slot.is_reported, true))
+        slot.filter(|slot| slot.reported < news).map(|slot| slot.reported = news).is_some()
     }
 
     /// Takes a slot for a request, and returns its number.
@@ -129,7 +129,7 @@ impl Replies {
             op,
             writes: writes && op.is_some(),
             tally: command.and_then(Command::tally),
-            is_reported: false,
+            reported: Reported::Nothing,
             fault: None,
             bytes: upload,
             text,

@@ -25,8 +25,7 @@ pub struct Slot {
     /// It may change an item.
     pub writes: bool,
     pub tally: Option<Tally>,
-    /// Operators have been told that it was slow or failed.
-    pub is_reported: bool,
+    pub reported: Reported,
     /// To be told at the end of the retrieval.
     pub fault: Option<Fault>,
     /// The request's value until it is answered, and then the reply.
@@ -39,6 +38,14 @@ pub struct Slot {
     pub prefix_len: u8,
     /// Follows the text.
     pub shared: Option<Bytes>,
+}
+
+/// The worst that operators have been told of a request.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Reported {
+    Nothing,
+    Slow,
+    Failed,
 }
 
 #[derive(Clone, Copy, PartialEq)]

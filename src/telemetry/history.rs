@@ -13,7 +13,7 @@ impl History {
         self.0.push_front((SystemTime::now(), what));
     }
 
-    /// The same for what a client can repeat without end. Only its last time is kept.
+    /// The same for what can be repeated so often that it would push out the rest. Only its last time is kept.
     pub fn record_latest(&mut self, what: String) {
         self.0.retain(|(_, earlier)| *earlier != what);
         self.record(what);

@@ -60,15 +60,18 @@ pub enum Purpose {
 pub fn of(pool: &Pool, key: Key<'_>, purpose: Purpose) -> PoolPlaces {
     let topology = pool.topology();
     let mut places = topology.places(key);
-    pool.correct_places(&topology, key, &mut places);
+    // Routing the read would mark such a copy in the journal, and a question must change nothing.
+    let mut has_stale_copy = false;
+    pool.correct_places_with(&topology, key, &mut places, |_| has_stale_copy = true);
     let read = Command::again(key, Op::Get { cas: false }, b"");
-    let read_from = match request::route(pool, &topology, &read) {
-        Route::Direct(at) | Route::FallThrough(at, _) => {
-            topology.peers().get(at).map(|it| &it.server)
-        }
-        Route::Procedure { .. } => places.target().map(|target| target.server),
-        Route::Miss | Route::NoServer | Route::Reserved => None,
-    };
+    let read_from =
+        match if has_stale_copy { Route::Miss } else { request::route(pool, &topology, &read) } {
+            Route::Direct(at) | Route::FallThrough(at, _) => {
+                topology.peers().get(at).map(|it| &it.server)
+            }
+            Route::Procedure { .. } => places.target().map(|target| target.server),
+            Route::Miss | Route::NoServer | Route::Reserved => None,
+        };
     let written = places.iter().filter(|place| place.is_up && !place.role.is_old());
     let describe = Describe { pool, topology: &topology, key };
     PoolPlaces {
@@ -91,8 +94,7 @@ struct Describe<'a> {
 
 impl Describe<'_> {
     fn place(&self, pool::Place { role, server, is_up, .. }: pool::Place<'_>) -> Place {
-        let (info, standing) =
-            (server.info().clone(), self.pool.journal.key_state(server, self.key));
+        let info = server.info().clone();
         let (role, reason) = self.role(role, server);
         let ejection = info.ejection.filter(|_| !is_up).map(|ejection| {
             format!(
@@ -101,7 +103,7 @@ impl Describe<'_> {
                 ejection.cause
             )
         });
-        let staleness = match standing {
+        let staleness = match self.pool.journal.key_state(server, self.key) {
             KeyState::Clean => None,
             KeyState::Stale(_) => {
                 Some("It may hold an old value of this key, which is deleted before it is read.")
@@ -131,14 +133,20 @@ impl Describe<'_> {
         let old = old_layouts.iter().rfind(|old| has_key(&old.layout));
         let (name, why) = match (role, old) {
             (Role::Owner, _) => {
-                return ("owner", format!("Placement {} puts the key here.", config.scheme));
+                return (
+                    "owner",
+                    format!(
+                        "The key hashes to this server, under placement \"{}\".",
+                        config.scheme
+                    ),
+                );
             }
             (Role::Replica, _) => {
                 let copies = config.copies();
                 return (
                     "replica",
                     format!(
-                        "The pool keeps {copies} copies, and this is a next server for the key."
+                        "The pool keeps {copies} copies, and this server follows the owner for this key."
                     ),
                 );
             }
@@ -161,7 +169,7 @@ impl Describe<'_> {
                     time => format!("starts in {}", format_duration(time)),
                 };
                 let why = format!(
-                    "It had the key before an edit. A read that misses asks it too, and a write deletes its copy, \
+                    "It had the key before an edit. A read that misses asks it too, and a write deletes the key there, \
                      until the sweep has moved the key. The sweep {sweep}."
                 );
                 return ("old owner", why);
@@ -171,7 +179,7 @@ impl Describe<'_> {
             {
                 (
                     "next owner",
-                    "The file puts the key here, but that edit waits for the rest of the fleet. A write deletes its copy.",
+                    "The file puts the key here, but that edit waits for the rest of the fleet. A write deletes the key there.",
                 )
             }
             (Role::OldOwner, None) => (
@@ -180,7 +188,7 @@ impl Describe<'_> {
             ),
             (Role::Leftover, _) => (
                 "leftover",
-                "It may have a copy from before an edit. It is not read, and a write deletes that copy.",
+                "It may have a copy from before an edit. It is not read, and a write deletes the key there.",
             ),
         };
         (name, why.into())

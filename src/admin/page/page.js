@@ -176,7 +176,7 @@ function showFleet(node, fleet) {
     fleet.edit_waits_for !== null && `An edit is waiting for ${proxies(fleet.edit_waits_for)}.`,
     fleet.left_behind > 0 && `An edit has left ${proxies(fleet.left_behind)} behind.`,
     fleet.hints_left + fleet.hints_replayed > 0 &&
-      `This one has left ${counted(fleet.hints_left, "hint", "hints")} and replayed ${whole(fleet.hints_replayed)}.`,
+      `Since it started, this one has written ${counted(fleet.hints_left, "hint", "hints")} and replayed ${whole(fleet.hints_replayed)}.`,
     fleet.flushes > 0 && `It has flushed ${counted(fleet.flushes, "server", "servers")} for the fleet.`,
   ];
   say(node.querySelector("h3"), fleet.name === null ? "Fleet" : `Fleet ${fleet.name}`);
@@ -272,6 +272,8 @@ function show(status) {
   while (pools.children.length > status.pools.length) pools.lastElementChild.remove();
   while (pools.children.length < status.pools.length) pools.append(document.getElementById("pool").content.cloneNode(true));
   status.pools.forEach((pool, index) => showPool(pools.children[index], pool, status.slow_request_seconds));
+  document.getElementById("warnings").hidden = status.warnings.length === 0;
+  patch(document.querySelector("#warnings ul"), status.warnings.map((warning) => html("li", {}, warning)));
   showRows(document.getElementById("events"), status.events.map(({ time, pool, text }) =>
     row(html("time", { class: "soft", datetime: time }, moment(time)), pool ?? "", text)));
 }

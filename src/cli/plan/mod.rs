@@ -16,6 +16,7 @@ use clap::{ArgAction, Args};
 
 use self::comparison::{Outcome, compare, placements};
 use super::{Failure, input::Input, logging::note};
+use crate::config::Config;
 
 #[derive(Args)]
 #[command(
@@ -61,7 +62,15 @@ impl Plan {
         let (old_placements, new_placements) = (placements(&old), placements(&new));
         let mut pools = compare(&old_placements, &new_placements);
         pools.iter_mut().for_each(|pool| pool.rerouted = rerouted::between(&old, &new, pool.name));
+        warn_of_settings(&old, &new);
         for pool in &pools {
+            if let Outcome::Compared(old, new, _) = &pool.outcome
+                && new.handover.is_zero()
+                && !old.places_like(new)
+            {
+                let effect = "handover is 0s, so the keys that move will miss";
+                note("warning", &format_args!("pool {:?}: {effect}", pool.name));
+            }
             if let Some(warning) = pool.outcome.warning() {
                 note("warning", &format_args!("pool {:?}: {warning}", pool.name));
             }
@@ -83,6 +92,15 @@ impl Plan {
             false => text::write(&mut out, &pools, self.ranges)?,
         }
         Ok(out.flush()?)
+    }
+}
+
+/// Whoever previews an edit may not check it too.
+fn warn_of_settings(old: &Config, new: &Config) {
+    let known = old.warnings();
+    new.warnings().iter().filter(|it| !known.contains(it)).for_each(|it| note("warning", it));
+    for setting in new.clone().keep_until_restart(old) {
+        note("warning", &format_args!("the change to {setting} needs a restart"));
     }
 }
 

@@ -20,7 +20,7 @@ use self::{
     line::Lines,
     stdin::{MAX_LINE, read_line},
 };
-use super::{Failure, logging::note, options::Zone};
+use super::{Failure, input::Input, logging::note, options::Zone};
 use crate::{
     config::{Config, PoolConfig},
     protocol::MAX_KEY,
@@ -58,7 +58,7 @@ struct Output<'a, W> {
 
 impl Route {
     pub fn run(self) -> Result<(), Failure> {
-        let config = self.zone.apply(Config::load(&self.config)?);
+        let config = self.zone.apply(Input::read(&self.config)?.config()?);
         let pool = select(&config, self.pool.as_deref())?;
         let out = BufWriter::new(io::stdout().lock());
         let mut output = Output { lines: Lines::new(&config, pool, self.count, self.json), out };

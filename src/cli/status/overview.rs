@@ -14,7 +14,7 @@ use crate::{
     config::Percent,
 };
 
-const EVENTS: usize = 5;
+const EVENTS: usize = 8;
 
 pub fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
     let Status { version, state, usage, .. } = status;
@@ -44,6 +44,10 @@ pub fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
         let pool = event.pool.as_ref().map_or(String::new(), |pool| format!("{pool}: "));
         line(out, &format!("  {}  {pool}{}", event.time, event.text))?;
     }
+    if !status.warnings.is_empty() {
+        writeln!(out, "\nwarnings about the settings")?;
+    }
+    status.warnings.iter().try_for_each(|warning| line(out, &format!("  {warning}")))?;
     // Last, where a terminal shows it however many servers there are.
     if !status.troubles.is_empty() {
         writeln!(out, "\nneeds attention")?;
@@ -92,7 +96,7 @@ fn describe_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     table::write(out, 2 + usize::from(has_zones), &rows)?;
     for (Server { name, address, ejection, .. }, _) in servers() {
         if let Some(Ejection { seconds_ago, cause, .. }) = ejection {
-            let at = if name == address { String::new() } else { format!(" at {address}") };
+            let at = if name.ends_with(address) { String::new() } else { format!(" at {address}") };
             line(
                 out,
                 &format!("  {name}{at} was ejected {} ago: {cause}", duration(*seconds_ago)),
@@ -210,7 +214,10 @@ fn describe_fleet(out: &mut impl Write, fleet: &Fleet, servers: &[Server]) -> io
         line(out, &format!("  hints waiting: {waiting}"))?;
     }
     if hints_left > 0 || hints_replayed > 0 {
-        writeln!(out, "  hints by this proxy: {hints_left} left, {hints_replayed} replayed")?;
+        writeln!(
+            out,
+            "  hints since this proxy started: {hints_left} written, {hints_replayed} replayed"
+        )?;
     }
     if flushes > 0 {
         writeln!(out, "  servers that this proxy flushed for the fleet: {flushes}")?;

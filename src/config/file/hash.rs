@@ -33,6 +33,10 @@ impl SettingsHash {
         self.0.insert(setting.to_owned(), xxh3_64(value.as_bytes()));
     }
 
+    pub fn agrees(&self, setting: &str, other: &Self) -> bool {
+        self.0.get(setting) == other.0.get(setting)
+    }
+
     /// Gives one setting the value that it has in `other`.
     pub(in crate::config) fn copy(&mut self, setting: &str, other: &Self) {
         match other.0.get(setting) {
@@ -122,6 +126,14 @@ mod tests {
         ];
         let hashes = std::collections::BTreeSet::from_iter(files.iter().map(|file| hash(file)));
         assert_eq!(hashes.len(), files.len());
+    }
+
+    #[test]
+    fn default_that_follows_another_setting_asks_for_no_restart() {
+        let (running, mut new) =
+            (config(&format!("{FILE}\nmax_value_size = '64MiB'")), config(FILE));
+        assert_eq!(new.keep_until_restart(&running), [""; 0]);
+        assert_eq!(new.buffer_budget, running.buffer_budget);
     }
 
     #[test]

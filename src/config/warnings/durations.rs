@@ -75,9 +75,8 @@ fn too_long(setting: &str, value: Duration, limit: Duration, effect: &str) -> Op
 /// For a `value` below `limit`. Zero turns a thing off, and is no mistake.
 fn too_short(setting: &str, value: Duration, limit: Duration, effect: &str) -> Option<String> {
     let unit = if limit < SECOND { "s" } else { "m" };
-    let number = whole(value, MILLISECOND).filter(|&number| number <= 60);
-    let guess = number.map(|number| format!("{number}{unit}")).unwrap_or_default();
-    (!value.is_zero() && value < limit).then(|| describe(setting, value, effect, &guess))
+    let number = whole(value, MILLISECOND).filter(|number| (1..=60).contains(number))?;
+    (value < limit).then(|| describe(setting, value, effect, &format!("{number}{unit}")))
 }
 
 /// How many `unit`s make `value`, if that is a whole number.

@@ -110,6 +110,11 @@ impl Answers {
         &self.held_by(|_| true) - &self.listed()
     }
 
+    /// Whether servers that an edit has replaced still wait for a new source to answer.
+    pub fn has_inherited(&self) -> bool {
+        !self.inherited.is_empty()
+    }
+
     pub fn has_answered(&self, source: usize) -> bool {
         !self.sources[source].listed.is_empty()
     }

@@ -123,13 +123,15 @@ impl Discovery {
         // What the file alone shows has been logged already.
         let (of_file, mut of_servers) = (replica_warnings(config), Vec::new());
         loop {
+            let is_incomplete = progress.borrow_and_update().contains(&Asked::Pending)
+                || self.answers.borrow().has_inherited();
             let servers = self.answers.borrow().servers();
             if servers != self.rollout.servers()
                 && let Ok(found) = config.with_servers(servers)
             {
                 self.rollout.apply(found).await;
             }
-            self.context.pool.report().awaits_discovery = false;
+            self.context.pool.report().awaits_discovery = is_incomplete;
             let found = PoolConfig { servers: self.rollout.servers(), ..config.clone() };
             let warnings = replica_warnings(&found);
             for warning in

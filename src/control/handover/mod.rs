@@ -143,7 +143,7 @@ impl Handover {
             let mut report = pool.report();
             let moved = report.sweep.moved - moved_before;
             report.sweep.running = false;
-            report.history.record(format!("handover finished, {moved} keys swept"));
+            report.history.record(format!("handover finished, {moved} keys swept by this proxy"));
             moved
         };
         info!(

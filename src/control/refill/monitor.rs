@@ -123,7 +123,7 @@ impl RefillMonitor {
         if !empty.is_empty() {
             start(empty, Need::Everything);
         }
-        self.context.pool.report().refill.checked = Some(began);
+        self.context.pool.report().refill.note_check(layout, began);
     }
 
     /// How far the server's refill has come, and the work that this proxy has taken on just now.

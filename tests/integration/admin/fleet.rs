@@ -120,7 +120,7 @@ fn hints_show_in_every_proxy_until_they_are_replayed() {
         admin.pool_when("they are shown", |pool| pool["servers"][1]["hints_waiting"] == 5);
         admin.assert_says("hints waiting: 5 for b");
     }
-    admins[0].assert_says("hints by this proxy: 5 left, 0 replayed");
+    admins[0].assert_says("hints since this proxy started: 5 written, 0 replayed");
 
     // The one that is left can have them only from the servers.
     cluster.proxy.process.kill();
@@ -128,7 +128,7 @@ fn hints_show_in_every_proxy_until_they_are_replayed() {
     admins[1].expect("hints_replayed_total", 5);
     admins[1].expect("server_hints_waiting", 0);
     admins[1].expect("fleet_flushes_total", 0);
-    admins[1].assert_says("hints by this proxy: 0 left, 5 replayed");
+    admins[1].assert_says("hints since this proxy started: 0 written, 5 replayed");
     assert!(!admins[1].table().contains("hints waiting"));
 }
 

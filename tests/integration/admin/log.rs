@@ -1,6 +1,6 @@
 //! What the log says at each level, of a flush, and at a stop.
 
-use super::{Admin, ODD_KEY};
+use super::{Admin, ODD_KEY, fleet::Pair};
 use crate::harness::{Cluster, Memcached, Pool, Proxy, Signal, keys};
 
 fn logging(level: &str, server: &Memcached, settings: impl FnOnce(Pool) -> Pool) -> Proxy {
@@ -78,8 +78,37 @@ fn stop_says_what_the_fleet_will_take_up() {
     cluster.client().set_all(&stayed, "value");
     stop(&mut cluster.proxy);
     let handover = cluster.proxy.wait_for("left undone: a handover is not finished");
-    assert!(handover.contains("INFO") && handover.contains("keep c running"), "{handover}");
+    assert!(
+        handover.contains("INFO")
+            && handover.contains(&format!("keep {} running", cluster.address_of("c"))),
+        "{handover}"
+    );
     assert_eq!(cluster.proxy.logged("left undone: 5 hints wait server=a"), 1);
+}
+
+#[test]
+fn stop_says_that_a_server_which_missed_a_flush_will_be_flushed() {
+    let mut pair = Pair::start(|pool| pool);
+    pair.cluster.eject("a");
+    pair.cluster.client().assert_fails("flush_all");
+    let failed = pair.admins[0].run_json("status --slow")["pools"][0]["requests"][0].take();
+    assert_eq!((&failed["command"], &failed["cause"]), (&"flush_all".into(), &"ejected".into()));
+    stop(&mut pair.cluster.proxy);
+    assert_eq!(
+        pair.cluster.proxy.logged("left undone: this server has missed a flush_all server=a"),
+        1
+    );
+}
+
+#[test]
+fn server_that_may_be_switched_off_is_not_called_by_its_successors_name() {
+    let (mut cluster, successor) =
+        (Cluster::with(|pool| pool.set("handover", "100ms")), Memcached::start());
+    cluster.edit(|pool| pool.server("b", &successor.address(), 1));
+    cluster.proxy.wait_for(&format!(
+        "can be switched off server=b@{0} address={0}",
+        cluster.address_of("b")
+    ));
 }
 
 #[test]

@@ -149,10 +149,12 @@ fn a_sweep_is_counted_and_a_removed_server_leaves_no_series() {
 
 #[test]
 fn leaving_server_keeps_its_series_even_if_its_name_has_passed_to_another() {
-    let (admin, mut cluster) = Admin::cluster(|pool| pool.set("handover", "1h"));
+    let (admin, mut cluster) = Admin::cluster(|pool| {
+        pool.set("handover", "1h").zone("a", "east").zone("b", "east").zone("c", "west")
+    });
     let (keys, newcomer) = (cluster.pool.keys_of("c", 7), Memcached::start());
     cluster.client().set_all(&keys, "value");
-    cluster.edit(|pool| pool.without("c").server("b", &newcomer.address(), 1));
+    cluster.edit(|pool| pool.without("c").server("b", &newcomer.address(), 1).zone("b", "east"));
     assert_eq!(cluster.client().count(&keys, "value"), 7);
     admin.expect(r#"server_hits_total{pool="main",server="c"}"#, 7);
     admin.expect(r#"server_share_ratio{pool="main",server="c"}"#, 0);
@@ -161,6 +163,7 @@ fn leaving_server_keeps_its_series_even_if_its_name_has_passed_to_another() {
         &format!(r#"server_leaving{{pool="main",server="b@{}"}}"#, cluster.address_of("b")),
         1,
     );
+    admin.expect(r#"server_zone_info{pool="main",server="c",zone="west"}"#, 1);
     admin.expect("servers_up", 2);
     assert_eq!(admin.table().matches(" leaving ").count(), 2);
     cluster.server_mut("c").kill();

@@ -74,6 +74,22 @@ fn write_to_several_copies_is_listed_once_with_the_copy_that_was_slow() {
 }
 
 #[test]
+fn slow_copy_does_not_hide_the_one_that_fails() {
+    let (admin, cluster) = Admin::slow_cluster(|pool| {
+        pool.set("replicas", 2).set("timeout", "3s").set("health.eject_after", 1000)
+    });
+    let (key, mut client) = (cluster.pool.keys_routed(&["a", "c"], 1).remove(0), cluster.client());
+    // Both connections are open after this, and neither copy has the key.
+    client.set(&key, "value");
+    client.ask(&format!("delete {key}"));
+    cluster.relay("a").delay(Duration::from_secs(1));
+    cluster.relay("c").hold();
+    assert_eq!(client.get(&key), None);
+    assert_eq!(column(&admin.requests("slow"), "server"), ["a"]);
+    assert_eq!(column(&admin.requests("timeout"), "server"), ["c"]);
+}
+
+#[test]
 fn request_that_reached_no_server_is_listed_too_and_no_value_is() {
     let (admin, cluster) = Admin::slow_cluster(|pool| {
         pool.set("health.on_eject", "fail").set_process("admin.hot_keys", true)

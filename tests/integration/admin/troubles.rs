@@ -58,6 +58,16 @@ fn failing_requests_are_trouble_though_every_server_is_up() {
 }
 
 #[test]
+fn slip_in_the_settings_is_shown_for_as_long_as_it_is_in_force() {
+    let (admin, mut cluster) = Admin::cluster(|pool| pool.set("timeout", "500m"));
+    assert!(
+        admin.table().contains("warnings about the settings\n  pool \"main\": timeout is 8h 20m")
+    );
+    cluster.edit(|pool| pool.set("timeout", "20s"));
+    assert_eq!(admin.json()["warnings"], json!([]));
+}
+
+#[test]
 fn hash_is_that_of_the_settings_in_force_and_a_change_that_awaits_a_restart_is_named() {
     let (admin, mut cluster) = Admin::cluster(|pool| pool);
     let of_file = |proxy: &Proxy| {

@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::Value;
 
 use super::{Admin, complaint_of, fleet::Pair};
-use crate::harness::{Cluster, Memcached, Process, keys};
+use crate::harness::{Cluster, Dnsmasq, Memcached, Pool, Port, Process, Proxy, keys};
 
 impl Admin {
     #[track_caller]
@@ -67,6 +67,9 @@ fn edit_is_not_in_force_until_the_whole_fleet_has_it() {
     let pair = Pair::start(|pool| pool.set("handover", "1h"));
     pair.give_the_first_server_d();
     assert!(pair.admins[0].wait_in_vain().contains("waiting for 1 of the fleet's proxies"));
+    pair.admins[1].json_when("status", "the other hears of it", |status| {
+        status["troubles"].to_string().contains("an edit that this proxy's file lacks")
+    });
     pair.admins[1].wait();
     pair.give_the_other_server_d();
     pair.admins.iter().for_each(|admin| admin.expect("handovers", 1));
@@ -111,11 +114,67 @@ fn rolling_restart_that_waits_after_each_server_keeps_every_key() {
 
 #[test]
 fn new_source_of_servers_is_awaited() {
-    let dns = crate::harness::Dnsmasq::start(&[]);
+    let dns = Dnsmasq::start(&[]);
     let (admin, cluster) = Admin::cluster(|pool| pool.asking(&[dns.address()]));
     cluster.proxy.save(cluster.pool.clone().set("discovery.srv", "_memcache._tcp.absent.example"));
     cluster.proxy.wait_for("configuration reloaded");
     assert!(admin.wait_in_vain().contains("discovery has yet to answer"));
+}
+
+#[test]
+fn replaced_source_is_awaited_though_another_answers() {
+    let (port, admin) = (Port::claim(), Admin::claim());
+    let _servers = ["127.0.0.1", "127.0.0.2"].map(|host| Memcached::at(host, &port, &[]));
+    let dns = Dnsmasq::start(&[
+        Dnsmasq::host("x.example", "127.0.0.1"),
+        Dnsmasq::host("y.example", "127.0.0.2"),
+    ]);
+    let with = |second: &str| {
+        let [x, second] = ["x", second]
+            .map(|name| format!("{{ addresses = '{name}.example:{}' }}", port.number()));
+        admin
+            .open_in(Pool::new([]))
+            .asking(&[dns.address()])
+            .set_toml("discovery", &format!("[{x}, {second}]"))
+    };
+    let proxy = Proxy::start(&with("y"));
+    admin.wait();
+    admin.expect("servers_up", 2);
+    proxy.reload(with("absent"));
+    assert!(
+        complaint_of(admin.command("wait").args(["--timeout", "2s"]))
+            .contains("discovery has yet to answer")
+    );
+}
+
+#[test]
+fn refill_that_an_edit_calls_for_is_awaited() {
+    let admin = Admin::claim();
+    let mut cluster = Cluster::of(Memcached::several(3), |pool| {
+        admin.open_in(pool).without("c").set("replicas", 2).set("handover", "0s")
+    });
+    cluster.client().set_all(&keys(2000), "value");
+    admin.wait();
+    cluster.proxy.save(cluster.pool.clone().server("c", &cluster.address_of("c"), 1));
+    admin.wait();
+    cluster.server_mut("a").kill();
+    assert_eq!(cluster.client().count(&keys(2000), "value"), 2000);
+}
+
+#[test]
+fn routes_of_a_listener_that_has_gone_are_not_awaited() {
+    let (admin, servers) = (Admin::claim(), Memcached::several(3));
+    let pool = |name, at: usize| Pool::new([servers[at].address()]).second(name).quick_health();
+    let (main, listening) = (Pool::new([servers[0].address()]), pool("x", 1));
+    let main = admin.open_in(main).set_toml("routes", "[{ prefix = 'x:', pool = 'x' }]");
+    let (proxy, twin) = (Proxy::start(&main.clone().beside(listening.clone())), listening.twin());
+    let _other = Proxy::start(&twin);
+    admin.expect(r#"fleet_proxies{pool="x"}"#, 2);
+    let routed = listening.clone().set_toml("routes", "[{ prefix = 'y:', pool = 'y' }]");
+    proxy.reload(main.clone().beside(routed).beside(pool("y", 2).unset("listen")));
+    assert!(admin.wait_in_vain().contains("pool x: the routes are waiting for the fleet"));
+    proxy.save(main.beside(listening.unset("listen")));
+    admin.wait();
 }
 
 #[test]

@@ -36,6 +36,21 @@ fn import_reads_stdin_and_calls_it_so() {
 }
 
 #[test]
+fn plan_warns_of_what_else_the_edit_brings() {
+    let (old, new) = (
+        pool(&servers(1..=2)),
+        pool(&format!("{}handover = '0s'\ntimeout = '500m'", servers(1..=3))),
+    );
+    let folder =
+        Folder::new().with("old.toml", old).with("new.toml", format!("threads = 200\n{new}"));
+    assert_in_order(
+        &folder.run("plan old.toml new.toml").err,
+        "timeout is 8h…threads needs a restart…keys that move will miss",
+    );
+    assert_eq!(folder.run("plan new.toml new.toml").err, "");
+}
+
+#[test]
 fn drawing_replaces_only_a_drawing() {
     let file = pool(&servers(1..=2));
     let folder = Folder::new().with("a.toml", &file).with("b.toml", &file).with("empty.svg", "");

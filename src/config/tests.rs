@@ -74,7 +74,7 @@ fn every_setting_reaches_its_field() {
         pool.discovery,
         Some(Discovery { sources: vec![Source { query, zone: None, grace }] })
     );
-    assert_eq!(pool.room(), 4096);
+    assert_eq!(pool.max_servers(), 4096);
     assert_eq!(
         (pool.timeout.as_millis(), pool.connections, pool.max_value_size),
         (1500, 4, 2 << 20)

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     net::Endpoint,
     pool::{Pool, Server, Topology},
-    protocol::{Answer, Ask, Failure, KeyBuf},
+    protocol::{Answer, Failure, KeyBuf, ServerRequest},
     request::Transport,
 };
 
@@ -127,7 +127,7 @@ impl Transport for JobContext {
         &self.pool
     }
 
-    async fn send(&self, server: &Server, ask: Ask) -> Answer {
+    async fn send(&self, server: &Server, ask: ServerRequest) -> Answer {
         let answer = self.members.get(server.id).ok_or(Failure::Ejected)?.link.borrow().send(ask);
         answer.await.0
     }

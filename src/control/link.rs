@@ -16,7 +16,9 @@ use super::{
 use crate::{
     net::{Connection, Endpoint},
     pool::{ConnectionLoss, Event, Pool, Server, Unconfirmed},
-    protocol::{Answer, Answered, Ask, Error, Failure, Framed, Order, Pipeline, Reply},
+    protocol::{
+        Answer, Answered, Error, Failure, Framed, Pipeline, Reply, ServerCommand, ServerRequest,
+    },
     telemetry::{Counter, PoolStats},
 };
 
@@ -31,7 +33,7 @@ type Waiter = oneshot::Sender<(Answer, Option<Rc<str>>)>;
 /// dropped and they are answered.
 pub struct Link {
     pub endpoint: Arc<Endpoint>,
-    asks: mpsc::UnboundedSender<(Ask, Waiter)>,
+    asks: mpsc::UnboundedSender<(ServerRequest, Waiter)>,
 }
 
 impl Link {
@@ -49,7 +51,10 @@ impl Link {
     }
 
     /// The answer to come, and in words why it failed. A write that fails is in the journal by then.
-    pub fn send(&self, ask: Ask) -> impl Future<Output = (Answer, Option<Rc<str>>)> + use<> {
+    pub fn send(
+        &self,
+        ask: ServerRequest,
+    ) -> impl Future<Output = (Answer, Option<Rc<str>>)> + use<> {
         let (waiter, answer) = oneshot::channel();
         // If the task has gone, so has the waiter, and the answer says so.
         let _ = self.asks.send((ask, waiter));
@@ -61,7 +66,7 @@ struct Task {
     pool: Arc<Pool>,
     server: Arc<Server>,
     max_reply: usize,
-    queue: mpsc::UnboundedReceiver<(Ask, Waiter)>,
+    queue: mpsc::UnboundedReceiver<(ServerRequest, Waiter)>,
     pipeline: Pipeline<Waiter>,
     unsent: Vec<u8>,
     /// More than a probe or an exchange of notices has been asked since the pipeline was last empty.
@@ -91,25 +96,25 @@ impl Task {
         }
     }
 
-    /// Takes in this request and any others that are waiting. If `orders_only`, commands fail unsent.
-    fn enqueue(&mut self, first: (Ask, Waiter), since: Instant, orders_only: bool) {
+    /// Takes in this request and any others that are waiting. If it `refuses_keys`, those for a key fail unsent.
+    fn enqueue(&mut self, first: (ServerRequest, Waiter), since: Instant, refuses_keys: bool) {
         let since = since.into_std();
         self.traffic &= !self.pipeline.is_empty();
         for (ask, waiter) in
             std::iter::once(first).chain(std::iter::from_fn(|| self.queue.try_recv().ok()))
         {
             self.traffic |= match &ask {
-                Ask::Order(order) => !matches!(order, Order::Version),
-                Ask::Command(command) => !command.key.as_key().is_reserved(),
+                ServerRequest::ForServer(command) => !matches!(command, ServerCommand::Version),
+                ServerRequest::ForKey(command) => !command.key.as_key().is_reserved(),
             };
             match ask {
-                Ask::Order(order) => {
-                    self.pipeline.order(order, Some(waiter), since, &mut self.unsent)
+                ServerRequest::ForServer(command) => {
+                    self.pipeline.push_for_server(command, Some(waiter), since, &mut self.unsent)
                 }
-                Ask::Command(_) if orders_only => {
+                ServerRequest::ForKey(_) if refuses_keys => {
                     let _ = waiter.send((Err(Failure::Unconfirmed.into()), None));
                 }
-                Ask::Command(command) => {
+                ServerRequest::ForKey(command) => {
                     match self.pipeline.abilities.adapt(command.as_command()) {
                         Ok(command) => {
                             self.pipeline.push(&command, waiter, since, &mut self.unsent);

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     pool::{Overflow, health::FailureSource},
-    protocol::{Ask, Error, Order},
+    protocol::{Error, ServerCommand, ServerRequest},
 };
 
 /// How soon a replay that had to leave some keys is tried again.
@@ -51,7 +51,7 @@ impl Monitor<'_> {
         });
         let (began, mut failure) = (heard.unwrap_or_else(Instant::now), None);
         if heard.is_none() {
-            let probe = member.link.borrow().send(Ask::Order(Order::Version));
+            let probe = member.link.borrow().send(ServerRequest::ForServer(ServerCommand::Version));
             let (answer, cause) = probe.await;
             failure = answer.is_err().then(|| cause.unwrap_or_default());
         }

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     config::{Address, Discovery},
-    net::{Answer, Resolver},
+    net::{Resolved, Resolver},
     telemetry::Throttle,
 };
 
@@ -75,7 +75,7 @@ impl NameFollower<'_> {
     }
 
     /// The proxy answers probes too, so only this keeps it from sending requests to itself.
-    async fn look_up(&self, host: &str, port: u16) -> io::Result<Answer<SocketAddr>> {
+    async fn look_up(&self, host: &str, port: u16) -> io::Result<Resolved<SocketAddr>> {
         let answer = self.context.environment.resolver.addresses(host, port).await?;
         let config = self.context.pool.config();
         let is_own = |address: &SocketAddr| {

@@ -7,7 +7,7 @@ use tracing::{error, info};
 
 use crate::{
     config::{ConfigError, Credentials, PoolConfig},
-    net::{Certificates, Dialer, Side},
+    net::{Certificates, Dialer, TlsSide},
     pool::Pool,
     protocol::login::Login,
     proxy::Requirements,
@@ -48,7 +48,7 @@ impl Security {
     }
 }
 
-async fn rotate<S: Side>(certificates: Option<Arc<Certificates<S>>>, pool: &Pool) {
+async fn rotate<S: TlsSide>(certificates: Option<Arc<Certificates<S>>>, pool: &Pool) {
     let Some(certificates) = certificates else { return };
     loop {
         {

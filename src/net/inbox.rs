@@ -18,9 +18,9 @@ const LOOKAHEAD: usize = 1024;
 const MAX_PREALLOCATED: usize = 2 * READ_SIZE;
 
 /// The read buffer of a worker, which one connection uses at a time.
-pub struct Spare(Vec<u8>);
+pub struct ReadBuffer(Vec<u8>);
 
-impl Default for Spare {
+impl Default for ReadBuffer {
     fn default() -> Self {
         Self(Vec::with_capacity(READ_SIZE))
     }
@@ -103,7 +103,7 @@ impl Inbox {
 
     /// Reads once. Follow it with [`Inbox::settle`] before `spare` is used again.
     #[inline(always)]
-    pub fn fill(&mut self, stream: &mut Stream, spare: &mut Spare) -> io::Result<Filled> {
+    pub fn fill(&mut self, stream: &mut Stream, spare: &mut ReadBuffer) -> io::Result<Filled> {
         let have = self.unread().len();
         if self.likely > 0 && have == 0 {
             return self.fill_with_large(stream);
@@ -132,7 +132,7 @@ impl Inbox {
         Ok(Filled { bytes, drained: bytes < room })
     }
 
-    fn borrow(&mut self, spare: &mut Spare) -> Vec<u8> {
+    fn borrow(&mut self, spare: &mut ReadBuffer) -> Vec<u8> {
         let mut buffer = mem::take(&mut spare.0);
         buffer.clear();
         buffer.extend_from_slice(self.unread());
@@ -160,7 +160,7 @@ impl Inbox {
 
     /// Gives back what was borrowed, and keeps no more memory than the unread bytes call for.
     #[inline]
-    pub fn settle(&mut self, spare: &mut Spare) {
+    pub fn settle(&mut self, spare: &mut ReadBuffer) {
         let unread = self.unread();
         let mostly_used = self.start > READ_SIZE.max(3 * unread.len());
         if matches!(self.store, Store::Own(_)) && !unread.is_empty() && !mostly_used {

@@ -24,13 +24,13 @@ mod tls;
 pub use self::{
     async_stream::{AsyncStream, Connection},
     dialer::Dialer,
-    dns::{Answer, Resolver},
+    dns::{Resolved, Resolver},
     endpoint::Endpoint,
-    inbox::{Inbox, Spare},
+    inbox::{Inbox, ReadBuffer},
     listener::{AsyncListener, Listener},
     outbox::Outbox,
     stream::Stream,
-    tls::{CertificateExpiry, Certificates, Side},
+    tls::{CertificateExpiry, Certificates, TlsSide},
 };
 
 /// A value of this size is read into a buffer of its own and passed on by reference.

@@ -4,7 +4,7 @@ use super::{Expiry, Failure, Outcome, OwnedCommand, OwnedReply, Refusal, StatsGr
 
 /// A request that concerns the whole server.
 #[derive(Clone, Copy, Debug)]
-pub enum Order {
+pub enum ServerCommand {
     Version,
     Flush(Expiry),
     Stats(StatsGroup),
@@ -13,9 +13,9 @@ pub enum Order {
 }
 
 /// Anything that a server can be sent.
-pub enum Ask {
-    Command(OwnedCommand),
-    Order(Order),
+pub enum ServerRequest {
+    ForKey(OwnedCommand),
+    ForServer(ServerCommand),
 }
 
 /// A reply, or `None` for a miss that has no reply of its own.

@@ -48,7 +48,7 @@ impl<'a> Command<'a> {
 
     /// The command that gives back the right to recache, after a read of the proxy's own has won it. It invalidates the
     /// item again, so that the next client to read it wins that right.
-    pub fn give_back_refill(key: Key<'_>, cas: u64, meta: Meta) -> OwnedCommand {
+    pub fn give_back_recache(key: Key<'_>, cas: u64, meta: Meta) -> OwnedCommand {
         let flags = match meta {
             Meta::ChosenCas => format!(" I C{cas} E{cas}"),
             // The item gets a new CAS number.

@@ -26,7 +26,7 @@ mod stats;
 mod words;
 
 pub use self::{
-    answer::{Answer, Ask, Error, Order, as_outcome},
+    answer::{Answer, Error, ServerCommand, ServerRequest, as_outcome},
     client::{Fault, Limits, Parser, Request, Scratch, Step, Style, login, parse},
     command::{Command, OwnedCommand},
     dialect::Meta,

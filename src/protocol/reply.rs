@@ -141,7 +141,7 @@ impl<'a> Reply<'a> {
     }
 
     /// Whether it gives its client the right to recache the item.
-    pub fn wins_refill(&self) -> bool {
+    pub fn wins_recache(&self) -> bool {
         matches!(self.kind, Kind::MetaValue | Kind::Done | Kind::Ok) && self.flag(b'W').is_some()
     }
 

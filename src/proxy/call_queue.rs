@@ -13,7 +13,7 @@ use super::{
     context::Context,
     tag::{Askers, Tag},
 };
-use crate::protocol::{Answer, Ask, Op, OwnedCommand};
+use crate::protocol::{Answer, Op, OwnedCommand, ServerRequest};
 
 #[derive(Default)]
 pub struct CallQueue {
@@ -40,7 +40,7 @@ impl CallQueue {
             let router = clients.routers.get(handle.router as usize);
             let upstream = router.and_then(|router| router.upstream_to(server, session));
             match ask {
-                Ask::Command(read) if SharedReads::can_share(&read) => {
+                ServerRequest::ForKey(read) if SharedReads::can_share(&read) => {
                     shared.add(upstream, read, answer)
                 }
                 ask => {
@@ -51,7 +51,7 @@ impl CallQueue {
         }
         for SharedRead { upstream, read, askers } in shared.0 {
             let tag = Tag::Procedures(askers.into());
-            upstreams.ask(upstream, Ask::Command(read), tag, *now, &mut clients.deliver());
+            upstreams.ask(upstream, ServerRequest::ForKey(read), tag, *now, &mut clients.deliver());
         }
     }
 }

@@ -10,7 +10,7 @@ use tokio::{runtime::Handle, sync::oneshot};
 use super::{handle::RouterHandle, tag::Ticket};
 use crate::{
     pool::{Pool, Server, ServerId},
-    protocol::{Answer, Ask, Failure, KeyBuf},
+    protocol::{Answer, Failure, KeyBuf, ServerRequest},
     request::{self, Following, Transport},
     telemetry::Copies,
 };
@@ -22,7 +22,7 @@ pub struct Call {
     pub ticket: Option<Ticket>,
     pub handle: Rc<RouterHandle>,
     pub server: ServerId,
-    pub ask: Ask,
+    pub ask: ServerRequest,
     pub answer: oneshot::Sender<Answer>,
 }
 
@@ -51,7 +51,7 @@ impl Transport for Connections {
         &self.handle.pool
     }
 
-    async fn send(&self, server: &Server, ask: Ask) -> Answer {
+    async fn send(&self, server: &Server, ask: ServerRequest) -> Answer {
         let (answer, answered) = oneshot::channel();
         let call = Call {
             session: self.session,

@@ -6,7 +6,7 @@ use super::{
     budget::MemoryPressure, procedures::Procedures, slot::ReplyBuffers, upstreams::Upstreams,
 };
 use crate::{
-    net::{Outbox, Spare},
+    net::{Outbox, ReadBuffer},
     protocol::Scratch,
 };
 
@@ -14,7 +14,7 @@ pub struct Context {
     pub now: Instant,
     pub upstreams: Upstreams,
     pub procedures: Procedures,
-    pub read_buffer: Spare,
+    pub read_buffer: ReadBuffer,
     pub scratch: Scratch,
     pub reply_buffers: ReplyBuffers,
     pub out: Outbox,

@@ -5,7 +5,7 @@
 use std::io;
 
 use crate::{
-    net::{Inbox, Spare, Stream},
+    net::{Inbox, ReadBuffer, Stream},
     protocol::Parser,
 };
 
@@ -42,7 +42,7 @@ impl Input {
 
     /// Reads once, and returns how many bytes have come, if any have.
     #[inline(always)]
-    pub fn read(&mut self, stream: &mut Stream, spare: &mut Spare) -> Option<usize> {
+    pub fn read(&mut self, stream: &mut Stream, spare: &mut ReadBuffer) -> Option<usize> {
         match self.inbox.fill(stream, spare) {
             Ok(filled) if filled.bytes > 0 => {
                 self.readable = self.hung_up || !filled.drained;

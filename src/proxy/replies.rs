@@ -231,8 +231,8 @@ impl Replies {
     #[cold]
     fn defer(&mut self, position: usize, completion: &Completion<'_>) -> bool {
         let size = match completion.outcome {
-            // The right to refill an item is given only once.
-            Outcome::Reply(reply) if reply.wins_refill() => return false,
+            // The right to recache an item is given only once.
+            Outcome::Reply(reply) if reply.wins_recache() => return false,
             Outcome::Reply(reply) => reply.frame.len(),
             Outcome::Miss => 0,
             Outcome::Refused(..) | Outcome::Failed(_) => return false,

@@ -15,9 +15,11 @@ use bytes::Bytes;
 use super::tag::{Completion, OnEnd, Tag, Timing};
 use crate::{
     config::PoolConfig,
-    net::{Connection, Endpoint, Inbox, LARGE, Outbox, Spare, Stream},
+    net::{Connection, Endpoint, Inbox, LARGE, Outbox, ReadBuffer, Stream},
     pool::{ConnectionLoss, Event, Pool, Server, Unconfirmed},
-    protocol::{Abilities, Ask, Command, Failure, Framed, Order, Outcome, Pipeline, Reply},
+    protocol::{
+        Abilities, Command, Failure, Framed, Outcome, Pipeline, Reply, ServerCommand, ServerRequest,
+    },
 };
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
@@ -47,7 +49,7 @@ pub struct Upstream {
     ping_after: Duration,
     pub state: State,
     /// Requests that wait for the connection, and when each was made.
-    waiting: Vec<(Ask, Tag, Instant)>,
+    waiting: Vec<(ServerRequest, Tag, Instant)>,
     pipeline: Pipeline<Tag>,
     inbox: Inbox,
     outbox: Outbox,
@@ -109,7 +111,7 @@ impl Upstream {
         let holds_old_values = self.pool.journal.owes_flush(&self.server);
         for (ask, tag, since) in mem::take(&mut self.waiting) {
             match ask {
-                Ask::Command(command) if holds_old_values => {
+                ServerRequest::ForKey(command) if holds_old_values => {
                     end(
                         tag,
                         &Completion::of(
@@ -149,7 +151,7 @@ impl Upstream {
         now: Instant,
     ) -> Result<(), Reply<'static>> {
         if !matches!(self.state, State::Open(_)) {
-            self.waiting.push((Ask::Command(command.into()), tag, now));
+            self.waiting.push((ServerRequest::ForKey(command.into()), tag, now));
             return Ok(());
         }
         let shared = command.value.and_then(|value| inbox.share(value));
@@ -161,19 +163,23 @@ impl Upstream {
     }
 
     /// Queues a request that owns its parts. One that this server must not be sent ends at once.
-    pub fn ask(&mut self, ask: Ask, tag: Tag, since: Instant, end: &mut impl OnEnd) {
+    pub fn ask(&mut self, ask: ServerRequest, tag: Tag, since: Instant, end: &mut impl OnEnd) {
         match ask {
             _ if !matches!(self.state, State::Open(_)) => self.waiting.push((ask, tag, since)),
-            Ask::Order(order) => self.pipeline.order(order, Some(tag), since, self.outbox.tail()),
-            Ask::Command(command) => match self.pipeline.abilities.adapt(command.as_command()) {
-                Ok(adapted) => {
-                    let shared = command.value.as_ref().filter(|value| value.len() >= LARGE);
-                    self.push(&adapted, shared.cloned(), tag, since);
+            ServerRequest::ForServer(command) => {
+                self.pipeline.push_for_server(command, Some(tag), since, self.outbox.tail())
+            }
+            ServerRequest::ForKey(command) => {
+                match self.pipeline.abilities.adapt(command.as_command()) {
+                    Ok(adapted) => {
+                        let shared = command.value.as_ref().filter(|value| value.len() >= LARGE);
+                        self.push(&adapted, shared.cloned(), tag, since);
+                    }
+                    Err(reply) => {
+                        end(tag, &Completion::of(command.key.as_key(), Outcome::refused(&reply)))
+                    }
                 }
-                Err(reply) => {
-                    end(tag, &Completion::of(command.key.as_key(), Outcome::refused(&reply)))
-                }
-            },
+            }
         }
     }
 
@@ -241,7 +247,7 @@ impl Upstream {
     #[inline(always)]
     pub fn read(
         &mut self,
-        spare: &mut Spare,
+        spare: &mut ReadBuffer,
         max_reply: usize,
         now: Instant,
         end: &mut impl OnEnd,
@@ -318,7 +324,7 @@ impl Upstream {
                 (self.outbox, self.pipeline) = Default::default();
                 self.pipeline.abilities = abilities;
             }
-            self.pipeline.order(Order::Version, None, now, self.outbox.tail());
+            self.pipeline.push_for_server(ServerCommand::Version, None, now, self.outbox.tail());
         }
     }
 
@@ -334,10 +340,12 @@ impl Upstream {
         let Self { pool, server, pipeline, .. } = self;
         for (ask, tag, since) in mem::take(&mut self.waiting) {
             match ask {
-                Ask::Command(command) => {
+                ServerRequest::ForKey(command) => {
                     pipeline.push(&command.as_command(), tag, since, &mut Vec::new())
                 }
-                Ask::Order(order) => pipeline.order(order, Some(tag), since, &mut Vec::new()),
+                ServerRequest::ForServer(command) => {
+                    pipeline.push_for_server(command, Some(tag), since, &mut Vec::new())
+                }
             }
         }
         let (writes, guard) = Unconfirmed::new();

@@ -15,9 +15,9 @@ use super::{
 use crate::{
     config::PoolConfig,
     control::connect,
-    net::{AsyncStream, Connection, Endpoint, Inbox, Spare, Stream},
+    net::{AsyncStream, Connection, Endpoint, Inbox, ReadBuffer, Stream},
     pool::{Pool, Server},
-    protocol::{Abilities, Ask, Command, Failure, Reply},
+    protocol::{Abilities, Command, Failure, Reply, ServerRequest},
 };
 
 pub struct Upstreams {
@@ -88,7 +88,7 @@ impl Upstreams {
     pub fn ask(
         &mut self,
         id: Option<usize>,
-        ask: Ask,
+        ask: ServerRequest,
         tag: Tag,
         now: Instant,
         end: &mut impl OnEnd,
@@ -137,7 +137,7 @@ impl Upstreams {
     pub fn read(
         &mut self,
         id: usize,
-        spare: &mut Spare,
+        spare: &mut ReadBuffer,
         now: Instant,
         end: &mut impl OnEnd,
     ) -> bool {
@@ -209,7 +209,7 @@ impl Upstreams {
     /// which is no later than any deadline of a request that is made in the meantime.
     pub fn tend(
         &mut self,
-        spare: &mut Spare,
+        spare: &mut ReadBuffer,
         now: Instant,
         mut next: Instant,
         end: &mut impl OnEnd,

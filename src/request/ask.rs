@@ -6,18 +6,18 @@ use super::Transport;
 use crate::{
     pool::Server,
     protocol::{
-        Abilities, Answer, Ask, Command, Error, Failure, Key, LastFlush, MetaVerb, Order,
-        OwnedReply, Stats, StatsGroup,
+        Abilities, Answer, Command, Error, Failure, Key, LastFlush, MetaVerb, OwnedReply,
+        ServerCommand, ServerRequest, Stats, StatsGroup,
     },
 };
 
-pub async fn order(io: &impl Transport, server: &Server, order: Order) -> Answer {
-    io.send(server, Ask::Order(order)).await
+pub async fn command(io: &impl Transport, server: &Server, command: ServerCommand) -> Answer {
+    io.send(server, ServerRequest::ForServer(command)).await
 }
 
 /// After `Ok`, the key is certainly gone.
 pub async fn delete(io: &impl Transport, server: &Server, key: Key<'_>) -> Answer {
-    io.send(server, Ask::Command(Command::delete(key).into())).await
+    io.send(server, ServerRequest::ForKey(Command::delete(key).into())).await
 }
 
 /// Each of `flags` follows a space.
@@ -31,7 +31,7 @@ pub async fn meta(
 ) -> Result<OwnedReply, Error> {
     let flags = [key.echo_flag(), flags].concat();
     let command = Command::meta(verb, key, flags.as_bytes(), value).into();
-    Ok(io.send(server, Ask::Command(command)).await?.ok_or(Failure::Protocol)?)
+    Ok(io.send(server, ServerRequest::ForKey(command)).await?.ok_or(Failure::Protocol)?)
 }
 
 /// As of the last connection to it, which is made now if there has been none.
@@ -39,7 +39,7 @@ pub async fn abilities(io: &impl Transport, server: &Server) -> Result<Abilities
     if let Some(abilities) = server.abilities() {
         return Ok(abilities);
     }
-    Box::pin(order(io, server, Order::Version)).await?;
+    Box::pin(command(io, server, ServerCommand::Version)).await?;
     Ok(server.abilities().ok_or(Failure::Connect)?)
 }
 
@@ -52,7 +52,7 @@ pub async fn stats(
     if !abilities(io, server).await?.stats {
         return Ok(Stats::default());
     }
-    match order(io, server, Order::Stats(group)).await {
+    match command(io, server, ServerCommand::Stats(group)).await {
         Ok(Some(reply)) => Ok(Stats::parse(&reply.frame)),
         Ok(None) | Err(Error::Refused(_)) => Ok(Stats::default()),
         Err(failure) => Err(failure),

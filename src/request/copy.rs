@@ -1,7 +1,7 @@
 //! *Copy*: gives the target an item that was read from another server, unless it has one of its own.
 //!
 //! An item is its value, flags, TTL and CAS number, and two *marks*: whether a client has invalidated it, and
-//! whether one has won the right to refill it. One that would lose a mark on the way is not copied.
+//! whether one has won the right to recache it. One that would lose a mark on the way is not copied.
 
 use std::{
     sync::atomic::Ordering::SeqCst,
@@ -43,7 +43,7 @@ pub(super) struct Item<'a> {
     life: Option<Duration>,
     /// memcached calls it stale, and gives it the flag `X`.
     invalidated: bool,
-    /// A client has won the right to refill it.
+    /// A client has won the right to recache it.
     claimed: bool,
     /// It was stored under a key in base64, and memcached echoes the key in that form.
     encoded: bool,
@@ -78,12 +78,12 @@ impl<'a> Item<'a> {
 
 /// One end of a copy, and what it can do.
 #[derive(Clone, Copy)]
-pub(super) struct Side<'a> {
+pub(super) struct TlsSide<'a> {
     pub server: &'a Server,
     pub can: Abilities,
 }
 
-impl<'a> Side<'a> {
+impl<'a> TlsSide<'a> {
     pub async fn of(io: &impl Transport, server: &'a Server) -> Result<Self, Error> {
         Ok(Self { server, can: ask::abilities(io, server).await? })
     }
@@ -94,8 +94,8 @@ impl<'a> Side<'a> {
 pub(super) async fn copy(
     io: &impl Transport,
     item: &Item<'_>,
-    from: Side<'_>,
-    to: Side<'_>,
+    from: TlsSide<'_>,
+    to: TlsSide<'_>,
     places: &Places<'_>,
     on_trial: bool,
 ) -> Result<Option<Copied>, Error> {
@@ -146,7 +146,7 @@ pub(super) async fn copy(
 async fn has_chosen_cas(
     io: &impl Transport,
     item: &Item<'_>,
-    from: Side<'_>,
+    from: TlsSide<'_>,
 ) -> Result<bool, Error> {
     if from.can.meta < Meta::ChosenCas || !from.can.cas {
         return Ok(false);

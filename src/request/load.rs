@@ -13,11 +13,11 @@ pub async fn load(
     let answer = perform(io, &request).await?;
     let reply = answer.as_ref().map(|it| it.as_reply()).filter(|it| it.status() == Status::Done);
     let Some(reply) = reply else { return check_miss(io, &request).map(|()| None) };
-    if let (true, Some(cas)) = (reply.wins_refill(), reply.number(b'c')) {
+    if let (true, Some(cas)) = (reply.wins_recache(), reply.number(b'c')) {
         let can = io.pool().topology().target(key).and_then(|target| target.abilities());
         let meta = can.map_or(Meta::Stable, |can| can.meta);
         // If this fails, it is as if the client that had won had died.
-        let _ = Box::pin(perform(io, &Command::give_back_refill(key, cas, meta))).await;
+        let _ = Box::pin(perform(io, &Command::give_back_recache(key, cas, meta))).await;
     }
     // A server that leaves a flag out can still answer the clients' own reads.
     Item::new(&request, &reply).map(Some).ok_or_else(|| Error::Refused((&reply).into()))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{NextPlace, Onward, Route, Transport, route, run};
 use crate::{
     pool::Topology,
-    protocol::{Answer, Ask, Error, Failure, OwnedCommand, Reply, as_outcome},
+    protocol::{Answer, Error, Failure, OwnedCommand, Reply, ServerRequest, as_outcome},
 };
 
 pub async fn perform(io: &impl Transport, command: &OwnedCommand) -> Answer {
@@ -57,5 +57,5 @@ async fn send(
     position: usize,
 ) -> Answer {
     let peer = topology.peers().get(position).ok_or(Failure::Ejected)?;
-    io.send(&peer.server, Ask::Command(command.clone())).await
+    io.send(&peer.server, ServerRequest::ForKey(command.clone())).await
 }

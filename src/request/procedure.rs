@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Transport, apply::apply, ask, replicas::may_differ, update::update, write::write};
 use crate::{
     pool::{Places, Pool, Server, Topology},
-    protocol::{Answer, Ask, Command, Effect, Error, Failure, Key, KeyBuf, OwnedCommand},
+    protocol::{Answer, Command, Effect, Error, Failure, Key, KeyBuf, OwnedCommand, ServerRequest},
 };
 
 /// Carries out a client's command. Commands for one key run in the order in which these futures are first polled.
@@ -67,7 +67,7 @@ async fn run_locked(io: &impl Transport, command: &OwnedCommand) -> Answer {
         if let Some(target) = target.filter(|_| effect.writes())
             && is_unknown(io, target, command, places.is_replicated()).await
         {
-            return Box::pin(io.send(target, Ask::Command(command.clone()))).await;
+            return Box::pin(io.send(target, ServerRequest::ForKey(command.clone()))).await;
         }
         // Only now: it may have taken that first connection to show that an old owner is the same server.
         pool.correct_places(&topology, key, &mut places);

@@ -9,8 +9,8 @@ use super::Transport;
 use crate::{
     pool::Server,
     protocol::{
-        Ask, Error, Expiry, Failure, KeyBuf, Op, OwnedCommand, OwnedReply, Refusal, Status,
-        StoreVerb,
+        Error, Expiry, Failure, KeyBuf, Op, OwnedCommand, OwnedReply, Refusal, ServerRequest,
+        Status, StoreVerb,
     },
 };
 
@@ -112,7 +112,7 @@ impl<T: Transport> Items<'_, T> {
         value: Option<&[u8]>,
     ) -> Result<Option<OwnedReply>, Error> {
         let command = OwnedCommand::own(key, op, value);
-        let reply = self.0.send(self.1, Ask::Command(command)).await?;
+        let reply = self.0.send(self.1, ServerRequest::ForKey(command)).await?;
         Ok(reply.filter(|reply| reply.as_reply().status() == Status::Done))
     }
 }

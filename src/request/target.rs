@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     pool::{Places, Role, Server, fleet::CONTESTED_LIFE},
-    protocol::{Answer, Ask, Effect, Error, Failure, OwnedCommand},
+    protocol::{Answer, Effect, Error, Failure, OwnedCommand, ServerRequest},
 };
 
 /// For a command that changes the item.
@@ -31,7 +31,7 @@ pub(super) async fn store(
             Role::StandIn => {
                 Box::pin(stand_in(io, command, target.server, places, &mut is_hinted)).await
             }
-            _ => io.send(target.server, Ask::Command(command)).await,
+            _ => io.send(target.server, ServerRequest::ForKey(command)).await,
         }
     }
     .await;
@@ -54,7 +54,7 @@ async fn stand_in(
     command.cap_life(config.journal.stand_in_ttl, SystemTime::now());
     if !(config.fleet.is_on() && holder.keeps_notices()) {
         io.pool().hints.any_skipped.store(true, Relaxed);
-        return io.send(holder, Ask::Command(command)).await;
+        return io.send(holder, ServerRequest::ForKey(command)).await;
     }
     // An edit with no handover may take the owner out of the pool just now.
     let has_left = || places.passed().all(|missed| missed.server.is_gone());
@@ -65,7 +65,7 @@ async fn stand_in(
             if !has_left() {
                 fail_unless_alone(io, error)?;
             }
-            return io.send(holder, Ask::Command(command)).await;
+            return io.send(holder, ServerRequest::ForKey(command)).await;
         }
     };
     let is_short_lived = hints.iter().any(|hint| hint.reservation.is_contested);
@@ -74,7 +74,7 @@ async fn stand_in(
     }
     // The command goes first, so that a replay that finds the hint finds the copy too.
     let hints = try_join_all(hints.into_iter().map(|hint| hint.send(io)));
-    let (answer, hints) = join(io.send(holder, Ask::Command(command)), hints).await;
+    let (answer, hints) = join(io.send(holder, ServerRequest::ForKey(command)), hints).await;
     match hints {
         Ok(as_planned) => {
             *is_hinted = true;
@@ -100,5 +100,5 @@ pub(super) async fn fetch(
     if pool.journal.is_stale(target, key) || pool.stand_in_may_be_old(key, places) {
         return Ok(None);
     }
-    io.send(target, Ask::Command(command)).await
+    io.send(target, ServerRequest::ForKey(command)).await
 }

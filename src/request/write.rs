@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     pool::{KeyState, Place, Places, Pool},
-    protocol::{Answer, Ask, Command, Effect, Error, OwnedCommand, OwnedReply, Status},
+    protocol::{Answer, Command, Effect, Error, OwnedCommand, OwnedReply, ServerRequest, Status},
 };
 
 /// The order of its two steps matters, since plain reads and other proxies do not wait for it.
@@ -79,7 +79,7 @@ pub(super) async fn clear_old_owner(
     if old.is_up {
         match delete_if_stale(io, old.server, key.as_key()).await {
             Ok(KeyState::Clean) => {
-                if let Ok(reply) = io.send(old.server, Ask::Command(removal)).await {
+                if let Ok(reply) = io.send(old.server, ServerRequest::ForKey(removal)).await {
                     return Ok(reply.filter(|reply| reply.as_reply().status() == Status::Done));
                 }
             }

@@ -12,7 +12,7 @@ use super::dice::Dice;
 use crate::{
     control::{Environment, Link},
     pool::{Peer, Pool, Server, ServerId},
-    protocol::{Answer, Ask, Failure, OwnedCommand},
+    protocol::{Answer, Failure, OwnedCommand, ServerRequest},
     request::{self, Transport},
 };
 
@@ -34,7 +34,7 @@ impl Worker {
         request::perform(self, &command).await
     }
 
-    async fn ask(&self, Peer { server, endpoint, .. }: &Peer, ask: Ask) -> Answer {
+    async fn ask(&self, Peer { server, endpoint, .. }: &Peer, ask: ServerRequest) -> Answer {
         let queue = self.queues.borrow_mut().entry(server.id).or_default().clone();
         // Those that have waited for another leave together with it.
         let turn = match queue.try_lock() {
@@ -74,7 +74,7 @@ impl Transport for Worker {
         &self.pool
     }
 
-    async fn send(&self, server: &Server, ask: Ask) -> Answer {
+    async fn send(&self, server: &Server, ask: ServerRequest) -> Answer {
         let peer = self.pool.topology().peer(server.id).filter(|peer| peer.is_up).cloned();
         self.ask(&peer.ok_or(Failure::Ejected)?, ask).await
     }

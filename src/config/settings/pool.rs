@@ -183,7 +183,7 @@ impl PoolConfig {
     }
 
     /// How many servers of weight 1 the pool's placement can hold.
-    pub fn room(&self) -> usize {
+    pub fn max_servers(&self) -> usize {
         match self.scheme.kind {
             Kind::Ring { points_per_weight } => {
                 MAX_SERVERS.min((MAX_POINTS / u64::from(points_per_weight)) as usize)

@@ -192,7 +192,7 @@ impl Discovery {
         let (now, fresh_for) = (Instant::now().into_std(), answer.fresh_for);
         // An answer that makes no valid pool must leave no trace.
         let mut answers = self.answers.borrow().clone();
-        let news = answers.update(index, &answer, config.room(), now);
+        let news = answers.update(index, &answer, config.max_servers(), now);
         let servers = answers.servers();
         let asked = source.query.to_string();
         debug!(pool = config.name, source = asked, servers = servers.len(), ttl = ?fresh_for, "discovery answered");

@@ -16,7 +16,7 @@ use super::pending::{PendingFlush, Stage};
 use crate::{
     control::{context::JobContext, member::Member},
     pool::Pool,
-    protocol::{Error, Expiry, Failure, Flush, Kind, LastFlush, Order, StatsGroup},
+    protocol::{Error, Expiry, Failure, Flush, Kind, LastFlush, ServerCommand, StatsGroup},
     request::ask,
 };
 
@@ -103,7 +103,7 @@ pub async fn pass_on(context: &JobContext, member: &Member) -> Result<(), Error>
         LastFlush::Past(_) if !abilities.crawler => Some(Stage::Kept),
         LastFlush::Past(_) if is_crawling && flush.stage != Stage::New => return Ok(()),
         LastFlush::Past(time) if flush.stage != Stage::Reclaiming(time) => {
-            match ask::order(context, server, Order::Crawl).await {
+            match ask::command(context, server, ServerCommand::Crawl).await {
                 Ok(Some(reply)) if reply.kind == Kind::Ok => Some(Stage::Reclaiming(time)),
                 // Somebody else's crawl may have begun before the flush.
                 Ok(_) => Some(Stage::Reclaiming(0)),
@@ -114,7 +114,7 @@ pub async fn pass_on(context: &JobContext, member: &Member) -> Result<(), Error>
         _ if abilities.flush == Flush::Refused => Some(Stage::Kept),
         _ => {
             let delay = Expiry::after(flush.left(), SystemTime::now());
-            match ask::order(context, server, Order::Flush(delay)).await {
+            match ask::command(context, server, ServerCommand::Flush(delay)).await {
                 Ok(_) => None,
                 Err(Error::Refused(_)) => Some(Stage::Kept),
                 Err(failure) => return Err(failure),

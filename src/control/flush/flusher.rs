@@ -21,7 +21,7 @@ use crate::{
     },
     pool::fleet::keys,
     protocol::{
-        Error, Expiry, Failure, Flush, LastFlush, Order, OwnedReply, StatsGroup, StoreVerb,
+        Error, Expiry, Failure, Flush, LastFlush, OwnedReply, ServerCommand, StatsGroup, StoreVerb,
     },
     request::{ask, reserved::Items},
 };
@@ -158,7 +158,7 @@ impl Flusher<'_> {
     }
 
     async fn flush(&self, delay: Expiry) -> Result<(), Error> {
-        ask::order(self.context, &self.member.server, Order::Flush(delay)).await.map(drop)
+        ask::command(self.context, &self.member.server, ServerCommand::Flush(delay)).await.map(drop)
     }
 
     async fn stat(&self, name: &str) -> Result<Option<u64>, Error> {

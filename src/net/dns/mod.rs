@@ -17,4 +17,4 @@ mod samples;
 mod system;
 mod tcp_history;
 
-pub use self::resolver::{Answer, Resolver};
+pub use self::resolver::{Resolved, Resolver};

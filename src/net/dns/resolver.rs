@@ -32,7 +32,7 @@ pub struct Resolver {
 /// The system's files, and when they were read.
 type Reading = (Instant, Arc<System>);
 
-pub struct Answer<T> {
+pub struct Resolved<T> {
     /// Sorted if they come from name servers, which shuffle. Never empty.
     pub found: Vec<T>,
     /// When to ask again.
@@ -53,10 +53,10 @@ impl<T: Ord> Records<T> {
         Self { found, ttl, partial: false }
     }
 
-    fn answer<U>(mut self, convert: impl FnMut(T) -> U) -> Answer<U> {
+    fn answer<U>(mut self, convert: impl FnMut(T) -> U) -> Resolved<U> {
         self.found.sort();
         self.found.dedup();
-        Answer {
+        Resolved {
             found: self.found.into_iter().map(convert).collect(),
             fresh_for: self.ttl.clamp(Resolver::RETRY, Resolver::LONGEST_TRUST),
             partial: self.partial,
@@ -80,9 +80,9 @@ impl Resolver {
     }
 
     /// The addresses that are pinned to a host, or else all that it has, IPv4 first.
-    pub async fn addresses(&self, host: &str, port: u16) -> io::Result<Answer<SocketAddr>> {
+    pub async fn addresses(&self, host: &str, port: u16) -> io::Result<Resolved<SocketAddr>> {
         match self.pins.get(host, port) {
-            Some(found) => Ok(Answer { found, fresh_for: Self::RETRY, partial: false }),
+            Some(found) => Ok(Resolved { found, fresh_for: Self::RETRY, partial: false }),
             None => self.unpinned_addresses(host, port).await,
         }
     }
@@ -91,7 +91,7 @@ impl Resolver {
         &self,
         host: &str,
         port: u16,
-    ) -> io::Result<Answer<SocketAddr>> {
+    ) -> io::Result<Resolved<SocketAddr>> {
         let records = match self.without_dns(host) {
             Some(records) => records,
             None => self.search(host, both_families).await?,
@@ -101,7 +101,7 @@ impl Resolver {
 
     /// The hosts behind a name. One with both kinds of address must count once, so these are its IPv4
     /// addresses if it has any.
-    pub async fn hosts(&self, name: &str) -> io::Result<Answer<IpAddr>> {
+    pub async fn hosts(&self, name: &str) -> io::Result<Resolved<IpAddr>> {
         let mut records = match self.without_dns(name) {
             Some(records) => records,
             None => self.search(name, one_family).await?,
@@ -113,7 +113,7 @@ impl Resolver {
     }
 
     /// The priority, host and port of each SRV record. Hosts have no final dot.
-    pub async fn services(&self, name: &str) -> io::Result<Answer<(u16, String, u16)>> {
+    pub async fn services(&self, name: &str) -> io::Result<Resolved<(u16, String, u16)>> {
         Ok(self.search(name, services).await?.answer(|service| service))
     }
 

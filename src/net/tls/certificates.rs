@@ -12,11 +12,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     pem::{Result, chain, not_after},
-    side::Side,
+    side::TlsSide,
 };
 use crate::config::{self, ConfigError, PoolConfig};
 
-pub struct Certificates<S: Side> {
+pub struct Certificates<S: TlsSide> {
     settings: S,
     state: Mutex<State<S::Config>>,
 }
@@ -42,7 +42,7 @@ struct State<C> {
 /// A hash of each file that can be read.
 type Fingerprint = Vec<Option<u64>>;
 
-impl<S: Side> Certificates<S> {
+impl<S: TlsSide> Certificates<S> {
     /// Reads the files, if the pool has this table.
     pub fn load(pool: &PoolConfig) -> Result<Option<Arc<Self>>> {
         let Some(settings) = S::of(pool).cloned() else { return Ok(None) };
@@ -105,13 +105,13 @@ impl<S: Side> Certificates<S> {
     }
 }
 
-fn fingerprint(settings: &impl Side) -> Fingerprint {
+fn fingerprint(settings: &impl TlsSide) -> Fingerprint {
     settings.files().into_iter().map(|(_, path)| Some(xxh3_64(&config::read(path).ok()?))).collect()
 }
 
 /// A chain stops working when the first of its certificates expires. A list of authorities often keeps one that has
 /// been replaced, so it works until the last of them expires.
-fn expiries<S: Side>(settings: &S) -> Vec<CertificateExpiry> {
+fn expiries<S: TlsSide>(settings: &S) -> Vec<CertificateExpiry> {
     let expiry = |(file, path): (&'static str, &PathBuf)| {
         let times = chain(path).ok()?.into_iter().filter_map(|it| not_after(&it));
         let time = if file == "cert" { times.min() } else { times.max() }?;

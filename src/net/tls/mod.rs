@@ -12,5 +12,5 @@ mod verifiers;
 pub(super) use self::session::TlsSession;
 pub use self::{
     certificates::{CertificateExpiry, Certificates},
-    side::Side,
+    side::TlsSide,
 };

@@ -18,7 +18,7 @@ use super::{
 use crate::config::{ConfigError, ListenerTls, PoolConfig, ServerTls};
 
 /// One of a pool's two TLS tables.
-pub trait Side: Clone + Send + Sync + 'static {
+pub trait TlsSide: Clone + Send + Sync + 'static {
     const TABLE: &str;
     type Config: Send + Sync;
 
@@ -29,7 +29,7 @@ pub trait Side: Clone + Send + Sync + 'static {
 }
 
 // Neither side resumes sessions: connections are long-lived, and each then has its certificate checked.
-impl Side for ListenerTls {
+impl TlsSide for ListenerTls {
     const TABLE: &str = "tls";
     type Config = ServerConfig;
 
@@ -63,7 +63,7 @@ impl Side for ListenerTls {
     }
 }
 
-impl Side for ServerTls {
+impl TlsSide for ServerTls {
     const TABLE: &str = "server_tls";
     type Config = ClientConfig;
 

@@ -13,7 +13,7 @@ pub struct Note {
     /// The servers that the write did not reach, by the ids of their names. What they hold is old, and until their
     /// hints are replayed nothing else says so.
     pub passed: Vec<Id>,
-    /// The version of the item that a client has invalidated. To read that by `mg` would take the right to refill it.
+    /// The version of the item that a client has invalidated. To read that by `mg` would take the right to recache it.
     pub invalidated: Option<u64>,
 }
 

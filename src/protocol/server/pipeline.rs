@@ -18,7 +18,7 @@ use super::{
     pending::{KeyQueue, OpenMultiget, Pending, key_in},
 };
 use crate::protocol::{
-    CRLF, Command, Expiry, Failure, Key, Kind, MetaVerb, Op, Order, Outcome, Put, Reply,
+    CRLF, Command, Expiry, Failure, Key, Kind, MetaVerb, Op, Outcome, Put, Reply, ServerCommand,
 };
 
 /// A server that has handled this many bytes is busy and not stalled, so its timeout starts again.
@@ -30,7 +30,7 @@ const KEPT_REQUESTS: usize = 2048;
 /// A request that has ended.
 pub struct Answered<'a, T> {
     pub tag: T,
-    /// Empty for an [`Order`].
+    /// Empty for a [`ServerCommand`].
     pub key: Key<'a>,
     pub writes: bool,
     pub retrieves: bool,
@@ -153,14 +153,22 @@ impl<T> Pipeline<T> {
         }
     }
 
-    pub fn order(&mut self, order: Order, tag: Option<T>, now: Instant, out: &mut Vec<u8>) {
+    pub fn push_for_server(
+        &mut self,
+        command: ServerCommand,
+        tag: Option<T>,
+        now: Instant,
+        out: &mut Vec<u8>,
+    ) {
         self.close_multiget(out);
-        let (expect, line) = match order {
-            Order::Version => (Expect::Version, out.put(b"version")),
-            Order::Flush(Expiry(..=0)) => (Expect::Flushed, out.put(b"flush_all")),
-            Order::Flush(Expiry(delay)) => (Expect::Flushed, out.put(b"flush_all ").number(delay)),
-            Order::Stats(group) => (Expect::Stats, out.put(group.request())),
-            Order::Crawl => (Expect::Crawl, out.put(b"lru_crawler crawl all")),
+        let (expect, line) = match command {
+            ServerCommand::Version => (Expect::Version, out.put(b"version")),
+            ServerCommand::Flush(Expiry(..=0)) => (Expect::Flushed, out.put(b"flush_all")),
+            ServerCommand::Flush(Expiry(delay)) => {
+                (Expect::Flushed, out.put(b"flush_all ").number(delay))
+            }
+            ServerCommand::Stats(group) => (Expect::Stats, out.put(group.request())),
+            ServerCommand::Crawl => (Expect::Crawl, out.put(b"lru_crawler crawl all")),
         };
         line.put(CRLF);
         self.expect(expect, tag, now);

@@ -172,7 +172,7 @@ impl HotCache {
                     self.bytes += entry.size;
                     entry.snapshot = Some((snapshot, end));
                 } else if snapshot.is_marked() {
-                    // Each load would take the right to refill it from the clients for a moment.
+                    // Each load would take the right to recache it from the clients for a moment.
                     entry.passes_until = Some(now + PERIOD);
                 }
             }

@@ -10,8 +10,8 @@ use crate::{
         fleet::{Note, keys},
     },
     protocol::{
-        Answer, Ask, Command, Contents, Effect, Error, Expiry, Failure, KeyBuf, Meta, MetaVerb, Op,
-        OwnedCommand, OwnedReply, Status, StoreVerb,
+        Answer, Command, Contents, Effect, Error, Expiry, Failure, KeyBuf, Meta, MetaVerb, Op,
+        OwnedCommand, OwnedReply, ServerRequest, Status, StoreVerb,
     },
     request::{Transport, ask, copy, reserved::Items},
 };
@@ -60,13 +60,13 @@ impl<'a, T: Transport> KeyOnServer<'a, T> {
 
     /// A refusal that settles the matter is an answer, and no fault.
     pub fn send(self, command: OwnedCommand) -> impl Future<Output = Result<Answer, Fault>> {
-        self.io.send(self.server, Ask::Command(command)).map(move |answer| match answer {
+        self.io.send(self.server, ServerRequest::ForKey(command)).map(move |answer| match answer {
             Err(error) if !error.is_final() => Err(self.fault(error)),
             answer => Ok(answer),
         })
     }
 
-    /// Unlike `mg`, `me` neither takes the right to refill an item nor counts as a use of it.
+    /// Unlike `mg`, `me` neither takes the right to recache an item nor counts as a use of it.
     pub async fn version(self) -> Result<Version, Fault> {
         let can = ask::abilities(self.io, self.server).await.map_err(|error| self.fault(error))?;
         if can.meta == Meta::None || can.proxy || !self.key.as_key().is_text() {
@@ -101,7 +101,7 @@ impl<'a, T: Transport> KeyOnServer<'a, T> {
         };
         let has = |flag| knows_meta && reply.flag(flag).is_some();
         if has(b'W') {
-            self.give_back_refill(version, can.meta).await?;
+            self.give_back_recache(version, can.meta).await?;
         }
         let contents = Contents {
             value: found.frame.slice_ref(reply.data()),
@@ -119,8 +119,8 @@ impl<'a, T: Transport> KeyOnServer<'a, T> {
         }))
     }
 
-    async fn give_back_refill(self, version: u64, meta: Meta) -> Result<(), Fault> {
-        let _ = self.send(Command::give_back_refill(self.key.as_key(), version, meta)).await?;
+    async fn give_back_recache(self, version: u64, meta: Meta) -> Result<(), Fault> {
+        let _ = self.send(Command::give_back_recache(self.key.as_key(), version, meta)).await?;
         // A version that takes a read to learn would win that right once more.
         if self.key.as_key().is_text() && self.server.keeps_notices() {
             Box::pin(self.note_invalidation()).await?;
@@ -169,7 +169,7 @@ impl<'a, T: Transport> KeyOnServer<'a, T> {
     pub async fn touch(self, expiry: Expiry) -> Result<bool, Fault> {
         let key = self.key.as_key();
         if !key.is_text() {
-            // `mg` would do, but may win the right to refill the item.
+            // `mg` would do, but may win the right to recache the item.
             return Ok(false);
         }
         let touched = self.send(OwnedCommand::own(self.key, Op::Touch(expiry), None)).await?;
@@ -225,7 +225,7 @@ impl<'a, T: Transport> KeyOnServer<'a, T> {
     }
 
     async fn find(self, read: OwnedCommand) -> Result<Option<OwnedReply>, Fault> {
-        let reply = self.io.send(self.server, Ask::Command(read)).await;
+        let reply = self.io.send(self.server, ServerRequest::ForKey(read)).await;
         Ok(reply.map_err(|error| self.fault(error))?.filter(|reply| is_done(Some(reply))))
     }
 }

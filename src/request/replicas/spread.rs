@@ -25,7 +25,7 @@ pub(super) fn left_by<'a>(
         _ if effect == Effect::Delete => &Leaves::Nothing,
         _ if !is_done(reply) => &Leaves::Same,
         // The item now has a mark, and such an item is kept on the first copy alone.
-        _ if effect.writes() && reply.is_some_and(|it| it.as_reply().wins_refill()) => {
+        _ if effect.writes() && reply.is_some_and(|it| it.as_reply().wins_recache()) => {
             &Leaves::Nothing
         }
         _ => leaves,

@@ -78,12 +78,12 @@ impl<'a> Item<'a> {
 
 /// One end of a copy, and what it can do.
 #[derive(Clone, Copy)]
-pub(super) struct TlsSide<'a> {
+pub(super) struct Side<'a> {
     pub server: &'a Server,
     pub can: Abilities,
 }
 
-impl<'a> TlsSide<'a> {
+impl<'a> Side<'a> {
     pub async fn of(io: &impl Transport, server: &'a Server) -> Result<Self, Error> {
         Ok(Self { server, can: ask::abilities(io, server).await? })
     }
@@ -94,8 +94,8 @@ impl<'a> TlsSide<'a> {
 pub(super) async fn copy(
     io: &impl Transport,
     item: &Item<'_>,
-    from: TlsSide<'_>,
-    to: TlsSide<'_>,
+    from: Side<'_>,
+    to: Side<'_>,
     places: &Places<'_>,
     on_trial: bool,
 ) -> Result<Option<Copied>, Error> {
@@ -146,7 +146,7 @@ pub(super) async fn copy(
 async fn has_chosen_cas(
     io: &impl Transport,
     item: &Item<'_>,
-    from: TlsSide<'_>,
+    from: Side<'_>,
 ) -> Result<bool, Error> {
     if from.can.meta < Meta::ChosenCas || !from.can.cas {
         return Ok(false);

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::{
     Transport, ask,
     clean::delete_if_stale,
-    copy::{Copied, Item, TRIAL_LIFE, TlsSide, copy},
+    copy::{Copied, Item, Side, TRIAL_LIFE, copy},
     movers::{RETRY, is_barred},
     reserved::Items,
     write::clear_old_owner,
@@ -41,7 +41,7 @@ pub async fn move_item(
     if delete_if_stale(io, old.server, key).await? != KeyState::Clean {
         return Ok(None);
     }
-    let (from, to) = (TlsSide::of(io, old.server).await?, TlsSide::of(io, target.server).await?);
+    let (from, to) = (Side::of(io, old.server).await?, Side::of(io, target.server).await?);
     if pool.is_same(topology, from.server, to.server) {
         // Only a first connection, which may have been made just now, shows that.
         return Ok(None);
@@ -87,8 +87,8 @@ enum Attempt {
 async fn try_with_lock(
     io: &impl Transport,
     item: &Item<'_>,
-    from: TlsSide<'_>,
-    to: TlsSide<'_>,
+    from: Side<'_>,
+    to: Side<'_>,
     places: &Places<'_>,
 ) -> Result<Attempt, Error> {
     if !(io.pool().has_other_proxies() && from.server.keeps_notices()) {
@@ -120,8 +120,8 @@ async fn try_with_lock(
 async fn try_move(
     io: &impl Transport,
     item: &Item<'_>,
-    from: TlsSide<'_>,
-    to: TlsSide<'_>,
+    from: Side<'_>,
+    to: Side<'_>,
     places: &Places<'_>,
     on_trial: bool,
 ) -> Result<Attempt, Error> {
@@ -145,7 +145,7 @@ async fn try_move(
 async fn take_back(
     io: &impl Transport,
     key: Key<'_>,
-    to: TlsSide<'_>,
+    to: Side<'_>,
     copied: &Copied,
     places: &Places<'_>,
 ) -> Result<(), Error> {
@@ -166,8 +166,8 @@ async fn take_back(
 async fn end_trial(
     io: &impl Transport,
     item: &Item<'_>,
-    from: TlsSide<'_>,
-    to: TlsSide<'_>,
+    from: Side<'_>,
+    to: Side<'_>,
     copied: Option<&Copied>,
 ) -> Result<bool, Error> {
     let Some(&Copied { new_cas, full_life: Some(life), .. }) = copied else { return Ok(true) };
@@ -195,7 +195,7 @@ async fn is_there(
 async fn remove_if_unchanged(
     io: &impl Transport,
     item: &Item<'_>,
-    from: TlsSide<'_>,
+    from: Side<'_>,
 ) -> Result<bool, Error> {
     let ask =
         async |verb, flags: &str| ask::meta(io, from.server, verb, item.key, flags, None).await;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::future::{join_all, try_join};
 use tokio::time::Instant;
 
-use super::{Transport, copy::TlsSide, hint::UNTIL_REPLAYED, reserved::Items};
+use super::{Transport, copy::Side, hint::UNTIL_REPLAYED, reserved::Items};
 use crate::{
     pool::{Place, Places, Server, fleet::keys},
     protocol::{Error, Key, StoreVerb},
@@ -60,8 +60,8 @@ pub(super) async fn bar_movers(
 pub(super) async fn is_barred(
     io: &impl Transport,
     key: Key<'_>,
-    from: TlsSide<'_>,
-    to: TlsSide<'_>,
+    from: Side<'_>,
+    to: Side<'_>,
 ) -> Result<bool, Error> {
     let has = async |server: &Server, marker| {
         Ok::<_, Error>(server.keeps_notices() && Items(io, server).gets(&marker).await?.is_some())

@@ -98,7 +98,9 @@ impl Plan {
 /// Whoever previews an edit may not check it too.
 fn warn_of_settings(old: &Config, new: &Config) {
     let known = old.warnings();
-    new.warnings().iter().filter(|it| !known.contains(it)).for_each(|it| note("warning", it));
+    // Those that advise a plan are answered by this one.
+    let is_news = |it: &&String| !known.contains(it) && !it.contains("`mcring plan`");
+    new.warnings().iter().filter(is_news).for_each(|it| note("warning", it));
     for setting in new.clone().keep_until_restart(old) {
         note("warning", &format_args!("the change to {setting} needs a restart"));
     }

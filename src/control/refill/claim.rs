@@ -1,4 +1,4 @@
-//! One proxy's right to recache one server. It is that server's `Fill` item, which also tells the other proxies how
+//! One proxy's right to refill one server. It is that server's `Fill` item, which also tells the other proxies how
 //! far the work has come.
 
 use std::{cell::Cell, rc::Rc};

@@ -42,7 +42,7 @@ pub(super) struct Panel<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum TlsSide {
+enum Side {
     Before,
     After,
 }
@@ -54,7 +54,7 @@ impl Display for Panel<'_> {
         for (index, line) in self.warning.iter().enumerate() {
             text(f, (MARGIN, 34.0 + index as f64 * LINE), &style, line)?;
         }
-        for (side, x) in [(TlsSide::Before, WIDTH * 0.25), (TlsSide::After, WIDTH * 0.75)] {
+        for (side, x) in [(Side::Before, WIDTH * 0.25), (Side::After, WIDTH * 0.75)] {
             writeln!(f, r#"<g transform="translate({x} {})">"#, top + RINGS / 2.0 - 10.0)?;
             self.ring(f, side)?;
             writeln!(f, "</g>")?;
@@ -125,7 +125,7 @@ impl<'a> Panel<'a> {
     }
 
     /// Draws one ring around the origin.
-    fn ring(&self, f: &mut Formatter<'_>, side: TlsSide) -> fmt::Result {
+    fn ring(&self, f: &mut Formatter<'_>, side: Side) -> fmt::Result {
         let mut moving = vec![0.0; self.change.servers.len()];
         for step in &self.change.moves {
             moving[side.pick(step.from, step.to)] += step.share;
@@ -229,7 +229,7 @@ impl<'a> Panel<'a> {
     }
 }
 
-impl TlsSide {
+impl Side {
     fn pick<T>(self, before: T, after: T) -> T {
         if self == Self::Before { before } else { after }
     }

@@ -145,7 +145,7 @@ impl Circle {
 
 impl Sector {
     /// `None` if the next point is not listed, or is too near to tell by its offset.
-    #[inline]
+    #[inline(always)]
     fn servers_from(&self, offset: u16) -> Option<&[u16]> {
         // Counting, where a search would branch, takes a few vector instructions.
         let passed: u16 = self.offsets.iter().map(|&point| u16::from(point < offset)).sum();

@@ -138,38 +138,49 @@ impl Clients {
     /// Takes each request that ends on an upstream to whoever waits for it.
     #[inline]
     pub fn deliver(&mut self) -> impl OnEnd {
-        |tag: Tag, completion: &Completion<'_>| {
-            if completion.timing.is_some() {
-                self.report(tag.ticket(), completion);
+        #[inline(always)]
+        |tag, completion: &Completion<'_>| match tag {
+            Tag::Direct(ticket) if completion.timing.is_none() => {
+                self.has_large_reply |= completion.shared.is_some();
+                self.end(ticket, completion, RouteKind::Direct);
             }
-            let (ticket, kind) = match tag {
-                Tag::Direct(ticket) => (ticket, RouteKind::Direct),
-                Tag::Write(ticket) => (ticket, RouteKind::Write),
-                Tag::FallThrough(ticket, progress) if progress.is_plain_hit(completion.outcome) => {
-                    (ticket, RouteKind::AnyCopy)
-                }
-                Tag::FallThrough(ticket, progress) => {
-                    let Some(router) = self.routers.get(ticket.router as usize) else { return };
-                    if let Some(onward) =
-                        progress.onward(&router.pool, completion.key, completion.outcome)
-                    {
-                        return self.misses.push(
-                            Miss { ticket, kind: RouteKind::of(progress), onward },
-                            completion.key,
-                        );
-                    }
-                    (ticket, RouteKind::of(progress))
-                }
-                Tag::Mirror(read) => return read.end(completion.outcome),
-                Tag::Procedure(answer, _) => return drop(answer.send(completion.outcome.into())),
-                Tag::Procedures(askers) => {
-                    let answer = Answer::from(completion.outcome);
-                    return askers.0.into_iter().for_each(|asker| drop(asker.send(answer.clone())));
-                }
-            };
-            self.has_large_reply |= completion.shared.is_some();
-            self.end(ticket, completion, kind);
+            tag => self.deliver_any(tag, completion),
         }
+    }
+
+    /// Out of line, so that it adds no code to the path of a request that went straight to its server and was quick.
+    #[inline(never)]
+    fn deliver_any(&mut self, tag: Tag, completion: &Completion<'_>) {
+        if completion.timing.is_some() {
+            self.report(tag.ticket(), completion);
+        }
+        let (ticket, kind) = match tag {
+            Tag::Direct(ticket) => (ticket, RouteKind::Direct),
+            Tag::Write(ticket) => (ticket, RouteKind::Write),
+            Tag::FallThrough(ticket, progress) if progress.is_plain_hit(completion.outcome) => {
+                (ticket, RouteKind::AnyCopy)
+            }
+            Tag::FallThrough(ticket, progress) => {
+                let Some(router) = self.routers.get(ticket.router as usize) else { return };
+                if let Some(onward) =
+                    progress.onward(&router.pool, completion.key, completion.outcome)
+                {
+                    return self.misses.push(
+                        Miss { ticket, kind: RouteKind::of(progress), onward },
+                        completion.key,
+                    );
+                }
+                (ticket, RouteKind::of(progress))
+            }
+            Tag::Mirror(read) => return read.end(completion.outcome),
+            Tag::Procedure(answer, _) => return drop(answer.send(completion.outcome.into())),
+            Tag::Procedures(askers) => {
+                let answer = Answer::from(completion.outcome);
+                return askers.0.into_iter().for_each(|asker| drop(asker.send(answer.clone())));
+            }
+        };
+        self.has_large_reply |= completion.shared.is_some();
+        self.end(ticket, completion, kind);
     }
 
     /// Sends each read that has missed to its next place.

@@ -118,7 +118,7 @@ impl Router {
     }
 
     /// For each request that has ended, before its client hears.
-    #[inline]
+    #[inline(always)]
     pub fn note_end(&self, completion: &Completion<'_>, filled: &Filled) {
         if filled.writes {
             self.pool.invalidations.invalidate(completion.key);

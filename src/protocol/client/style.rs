@@ -29,7 +29,7 @@ pub enum Style {
 impl Style {
     /// Writes the reply over the preset that `out` holds. Returns the part of the server's reply
     /// that must follow, so that the caller can pass a large one on without copying it.
-    #[inline]
+    #[inline(always)]
     pub fn render<'a>(self, key: Key<'_>, outcome: Outcome<'a>, out: &mut Vec<u8>) -> &'a [u8] {
         match (self, outcome) {
             (Self::Line | Self::Value { .. }, Outcome::Reply(reply)) => return reply.frame,

@@ -53,7 +53,7 @@ impl Wait {
         let file = self.target.config.as_deref().map(Input::read).transpose()?;
         let wanted =
             file.as_ref().map(|file| config::hash_of(&file.bytes, &file.origin)).transpose()?;
-        let wanted = wanted.map(|hash| hash.to_string());
+        let mut wanted = wanted.map(|hash| hash.to_string());
         let (mut admin, began) = (self.target.find_with(file.as_ref())?, Instant::now());
         admin.patience = admin.patience.min(self.timeout.unwrap_or(SILENCE).max(ONE_LOOK));
         let (mut heard, mut busy, mut said) = (began, began, String::new());
@@ -65,6 +65,10 @@ impl Wait {
                 }
                 Ok(fetched) => {
                     heard = asked;
+                    // Once it has arrived, the file may be edited again, as it is to shorten a handover.
+                    let has =
+                        fetched.report.file.as_ref().and_then(|file| file.settings_hash.as_ref());
+                    wanted.take_if(|wanted| Some(&*wanted) == has);
                     judge(&fetched.report, wanted.as_deref(), asked - began, asked - busy)?
                 }
                 Err(silence) if self.timeout.is_none() && heard.elapsed() >= SILENCE => {

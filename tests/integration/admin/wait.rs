@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::Value;
 
 use super::{Admin, complaint_of, fleet::Pair};
-use crate::harness::{Cluster, Dnsmasq, Memcached, Pool, Port, Process, Proxy, keys};
+use crate::harness::{Cluster, Dnsmasq, Memcached, Pool, Port, Process, Proxy, eventually, keys};
 
 impl Admin {
     #[track_caller]
@@ -93,6 +93,22 @@ fn named_file_is_awaited_until_it_has_reached_the_proxy() {
     );
     assert_eq!(waiting.exit_status(), None);
     cluster.proxy.save(edited);
+    assert!(waiting.wait().success());
+}
+
+#[test]
+fn named_file_may_be_edited_again_to_shorten_the_wait() {
+    let (admin, mut cluster) = Admin::cluster(|pool| pool.set("handover", "1h"));
+    cluster.edit(|pool| pool.without("c"));
+    let said = tempfile::NamedTempFile::new().unwrap();
+    let mut wait = admin.command("wait");
+    let mut waiting = Process::spawn(
+        wait.arg("-c").arg(cluster.proxy.config_path()).stderr(said.reopen().unwrap()),
+    );
+    eventually("it waits for the handover", || {
+        fs::read_to_string(&said).unwrap().contains("the sweep starts")
+    });
+    cluster.proxy.save(cluster.pool.clone().set("handover", "1s"));
     assert!(waiting.wait().success());
 }
 

@@ -19,8 +19,7 @@ dist: rust python ## Build a release archive and a .deb, with a static binary, i
 	scripts/dist "$(BUILD)/dist"
 
 .PHONY: test
-test: rust memcached ## Run the unit and black-box tests
-	@scripts/get-tools memccapable:libmemcached-tools nutcracker:nutcracker dnsmasq:dnsmasq-base
+test: rust test-tools ## Run the unit and black-box tests
 	cargo test --locked -- --test-threads=$(TEST_THREADS)
 
 # The tests that run again on each release, and on a pool that mixes them.
@@ -39,12 +38,7 @@ test-versions: rust memcached releases ## Test on memcached 1.6.9, on the newest
 	done
 
 .PHONY: test-clients
-test-clients: rust memcached ## Install real client libraries and drive each through the proxy
-	@scripts/get-tools memcstat:libmemcached-tools memcping:libmemcached-tools
-	@scripts/install-packages python3-pymemcache python3-memcache python3-pylibmc python3-django \
-	  libsasl2-modules \
-	  php-cli php-memcached ruby ruby-dalli default-jdk-headless libspymemcached-java \
-	  golang-go golang-github-bradfitz-gomemcache-dev
+test-clients: rust client-libraries ## Install real client libraries and drive each through the proxy
 	cargo test --locked --test integration clients:: -- --ignored
 
 .PHONY: test-resolver
@@ -74,9 +68,7 @@ clean-images: ## Remove the images that test-docker has kept
 	scripts/remove-test-images $$TEST_ID
 
 .PHONY: test-manifests
-test-manifests: rust target/tools/kubernetes ## Check the systemd unit, the Kubernetes manifests and the Helm chart
-	@scripts/install-packages systemd
-	@scripts/get-helm
+test-manifests: rust manifest-tools ## Check the systemd unit, the Kubernetes manifests and the Helm chart
 	cargo test --locked --no-run
 	PYTHONPATH="$(TOOLS)/kubernetes" scripts/check-manifests "$(BUILD)/debug/mcring"
 	PYTHONPATH="$(TOOLS)/kubernetes" scripts/check-chart "$(BUILD)/debug/mcring"
@@ -86,14 +78,11 @@ test-package: rust memcached ## Install with cargo from the last commit and from
 	cargo test --locked --test integration package::cargo_install:: -- --ignored --test-threads=1
 
 .PHONY: test-dashboard
-test-dashboard: rust memcached ## Run each query of the Grafana dashboard on a Prometheus that scrapes a fleet
-	@scripts/get-tools prometheus:prometheus
+test-dashboard: rust prometheus ## Run each query of the Grafana dashboard on a Prometheus that scrapes a fleet
 	cargo test --locked --test integration package::dashboard:: -- --ignored
 
 .PHONY: test-admin
-test-admin: rust memcached ## Check metrics and alerts with promtool, and the status page in Chromium
-	@scripts/get-tools promtool:prometheus
-	@command -v chromium-headless-shell >/dev/null || scripts/install-packages chromium-headless-shell
+test-admin: rust prometheus chromium ## Check metrics and alerts with promtool, and the status page in Chromium
 	cargo test --locked --test integration admin:: -- --ignored
 
 .PHONY: simulate
@@ -136,6 +125,35 @@ rust:
 .PHONY: memcached
 memcached:
 	@scripts/get-tools memcached:memcached
+
+# All that the tests need, for whoever would sooner get it while something else is being built.
+.PHONY: all-tools
+all-tools: test-tools releases client-libraries prometheus chromium manifest-tools
+
+.PHONY: test-tools
+test-tools: memcached
+	@scripts/get-tools memccapable:libmemcached-tools nutcracker:nutcracker dnsmasq:dnsmasq-base
+
+.PHONY: client-libraries
+client-libraries: memcached
+	@scripts/get-tools memcstat:libmemcached-tools memcping:libmemcached-tools
+	@scripts/install-packages python3-pymemcache python3-memcache python3-pylibmc python3-django \
+	  libsasl2-modules \
+	  php-cli php-memcached ruby ruby-dalli default-jdk-headless libspymemcached-java \
+	  golang-go golang-github-bradfitz-gomemcache-dev
+
+.PHONY: prometheus
+prometheus: memcached
+	@scripts/get-tools prometheus:prometheus promtool:prometheus
+
+.PHONY: chromium
+chromium:
+	@command -v chromium-headless-shell >/dev/null || scripts/install-packages chromium-headless-shell
+
+.PHONY: manifest-tools
+manifest-tools: target/tools/kubernetes
+	@scripts/install-packages systemd
+	@scripts/get-helm
 
 .PHONY: releases
 releases: target/tools/oldest/memcached target/tools/newest/memcached
